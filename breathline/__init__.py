@@ -1,0 +1,1 @@
+"""Breathing and vital signs of a group in the field."""

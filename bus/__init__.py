@@ -1,0 +1,1 @@
+"""What travels between parts: records, topics, payloads, the MQTT client and broker."""

@@ -1,0 +1,27 @@
+"""A marker, as the console, `breathline mark` or any MQTT client sends it."""
+
+import uuid
+from typing import Literal
+
+from pydantic import AliasChoices, AwareDatetime, Field
+
+from bus.limits import MAX_TEXT_CHARS
+from bus.options import Options
+
+
+class Marker(Options):
+    """An instant, a span of known length, or one end of a span.
+
+    The two ends of a span share an `id`. Without `time`, the marker is placed at the present
+    moment of each subject's signal.
+    """
+
+    text: str = Field(
+        min_length=1, max_length=MAX_TEXT_CHARS, validation_alias=AliasChoices("text", "label")
+    )
+    subject: str | None = None  # None marks everyone
+    id: str = Field(default_factory=lambda: uuid.uuid4().hex[:16], min_length=1, max_length=64)
+    state: Literal["", "start", "end"] = ""
+    time: AwareDatetime | None = None
+    duration_s: float | None = Field(None, gt=0, le=86_400)
+    value: float | None = None  # for paced breathing, the rate per minute

@@ -1,0 +1,94 @@
+"""The result tables and their columns. A node may add columns of its own to any row.
+
+In a row in memory, `time` is UTC nanoseconds and an empty value is None or absent.
+"""
+
+from typing import Literal
+
+ColumnType = Literal["text", "time", "number", "bytes"]
+
+_WINDOW: dict[str, ColumnType] = {
+    "subject": "text",
+    "time": "time",
+    "window_start_s": "number",
+    "window_end_s": "number",
+}
+
+TABLES: dict[str, dict[str, ColumnType]] = {
+    "vitals": {
+        **_WINDOW,
+        "resp_rate_bpm": "number",
+        "resp_status": "text",
+        "resp_confidence": "number",
+        "resp_source": "text",
+        "snr_db": "number",
+        "heart_rate_bpm": "number",
+        "heart_status": "text",
+        "heart_source": "text",
+        "band_rate_bpm": "number",
+        "band_status": "text",
+        "rmssd_ms": "number",
+        "sdnn_ms": "number",
+        "interval_cv": "number",
+        "hrv_status": "text",
+        "hrv_source": "text",
+        "spo2_pct": "number",
+        "spo2_status": "text",
+        "spo2_source": "text",
+        "perfusion_pct": "number",
+        "temperature_c": "number",
+        "temperature_status": "text",
+        "posture": "text",
+        "posture_status": "text",
+        "activity_g": "number",
+        "activity": "text",
+        "cadence_spm": "number",
+        "cadence_status": "text",
+    },
+    "heart": {
+        **_WINDOW,
+        "heart_rate_bpm": "number",
+        "heart_status": "text",
+        "heart_source": "text",
+        "heart_confidence": "number",
+    },
+    "beats": {
+        "subject": "text",
+        "time": "time",
+        "time_s": "number",
+        "source": "text",
+        "interval_ms": "number",
+        "beat_status": "text",
+    },
+    "events": {
+        "subject": "text",
+        "time": "time",
+        "time_s": "number",
+        "kind": "text",
+        "text": "text",
+        "key": "text",
+        "state": "text",
+        "duration_s": "number",
+        "value": "number",
+    },
+    "packets": {
+        "subject": "text",
+        "time": "time",
+        "device": "text",
+        "source": "text",
+        "data": "bytes",
+        "error": "text",
+    },
+}
+
+# Events that the graph derives from the signals; a replay computes them afresh.
+DERIVED_EVENTS = frozenset({"alert", "fall", "error"})
+
+REASONS = {
+    "gap": "samples are missing",
+    "no_signal": "no signal",
+    "motion": "moving too much",
+    "low_snr": "signal too noisy",
+    "no_rhythm": "no clear rhythm",
+    "error": "analysis failed",
+}

@@ -1,0 +1,1 @@
+"""Commented presets and deployment files."""

@@ -1,0 +1,1 @@
+"""From packs to messages: links, decoders, clocks, the outbox and the simulator."""

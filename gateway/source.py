@@ -1,0 +1,56 @@
+"""What a pack needs from each of its devices, be it worn, simulated or recorded."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+from bus.records import Batch
+
+Link = Literal["connecting", "up", "down", "ended"]
+
+
+@dataclass
+class DeviceStatus:
+    """Goes out on the pack's status topic. The pack adds loss, measured rates and age of data."""
+
+    profile: str
+    address: str = ""
+    link: Link = "connecting"
+    detail: str = ""  # for the operator: the step that failed and what to try
+    battery_pct: float | None = None
+    firmware: str = ""
+    adapter: str = ""
+    reconnects: int = 0
+    bad_packets: int = 0
+    dropped_samples: int = 0  # for want of room in the source's bounded buffer
+    clock_drift_ppm: float | None = None
+    clock_uncertainty_ms: float | None = None
+
+
+class Source(ABC):
+    """One device. Its pack calls `take` about four times a second.
+
+    The pack, not the source, finds gaps in the timestamps and records them, with `gap_cause`.
+    It also renames channels that two devices of one pack both have.
+    """
+
+    status: DeviceStatus
+    live = False  # whether time is the host's clock; if not, the pack sets the pace
+    records_gaps = False  # whether its batches bring their own gap events
+    finished = False  # set once a finite source has given everything
+
+    async def run(self) -> None:  # noqa: B027
+        """Keep the link up until cancelled, then stop the device's streams. Never raises."""
+
+    @abstractmethod
+    def take(self, until_ns: int) -> Batch:
+        """Everything new, without waiting.
+
+        A live source gives all that has arrived, and `until_ns` is the host's time. Any other
+        gives what lies before `until_ns`. The batch's own `until_ns` is what the source can
+        promise; it must keep advancing while a link is down, or the pack's results would stall.
+        """
+
+    def gap_cause(self, start_ns: int, end_ns: int) -> str:
+        """Why samples are missing between these times, in a few plain words."""
+        return "packets lost"

@@ -1,0 +1,1 @@
+"""Signal processing and its stream nodes. No I/O and no wall clock."""

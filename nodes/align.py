@@ -1,0 +1,164 @@
+"""The entrance of every graph: batches of timestamped samples become frames on even grids."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bus.records import GAP_PERIODS, NS, Batch, Block, Channel, Floats, sample_offsets_ns
+from nodes.frame import TICK_S, Frame, Readings, Signal, grid_index
+
+TICK_NS = TICK_S * NS
+MAX_FRAME_S = 240  # longer frames spread the cost per call, and hold more memory
+MAX_PENDING_SAMPLES = 4_000_000  # a channel's samples ahead of the promise; beyond, not analysed
+
+
+class _Lane:
+    """One channel's samples that have not been framed yet, timed from 1970."""
+
+    def __init__(self, channel: Channel) -> None:
+        self.channel = replace(channel, scale=1.0, offset=0.0)
+        self.rate_hz = channel.rate_hz  # as last declared; the grid keeps the first
+        self.times = [np.empty(0, np.int64)]
+        self.values = [np.empty(0)]
+        self.pending = 0
+        self.first_ns = 0
+        self.last_ns: int | None = None
+
+    def add(self, block: Block, framed_ns: int | None) -> int:
+        """Queue a block. Returns how many samples came too late, or out of order, to be used."""
+        times, values = block.time_ns, block.physical
+        floor = self.last_ns if self.last_ns is not None else int(times[0]) - 1
+        if framed_ns is not None:
+            floor = max(floor, framed_ns - 1)
+        if times[0] <= floor or (len(times) > 1 and not (times[1:] > times[:-1]).all()):
+            fresh = times > np.maximum.accumulate(np.concatenate(([floor], times[:-1])))
+            times, values = times[fresh], values[fresh]
+        if not len(times) or self.pending > MAX_PENDING_SAMPLES:
+            return len(block)
+        if self.last_ns is None:
+            self.first_ns = int(times[0])
+        self.last_ns = int(times[-1])
+        self.rate_hz = block.channel.rate_hz or self.rate_hz
+        self.times.append(times)
+        self.values.append(values)
+        self.pending += len(times)
+        return len(block) - len(times)
+
+    def _take(self, end_ns: int, keep: int) -> tuple[Any, Floats]:
+        """The samples before `end_ns`; the last `keep` of them also stay for the next frame."""
+        times = np.concatenate(self.times) if len(self.times) > 1 else self.times[0]
+        values = np.concatenate(self.values) if len(self.values) > 1 else self.values[0]
+        cut = int(times.searchsorted(end_ns))
+        rest = max(cut - keep, 0)
+        self.times, self.values, self.pending = [times[rest:]], [values[rest:]], len(times) - rest
+        return times[:cut], values[:cut]
+
+    def readings(self, origin_ns: int, end_s: int) -> Readings:
+        times, values = self._take(origin_ns + end_s * NS, keep=0)
+        return Readings(self.channel, (times - origin_ns) / NS, values)
+
+    def signal(self, origin_ns: int, start_s: int, end_s: int) -> Signal:
+        """Interpolate onto the grid one period late, so that both neighbours have arrived."""
+        rate_hz = self.channel.rate_hz
+        index = grid_index(start_s, rate_hz)
+        count = grid_index(end_s, rate_hz) - index
+        times, values = self._take(origin_ns + end_s * NS, keep=4)
+        times = times - origin_ns
+        wanted = sample_offsets_ns(index - 1, count, rate_hz)
+        first = int(times.searchsorted(wanted[0])) if count else 0
+        if np.array_equal(times[first : first + count], wanted):
+            grid = values[first : first + count]
+        elif not len(times):
+            grid = np.full(count, np.nan)
+        else:
+            due = sample_offsets_ns(index, count, rate_hz)
+            grid = self._interpolate(times, values, wanted, due, self.first_ns - origin_ns)
+        return Signal(self.channel, rate_hz, index, grid, 1 / rate_hz)
+
+    def _interpolate(
+        self, times: Any, values: Floats, wanted: Any, due: Any, first_ns: int
+    ) -> Floats:
+        period_ns = NS / self.rate_hz
+        grid: Floats = np.interp(wanted, times, values)
+        after = times.searchsorted(wanted, side="right")
+        left = np.maximum(after - 1, 0)
+        right = np.minimum(after, len(times) - 1)
+        # A neighbour from a later tick may not have arrived yet, so it is never used.
+        tick_end = (due // TICK_NS + 1) * TICK_NS
+        unseen = (after == len(times)) | (times[right] >= tick_end)
+        grid[unseen] = values[left[unseen]]
+        age = wanted - times[left]
+        spacing = np.where(unseen, age + 0.75 * period_ns, times[right] - times[left])
+        missing = (spacing > GAP_PERIODS * period_ns) & (age > 0)
+        # Before the first sample only the one period of delay is filled in.
+        missing |= (after == 0) & (unseen | (first_ns - wanted > GAP_PERIODS * period_ns))
+        grid[missing] = np.nan
+        return grid
+
+
+class Aligner:
+    """Cuts one subject's samples into frames of whole ticks, whatever blocks they came in.
+
+    Give `origin_ns` and `start_s` to take up a recording in the middle.
+    """
+
+    def __init__(
+        self,
+        subject: str,
+        origin_ns: int | None = None,
+        start_s: int = 0,
+        memo: dict[str, Any] | None = None,
+    ) -> None:
+        self.subject = subject
+        self.origin_ns = origin_ns
+        self.position_s = start_s
+        self.memo = {} if memo is None else memo
+        self.late_samples = 0
+        self._lanes: dict[str, _Lane] = {}
+
+    def __call__(self, batch: Batch) -> Iterator[Frame]:
+        """The frames that this batch completes."""
+        framed_ns = None if self.origin_ns is None else self.origin_ns + self.position_s * NS
+        for block in batch.blocks:
+            if len(block):
+                name = block.channel.name
+                if name not in self._lanes:
+                    self._lanes[name] = _Lane(block.channel)
+                self.late_samples += self._lanes[name].add(block, framed_ns)
+        return self._frames(batch.until_ns)
+
+    def _frames(self, until_ns: int) -> Iterator[Frame]:
+        lanes = [lane for _, lane in sorted(self._lanes.items()) if lane.last_ns is not None]
+        if self.origin_ns is None:
+            first_ns = min((lane.first_ns for lane in lanes), default=until_ns)
+            if first_ns >= until_ns:
+                return
+            self.origin_ns = first_ns
+        origin_ns = self.origin_ns
+        # A microsecond of slack forgives the rounding of a recording's length.
+        ready_s = (until_ns - origin_ns + 1000) // TICK_NS * TICK_S
+        while (start_s := self.position_s) < ready_s:
+            entries = [(lane.first_ns - origin_ns) // TICK_NS * TICK_S for lane in lanes]
+            end_s = min(ready_s, start_s + MAX_FRAME_S, *(s for s in entries if s > start_s))
+            raw, readings = {}, {}
+            for lane, entry_s in zip(lanes, entries, strict=True):
+                if entry_s > start_s:
+                    continue
+                if lane.channel.is_waveform:
+                    raw[lane.channel.name] = lane.signal(origin_ns, start_s, end_s)
+                else:
+                    readings[lane.channel.name] = lane.readings(origin_ns, end_s)
+            self.position_s = end_s
+            yield Frame(
+                start_s,
+                end_s,
+                dict(raw),
+                raw,
+                readings,
+                {},
+                self.subject,
+                origin_ns,
+                memo=self.memo,
+            )

@@ -1,0 +1,67 @@
+"""The nodes that settings can name. Adding one is one line here, or a call of `register`."""
+
+from importlib import import_module
+from importlib.metadata import entry_points
+from typing import Any
+
+from bus.errors import InputError
+from bus.options import did_you_mean
+from nodes.core import Core
+
+ENTRY_POINT_GROUP = "breathline.nodes"
+
+_NODES: dict[str, str | type[Core[Any]]] = {
+    "bandpass": "nodes.filters:Bandpass",
+    "notch": "nodes.filters:Notch",
+    "resample": "nodes.filters:Resample",
+    "window": "nodes.window:SlidingWindow",
+    "ppg_beats": "nodes.pulse.beats:PpgBeats",
+    "snr_check": "nodes.pulse.snr_check:SnrCheck",
+    "ops_ar": "nodes.breathing.ops_ar:OpsAr",
+    "chest_band": "nodes.breathing.chest_band:ChestBand",
+    "ops_paper": "nodes.papers.lee_chon:OpsPaper",
+    "burg": "nodes.papers.lee_chon:Burg",
+    "aic": "nodes.papers.shah:Aic",
+    "ar_peak": "nodes.papers.lin:ArPeak",
+    "pca": "nodes.papers.pca:Pca",
+    "coherence": "nodes.papers.coherence:Coherence",
+    "ecg_beats": "nodes.heart.ecg_beats:EcgBeats",
+    "heart_rate": "nodes.heart.rate:HeartRate",
+    "heart_summary": "nodes.heart.summary:HeartSummary",
+    "hrv": "nodes.heart.hrv:Hrv",
+    "spo2": "nodes.body.spo2:Spo2",
+    "temperature": "nodes.body.temperature:Temperature",
+    "movement": "nodes.body.movement:Movement",
+    "fall": "nodes.body.fall:Fall",
+    "alerts": "nodes.body.alerts:Alerts",
+}
+
+
+def register(name: str, core: type[Core[Any]]) -> None:
+    """Make a node of your own available to settings under `name`."""
+    if isinstance(_NODES.get(name), str):
+        raise InputError(f"'{name}' is a built-in node. Register yours under another name.")
+    _NODES[name] = core
+
+
+def names() -> list[str]:
+    return list(_NODES)
+
+
+def core_named(name: str) -> type[Core[Any]]:
+    """A built-in or registered node, or one that an installed package offers as an entry point.
+
+    Settings never name a module, so a settings file cannot run code.
+    """
+    entry = _NODES.get(name)
+    core: type[Core[Any]]
+    if isinstance(entry, str):
+        module, _, attribute = entry.partition(":")
+        core = getattr(import_module(module), attribute)
+        return core
+    if entry is not None:
+        return entry
+    for point in entry_points(group=ENTRY_POINT_GROUP, name=name):
+        core = point.load()
+        return core
+    raise InputError(f"There is no node '{name}' ({did_you_mean(name, _NODES)}).")

@@ -1,0 +1,163 @@
+"""What flows through a graph: frames of one subject's signals, gathering results as they pass.
+
+All `_s` times count from the subject's first sample.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bus.records import NS, Channel, Floats, Row
+
+TICK_S = 2  # frames start and end on multiples of this
+
+
+def grid_index(time_s: float, rate_hz: float) -> int:
+    """The number of grid points before `time_s`, which is the index of the next one."""
+    return math.ceil(time_s * rate_hz - 1e-6)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Signal:
+    """A stretch of a waveform on an even grid, in physical units, NaN where samples are missing.
+
+    `values[i]` stands at `(index + i) / rate_hz` seconds and shows what the sensor saw `delay_s`
+    before that. Arrays are shared between nodes: never write into one.
+    """
+
+    channel: Channel
+    rate_hz: float
+    index: int
+    values: Floats
+    delay_s: float = 0.0
+
+    def between(self, start_s: float, end_s: float) -> "Signal":
+        """The part from `start_s` up to, not including, `end_s`."""
+        first = max(grid_index(start_s, self.rate_hz) - self.index, 0)
+        last = max(grid_index(end_s, self.rate_hz) - self.index, first)
+        part = self.values[first:last]
+        return Signal(self.channel, self.rate_hz, self.index + first, part, self.delay_s)
+
+    def followed_by(self, later: "Signal") -> "Signal":
+        values = np.concatenate((self.values, later.values))
+        index = later.index - len(self.values)
+        return Signal(later.channel, later.rate_hz, index, values, later.delay_s)
+
+    def with_values(self, values: Floats) -> "Signal":
+        return Signal(self.channel, self.rate_hz, self.index, values, self.delay_s)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Readings:
+    """Values that a device reports now and then, such as SpO2, in physical units."""
+
+    channel: Channel
+    time_s: Floats
+    values: Floats
+
+    def between(self, start_s: float, end_s: float) -> "Readings":
+        first, last = self.time_s.searchsorted((start_s, end_s))
+        return Readings(self.channel, self.time_s[first:last], self.values[first:last])
+
+    def followed_by(self, later: "Readings") -> "Readings":
+        return Readings(
+            later.channel,
+            np.concatenate((self.time_s, later.time_s)),
+            np.concatenate((self.values, later.values)),
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Beats:
+    """Heartbeats from one source, in time order.
+
+    A detector is sure of a beat only some time after it. `known_s` is that moment, and a window
+    gets only the beats known by its end: that keeps results causal in frames of any length.
+    """
+
+    time_s: Floats
+    known_s: Floats
+    clean: NDArray[np.bool_]  # an ordinary beat in a readable stretch
+    features: dict[str, Floats] = field(default_factory=dict)  # first axis: one entry a beat
+
+    def between(self, start_s: float, end_s: float) -> "Beats":
+        keep = (self.time_s >= start_s) & (self.known_s <= end_s)
+        features = {name: values[keep] for name, values in self.features.items()}
+        return Beats(self.time_s[keep], self.known_s[keep], self.clean[keep], features)
+
+    def followed_by(self, later: "Beats") -> "Beats":
+        if not len(later.time_s):
+            return self
+        if not len(self.time_s):
+            return later
+        return replace(
+            later,
+            time_s=np.concatenate((self.time_s, later.time_s)),
+            known_s=np.concatenate((self.known_s, later.known_s)),
+            clean=np.concatenate((self.clean, later.clean)),
+            features={k: np.concatenate((self.features[k], v)) for k, v in later.features.items()},
+        )
+
+
+@dataclass(slots=True, eq=False)
+class Span:
+    """One subject's data from `start_s` up to `end_s`. Each mapping is keyed by channel name."""
+
+    start_s: float
+    end_s: float
+    signals: dict[str, Signal]  # as the filters so far have left them
+    raw: dict[str, Signal]  # as they entered the graph
+    readings: dict[str, Readings]
+    beats: dict[str, Beats]  # keyed by source: "ppg" or "ecg"
+
+    def signals_of(self, kind: str) -> list[Signal]:
+        return [s for s in self.signals.values() if s.channel.kind == kind]
+
+    def raw_of(self, kind: str) -> list[Signal]:
+        return [s for s in self.raw.values() if s.channel.kind == kind]
+
+    def readings_of(self, kind: str) -> list[Readings]:
+        return [r for r in self.readings.values() if r.channel.kind == kind]
+
+
+@dataclass(slots=True, eq=False)
+class Window(Span):
+    """A sliding window. Nodes write their results into `row`, which goes into its table.
+
+    `notes` carries what is not archived, for later nodes and for viewers.
+    """
+
+    row: Row = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(slots=True, eq=False)
+class Frame(Span):
+    """One or more whole ticks. Frames follow each other with no overlap and no hole.
+
+    A channel is in every frame from the tick of its first sample on, and enters only at a
+    frame's start. How many ticks a frame holds depends on how samples arrived, so no result may
+    depend on it.
+
+    `memo` is the same dictionary in all of a subject's frames, and outlives a restart of the
+    recorder. It is for small JSON values that ten minutes of signal could not bring back.
+    """
+
+    subject: str = ""
+    origin_ns: int = 0
+    windows: list[Window] = field(default_factory=list)  # those that end in this frame
+    rows: dict[str, list[Row]] = field(default_factory=dict)  # by table
+    memo: dict[str, Any] = field(default_factory=dict)
+
+    def add_row(self, table: str, at_s: float, /, **columns: Any) -> Row:
+        """Add a result row, stamped with the subject and the UTC time of `at_s`."""
+        row = {"subject": self.subject, "time": self.origin_ns + round(at_s * NS), **columns}
+        self.rows.setdefault(table, []).append(row)
+        return row
+
+    def add_event(self, at_s: float, kind: str, text: str, **columns: Any) -> Row:
+        """Add a row to `events`; `columns` are those of `bus.records.Event`."""
+        return self.add_row("events", at_s, time_s=at_s, kind=kind, text=text, **columns)

@@ -1,0 +1,84 @@
+"""Cores as streamz nodes, and the graph of one subject."""
+
+import logging
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from streamz import Stream
+
+from bus.records import Batch
+from nodes.align import Aligner
+from nodes.core import Core
+from nodes.frame import Frame
+
+log = logging.getLogger("breathline.nodes")
+
+_FAILURE_REPORT_S = 60  # of signal between two reports of one node's failures
+
+
+class Align(Stream):  # type: ignore[misc]
+    """Takes batches and emits frames."""
+
+    def __init__(self, upstream: Stream, aligner: Aligner) -> None:
+        self.aligner = aligner
+        super().__init__(upstream, stream_name="align")
+
+    def update(self, x: Batch, who: Any = None, metadata: Any = None) -> list[Any]:
+        return [wait for frame in self.aligner(x) for wait in self._emit(frame, metadata)]
+
+
+class Node(Stream):  # type: ignore[misc]
+    """Runs a core, or any function of a frame, and emits the frame.
+
+    With `contain`, a failure becomes an `error` event and the core starts afresh, so that the
+    other nodes' results go on. Without it, the exception reaches whoever called `emit`.
+    """
+
+    def __init__(
+        self, upstream: Stream, core: Callable[[Frame], object], contain: bool = False
+    ) -> None:
+        self.core = core
+        self._contain = contain
+        self._quiet_until_s = 0.0
+        super().__init__(upstream, stream_name=getattr(core, "__name__", type(core).__name__))
+
+    def update(self, x: Frame, who: Any = None, metadata: Any = None) -> Any:
+        try:
+            self.core(x)
+        except Exception as error:
+            if not self._contain:
+                raise
+            self._recover(x, error)
+        return self._emit(x, metadata)
+
+    def _recover(self, frame: Frame, error: Exception) -> None:
+        if frame.end_s >= self._quiet_until_s:
+            self._quiet_until_s = frame.end_s + _FAILURE_REPORT_S
+            text = f"node {self.name} failed and was restarted: {type(error).__name__}: {error}"
+            log.warning("%s at %g s: %s", frame.subject, frame.end_s, text)
+            log.debug("The failure in full", exc_info=error)
+            frame.add_event(frame.end_s, "error", text)
+        if isinstance(self.core, Core):
+            self.core.start()
+            if column := self.core.status_column:
+                for window in frame.windows:
+                    window.row.setdefault(column, "error")
+
+
+class Graph:
+    """One subject's chain of nodes: batches in, finished frames out."""
+
+    def __init__(
+        self, aligner: Aligner, cores: Iterable[Callable[[Frame], object]], contain: bool = False
+    ) -> None:
+        self.aligner = aligner
+        self._frames = Stream()
+        self._tail: Stream = self._frames  # streamz drops a branch that nothing refers to
+        for core in cores:
+            self._tail = Node(self._tail, core, contain)
+
+    def push(self, batch: Batch) -> Iterable[Frame]:
+        """The frames that this batch completes, each computed as it is asked for."""
+        for frame in self.aligner(batch):
+            self._frames.emit(frame)
+            yield frame

@@ -1,0 +1,1 @@
+"""The journal, the Parquet archive, and readers and writers of other formats."""

@@ -1,0 +1,1 @@
+"""Real parts and test signals that several test files share."""
