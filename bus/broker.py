@@ -1,0 +1,139 @@
+"""The embedded broker: rumqttd, through iotcore, in a child process that ends with its parent."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import socket
+import sys
+from collections.abc import AsyncIterator
+from dataclasses import replace
+from pathlib import Path
+
+from bus.address import PASSWORD_VARIABLE, Address, BrokerSettings, is_loopback
+from bus.errors import BreathlineError, InputError
+from bus.limits import MAX_MESSAGE_BYTES
+
+log = logging.getLogger("breathline.bus")
+
+_CHILD = Path(__file__).with_name("broker_process.py")
+_START_S = 30.0
+
+# rumqttd keeps this much of every subscription's traffic, read or not, so it is kept small.
+# What a stalled subscriber misses beyond it comes again from the outbox.
+_CONFIG = """
+id = 0
+[router]
+id = 0
+max_connections = 1000
+max_outgoing_packet_count = 200
+max_segment_size = 262144
+max_segment_count = 16
+[v4.1]
+name = "breathline"
+listen = {listen}
+next_connection_delay_ms = 1
+[v4.1.connections]
+connection_timeout_ms = 10000
+max_payload_size = {max_payload}
+max_inflight_count = 100
+dynamic_filters = false
+"""
+
+
+class EmbeddedBroker:
+    """Listens at `address`; port 0 takes a free one. `keep_up` restarts it if it dies."""
+
+    def __init__(self, address: Address) -> None:
+        if not is_loopback(address.host) and not (address.username and address.password):
+            raise InputError(
+                f"The embedded broker will not listen on {address.host} without credentials. Set "
+                f"[broker] username, and password_file or {PASSWORD_VARIABLE}."
+            )
+        self._listen = replace(address, port=_claim_port(address))
+        anywhere = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+        self.address = replace(self._listen, host=anywhere.get(address.host, address.host))
+        self._process: asyncio.subprocess.Process | None = None
+
+    def _config(self) -> str:
+        listen = json.dumps(self._listen.url.removeprefix("mqtt://"))
+        config = _CONFIG.format(listen=listen, max_payload=MAX_MESSAGE_BYTES + 4096)
+        if self._listen.password:
+            user, password = (
+                json.dumps(text, ensure_ascii=False)
+                for text in (self._listen.username, self._listen.password)
+            )
+            config += f"[v4.1.connections.auth]\n{user} = {password}\n"
+        return config
+
+    async def start(self) -> None:
+        # In a session of its own, Ctrl-C does not reach it: it must outlive the last messages.
+        self._process = process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", str(_CHILD)),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.DEVNULL,
+            stderr=asyncio.subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        assert process.stdin is not None
+        process.stdin.write(json.dumps(self._config()).encode() + b"\n")
+        for _ in range(round(_START_S / 0.02)):
+            if process.returncode is not None:
+                break
+            with contextlib.suppress(OSError):
+                _, writer = await asyncio.open_connection(self.address.host, self.address.port)
+                writer.close()
+                return
+            await asyncio.sleep(0.02)
+        await self.stop()
+        raise BreathlineError(
+            f"The embedded broker did not start at {self.address.url}. Try another [broker] port, "
+            "or run Mosquitto and set [broker] url."
+        )
+
+    async def keep_up(self) -> None:
+        while self._process is not None:
+            await self._process.wait()
+            log.warning("The embedded broker stopped. Starting it again.")
+            try:
+                await self.start()
+            except BreathlineError:
+                await asyncio.sleep(0.5)
+
+    async def stop(self) -> None:
+        if self._process is not None:
+            with contextlib.suppress(ProcessLookupError):
+                self._process.kill()
+            await self._process.wait()
+
+
+def _claim_port(address: Address) -> int:
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        with socket.create_server((address.host, address.port), family=family) as server:
+            return int(server.getsockname()[1])
+    except OSError as error:
+        raise InputError(
+            f"The embedded broker cannot listen at {address.url}: {error.strerror}. Stop what is "
+            "using that port, or change [broker] port or listen."
+        ) from None
+
+
+@contextlib.asynccontextmanager
+async def broker_for(settings: BrokerSettings, free_port: bool = True) -> AsyncIterator[Address]:
+    """The address to connect to. If the settings ask for the embedded broker, it runs meanwhile."""
+    address = settings.address()
+    if not settings.embedded:
+        yield address
+        return
+    broker = EmbeddedBroker(
+        replace(address, port=0) if free_port and settings.port is None else address
+    )
+    await broker.start()
+    supervisor = asyncio.create_task(broker.keep_up())
+    try:
+        yield broker.address
+    finally:
+        supervisor.cancel()
+        await asyncio.wait([supervisor])
+        await broker.stop()

@@ -1,0 +1,82 @@
+"""The JSON messages between gateway and recorder, and JSON for everyone else."""
+
+import json
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+from bus.names import check_name
+from bus.payload import PAYLOAD_VERSION
+
+Name = Annotated[str, AfterValidator(check_name)]
+_Stream = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
+_Seq = Annotated[int, Field(ge=0, lt=2**62)]
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class _Control(BaseModel):
+    # Unknown fields are passed over, so that a later release can add some.
+    model_config = ConfigDict(frozen=True, extra="ignore")
+
+    def packed(self) -> bytes:
+        return self.model_dump_json(exclude_defaults=True).encode()
+
+
+class Hello(_Control):
+    """A gateway claims a subject and asks where the recorder stands."""
+
+    version: int = Field(ge=1)
+    gateway: Name
+    stream: _Stream
+    first: _Seq  # the oldest message that the outbox still holds
+    number: int  # comes back as `answers`
+    live: bool  # whether the samples' times follow the clock on the wall
+
+
+class Ack(_Control):
+    """The recorder's word that everything up to `seq` is durable."""
+
+    archive: str
+    stream: _Stream
+    seq: _Seq
+    answers: int | None = None
+    known: bool = True  # false if this archive had nothing of the stream before the hello
+    resend: bool = False  # a message came out of order
+    refused: str = ""  # why the recorder takes nothing of this stream
+
+
+def hello(gateway: str, stream: str, first: int, number: int, live: bool) -> Hello:
+    return Hello(
+        version=PAYLOAD_VERSION,
+        gateway=gateway,
+        stream=stream,
+        first=first,
+        number=number,
+        live=live,
+    )
+
+
+def iso_time(time_ns: int) -> str:
+    moment = _EPOCH + timedelta(microseconds=time_ns // 1000)
+    return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+
+def ns_of(moment: datetime) -> int:
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def to_json(message: Mapping[str, Any]) -> bytes:
+    """A row or status as strict JSON, with `time` in ISO 8601 and null for what is not finite."""
+    if isinstance(message.get("time"), int):
+        message = {**message, "time": iso_time(message["time"])}
+    try:
+        return json.dumps(message, allow_nan=False, default=_plain).encode()
+    except ValueError:
+        finite = json.loads(json.dumps(message, default=_plain), parse_constant=lambda _: None)
+        return json.dumps(finite).encode()
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -1,0 +1,85 @@
+"""The SQLite set-up that the outbox and the journal share: durable, versioned, one owner."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from bus.errors import BreathlineError, NewerFormatError
+
+_WAL_LIMIT_BYTES = 8 << 20
+
+
+class DiskError(BreathlineError):
+    """A write failed, most often for want of space. What was committed before is intact."""
+
+    def __init__(self, path: Path, cause: object) -> None:
+        super().__init__(f"Cannot write to {path}: {cause}. Free some space on that disk.")
+
+
+class Database:
+    """One connection that any thread may use, a transaction at a time."""
+
+    def __init__(self, path: Path, what: str, version: int, schema: str) -> None:
+        self.path = path
+        self._lock = threading.Lock()
+        with self._explained():
+            self._db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+            try:
+                self._prepare(what, version, schema)
+            except BaseException:
+                self._db.close()
+                raise
+
+    def _prepare(self, what: str, version: int, schema: str) -> None:
+        found = self._db.execute("PRAGMA user_version").fetchone()[0]
+        if found > version:
+            raise NewerFormatError(f"The {what} {self.path}", found, version)
+        if not found:
+            self._db.execute("PRAGMA auto_vacuum = INCREMENTAL")
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute("PRAGMA synchronous = FULL")
+        self._db.execute(f"PRAGMA journal_size_limit = {_WAL_LIMIT_BYTES}")
+        if not found:
+            self._db.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            raise DiskError(self.path, error) from None
+        except sqlite3.DatabaseError as error:
+            if type(error) is not sqlite3.DatabaseError:
+                raise
+            raise BreathlineError(
+                f"{self.path} is damaged ({error}). Keep a copy of it for `sqlite3 .recover`, "
+                "then move it away."
+            ) from None
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """All or nothing, and on the disk when the block ends."""
+        with self._lock, self._explained():
+            self._db.execute("BEGIN")
+            try:
+                yield self._db
+                self._db.execute("COMMIT")
+            finally:
+                if self._db.in_transaction:
+                    self._db.execute("ROLLBACK")
+
+    def query(self, sql: str, *values: object) -> list[Any]:
+        with self._lock, self._explained():
+            return self._db.execute(sql, values).fetchall()
+
+    def shrink(self) -> None:
+        """Give the space of deleted rows back to the disk."""
+        with self._lock, self._explained():
+            self._db.executescript("PRAGMA incremental_vacuum")
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()

@@ -1,0 +1,202 @@
+"""The binary payload of the `samples` topic. docs/topics.md gives the layout."""
+
+import json
+import math
+import struct
+import zlib
+from dataclasses import astuple
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import ConfigDict, TypeAdapter
+
+from bus import limits
+from bus.errors import NewerFormatError
+from bus.names import check_name
+from bus.records import KINDS, Batch, Block, Channel, Event, Packet
+
+PAYLOAD_VERSION = 1
+
+_MAGIC = b"BLSM"
+_ENVELOPE = struct.Struct("<4sBB16sQ")  # magic, version, flags, stream, sequence number
+_HEAD = struct.Struct("<qBBII")  # until, value type, blocks, bytes of channels, bytes of extras
+_FLAGS_AT = 5
+_FINAL, _URGENT = 1, 2
+_VALUE_TYPES = (np.dtype("<i2"), np.dtype("<i4"), np.dtype("<f8"))
+
+_FINITE = ConfigDict(allow_inf_nan=False)
+_CHANNELS = TypeAdapter(list[tuple[str, Any, float, str, float, float, str]], config=_FINITE)
+_EXTRAS = TypeAdapter(
+    tuple[
+        list[tuple[int, str, str, str, str, float | None, float | None]],
+        list[tuple[int, str, str, str, str]],
+    ],
+    config=_FINITE,
+)
+
+
+class PayloadError(ValueError):
+    """The payload is malformed or beyond a limit."""
+
+
+class Envelope(NamedTuple):
+    """What can be read without unpacking the samples."""
+
+    stream: str  # 32 hex digits; one run of sequence numbers from one outbox
+    seq: int  # from 1
+    final: bool  # the pack has stopped
+    urgent: bool  # the gateway is waiting: confirm at once
+
+
+def encode(stream: str, seq: int, batch: Batch, final: bool = False) -> bytes:
+    """Raises PayloadError for a batch that `decode` would refuse."""
+    blocks = [block for block in batch.blocks if len(block.values)]
+    channels = _pack_channels(tuple(block.channel for block in blocks))
+    counts = [len(block.values) for block in blocks]
+    times = np.concatenate([np.empty(0, np.int64), *(block.time_ns for block in blocks)])
+    values = np.concatenate([np.empty(0), *(block.values for block in blocks)])
+    _check(batch, times, values)
+    value_type, narrow = _narrowest(values)
+    steps = times.copy()
+    steps[1:] -= times[:-1]
+    extras = _pack_extras(batch)
+    body = b"".join(
+        (
+            _HEAD.pack(batch.until_ns, value_type, len(blocks), len(channels), len(extras)),
+            channels,
+            extras,
+            struct.pack(f"<{len(counts)}I", *counts),
+            steps.astype("<i8", copy=False).tobytes(),
+            narrow.tobytes(),
+        )
+    )
+    flags = _FINAL if final else 0
+    envelope = _ENVELOPE.pack(_MAGIC, PAYLOAD_VERSION, flags, bytes.fromhex(stream), seq)
+    payload = envelope + zlib.compress(body, 1)
+    if len(body) > limits.MAX_UNPACKED_BYTES or len(payload) > limits.MAX_MESSAGE_BYTES:
+        raise PayloadError("the message is too large")
+    return payload
+
+
+def urgent(payload: bytes) -> bytes:
+    return payload[:_FLAGS_AT] + bytes([payload[_FLAGS_AT] | _URGENT]) + payload[_FLAGS_AT + 1 :]
+
+
+def envelope_of(payload: bytes) -> Envelope:
+    if len(payload) > limits.MAX_MESSAGE_BYTES:
+        raise PayloadError(f"the message is over {limits.MAX_MESSAGE_BYTES} bytes")
+    if payload[:4] == _MAGIC and len(payload) > 4 and payload[4] > PAYLOAD_VERSION:
+        raise NewerFormatError("The gateway's payload", payload[4], PAYLOAD_VERSION)
+    if len(payload) < _ENVELOPE.size or payload[:4] != _MAGIC or not payload[4]:
+        raise PayloadError("it is not a Breathline payload")
+    _, _, flags, stream, seq = _ENVELOPE.unpack_from(payload)
+    return Envelope(stream.hex(), seq, bool(flags & _FINAL), bool(flags & _URGENT))
+
+
+def decode(payload: bytes) -> Batch:
+    envelope_of(payload)
+    try:
+        inflater = zlib.decompressobj()
+        body = inflater.decompress(payload[_ENVELOPE.size :], limits.MAX_UNPACKED_BYTES)
+        if not inflater.eof or inflater.unused_data:
+            raise PayloadError("the body is cut off, padded, or unpacks beyond the limit")
+        return _unpack(body)
+    except PayloadError:
+        raise
+    except (zlib.error, struct.error, ValueError, IndexError) as error:
+        raise PayloadError(f"the body is malformed ({type(error).__name__})") from None
+
+
+def _unpack(body: bytes) -> Batch:
+    until_ns, value_type, block_count, channel_bytes, extra_bytes = _HEAD.unpack_from(body)
+    if channel_bytes > 4 * limits.MAX_JSON_BYTES or extra_bytes > limits.MAX_MESSAGE_BYTES:
+        raise PayloadError("its channel list or its events are too large")
+    at = _HEAD.size + channel_bytes
+    channels = _unpack_channels(body[_HEAD.size : at])
+    events, packets = _unpack_extras(body[at : at + extra_bytes])
+    counts = struct.unpack_from(f"<{block_count}I", body, at + extra_bytes)
+    at += extra_bytes + 4 * block_count
+    total, dtype = sum(counts), _VALUE_TYPES[value_type]
+    if len(body) != at + total * (8 + dtype.itemsize) or len(channels) != block_count:
+        raise PayloadError("its sample counts do not match its length")
+    times = np.frombuffer(body, "<i8", total, at).cumsum()
+    values = np.frombuffer(body, dtype, total, at + 8 * total).astype(np.float64)
+    blocks, first = [], 0
+    for channel, count in zip(channels, counts, strict=True):
+        if count:
+            part = slice(first, first := first + count)
+            blocks.append(Block(channel, times[part], values[part]))
+    batch = Batch(until_ns, tuple(blocks), events, packets)
+    _check(batch, times, values)
+    return batch
+
+
+def _check(batch: Batch, times: Any, values: Any) -> None:
+    moments = [batch.until_ns, *(e.time_ns for e in batch.events)]
+    moments += [packet.time_ns for packet in batch.packets]
+    if len(times):
+        moments += [int(times.min()), int(times.max())]
+    if min(moments) < 0 or max(moments) > limits.MAX_TIME_NS:
+        raise PayloadError("a timestamp is outside the years 1970 to 2199")
+    if not np.isfinite(values).all():
+        raise PayloadError("a sample is not a finite number")
+
+
+def _narrowest(values: Any) -> tuple[int, Any]:
+    largest = float(np.abs(values).max(initial=0))
+    if largest < 2**31:
+        value_type = 0 if largest < 2**15 else 1
+        narrow = values.astype(_VALUE_TYPES[value_type])
+        if (narrow == values).all():
+            return value_type, narrow
+    return 2, values.astype(_VALUE_TYPES[2], copy=False)
+
+
+@lru_cache(maxsize=1024)
+def _pack_channels(channels: tuple[Channel, ...]) -> bytes:
+    packed = json.dumps([astuple(channel) for channel in channels], separators=(",", ":")).encode()
+    try:
+        _unpack_channels(packed)
+    except ValueError as error:
+        raise PayloadError(str(error).splitlines()[0]) from None
+    return packed
+
+
+@lru_cache(maxsize=256)
+def _unpack_channels(packed: bytes) -> tuple[Channel, ...]:
+    channels = tuple(Channel(*fields) for fields in _CHANNELS.validate_json(packed))
+    if len(channels) > limits.MAX_CHANNELS:
+        raise PayloadError(f"it has more than {limits.MAX_CHANNELS} channels")
+    for channel in channels:
+        check_name(channel.name)
+        if channel.kind not in KINDS or len(channel.unit + channel.label) > limits.MAX_TEXT_CHARS:
+            raise PayloadError(f"channel {channel.name} has an unknown kind or too long a label")
+        if not 0 <= channel.rate_hz <= limits.MAX_RATE_HZ or 0 < channel.rate_hz < 1e-6:
+            raise PayloadError(f"channel {channel.name} is outside 0 to {limits.MAX_RATE_HZ:g} Hz")
+    return channels
+
+
+def _pack_extras(batch: Batch) -> bytes:
+    if not batch.events and not batch.packets:
+        return b""
+    events = [
+        (e.time_ns, e.kind, e.text[: limits.MAX_TEXT_CHARS], e.key, e.state)
+        + tuple(n if n is not None and math.isfinite(n) else None for n in (e.duration_s, e.value))
+        for e in batch.events
+    ]
+    packets = [(p.time_ns, p.device, p.source, p.data.hex(), p.error) for p in batch.packets]
+    packed = json.dumps([events, packets], ensure_ascii=False, default=int).encode(errors="replace")
+    if len(packed) > limits.MAX_MESSAGE_BYTES:
+        raise PayloadError("the message is too large")
+    return packed
+
+
+def _unpack_extras(packed: bytes) -> tuple[tuple[Event, ...], tuple[Packet, ...]]:
+    if not packed:
+        return (), ()
+    events, packets = _EXTRAS.validate_json(packed)
+    return (
+        tuple(Event(*fields) for fields in events),
+        tuple(Packet(t, d, s, bytes.fromhex(data), e) for t, d, s, data, e in packets),
+    )

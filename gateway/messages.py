@@ -1,0 +1,33 @@
+"""Cutting a batch into parts that each fit one message."""
+
+from collections.abc import Iterator
+
+from bus.records import Batch
+
+_MAX_SAMPLES = 40_000  # 640 kB before compression, whatever the values
+_MAX_EXTRA_BYTES = 200_000
+
+
+def fitting(batch: Batch) -> Iterator[Batch]:
+    """The batch itself, or its parts in order. Each part promises only what it completes."""
+    extra_bytes = sum(2 * len(p.data) + len(p.error) + 100 for p in batch.packets)
+    extra_bytes += sum(4 * len(event.text) + 100 for event in batch.events)
+    if batch.samples <= _MAX_SAMPLES and extra_bytes <= _MAX_EXTRA_BYTES:
+        yield batch
+    elif batch.samples > _MAX_SAMPLES and (at_ns := _middle_ns(batch)) is not None:
+        for half in batch.split(at_ns):
+            yield from fitting(half)
+    elif len(batch.events) + len(batch.packets) > 1:
+        events, packets = (len(batch.events) + 1) // 2, len(batch.packets) // 2
+        yield from fitting(Batch(0, (), batch.events[:events], batch.packets[:packets]))
+        yield from fitting(
+            Batch(batch.until_ns, batch.blocks, batch.events[events:], batch.packets[packets:])
+        )
+    else:
+        yield batch
+
+
+def _middle_ns(batch: Batch) -> int | None:
+    times = max(batch.blocks, key=len).time_ns
+    middle_ns = int(times[len(times) // 2])
+    return middle_ns if middle_ns > times[0] else None

@@ -1,0 +1,38 @@
+"""Archives for tests, written by the real writer with no broker in between."""
+
+import hashlib
+
+from bus import payload
+from gateway.messages import fitting
+from nodes.align import Aligner
+from pipeline.graph import GraphPlan
+from storage.writer import ArchiveWriter
+
+
+def journal_recording(writer, recording, ended=True):
+    """Put a recording into the journal, as the recorder's intake would."""
+    stream, seq = hashlib.md5(recording.subject.encode()).hexdigest(), 0
+    for batch in recording.batches():
+        messages = []
+        for part in fitting(batch):
+            seq += 1
+            messages.append((recording.subject, payload.encode(stream, seq, part)))
+        link = {"gateway": "test", "stream": stream, "seq": seq, "live": False, "ended": ended}
+        writer.journal.append(messages, links={recording.subject: link})
+        yield batch
+
+
+def make_archive(path, recordings, plan=None):
+    """A finished archive of these recordings, with their events and the graph's results."""
+    plan = plan or GraphPlan.of_method()
+    writer = ArchiveWriter(path, site="test", settings={"graph": {"node": plan.described()}})
+    for recording in recordings:
+        graph, rows = plan.build(Aligner(recording.subject)), {}
+        for batch in journal_recording(writer, recording):
+            for frame in graph.push(batch):
+                for table, new in frame.rows.items():
+                    rows.setdefault(table, []).extend(new)
+        cursor = {"position_s": graph.aligner.position_s, "memo": {}}
+        writer.flush_results(rows, {recording.subject: cursor})
+    writer.close()
+    return path
