@@ -1,0 +1,1 @@
+"""Respiratory rate: the default method, and the chest band."""

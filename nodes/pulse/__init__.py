@@ -1,0 +1,1 @@
+"""Beats and signal quality from the PPG."""

@@ -1,0 +1,100 @@
+"""The `ppg_beats` node."""
+
+import math
+
+import numpy as np
+
+from bus.errors import InputError
+from bus.options import Options
+from nodes.core import Core
+from nodes.frame import TICK_S, Beats, Frame, Span
+from nodes.pulse.detector import PulseDetector
+
+CHANNEL_PREFIX = "ppg/"
+_QUALITY_MEMORY = 0.85  # per tick
+_LEAD_MARGIN = 0.15  # share of clean time by which a channel must beat the leading one
+_SAME_BEAT_S = 0.25  # two channels see one heartbeat at most this far apart
+
+
+def channel_beats(span: Span) -> dict[str, Beats]:
+    """Each PPG channel's own beats, with the features of `PulseDetector`."""
+    return {
+        name: span.beats[CHANNEL_PREFIX + name]
+        for name in span.raw
+        if CHANNEL_PREFIX + name in span.beats
+    }
+
+
+def require_beats(span: Span, node: str) -> None:
+    if "ppg" not in span.beats and span.raw_of("ppg"):
+        raise InputError(
+            f"The node '{node}' needs the pulse's beats. Put a 'ppg_beats' node before 'window'."
+        )
+
+
+class PpgBeats(Core[Options]):
+    """Finds heartbeats in the PPG, whichever way up it is, and writes them to the `beats` table.
+
+    A beat's time is its steepest upstroke. Its status is `ok` if its shape, size and interval are
+    like those of the beats before it, and `irregular` or `low_snr` if not. Of several channels,
+    the one that has lately been cleanest gives the beats.
+    """
+
+    def start(self) -> None:
+        self._detectors: dict[str, PulseDetector] = {}
+        self._quality: dict[str, float] = {}
+        self._lead = ""
+        self._last = ("", -math.inf)  # channel and time of the last beat given out
+
+    def __call__(self, frame: Frame) -> None:
+        found = {}
+        for signal in frame.signals_of("ppg"):
+            name = signal.channel.name
+            if name not in self._detectors:
+                self._detectors[name] = PulseDetector(signal.rate_hz)
+                self._quality[name] = 0.0
+            found[name] = self._detectors[name](signal, frame.start_s, frame.end_s)
+            frame.beats[CHANNEL_PREFIX + name] = found[name]
+        if not found:
+            return
+        times, knowns, cleans = [], [], []
+        for name, time_s, known_s, clean, interval_s, match in self._leading(frame, found):
+            last_name, last_s = self._last
+            if time_s < max(last_s + _SAME_BEAT_S * (name != last_name), 0.0):
+                continue
+            self._last = (name, time_s)
+            clean = clean and name == last_name  # channels differ in delay
+            times.append(time_s)
+            knowns.append(known_s)
+            cleans.append(clean)
+            frame.add_row(
+                "beats",
+                round(time_s, 4),
+                time_s=round(time_s, 4),
+                source="ppg",
+                interval_ms=None if math.isnan(interval_s) else round(1000 * interval_s, 1),
+                beat_status="ok" if clean else "irregular" if match > 0.86 else "low_snr",
+            )
+        frame.beats["ppg"] = Beats(np.array(times), np.array(knowns), np.array(cleans, np.bool_))
+
+    def _leading(
+        self, frame: Frame, found: dict[str, Beats]
+    ) -> list[tuple[str, float, float, bool, float, float]]:
+        """Tick by tick, the beats of the channel that leads."""
+        by_tick: dict[tuple[str, float], list[tuple[str, float, float, bool, float, float]]] = {}
+        for name, b in found.items():
+            columns = b.time_s, b.known_s, b.clean, b.features["interval_s"], b.features["match"]
+            for beat in zip(*(column.tolist() for column in columns), strict=True):
+                by_tick.setdefault((name, beat[1]), []).append((name, *beat))
+        chosen = []
+        self._lead = self._lead or next(iter(found))
+        for end_s in range(int(frame.start_s) + TICK_S, int(frame.end_s) + 1, TICK_S):
+            if len(found) > 1:
+                for name in found:
+                    share = sum(b[4] for b in by_tick.get((name, end_s), ()) if b[3]) / TICK_S
+                    self._quality[name] += (1 - _QUALITY_MEMORY) * (share - self._quality[name])
+                best = max(found, key=self._quality.__getitem__)
+                if self._quality[best] > self._quality[self._lead] + _LEAD_MARGIN:
+                    self._lead = best
+            chosen += by_tick.get((self._lead, end_s), ())
+        return chosen

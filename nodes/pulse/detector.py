@@ -1,0 +1,139 @@
+"""Finds the beats of one PPG channel at their steepest upstroke, and cuts out each one's shape."""
+
+from collections import deque
+from itertools import groupby
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import firwin
+
+from bus.records import Floats
+from nodes.filters import RunningResampler
+from nodes.frame import TICK_S, Beats, Signal
+
+RATE_HZ = 50
+SHAPE_STEPS = np.arange(-16, 37, 2)  # where a beat's shape is read, in samples from its upstroke
+SHAPE_S = SHAPE_STEPS / RATE_HZ
+MIN_INTERVAL_S, MAX_INTERVAL_S = 0.25, 2.0
+
+_TICK = TICK_S * RATE_HZ
+_SMOOTHING = firwin(13, 7.0, fs=RATE_HZ)  # wider keeps more of the shape, and more noise
+_BEFORE, _AFTER = 60, 40  # samples that decide whether an upstroke is a beat; _AFTER is latency
+_HELD = _BEFORE + _AFTER + len(_SMOOTHING) + 1
+_AROUND = np.arange(-_BEFORE, _AFTER)
+# An upstroke is a beat if it reaches this share of every slope around it. Higher shares lose
+# weak beats; lower ones take the dicrotic wave, which follows within 0.7 s, for a beat.
+_SHARE = np.interp(
+    _AROUND / RATE_HZ,
+    (-1.2, -0.7, -0.36, -0.24, -0.2, 0.2, 0.24, 0.4, 0.8),
+    (0.25, 0.5, 0.58, 0.7, 1.0, 1.0, 0.65, 0.45, 0.35),
+)
+_POLARITY_MEMORY = 0.85  # per tick: longer rides out artifacts, shorter follows a moved sensor
+_POLARITY_MARGIN = 0.12  # skewness needed to turn over, so that symmetric pulses stay as they are
+_MATCHED = (SHAPE_S >= -0.2) & (SHAPE_S <= 0.32)
+_RECENT = 7  # beats that a new one is compared with
+_MIN_MATCH = 0.86  # correlation with the recent beats' shape
+_MAX_SIZE_RATIO = 2.2  # deep breaths change a pulse's size by less
+_INTERVAL_RATIOS = (0.7, 1.45)  # of the recent median: sinus arrhythmia stays inside
+
+
+class PulseDetector:
+    """Works tick by tick, so its beats do not depend on how many ticks come at once.
+
+    Features: `shape` (the upright pulse at `SHAPE_S`), `interval_s` (NaN after a pause) and
+    `match` (correlation with the recent beats; 0 if the size is far from theirs).
+    """
+
+    def __init__(self, rate_hz: float) -> None:
+        self._resample = RunningResampler(rate_hz, RATE_HZ)
+        self._held = np.full(_HELD, np.nan)
+        self._skewness = 0.0
+        self._polarity = 1.0
+        self._last_s = -np.inf
+        self._forms = np.zeros((_RECENT, int(_MATCHED.sum())))
+        self._sizes: deque[float] = deque(maxlen=_RECENT)
+        self._intervals: deque[float] = deque(maxlen=_RECENT)
+
+    def __call__(self, signal: Signal, start_s: float, end_s: float) -> Beats:
+        signal = self._resample(signal, start_s, end_s)
+        values = np.concatenate((self._held, signal.values))
+        self._held = values[-_HELD:]
+        smooth = np.convolve(values, _SMOOTHING, "valid")
+        slope = smooth[2:] - smooth[:-2]
+        # Rounding errors of a constant are no signal.
+        slope[~(np.abs(slope) > 1e-11 * np.abs(smooth[2:]))] = 0.0
+        places, offsets, signs = self._upstrokes(slope)
+        shapes = _read(smooth, places + 1, offsets) * signs[:, None]
+        whole = np.isfinite(shapes.sum(axis=1))
+        places, offsets, shapes = places[whole], offsets[whole], shapes[whole]
+        first = signal.index - _HELD + len(_SMOOTHING) // 2 + 1
+        time_s = (first + places + offsets) / RATE_HZ - signal.delay_s
+        known_s = start_s + TICK_S * ((places - _BEFORE) // _TICK + 1.0)
+        return self._judged(time_s, known_s, shapes)
+
+    def _polarities(self, slope: Floats) -> list[float]:
+        """For each tick, which way up the pulse is: it rises faster than it falls."""
+        ticks = slope[_BEFORE + _AFTER :].reshape(-1, _TICK)
+        ticks = ticks - ticks.sum(axis=1, keepdims=True) / _TICK
+        squares = ticks * ticks
+        skews = (squares * ticks).sum(axis=1) * _TICK**0.5 / (squares.sum(axis=1) ** 1.5 + 1e-300)
+        polarities = []
+        for skew in skews.tolist():
+            self._skewness = _POLARITY_MEMORY * self._skewness + (1 - _POLARITY_MEMORY) * skew
+            if self._skewness * self._polarity < -_POLARITY_MARGIN:
+                self._polarity = -self._polarity
+            polarities.append(self._polarity)
+        return polarities
+
+    def _upstrokes(self, slope: Floats) -> tuple[NDArray[np.intp], Floats, Floats]:
+        """Each beat's place in `slope`, the fraction of a sample to add, and its polarity."""
+        found, first = [], _BEFORE
+        for sign, run in groupby(self._polarities(slope)):
+            last = first + _TICK * len(list(run))
+            part = sign * slope[first - 1 : last + 1]
+            here = part[1:-1]
+            places = ((here > part[:-2]) & (here >= part[2:]) & (here != 0)).nonzero()[0] + first
+            around = sign * slope[places[:, None] + _AROUND]
+            around -= around.sum(axis=1, keepdims=True) / len(_AROUND)  # the baseline's slope
+            beats = around[:, _BEFORE] >= (around * _SHARE).max(axis=1)
+            left, top, right = around[beats, _BEFORE - 1 : _BEFORE + 2].T
+            offsets = 0.5 * (right - left) / (2 * top - left - right + 1e-300)
+            found.append((places[beats], offsets, np.full(len(top), sign)))
+            first = last
+        places, offsets, signs = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        return places, offsets, signs
+
+    def _judged(self, time_s: Floats, known_s: Floats, shapes: Floats) -> Beats:
+        forms = np.diff(shapes, axis=1, prepend=0.0)[:, _MATCHED]
+        forms = np.ascontiguousarray(forms)
+        forms -= forms.sum(axis=1, keepdims=True) / forms.shape[1]
+        sizes = np.sqrt((forms * forms).sum(axis=1)) + 1e-300
+        forms /= sizes[:, None]
+        known = np.concatenate((self._forms, forms))
+        self._forms = known[-_RECENT:]
+        recent = known[np.arange(len(forms))[:, None] + np.arange(_RECENT)].sum(axis=1)
+        matches = (recent * forms).sum(axis=1) / np.sqrt((recent * recent).sum(axis=1) + 1e-12)
+        intervals, clean = np.full(len(forms), np.nan), np.zeros(len(forms), np.bool_)
+        for i, (at_s, size) in enumerate(zip(time_s.tolist(), sizes.tolist(), strict=True)):
+            interval_s, self._last_s = at_s - self._last_s, at_s
+            self._sizes.append(size)
+            if not 1 / _MAX_SIZE_RATIO < size / _middle(self._sizes) < _MAX_SIZE_RATIO:
+                matches[i] = 0.0
+            if MIN_INTERVAL_S <= interval_s <= MAX_INTERVAL_S:
+                self._intervals.append(interval_s)
+                intervals[i] = interval_s
+                ratio = interval_s / _middle(self._intervals)
+                clean[i] = _INTERVAL_RATIOS[0] < ratio < _INTERVAL_RATIOS[1]
+        features = {"shape": shapes, "interval_s": intervals, "match": matches}
+        return Beats(time_s, known_s, clean & (matches >= _MIN_MATCH), features)
+
+
+def _middle(values: deque[float]) -> float:
+    return sorted(values)[len(values) // 2]
+
+
+def _read(values: Floats, places: NDArray[np.intp], offsets: Floats) -> Floats:
+    """Values at `SHAPE_STEPS` from each place plus its offset, by parabolic interpolation."""
+    at, part = places[:, None] + SHAPE_STEPS, offsets[:, None]
+    left, middle, right = values[at - 1], values[at], values[at + 1]
+    return middle + 0.5 * part * (right - left + part * (right + left - 2 * middle))
