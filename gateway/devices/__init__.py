@@ -1,0 +1,1 @@
+"""Device profiles: bytes in, samples out, no I/O. `table` lists them."""
