@@ -1,0 +1,79 @@
+"""The `simulated` device: a trainee's sensors, sent and received as `open-pack` bytes."""
+
+from collections.abc import Iterator
+
+from bus.records import NS, Batch, Event, join_blocks
+from gateway.devices.open_pack import DESCRIPTION, OpenPack, Transmitter
+from gateway.simulator.sensors import BATTERY, CHANNELS, FORMATS, Stretch
+from gateway.simulator.settings import SimulatedSettings
+from gateway.simulator.trainee import Trainee
+from gateway.source import DeviceStatus, Source
+
+_STRETCH_S = 20  # rendered at a time: longer is cheaper a second, and holds more memory a pack
+_SILENT = "simulated silence"
+
+
+class SimulatedSource(Source):
+    """An endless pack that began at `start_ns`. With `from_ns`, it skips what lies before that."""
+
+    def __init__(
+        self, settings: SimulatedSettings, start_ns: int, from_ns: int | None = None
+    ) -> None:
+        self.trainee = Trainee(settings)
+        self.status = DeviceStatus("simulated", link="up")
+        self._start_ns = start_ns
+        self._from_ns = self._taken_ns = max(start_ns, start_ns if from_ns is None else from_ns)
+        self._transmitter = Transmitter(CHANNELS, FORMATS, mtu=65_535)
+        self._decoder = OpenPack()
+        self._decoder.feed(DESCRIPTION, self._transmitter.description)
+        self._silences_ns = [
+            (self._time_ns(start_s), self._time_ns(end_s))
+            for start_s, end_s in self.trainee.spans_s("silence")
+        ]
+        # Stretches end at seconds that depend on the seed, so that packs do not all render at once.
+        second = (self._from_ns - start_ns) // NS
+        self._rendered_s = second - (second - self.trainee.seed) % _STRETCH_S
+        self._held = Batch(self._from_ns)
+
+    def take(self, until_ns: int) -> Batch:
+        until_ns = self._taken_ns = max(until_ns, self._taken_ns)
+        parts = [self._held]
+        while parts[-1].until_ns < until_ns:
+            parts.append(self._render().split(self._from_ns)[1])
+        batch, self._held = Batch.join(parts).split(until_ns)
+        for block in batch.blocks:
+            if block.channel.name == BATTERY.name:
+                self.status.battery_pct = float(block.values[-1])
+        silent = any(start < until_ns <= end for start, end in self._silences_ns)
+        self.status.link, self.status.detail = ("down", _SILENT) if silent else ("up", "")
+        self.status.reconnects = sum(end < until_ns for _, end in self._silences_ns)
+        return batch
+
+    def gap_cause(self, start_ns: int, end_ns: int) -> str:
+        return _SILENT
+
+    def _time_ns(self, time_s: float) -> int:
+        return self._start_ns + round(time_s * NS)
+
+    def _render(self) -> Batch:
+        start_s, end_s = max(self._rendered_s, 0), self._rendered_s + _STRETCH_S
+        self._rendered_s = end_s
+        packets = self._transmitter.packets(
+            (CHANNELS.index(channel), first_s * NS, counts)
+            for channel, first_s, counts in Stretch(self.trainee, start_s, end_s).sections()
+        )
+        blocks = self._decoder.exact_blocks(packets, self._start_ns)
+        start_ns, end_ns = self._time_ns(start_s), self._time_ns(end_s)
+        events = [e for e in self._events(start_s, end_s) if start_ns <= e.time_ns < end_ns]
+        events.sort(key=lambda event: event.time_ns)
+        return Batch(end_ns, join_blocks(blocks), tuple(events))
+
+    def _events(self, start_s: int, end_s: int) -> Iterator[Event]:
+        """At least the events of this stretch."""
+        for number, at_s, activity, duration_s in self.trainee.schedule.phases_from(start_s - 1):
+            if at_s > end_s:
+                break
+            yield Event(self._time_ns(at_s), "marker", activity, f"phase-{number}", "", duration_s)
+        for down_ns, up_ns in self._silences_ns:
+            yield Event(down_ns, "link", f"link down: {_SILENT}", "simulated", "down")
+            yield Event(up_ns, "link", "link up", "simulated", "up")
