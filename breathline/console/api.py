@@ -1,0 +1,197 @@
+"""The console's JSON routes and its WebSocket."""
+
+import asyncio
+import contextlib
+import json
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from aiohttp import WSMsgType, web
+from aiohttp.typedefs import Handler
+from pydantic import Field
+
+from breathline.console.board import Board
+from breathline.console.feed import Feed, View
+from breathline.console.guard import refusal
+from breathline.episodes import fold_events
+from bus.control import to_json
+from bus.errors import BreathlineError, InputError
+from bus.limits import MAX_JSON_BYTES
+from bus.markers import Marker
+from bus.options import Options
+from bus.records import NS, Row
+from bus.tables import TABLES
+from pipeline.watch import Watched
+
+if TYPE_CHECKING:
+    from pipeline.transport import Transport
+
+TURN_S = 0.25  # between two messages to a browser, as between two from a pack
+STALLED_S = 10.0  # a browser that takes nothing for this long is dropped; it may come back
+MAX_BROWSERS = 32
+
+_Body = TypeVar("_Body", bound=Options)
+
+
+class _MarkerRequest(Marker):
+    ago_s: float | None = Field(None, ge=0, le=86_400)
+
+
+class _Acknowledgement(Options):
+    subject: str
+    key: str
+
+
+class _ReplayRequest(Options):
+    position_s: float | None = Field(None, ge=0)
+    speed: float | None = Field(None, ge=0.1, le=1000)
+    paused: bool | None = None
+
+
+@web.middleware
+async def explain_failures(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except BreathlineError as error:
+        return refusal(400 if isinstance(error, InputError) else 503, str(error))
+
+
+async def _body(request: web.Request, model: type[_Body], what: str) -> _Body:
+    # A form on another site cannot send this type without asking first, and is never told yes.
+    if request.content_type != "application/json":
+        raise InputError("Send the body with `Content-Type: application/json`.")
+    try:
+        content = json.loads(await request.read())
+    except (ValueError, RecursionError):
+        content = None
+    if not isinstance(content, dict):
+        raise InputError(f"{what} must be a JSON object.")
+    return model.checked(content, what)
+
+
+def _rows(rows: list[Row], status: int = 200) -> web.Response:
+    body = b"[" + b",".join(map(to_json, rows)) + b"]"
+    return web.Response(body=body, status=status, content_type="application/json")
+
+
+class Api:
+    def __init__(self, recorder: Watched, board: Board, transport: "Transport | None") -> None:
+        self._recorder, self._board, self._transport = recorder, board, transport
+        self._browsers: set[asyncio.Transport] = set()
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/v1/vitals", self._vitals),
+            web.get("/api/v1/status", self._status),
+            web.post("/api/v1/markers", self._mark),
+            web.post("/api/v1/alerts/acknowledge", self._acknowledge),
+            web.post("/api/v1/replay", self._steer),
+            web.get("/metrics", self._metrics),
+            web.get("/ws", self._socket),
+        ]
+
+    def drop_browsers(self) -> None:
+        for connection in self._browsers:
+            connection.close()
+
+    @property
+    def _held(self) -> bool:
+        return self._transport is not None and self._transport.standing
+
+    def _replay(self) -> dict[str, Any] | None:
+        return self._transport.state() if self._transport else None
+
+    async def _vitals(self, request: web.Request) -> web.Response:
+        empty = dict.fromkeys(TABLES["vitals"])
+        return _rows([empty | row for row in self._board.latest_vitals(self._held)])
+
+    async def _status(self, request: web.Request) -> web.Response:
+        status = {
+            "site": self._recorder.site,
+            "recorder": self._board.recorder,
+            "packs": {name: track.pack for name, track in self._board.tracks.items()},
+            "replay": self._replay(),
+        }
+        return web.Response(body=to_json(status), content_type="application/json")
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        content_type = "text/plain; version=0.0.4; charset=utf-8"
+        return web.Response(text=self._recorder.metrics(), headers={"Content-Type": content_type})
+
+    async def _mark(self, request: web.Request) -> web.Response:
+        asked = await _body(request, _MarkerRequest, "The marker")
+        known = self._board.subjects
+        if not known or asked.subject not in (None, *known):
+            who = "No pack" if asked.subject is None else f"No subject '{asked.subject}'"
+            raise InputError(f"{who} has been heard from yet, so there is nothing to mark.")
+        marker = Marker(**asked.model_dump(exclude={"ago_s"}))
+        looking_back = self._transport is not None and self._transport.looking_back
+        if marker.time or not (looking_back or asked.ago_s):
+            return _rows(await self._recorder.mark(marker), 201)
+        placed = [
+            self._placed(marker, s, asked.ago_s or 0) for s in known if asked.subject in (None, s)
+        ]
+        stored = await asyncio.gather(*map(self._recorder.mark, placed))
+        return _rows([row for rows in stored for row in rows], 201)
+
+    def _placed(self, marker: Marker, subject: str, ago_s: float) -> Marker:
+        """Subjects of a replay each have a timeline of their own."""
+        if self._transport and (playhead_ns := self._transport.playhead_ns(subject)) is not None:
+            time_s = playhead_ns / NS - ago_s
+        else:
+            time_s = self._board.present_ns(subject) / NS - ago_s
+        time = datetime.fromtimestamp(max(time_s, 0), UTC)
+        return marker.model_copy(update={"subject": subject, "time": time})
+
+    async def _acknowledge(self, request: web.Request) -> web.Response:
+        asked = await _body(request, _Acknowledgement, "The acknowledgement")
+        track = self._board.tracks.get(asked.subject)
+        episodes = fold_events(track.events.values()) if track else []
+        alerts = [e for e in episodes if (e.kind, e.key) == ("alert", asked.key)]
+        if not alerts:
+            return refusal(404, f"'{asked.subject}' has no alert with the key '{asked.key}'.")
+        if alerts[-1].acknowledged_ns is None:
+            await self._recorder.acknowledge(asked.subject, asked.key)
+        return web.Response(status=204)
+
+    async def _steer(self, request: web.Request) -> web.Response:
+        if self._transport is None:
+            return refusal(409, "This is a live recording. Only a replay can be steered.")
+        asked = await _body(request, _ReplayRequest, "The request")
+        self._transport.steer(asked.position_s, asked.speed, asked.paused)
+        return web.json_response(self._replay())
+
+    async def _socket(self, request: web.Request) -> web.StreamResponse:
+        connection = request.transport
+        if len(self._browsers) >= MAX_BROWSERS or connection is None:
+            return refusal(503, f"{MAX_BROWSERS} browsers are connected. Close one.")
+        socket = web.WebSocketResponse(heartbeat=30, compress=False, max_msg_size=MAX_JSON_BYTES)
+        await socket.prepare(request)
+        self._browsers.add(connection)
+        self._board.front.watched = True
+        feed = Feed(self._board)
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                sending = tasks.create_task(self._send(socket, connection, feed))
+                async for message in socket:
+                    if message.type == WSMsgType.TEXT:
+                        with contextlib.suppress(ValueError):
+                            feed.view = View.model_validate_json(message.data)
+                sending.cancel()
+        finally:
+            self._browsers.discard(connection)
+            self._board.front.watched = bool(self._browsers)
+        return socket
+
+    async def _send(
+        self, socket: web.WebSocketResponse, connection: asyncio.Transport, feed: Feed
+    ) -> None:
+        try:
+            while True:
+                message = feed.next(self._held)
+                message.update(site=self._recorder.site, replay=self._replay())
+                async with asyncio.timeout(STALLED_S):
+                    await socket.send_str(to_json(message).decode())
+                await asyncio.sleep(TURN_S)
+        except (TimeoutError, ConnectionError):
+            connection.abort()
