@@ -1,0 +1,1 @@
+"""Results and signals in the formats that other programs read."""

@@ -1,0 +1,79 @@
+"""What a format's reader finds in a file, before channels are named and batches are cut."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from bus.limits import MAX_TEXT_CHARS
+from bus.records import NS, Event, Floats, Times, sample_offsets_ns
+
+CHUNK_VALUES = 1 << 19  # read at a time: more costs memory, fewer costs calls into the libraries
+
+# For each column asked for, the next times and values. NaN is a missing sample.
+Chunk = list[tuple[Times, Floats]]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A signal as the file describes it."""
+
+    label: str
+    rate_hz: float
+    unit: str = ""
+    scale: float = 1.0
+    offset: float = 0.0
+    role: str = ""  # the channel it is, where the format says so: "ppg", "acc_x", "other"
+    number: int | None = None  # in the file, from 1, if that is not its place among the signals
+
+
+@dataclass(frozen=True)
+class Track:
+    """Columns that are read together. `read` takes their places and counts from `start_ns`."""
+
+    columns: Sequence[Column]
+    start_ns: int
+    length_ns: int
+    read: Callable[[Sequence[int]], Iterator[Chunk]]
+
+
+@dataclass
+class Content:
+    """One subject's part of a file."""
+
+    tracks: list[Track]
+    dated: bool = False
+    zoned: bool = False  # whether its dates are known to be UTC
+    events: list[Event] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    subject: str | None = None  # only where the file tells subjects apart
+
+
+def even_part(rate_hz: float, first: int, values: Any) -> tuple[Times, Floats]:
+    return sample_offsets_ns(first, len(values), rate_hz), np.asarray(values, np.float64)
+
+
+def even_track(
+    column: Column, start_ns: int, count: int, values: Callable[[int, int], Any]
+) -> Track:
+    """One evenly sampled column. `values(first, last)` gives a stretch of it."""
+
+    def read(_: Sequence[int]) -> Iterator[Chunk]:
+        step = CHUNK_VALUES // 8
+        for first in range(0, count, step):
+            yield [even_part(column.rate_hz, first, values(first, min(first + step, count)))]
+
+    return Track([column], start_ns, round(count * NS / column.rate_hz), read)
+
+
+def epoch_ns(moment: datetime) -> int:
+    """A date with no zone counts as UTC."""
+    since = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(0, UTC)
+    return since // timedelta(microseconds=1) * 1000
+
+
+def marker(time_ns: int, text: str, duration_s: float | None = None) -> Event:
+    words = text.replace("\0", "").strip()[:MAX_TEXT_CHARS]
+    return Event(time_ns, "marker", words or "marker", duration_s=duration_s or None)

@@ -1,0 +1,103 @@
+"""What a column's label says: which channel it is, and in what unit."""
+
+import re
+import unicodedata
+
+from storage.formats.options import is_channel_name
+
+_UNIT_IN_BRACKETS = re.compile(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]\s*$")
+_PULSE = r"ppg|pleth\w*|bvp|photopleth\w*|ppw|ppgir|ppgred"
+_ACC = r"acc|accel|acceleration|accelerometer|accl|acce|xyz|gsensor"
+_DERIVED = (
+    r"status|quality|sqi|flags?|peaks?|onsets?|offsets?|troughs?|phase|confidence|error|valid|"
+    r"contact|snr|gain|current|artifacts?|artefacts?|annotations?|labels?|ambient|amb|dark|"
+    r"counter|count|index|id|seq|nseq|rvt|symmetry|sys|systolic|dia|dias|diastolic|mean|rmssd|sdnn"
+)
+
+# The first pattern found among a label's words decides.
+_ROLES = [
+    ("perfusion", r"perfusion|perf|^pi$"),
+    ("other", _DERIVED),
+    ("other", r"(resp\w*|rsp|breath\w*) (rate|amplitude|rpm|bpm|brpm)|et ?co 2"),
+    ("other", r"gyro\w*|gyr|mag\w*|eda|gsr|eeg|emg|eog|egg|cvp|pap|icp|nibp|nbp|hrv|st"),
+    ("heart_rate", r"hr|heart ?rate|pulse ?rate|bpm|^pr$|(ppg|ecg) rate"),
+    ("beat_interval", r"ibi|rri|ppi|(rr|r r|pp|nn|beat) intervals?|^(rr|r r) (ms|s)$"),
+    ("ppg_red", rf"^(({_PULSE}|led|raw|adc) )*red( |$)|ppgred"),
+    ("ppg_ir", rf"^(({_PULSE}|led|raw|adc) )*(ir|infra ?red)(?! temp)|ppgir"),
+    ("ppg", rf"{_PULSE}|pulse ?wave\w*|blood volume pulse|^(led )?green"),
+    ("spo2", r"s ?[pa] ?o 2|sp 02|o ?sat|o 2 sat\w*|oxygen\w*|saturation"),
+    ("ppg", r"pulse?"),
+    ("battery", r"batt\w*"),
+    ("ecg", r"e[ck]g\w*|electrocardio\w*|^(lead |ml ?)?(i|ii|iii|a ?v ?[rlf]|v|v [1-6])$"),
+    ("ecg", r"^(mcl|cm|cc|cs|ml|lead)( \d)?$"),
+    ("acc", rf"({_ACC})[xyz]?|^a ?[xyz]$|^[xyz]( axis)? m?g$"),
+    ("abp", r"abp|art|arterial|^i?bp$|blood pressure"),
+    ("resp", r"resp\w*|rsp|breath\w*|co 2|capno\w*|thermistor|air ?flow|flow|nasal|rip|pzt"),
+    ("temperature", r"temp|temperature?|temperatura|skt|tmp|tskin|tcore"),
+    ("resp", r"thor\w*|chest|abd\w*|impedance"),
+]
+_PATTERNS = [(role, re.compile(rf"\b(?:{pattern})\b")) for role, pattern in _ROLES]
+_ROLE_OF_UNIT = {"bpm": "heart_rate", "/min": "heart_rate", "1/min": "heart_rate"}
+
+# For each kind, the unit that nodes expect, and the scale and offset from others to it.
+_ONE = (1.0, 0.0)
+_CONVERSIONS: dict[str, tuple[str, dict[str, tuple[float, float]]]] = {
+    "acc": (
+        "g",
+        {"g": _ONE, "mg": (1e-3, 0.0)}
+        | dict.fromkeys(("m/s2", "ms2", "ms-2", "m/s/s", "m/sec2"), (1 / 9.80665, 0.0)),
+    ),
+    "temperature": (
+        "degC",
+        {"c": _ONE, "celsius": _ONE, "k": (1.0, -273.15)}
+        | dict.fromkeys(("f", "fahrenheit"), (5 / 9, -160 / 9)),
+    ),
+    "beat_interval": ("ms", {"ms": _ONE, "msec": _ONE, "s": (1e3, 0.0), "sec": (1e3, 0.0)}),
+    "heart_rate": ("bpm", {"bpm": _ONE}),
+    "spo2": ("%", {"%": _ONE, "pct": _ONE}),
+    "perfusion": ("%", {"%": _ONE}),
+    "battery": ("%", {"%": _ONE}),
+}
+
+
+def words_of(label: str) -> str:
+    """Lower-case words with single spaces: `AccX_1 [mg]` gives `acc x 1 mg`."""
+    plain = unicodedata.normalize("NFKD", label.replace("µ", "u").replace("μ", "u"))
+    plain = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", plain.encode("ascii", "ignore").decode())
+    return " ".join(re.findall(r"[a-z]+|\d+", plain.lower()))
+
+
+def unit_in(label: str) -> str:
+    found = _UNIT_IN_BRACKETS.search(label)
+    return found[1].strip() if found else ""
+
+
+def without_unit(label: str) -> str:
+    return _UNIT_IN_BRACKETS.sub("", label).strip() or label
+
+
+def role_of(label: str, unit: str = "") -> str:
+    """`ppg`, `ppg_ir`, `acc_x`, `ecg` and so on; `other` if known to be none; else empty."""
+    if is_channel_name(label):
+        return re.sub(r"_\d+$", "", label)
+    bare = words_of(without_unit(label))
+    for words in (bare, words_of(label), f"{bare} {words_of(unit)}"):
+        for role, pattern in _PATTERNS:
+            if pattern.search(words):
+                if role == "acc":
+                    axis = re.search(rf"\b(?:{_ACC}|a)?([xyz])\b", words_of(label))
+                    return f"acc_{axis[1]}" if axis else "acc"
+                if bare == "pulse" or role == "resp":
+                    by_unit = _ROLE_OF_UNIT.get((unit or unit_in(label)).lower())
+                    return role if not by_unit else "other" if role == "resp" else by_unit
+                return role
+    return ""
+
+
+def conversion(kind: str, unit: str, label: str) -> tuple[str, tuple[float, float] | None]:
+    """The unit that a kind must have, and the scale and offset to it if the file's is known."""
+    if kind not in _CONVERSIONS:
+        return unit, _ONE
+    target, known = _CONVERSIONS[kind]
+    said = unicodedata.normalize("NFKC", unit) if unit else words_of(label).rpartition(" ")[2]
+    return target, known.get(re.sub(r"deg(rees?)?|[°º^*\s_]", "", said.lower()))
