@@ -1,0 +1,171 @@
+"""The `ecg_beats` node."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bus.options import Options
+from bus.records import Floats
+from nodes.core import Core
+from nodes.filters import RunningResampler
+from nodes.frame import TICK_S, Beats, Frame
+from nodes.heart import complexes
+from nodes.heart.qrs import RATE_HZ, PeakFinder
+from nodes.heart.rhythm import MAX_INTERVAL_S, Rhythm
+
+FEATURES = ("amplitude", "slope", "area", "interval_s", "clarity")
+
+_TICK = TICK_S * RATE_HZ
+_HELD = 450  # samples of earlier ticks that are looked at again
+_WAIT_S = 1.0  # how long a doubtful beat waits for the next ones to bear it out
+_LOST_S = 3.0  # without a beat for this long, their size is learnt afresh
+# A peak has even odds of being a beat at this share of a usual beat, or at this many times the
+# noise if that is more.
+_EVEN_HEIGHT, _EVEN_CLARITY = 0.25, 1.8
+_GAIN = 6.0  # log odds for each factor of e in height: higher heeds the rhythm less
+_TOP = 1.0
+_SURE_GAIN = 5.0
+_MIN_CLARITY = 2.8  # height over noise of a beat in a readable stretch
+_MIN_MATCH = 0.85
+_INTERVAL_RATIOS = (0.75, 1.35)  # of the recent median: sinus arrhythmia stays inside
+_LEAD_MEMORY = 0.9  # per beat
+_LEAD_MARGIN = 1.5  # how much quieter a lead must be to take over the timing
+
+
+class _Beat(NamedTuple):
+    time_s: float
+    known_s: float
+    clean: bool
+    amplitude: float
+    slope: float
+    area: float
+    interval_s: float
+    clarity: float
+
+
+class _Lead:
+    def __init__(self, rate_hz: float) -> None:
+        self.resample = RunningResampler(rate_hz, RATE_HZ)
+        self.meter = complexes.ComplexMeter()
+        self.held = np.full(_HELD, np.nan)
+        self.delay_s = 0.0
+        self.noise = math.nan
+
+
+class EcgBeats(Core[Options]):
+    """Finds QRS complexes in all ECG leads together and writes them to the `beats` table.
+
+    A beat's time is the tip of its main wave, on the lead that has lately been clearest. Its status
+    is `ok` if its shape and interval are like those before it, and `irregular` or `low_snr` if not.
+    """
+
+    def start(self) -> None:
+        self._leads: dict[str, _Lead] = {}
+        self._finder = PeakFinder()
+        self._rhythm = Rhythm()
+        self._timing: _Lead | None = None
+        self._last: tuple[float, _Lead | None, float] = (-math.inf, None, 0.0)
+
+    def __call__(self, frame: Frame) -> None:
+        leads, rows = [], []
+        for signal in frame.raw_of("ecg"):
+            name = signal.channel.name
+            if name not in self._leads:
+                self._leads[name] = _Lead(signal.rate_hz)
+                self._finder.forget()
+            lead = self._leads[name]
+            signal = lead.resample(signal, frame.start_s, frame.end_s)
+            rows.append(np.concatenate((lead.held, signal.values)))
+            lead.held, lead.delay_s = rows[-1][-_HELD:], signal.delay_s
+            leads.append(lead)
+        if not leads:
+            return
+        values, beats = np.array(rows), []
+        for first in range(0, values.shape[1] - _HELD, _TICK):
+            end_s = frame.start_s + first // RATE_HZ + TICK_S
+            beats += self._tick(leads, values[:, first : first + _HELD + _TICK], end_s)
+        for beat in beats:
+            time_s, interval_s = round(beat.time_s, 4), beat.interval_s
+            status = "irregular" if beat.clarity >= _MIN_CLARITY else "low_snr"
+            frame.add_row(
+                "beats",
+                time_s,
+                time_s=time_s,
+                source="ecg",
+                interval_ms=None if math.isnan(interval_s) else round(1000 * interval_s, 1),
+                beat_status="ok" if beat.clean else status,
+            )
+        table = np.array(beats, np.float64).reshape(-1, len(_Beat._fields)).T
+        features = dict(zip(FEATURES, table[3:], strict=True))
+        frame.beats["ecg"] = Beats(table[0], table[1], table[2] > 0, features)
+
+    def _tick(self, leads: list[_Lead], values: Floats, end_s: float) -> list[_Beat]:
+        present = np.isfinite(values)
+        if not present.all():
+            if not present.any():
+                return []
+            values = _bridged(values, present)
+        if end_s - TICK_S - self._rhythm.last_s > _LOST_S:
+            self._finder.forget()
+        peaks = self._finder(values, present)
+        start_s = end_s - values.shape[1] / RATE_HZ
+        times = (start_s + peaks.places / RATE_HZ).tolist()
+        heights = peaks.heights.tolist()
+        even = np.hypot(_EVEN_HEIGHT, _EVEN_CLARITY * peaks.noise)
+        gains = _GAIN * np.log(np.minimum(peaks.heights, _TOP) / even)
+        gains[peaks.places < complexes.REACH] = -np.inf
+        path = self._rhythm.best_path(times, heights, gains.tolist(), end_s - 0.15)
+        while path and (
+            peaks.places[path[-1]] >= values.shape[1] - 75
+            or (gains[path[-1]] < _SURE_GAIN and times[path[-1]] > end_s - _WAIT_S)
+        ):
+            path.pop()
+        beats = []
+        for index in path:
+            place = int(peaks.places[index])
+            number = self._timing_lead(leads, peaks.lead_noise[:, index].tolist())
+            lead = leads[number]
+            found = lead.meter(values[number], place)
+            time_s = start_s + found.place / RATE_HZ - lead.delay_s
+            last_s, last_lead, last_polarity = self._last
+            interval_s = time_s - last_s
+            since = max(round((last_s - start_s) * RATE_HZ), 0) if last_lead else 0
+            if interval_s > MAX_INTERVAL_S or not present[:, since:place].any(axis=0).all():
+                interval_s = math.nan
+            clarity = heights[index] / float(peaks.noise[index])
+            clean = (
+                clarity >= _MIN_CLARITY
+                and found.match >= _MIN_MATCH
+                and (lead, found.polarity) == (last_lead, last_polarity)
+                and _INTERVAL_RATIOS[0] < interval_s / self._rhythm.usual_s < _INTERVAL_RATIOS[1]
+            )
+            self._last = (time_s, lead, found.polarity)
+            self._rhythm.add(times[index], heights[index])
+            self._finder.learn(peaks.strengths[:, index])
+            sizes = found.amplitude, found.slope, found.area
+            if time_s >= 0:
+                beats.append(_Beat(time_s, end_s, clean, *sizes, interval_s, clarity))
+        return beats
+
+    def _timing_lead(self, leads: list[_Lead], noise: list[float]) -> int:
+        """Which lead times this beat. Leads peak at different moments, so it changes seldom."""
+        for lead, now in zip(leads, noise, strict=True):
+            usual = now if math.isnan(lead.noise) else lead.noise
+            lead.noise = usual + (1 - _LEAD_MEMORY) * (now - usual)
+        best = min(leads, key=lambda lead: lead.noise)
+        if self._timing is None or self._timing.noise > _LEAD_MARGIN * best.noise:
+            self._timing = best
+        return leads.index(self._timing)
+
+
+def _bridged(values: Floats, present: NDArray[np.bool_]) -> Floats:
+    """Straight lines across gaps, so that their edges do not ring like beats."""
+    places = np.arange(values.shape[1])
+    return np.array(
+        [
+            np.interp(places, places[real], lead[real]) if real.any() else np.zeros(len(lead))
+            for lead, real in zip(values, present, strict=True)
+        ]
+    )

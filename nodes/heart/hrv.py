@@ -1,0 +1,124 @@
+"""The `hrv` node."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from itertools import pairwise
+from statistics import median
+
+from bus.options import Options
+from nodes.core import WindowCore
+from nodes.frame import Beats, Frame, Readings, Window
+
+_INTERVALS_MS = (250.0, 2000.0)
+# An interval further than this share from the median of its neighbours is taken for a premature,
+# missed or false beat. Lower would cut into the sinus arrhythmia of young, fit people.
+_MAX_DEPARTURE = 0.25
+_NEIGHBOURS = 2  # on each side
+_MIN_COVER = 0.6  # share of the window that clean intervals must fill
+_MIN_PAIRS = 5
+_STAMP_SLACK_MS = 250.0  # a strap's stamps follow its packets, and are rougher than its intervals
+
+# An interval in ms, NaN if it is not clean. Neighbours in a list are neighbours in time.
+_Intervals = list[float]
+
+
+class Hrv(WindowCore[Options]):
+    """RMSSD, SDNN and the coefficient of variation of the window's clean beat intervals.
+
+    They come from the ECG, else from a strap's own intervals, else from the PPG. A strap's beats
+    are also written to the `beats` table.
+    """
+
+    status_column = "hrv_status"
+
+    def start(self) -> None:
+        self._recent: deque[float] = deque(maxlen=2 * _NEIGHBOURS + 1)
+
+    def __call__(self, frame: Frame) -> None:
+        for strap in frame.readings_of("beat_interval")[:1]:
+            self._add_beats(frame, strap)
+        super().__call__(frame)
+
+    def _add_beats(self, frame: Frame, strap: Readings) -> None:
+        for time_s, interval_ms in zip(strap.time_s.tolist(), strap.values.tolist(), strict=True):
+            possible = _INTERVALS_MS[0] <= interval_ms <= _INTERVALS_MS[1]
+            if possible:
+                self._recent.append(interval_ms)
+            clean = possible and abs(interval_ms / median(self._recent) - 1) <= _MAX_DEPARTURE
+            frame.add_row(
+                "beats",
+                round(time_s, 4),
+                time_s=round(time_s, 4),
+                source="device",
+                interval_ms=round(interval_ms, 1) if possible else None,
+                beat_status="ok" if clean else "irregular",
+            )
+
+    def measure(self, window: Window) -> None:
+        row = window.row
+        row.update(rmssd_ms=None, sdnn_ms=None, interval_cv=None, hrv_source=None)
+        reasons = []
+        for source, intervals, reason in _sources(window):
+            intervals = _ordinary(intervals)
+            clean = [i for i in intervals if not math.isnan(i)]
+            steps = [b - a for a, b in pairwise(intervals) if not math.isnan(b - a)]
+            needed_ms = _MIN_COVER * 1000 * (window.end_s - window.start_s)
+            if len(steps) >= _MIN_PAIRS and sum(clean) >= needed_ms:
+                mean_ms = sum(clean) / len(clean)
+                sdnn_ms = math.dist(clean, [mean_ms] * len(clean)) / math.sqrt(len(clean) - 1)
+                row.update(
+                    rmssd_ms=round(math.hypot(*steps) / math.sqrt(len(steps)), 1),
+                    sdnn_ms=round(sdnn_ms, 1),
+                    interval_cv=round(sdnn_ms / mean_ms, 4),
+                    hrv_status="ok",
+                    hrv_source=source,
+                )
+                return
+            reasons.append(reason)
+        row["hrv_status"] = next((r for r in reasons if r != "no_signal"), "no_signal")
+
+
+def _sources(window: Window) -> Iterator[tuple[str, _Intervals, str]]:
+    """In order of trust: each source, its intervals, and the reason to give if they fall short."""
+    if "ecg" in window.beats:
+        yield "ecg", _of_beats(window.beats["ecg"]), _reason(window, "ecg")
+    for strap in window.readings_of("beat_interval"):
+        filled = strap.values.sum() / 1000 / (window.end_s - window.start_s)
+        reason = "no_rhythm" if filled > 0.8 else "gap" if len(strap.values) else "no_signal"
+        yield "device", _of_strap(strap), reason
+    if "ppg" in window.beats:
+        yield "ppg", _of_beats(window.beats["ppg"]), _reason(window, "ppg")
+
+
+def _reason(window: Window, kind: str) -> str:
+    if all(math.isnan(signal.values.sum()) for signal in window.raw_of(kind)):
+        return "gap"
+    return "low_snr" if len(window.beats[kind].time_s) else "no_signal"
+
+
+def _of_beats(beats: Beats) -> _Intervals:
+    pairs = pairwise(zip(beats.time_s.tolist(), beats.clean.tolist(), strict=True))
+    return [1000 * (b - a) if first and second else math.nan for (a, first), (b, second) in pairs]
+
+
+def _of_strap(strap: Readings) -> _Intervals:
+    intervals, last_s = [], -math.inf
+    for time_s, interval_ms in zip(strap.time_s.tolist(), strap.values.tolist(), strict=True):
+        if 1000 * (time_s - last_s) > interval_ms + _STAMP_SLACK_MS:
+            intervals.append(math.nan)
+        intervals.append(interval_ms)
+        last_s = time_s
+    return intervals
+
+
+def _ordinary(intervals: _Intervals) -> _Intervals:
+    """NaN in place of each interval that is impossible or unlike its neighbours."""
+    places = [k for k, i in enumerate(intervals) if _INTERVALS_MS[0] <= i <= _INTERVALS_MS[1]]
+    values = [intervals[place] for place in places]
+    kept = [math.nan] * len(intervals)
+    for k, place in enumerate(places):
+        around = sorted(values[max(k - _NEIGHBOURS, 0) : k + _NEIGHBOURS + 1])
+        if abs(values[k] / around[len(around) // 2] - 1) <= _MAX_DEPARTURE:
+            kept[place] = values[k]
+    return kept
