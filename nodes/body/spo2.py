@@ -1,0 +1,125 @@
+"""The `spo2` node."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from pydantic import Field
+
+from bus.options import Options
+from bus.records import Floats
+from nodes.body.acceleration import activity_g, axes_of
+from nodes.body.readings import reported
+from nodes.core import WindowCore
+from nodes.frame import Signal, Window
+
+_TEXTBOOK_LINE = (110.0, -25.0)
+_REPORTED_PCT = (35.0, 100.0)  # devices send 0 or 127 for no reading
+_COMPUTED_PCT = (60.0, 105.0)  # no calibration reaches lower; a little over 100 is scatter
+_PERFUSION_PCT = (0.02, 25.0)  # a larger swing means that the light's steady level was removed
+_PULSE_HZ = (0.6, 4.0)
+_PIECE_S = 2.0  # holds a whole beat at 30 bpm
+_LEAST_CORRELATION = 0.9  # of red with infrared; lower answers more, with ratios pulled by noise
+_MOST_SCATTER = 0.12  # of the ratio between pieces: about 3 % of saturation
+_MOTION_G = 0.1  # moving blood changes both colours alike, which reads as 85 %
+
+
+class Spo2Settings(Options):
+    calibration: tuple[float, ...] | None = Field(
+        None,
+        min_length=2,
+        max_length=4,
+        description="The sensor's curve [a, b, c]: SpO2 = a + b R + c R². Without it, values "
+        "from red and infrared follow 110 - 25 R and have the status `uncalibrated`",
+    )
+    recent_s: float = Field(
+        10.0, ge=6, le=600, description="The value covers this much of the window's end"
+    )
+
+
+class Light(NamedTuple):
+    """What red and infrared light say, or why they say nothing."""
+
+    status: str
+    ratio: float | None = None
+    perfusion_pct: float | None = None
+
+
+class Spo2(WindowCore[Spo2Settings]):
+    """Writes `spo2_pct` and `perfusion_pct`: as the device reports them, or else from the
+    channels `ppg_red` and `ppg_ir` by the ratio of ratios, which is kept as `spo2_ratio`."""
+
+    Settings = Spo2Settings
+    status_column = "spo2_status"
+
+    def measure(self, window: Window) -> None:
+        from_s = window.end_s - self.settings.recent_s
+        spo2_pct, status = reported(window, "spo2", from_s, *_REPORTED_PCT)
+        perfusion_pct, _ = reported(window, "perfusion", from_s, *_PERFUSION_PCT)
+        source = None if spo2_pct is None else "device"
+        if "ppg_red" in window.raw and "ppg_ir" in window.raw:
+            light = _read_light(window, from_s)
+            window.row["spo2_ratio"] = light.ratio and round(light.ratio, 4)
+            perfusion_pct = perfusion_pct or light.perfusion_pct
+            if spo2_pct is None:
+                spo2_pct, status = self._saturation(light)
+                source = None if spo2_pct is None else "ratio"
+        window.row.update(
+            spo2_pct=spo2_pct and round(spo2_pct, 1),
+            spo2_status=status,
+            spo2_source=source,
+            perfusion_pct=perfusion_pct and round(perfusion_pct, 2),
+        )
+
+    def _saturation(self, light: Light) -> tuple[float | None, str]:
+        if light.ratio is None:
+            return None, light.status
+        spo2_pct = float(polyval(light.ratio, self.settings.calibration or _TEXTBOOK_LINE))
+        if not _COMPUTED_PCT[0] <= spo2_pct <= _COMPUTED_PCT[1]:
+            return None, "low_snr"
+        return min(spo2_pct, 100.0), "ok" if self.settings.calibration else "uncalibrated"
+
+
+def _read_light(window: Window, from_s: float) -> Light:
+    red, infrared = (window.raw[n].between(from_s, window.end_s) for n in ("ppg_red", "ppg_ir"))
+    if red.rate_hz != infrared.rate_hz or red.rate_hz <= 2 * _PULSE_HZ[1]:
+        return Light("no_signal")
+    if np.isnan(red.values).any() or np.isnan(infrared.values).any():
+        return Light("gap")
+    # The SNR check, where it ran, has judged whether the waves are heartbeats at all.
+    if (verdict := window.row.get("resp_status")) in ("motion", "low_snr", "no_signal"):
+        return Light(verdict)
+    if (axes := axes_of(window, from_s)) and activity_g(axes.values_g) > _MOTION_G:
+        return Light("motion")
+    return ratio_of_ratios(red, infrared)
+
+
+def ratio_of_ratios(red: Signal, infrared: Signal) -> Light:
+    """R = (AC / DC of red) / (AC / DC of infrared), as the median over pieces of two seconds."""
+    light = np.array([red.values, infrared.values])
+    piece = round(_PIECE_S * red.rate_hz)
+    if light.shape[1] < 2 * piece or light.min() <= 0 or not np.ptp(light, axis=1).all():
+        return Light("no_signal")
+    pulses = _pulsatile(np.log(light), red.rate_hz)[:, light.shape[1] % piece :]
+    red_pulse, infrared_pulse = pulses.reshape(2, -1, piece)
+    perfusion_pct = 100 * float(np.median(np.ptp(infrared_pulse, axis=1)))
+    if not _PERFUSION_PCT[0] <= perfusion_pct <= _PERFUSION_PCT[1]:
+        return Light("no_signal")
+    shared = (red_pulse * infrared_pulse).sum(axis=1)
+    red_energy, infrared_energy = (red_pulse**2).sum(axis=1), (infrared_pulse**2).sum(axis=1)
+    agreeing = shared > _LEAST_CORRELATION * np.sqrt(red_energy * infrared_energy)
+    if agreeing.mean() <= 0.5:
+        return Light("low_snr")
+    ratios = shared[agreeing] / infrared_energy[agreeing]
+    ratio = float(np.median(ratios))
+    if (abs(ratios - ratio) < _MOST_SCATTER).sum() <= len(shared) / 2:
+        return Light("low_snr")
+    return Light("ok", ratio, perfusion_pct)
+
+
+def _pulsatile(values: Floats, rate_hz: float) -> Floats:
+    """The part of each row in the band of the pulse. Mirroring keeps the ends from ringing."""
+    mirrored = np.concatenate((values, values[:, ::-1]), axis=1)
+    hz = np.fft.rfftfreq(mirrored.shape[1], 1 / rate_hz)
+    gain = hz**8 / (hz**8 + _PULSE_HZ[0] ** 8) / (1 + (hz / (2 * _PULSE_HZ[1])) ** 8)
+    return np.fft.irfft(np.fft.rfft(mirrored) * gain)[:, : values.shape[1]]
