@@ -1,0 +1,175 @@
+// The page as a whole: the header, which view is shown, the keys and the drawing loop.
+
+import { acknowledgeAll, updateAlerts } from "./alerts.js";
+import { byId, setText } from "./dom.js";
+import { updateGuide } from "./guide.js";
+import { connect, watch } from "./link.js";
+import { showLog } from "./log.js";
+import { chosen, markInstant, toggleSpan, updateMarkers } from "./markers.js";
+import { skip, togglePause, updateReplay } from "./replay.js";
+import { isStale, state, subjects } from "./state.js";
+import { drawSubjectCharts, drawSubjectWaves, updateSubject } from "./subject.js";
+import { Tile } from "./tile.js";
+import { advance } from "./waves.js";
+import { count, duration } from "./words.js";
+
+const ROOMY_TILES = 8;
+const MAX_WAVE_TILES = 64;
+const WAVE_MS = 50; // twenty pictures a second look smooth and spare the battery
+const CHART_MS = 1000;
+const SKIP_S = 30;
+const CATCHING_UP_S = 5;
+
+const tiles = new Map();
+const visible = new Set();
+const observer = new IntersectionObserver((entries) => {
+  for (const { target, isIntersecting } of entries) {
+    visible[isIntersecting ? "add" : "delete"](target.dataset.subject);
+  }
+  chartsAt = -Infinity;
+});
+let wavesAt = 0;
+let chartsAt = -Infinity;
+
+const openedName = () => new URLSearchParams(location.hash.slice(1)).get("subject");
+const opened = () => state.subjects.get(openedName());
+const onScreen = () => (opened() ? [] : subjects().filter(({ name }) => visible.has(name)));
+
+function placeTiles() {
+  const names = [...state.subjects.keys()];
+  if (names.length === tiles.size && names.every((name) => tiles.has(name))) return;
+  observer.disconnect();
+  tiles.clear();
+  for (const name of names) tiles.set(name, new Tile(name));
+  byId("tiles").replaceChildren(...[...tiles.values()].map(({ node }) => node));
+  byId("tiles").classList.toggle("dense", names.length > ROOMY_TILES);
+  for (const { node } of tiles.values()) observer.observe(node);
+}
+
+function condition() {
+  const { replay, recorder } = state;
+  if (!state.online) return state.heardAt === null ? ["Connecting", ""] : ["No connection", "bad"];
+  if (recorder.state === "disk_full") return ["Disk full", "bad"];
+  if (!replay) return recorder.state === "stopped" ? ["Stopped", "bad"] : ["Recording", "good"];
+  if (replay.seeking) return ["Seeking", ""];
+  const behind = replay.position_s - replay.recorded_s;
+  if (behind > CATCHING_UP_S * Math.max(1, replay.speed)) return ["Catching up", ""];
+  if (replay.position_s >= replay.duration_s) return ["Replay ended", ""];
+  return [replay.paused ? "Replay paused" : "Replay", ""];
+}
+
+function warnings() {
+  if (state.online || state.heardAt === null) return state.recorder.warnings ?? [];
+  const since = duration((performance.now() - state.heardAt) / 1000);
+  return [`No word from the recorder for ${since}. The values below are stale. Trying again…`];
+}
+
+function updateHeader() {
+  const [text, tone] = condition();
+  setText(byId("site"), state.site);
+  setText(byId("state"), text);
+  byId("state").className = `pill ${tone}`;
+  const sending = subjects().filter((subject) => !isStale(subject)).length;
+  const free = state.recorder.disk_free_bytes;
+  const facts = [
+    `${sending} of ${count(state.subjects.size, "pack")} sending`,
+    free >= 0 && free !== null && `${(free / 1e9).toFixed(free < 1e10 ? 1 : 0)} GB free`,
+  ];
+  setText(byId("summary"), state.online ? facts.filter(Boolean).join(" · ") : "");
+  byId("banner").hidden = !warnings().length;
+  setText(byId("banner"), warnings().join(" "));
+  return tone === "bad" ? text : "";
+}
+
+function update() {
+  const subject = opened();
+  placeTiles();
+  updateAlerts(updateHeader());
+  byId("empty").hidden = state.subjects.size > 0;
+  byId("tiles").hidden = Boolean(subject) || !state.subjects.size;
+  subjects().forEach((each, i) => {
+    if (each === subject) updateSubject(each, i + 1);
+    else if (!subject) tiles.get(each.name).update(each, i + 1);
+  });
+  updateMarkers();
+  if (byId("subject").hidden === Boolean(subject)) {
+    byId("subject").hidden = !subject;
+    byId("who").value = subject?.name ?? "";
+  }
+  updateReplay();
+  updateGuide();
+  if (byId("log").open) showLog(byId("log").querySelector("ul"), subjects());
+  const waves = document.hidden ? [] : onScreen().slice(0, MAX_WAVE_TILES);
+  watch(waves.map(({ name }) => name), subject?.name ?? null);
+}
+
+function paint(now) {
+  requestAnimationFrame(paint);
+  if (now - wavesAt < WAVE_MS) return;
+  const subject = byId("subject").hidden ? null : opened();
+  const charts = now - chartsAt >= CHART_MS;
+  for (const each of subject ? [subject] : onScreen()) {
+    advance(each, (now - wavesAt) / 1000);
+    if (subject) drawSubjectWaves(each);
+    else tiles.get(each.name).drawPulse(each);
+    if (charts && subject) drawSubjectCharts(each);
+    else if (charts) tiles.get(each.name).drawTrends(each);
+  }
+  wavesAt = now;
+  if (charts) chartsAt = now;
+}
+
+function keyAction({ key, code, shiftKey, target }) {
+  const digit = /^(?:Digit|Numpad)([1-9])$/.exec(code);
+  const name = digit && subjects()[digit[1] - 1]?.name;
+  if (name) return () => (shiftKey ? toggleSpan(name) : markInstant(name));
+  const replaying = state.replay && {
+    " ": target.matches("button, a") ? null : togglePause,
+    arrowleft: () => skip(-SKIP_S),
+    arrowright: () => skip(SKIP_S),
+  };
+  return {
+    m: () => markInstant(chosen()),
+    s: () => toggleSpan(chosen()),
+    a: acknowledgeAll,
+    l: () => byId("label").select(),
+    escape: () => (location.hash = ""),
+    "?": () => byId("help").showModal(),
+    ...replaying,
+  }[key?.toLowerCase()];
+}
+
+addEventListener("keydown", (event) => {
+  if (event.ctrlKey || event.metaKey || event.altKey || event.repeat) return;
+  if (document.querySelector("dialog[open]")) return;
+  if (event.target === byId("label")) {
+    if (event.key === "Escape") event.target.blur();
+    return;
+  }
+  const action = keyAction(event);
+  if (action) {
+    event.preventDefault();
+    action();
+  }
+});
+
+function redraw() {
+  chartsAt = -Infinity;
+  update();
+}
+
+addEventListener("hashchange", () => {
+  byId("subject").hidden = Boolean(opened()); // so that `update` sees a change of view
+  document.querySelector("main").scrollTop = 0;
+  redraw();
+});
+addEventListener("resize", redraw);
+byId("range").onchange = redraw;
+byId("log-open").onclick = () => {
+  byId("log").showModal();
+  update();
+};
+byId("help-open").onclick = () => byId("help").showModal();
+setInterval(() => state.online || update(), 1000);
+connect(update);
+requestAnimationFrame(paint);

@@ -1,0 +1,153 @@
+// One subject at a glance.
+
+import { COLOURS, draw, emptyStretches, rangeOf } from "./chart.js";
+import { byId, setText } from "./dom.js";
+import { markInstant } from "./markers.js";
+import { episodes, isStale, silence, state, trendOf } from "./state.js";
+import { drawWaves } from "./waves.js";
+import { capital, duration, plain } from "./words.js";
+
+export const TREND_GAP_S = 45;
+const TREND_S = 600;
+const PULSE_S = 6;
+const GOOD_SNR_DB = 12;
+const LOW_BATTERY_PCT = 20;
+const LOSS_PCT = 2;
+const LINKS = { up: "Linked", connecting: "Connecting", down: "Link lost", ended: "Ended" };
+
+export const reason = (status) => state.config.reasons[status] ?? plain(status);
+
+export class Tile {
+  constructor(name) {
+    this.name = name;
+    this.node = byId("tile").content.firstElementChild.cloneNode(true);
+    this.node.dataset.subject = name;
+    const parts = [...this.node.querySelectorAll("[data-part]")];
+    this.parts = Object.fromEntries(parts.map((node) => [node.dataset.part, node]));
+    const href = `#subject=${encodeURIComponent(name)}`;
+    Object.assign(this.parts.name, { textContent: name, title: name, href });
+    this.parts.mark.ariaLabel = this.parts.mark.title = `Mark ${name}`;
+    this.parts.mark.onclick = () => markInstant(name);
+  }
+
+  update(subject, place) {
+    const { parts } = this;
+    const { vitals } = subject;
+    const heart = subject.heart ?? vitals;
+    parts.key.hidden = place > 9;
+    setText(parts.key, String(place));
+    setText(parts.doing, doing(subject));
+    const show = (part, row, value, status, unit, digits = 0) => {
+      const stale = isStale(subject, row);
+      showValue(part, row?.[value], unit, digits, row ? row[status] : "starting", stale);
+    };
+    show(parts.breathing, vitals, "resp_rate_bpm", "resp_status", "/min");
+    show(parts.heart, heart, "heart_rate_bpm", "heart_status", "bpm");
+    show(parts.spo2, vitals, "spo2_pct", "spo2_status", "%");
+    show(parts.temperature, vitals, "temperature_c", "temperature_status", "°C", 1);
+    show(parts.posture, vitals, "posture", "posture_status", "");
+    this.showHealth(subject);
+    this.showFlag(subject);
+  }
+
+  showHealth(subject) {
+    const { pack, vitals } = subject;
+    const set = (part, text, bad, title) => {
+      setText(part.lastElementChild, text);
+      part.classList.toggle("bad", bad);
+      part.title = title;
+    };
+    const [word, poor] = isStale(subject, vitals) ? ["–", false] : quality(vitals);
+    const snr = Number.isFinite(vitals?.snr_db) ? `: SNR ${vitals.snr_db.toFixed(0)} dB` : "";
+    set(this.parts.quality, word, poor, `Signal quality${snr}`);
+
+    const known = Number.isFinite(pack.battery_pct);
+    const low = known && pack.battery_pct <= LOW_BATTERY_PCT;
+    const battery = known ? `${Math.round(pack.battery_pct)}%${low ? " low" : ""}` : "–";
+    set(this.parts.battery, battery, low, "Battery");
+
+    const lossy = pack.link === "up" && pack.loss_pct >= LOSS_PCT;
+    const unheard = pack.link === "up" && isStale(subject);
+    let link = lossy ? `${Math.round(pack.loss_pct)}% lost` : (LINKS[pack.link] ?? "–");
+    if (unheard) link = state.online ? "Silent" : "Unknown";
+    set(this.parts.link, link, lossy || unheard || pack.link === "down", "Link to the pack");
+
+    const saved = state.recorder.subjects?.[this.name]?.durable_s ?? 0;
+    set(this.parts.saved, `${duration(saved)} saved`, false, "Signal that is safe on disk");
+  }
+
+  showFlag(subject) {
+    const alerts = episodes(subject, "alert").filter(({ open }) => open);
+    const stale = isStale(subject);
+    const texts = alerts.map(({ text, acknowledged }) => capital(text) + (acknowledged ? " (seen)" : ""));
+    if (stale) texts.unshift(silenceInWords(subject));
+    this.parts.flag.hidden = !texts.length;
+    setText(this.parts.flag.lastElementChild, texts.join(" · "));
+    this.node.classList.toggle("stale", stale);
+    this.node.classList.toggle("alerting", alerts.some(({ acknowledged }) => !acknowledged));
+  }
+
+  drawTrends(subject) {
+    const end = subject.now ?? 0;
+    // A young recording fills the width, rather than huddling at the right.
+    const start = Math.max(end - TREND_S, Math.min(subject.trend[0]?.[0] ?? end, end - 60));
+    const marks = markerMarks(subject).map((mark) => ({ start: mark.start, end: null }));
+    for (const [name, column, least] of [
+      ["breathing", "resp_rate_bpm", 8],
+      ["heart", "heart_rate_bpm", 20],
+    ]) {
+      const trend = trendOf(subject, column);
+      draw(this.parts[name].querySelector("canvas"), {
+        x: [start, end],
+        y: rangeOf(trend.y.filter((_, i) => trend.x[i] >= start), least),
+        lines: [{ ...trend, colour: COLOURS[name], gap: TREND_GAP_S }],
+        hatched: emptyStretches(trend),
+        marks,
+      });
+    }
+  }
+
+  drawPulse(subject) {
+    const waves = [...subject.waves.values()];
+    const choices = ["ppg", "ecg", "resp"].flatMap((kind) => waves.filter((w) => w.kind === kind));
+    const wave = subject.waves.get("ppg") ?? choices[0];
+    drawWaves(this.parts.pulse, subject, wave ? [wave] : [], [COLOURS.pulse], PULSE_S);
+  }
+}
+
+export function markerMarks(subject) {
+  return episodes(subject, "marker").map((m) => ({ ...m, end: m.open ? subject.now : m.end }));
+}
+
+function doing(subject) {
+  const during = ({ start, end }) => end !== null && start <= subject.now && subject.now <= end;
+  return markerMarks(subject).findLast(during)?.text ?? "";
+}
+
+function showValue(part, value, unit, digits, status, stale) {
+  const [number, words] = part.querySelector("p").children;
+  const given = value !== null && value !== undefined;
+  const withheld = !given && Boolean(status) && !["ok", "starting"].includes(status);
+  if (given) setText(number, Number.isFinite(value) ? value.toFixed(digits) : capital(plain(value)));
+  else setText(number, withheld ? "" : "–");
+  if (withheld) setText(words, capital(reason(status)));
+  else if (given) setText(words, unit);
+  else setText(words, status === "starting" && part.matches(".rate") && !stale ? "measuring" : "");
+  part.classList.toggle("withheld", withheld);
+  part.classList.toggle("old", stale && given);
+}
+
+function quality(vitals) {
+  const status = vitals?.resp_status;
+  if (status === "no_signal" || status === "gap") return [status === "gap" ? "Gaps" : "None", true];
+  if (status === "low_snr" || status === "motion") return ["Poor", true];
+  if (!Number.isFinite(vitals?.snr_db)) return ["–", false];
+  return [vitals.snr_db >= GOOD_SNR_DB ? "Good" : "Fair", false];
+}
+
+function silenceInWords(subject) {
+  const silent = silence(subject);
+  if (subject.pack.link === "ended") return "Recording ended";
+  if (silent !== null) return `Stale: no data for ${duration(silent)}`;
+  return subject.pack.devices?.find(({ detail }) => detail)?.detail ?? "No data yet";
+}
