@@ -28,19 +28,23 @@ CONDITIONS = {
 
 # Limits that fit young adults in hard exercise do not reach, so that an alert is worth heeding.
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "heart_rate_high": {"measure": "heart_rate_bpm", "above": 200, "hysteresis": 10, "hold_s": 16},
-    "heart_rate_low": {"measure": "heart_rate_bpm", "below": 40, "hysteresis": 4, "hold_s": 16},
-    "resp_rate_high": {"measure": "resp_rate_bpm", "above": 50, "hysteresis": 5, "hold_s": 30},
-    "resp_rate_low": {"measure": "resp_rate_bpm", "below": 5, "hysteresis": 1, "hold_s": 30},
-    "spo2_low": {"measure": "spo2_pct", "below": 90, "hysteresis": 2, "hold_s": 10},
-    "temperature_high": {"measure": "temperature_c", "above": 39.5, "hysteresis": 0.3, "hold_s": 30},
-    "temperature_low": {"measure": "temperature_c", "below": 28, "hysteresis": 1, "hold_s": 120},
-    "battery_low": {"measure": "battery_pct", "below": 15, "hysteresis": 5, "hold_s": 0, "clear_s": 0},
-    "no_breathing": {"measure": "no_breathing", "hold_s": 30},
-    "pack_silent": {"measure": "silence", "hold_s": 8, "clear_s": 4},
-    "fall": {"measure": "fall", "hold_s": 0, "clear_s": 0},
-    "down": {"measure": "down", "hold_s": 30, "clear_s": 0, "enabled": False},
-}  # fmt: skip
+    name: {"measure": measure, **limit, "hold_s": hold_s, "clear_s": clear_s}
+    for name, measure, limit, hold_s, clear_s in (
+        ("heart_rate_high", "heart_rate_bpm", {"above": 200, "hysteresis": 10}, 16, 10),
+        ("heart_rate_low", "heart_rate_bpm", {"below": 40, "hysteresis": 4}, 16, 10),
+        ("resp_rate_high", "resp_rate_bpm", {"above": 50, "hysteresis": 5}, 30, 10),
+        ("resp_rate_low", "resp_rate_bpm", {"below": 5, "hysteresis": 1}, 30, 10),
+        ("spo2_low", "spo2_pct", {"below": 90, "hysteresis": 2}, 10, 10),
+        ("temperature_high", "temperature_c", {"above": 39.5, "hysteresis": 0.3}, 30, 30),
+        ("temperature_low", "temperature_c", {"below": 28, "hysteresis": 1}, 120, 30),
+        ("battery_low", "battery_pct", {"below": 15, "hysteresis": 5}, 0, 0),
+        ("no_breathing", "no_breathing", {}, 30, 10),
+        ("pack_silent", "silence", {}, 8, 4),
+        ("fall", "fall", {}, 0, 0),
+        ("down", "down", {}, 30, 0),
+    )
+}
+_OFF_BY_DEFAULT = ("down",)  # lying down is part of many drills
 
 
 class AlertRule(Options):
@@ -74,8 +78,7 @@ class AlertRule(Options):
         if default is None or values.get("measure", default["measure"]) != default["measure"]:
             return values
         own_limit = "above" in values or "below" in values
-        unwanted = ("enabled", "above", "below") if own_limit else ("enabled",)
-        return {key: value for key, value in default.items() if key not in unwanted} | values
+        return default | ({"above": None, "below": None} if own_limit else {}) | values
 
     @model_validator(mode="after")
     def _one_limit(self) -> Self:
@@ -88,7 +91,10 @@ class AlertRule(Options):
 
 
 def default_rules() -> list[AlertRule]:
-    return [AlertRule(name=name, **values) for name, values in _DEFAULTS.items()]
+    return [
+        AlertRule(name=name, enabled=name not in _OFF_BY_DEFAULT, **values)
+        for name, values in _DEFAULTS.items()
+    ]
 
 
 def rules_for(subject: str, rules: Sequence[AlertRule]) -> list[AlertRule]:

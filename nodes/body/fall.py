@@ -31,7 +31,7 @@ class FallSettings(MountingSettings):
         2.5,
         gt=1,
         le=16,
-        description="The least impact of a fall; keep it within the sensor's range",
+        description="The least impact of a fall; must be in the sensor's range",
     )
 
 
@@ -39,7 +39,7 @@ class Fall(Core[FallSettings]):
     """Adds `fall` events: a `start` on falling or going down, and an `end` on getting up.
 
     A fall is an impact, a turn of the body and then calm. Going down is from upright to lying
-    without an impact. The event's key begins with `fall` or `down`.
+    without an impact. The event's key begins with `fell` or `lay`.
     """
 
     Settings = FallSettings
@@ -76,15 +76,15 @@ class Fall(Core[FallSettings]):
             return
         if self._calm_s < _CALM_S or not is_gravity(gravity_g):
             return
-        fallen = down and down["key"].startswith("fall")
+        fallen = down and down["key"].startswith("fell")
         if self._calm_s == _CALM_S and not fallen and (impact := self._impact(gravity_g)):
             peak_g, before = impact
             if down:
                 self._end(frame, at_s, state, "Fell while down")
             text = f"Fell, with an impact of {peak_g:.1f} g"
-            self._begin(frame, at_s, state, "fall", text, before, round(peak_g, 1))
+            self._begin(frame, at_s, state, "fell", text, before, round(peak_g, 1))
         elif up and not down and state["upright"] and (tilt_deg or 0) > LYING_DEG:
-            self._begin(frame, at_s, state, "down", "Went down", up, None)
+            self._begin(frame, at_s, state, "lay", "Went down", up, None)
 
     def _stays_near(self, direction: Vector) -> bool:
         last = list(self._recent)[-_UP_S:]

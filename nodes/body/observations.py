@@ -109,7 +109,7 @@ def _falls(
     for end_s, alive in zip(ticks_s, heard, strict=True):
         while events and events[0]["time_s"] <= end_s:
             event = events.pop(0)
-            how = event.get("key", "fall").partition("-")[0]
+            how = "down" if event.get("key", "").startswith("lay") else "fall"
             state["lying"] = None if event.get("state") == "end" else how
         if "lying" in state:
             for measure in ("fall", "down"):

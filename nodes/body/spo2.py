@@ -21,6 +21,7 @@ _PULSE_HZ = (0.6, 4.0)
 _PIECE_S = 2.0  # holds a whole beat at 30 bpm
 _LEAST_CORRELATION = 0.9  # of red with infrared; lower answers more, with ratios pulled by noise
 _MOST_SCATTER = 0.12  # of the ratio between pieces: about 3 % of saturation
+_MOST_SWING = 1.8  # against the quietest piece: more is a knock, less could be a deep breath
 _MOTION_G = 0.1  # moving blood changes both colours alike, which reads as 85 %
 
 
@@ -102,12 +103,15 @@ def ratio_of_ratios(red: Signal, infrared: Signal) -> Light:
         return Light("no_signal")
     pulses = _pulsatile(np.log(light), red.rate_hz)[:, light.shape[1] % piece :]
     red_pulse, infrared_pulse = pulses.reshape(2, -1, piece)
-    perfusion_pct = 100 * float(np.median(np.ptp(infrared_pulse, axis=1)))
+    swings = np.ptp(infrared_pulse, axis=1)
+    undisturbed = swings <= _MOST_SWING * swings.min()
+    perfusion_pct = 100 * float(np.median(swings[undisturbed]))
     if not _PERFUSION_PCT[0] <= perfusion_pct <= _PERFUSION_PCT[1]:
         return Light("no_signal")
     shared = (red_pulse * infrared_pulse).sum(axis=1)
     red_energy, infrared_energy = (red_pulse**2).sum(axis=1), (infrared_pulse**2).sum(axis=1)
     agreeing = shared > _LEAST_CORRELATION * np.sqrt(red_energy * infrared_energy)
+    agreeing &= undisturbed
     if agreeing.mean() <= 0.5:
         return Light("low_snr")
     ratios = shared[agreeing] / infrared_energy[agreeing]
