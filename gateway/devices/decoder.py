@@ -46,6 +46,9 @@ class Run:
     end_ns: int  # the last sample, on the device's time scale
     after_loss: bool = False  # packets are known to be missing before it
 
+    def __len__(self) -> int:
+        return len(self.values[0])
+
 
 @dataclass(slots=True, eq=False)
 class Decoded:

@@ -72,8 +72,8 @@ class DeviceOptions(Options):
         default=None,
         min_length=1,
         max_length=8,
-        description="BlueSentry: what is wired to each input, from input 1 on. Default: input 1 "
-        "is `ppg`, and the others are recorded as `input_2` and so on.",
+        description="BlueSentry: what is wired to each input, from input 1 on. Default: all are "
+        "recorded in volts as `input_1` and so on, and none is analysed.",
     )
     rate_hz: float | None = Field(
         default=None,

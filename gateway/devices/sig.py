@@ -1,0 +1,35 @@
+"""What the Bluetooth SIG's services share: medical floats, date-times, battery and firmware."""
+
+import struct
+
+from gateway.devices.decoder import BATTERY, Decoded, Fields, sig_uuid
+
+BATTERY_LEVEL = sig_uuid(0x2A19)
+REVISIONS = (sig_uuid(0x2A26), sig_uuid(0x2A28))  # firmware, software
+
+
+def medical_float(data: bytes) -> float | None:
+    """An IEEE 11073 SFLOAT (2 bytes) or FLOAT (4 bytes); None for the five special codes."""
+    word = int.from_bytes(data, "little")
+    bits = 6 * len(data)
+    if abs(word - (1 << bits - 1)) <= 2:
+        return None
+    mantissa = _signed(word & (1 << bits) - 1, bits)
+    exponent = _signed(word >> bits, 2 * len(data))
+    return float(f"{mantissa}e{exponent}")
+
+
+def _signed(value: int, bits: int) -> int:
+    return value - (value >> bits - 1 << bits)
+
+
+def date_time(fields: Fields) -> list[int]:
+    """Year, month, day, hour, minute and second by the device's own calendar, in no zone."""
+    return list(struct.unpack("<H5B", fields.take(7, "date and time")))
+
+
+def decode_battery(data: bytes) -> Decoded:
+    if len(data) != 1 or data[0] > 100:
+        return Decoded(error="a battery level is one byte from 0 to 100")
+    fields = {"message": "battery", "battery_pct": data[0]}
+    return Decoded(readings=[(BATTERY, data[0])], fields=fields)
