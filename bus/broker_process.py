@@ -13,16 +13,11 @@ from iotcore import IotCoreBroker
 def main() -> None:
     logging.disable()  # rumqttd reports every routed packet as an error
     config = json.loads(sys.stdin.readline())
-    if sys.platform == "linux":
-        # iotcore reads only files. One in memory needs no disk space and leaves no password behind.
-        descriptor = os.memfd_create("broker")
-        os.write(descriptor, config.encode())
-        broker = IotCoreBroker(config_path=f"/proc/self/fd/{descriptor}")
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "broker.toml")
-            path.write_text(config, encoding="utf-8")
-            broker = IotCoreBroker(config_path=str(path))
+    # iotcore reads only files. This one may hold a password, so it is private and short-lived.
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "broker.toml")
+        path.write_text(config, encoding="utf-8")
+        broker = IotCoreBroker(config_path=str(path))
     broker.start()
     sys.stdin.read()
     os._exit(0)

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from bus.names import check_name
-from bus.payload import PAYLOAD_VERSION
 
 Name = Annotated[str, AfterValidator(check_name)]
 _Stream = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
@@ -27,8 +26,9 @@ class _Control(BaseModel):
 class Hello(_Control):
     """A gateway claims a subject and asks where the recorder stands."""
 
-    version: int = Field(ge=1)
+    version: int = Field(ge=1)  # of the payloads to come
     gateway: Name
+    outbox: Name  # stays the same when the gateway restarts or is renamed
     stream: _Stream
     first: _Seq  # the oldest message that the outbox still holds
     number: int  # comes back as `answers`
@@ -42,20 +42,9 @@ class Ack(_Control):
     stream: _Stream
     seq: _Seq
     answers: int | None = None
-    known: bool = True  # false if this archive had nothing of the stream before the hello
+    known: bool = True  # false if this archive holds nothing of the stream
     resend: bool = False  # a message came out of order
     refused: str = ""  # why the recorder takes nothing of this stream
-
-
-def hello(gateway: str, stream: str, first: int, number: int, live: bool) -> Hello:
-    return Hello(
-        version=PAYLOAD_VERSION,
-        gateway=gateway,
-        stream=stream,
-        first=first,
-        number=number,
-        live=live,
-    )
 
 
 def iso_time(time_ns: int) -> str:

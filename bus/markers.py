@@ -12,8 +12,8 @@ from bus.options import Options
 class Marker(Options):
     """An instant, a span of known length, or one end of a span.
 
-    The two ends of a span share an `id`. Without `time`, the marker is placed at the present
-    moment of each subject's signal.
+    An `end` closes the `start` with its `id`, or else the latest one with its text. Without
+    `time`, the marker is placed at the present moment of each subject's signal.
     """
 
     text: str = Field(
@@ -23,5 +23,6 @@ class Marker(Options):
     id: str = Field(default_factory=lambda: uuid.uuid4().hex[:16], min_length=1, max_length=64)
     state: Literal["", "start", "end"] = ""
     time: AwareDatetime | None = None
+    ago_s: float = Field(0.0, ge=0, le=86_400)  # this long before that moment
     duration_s: float | None = Field(None, gt=0, le=86_400)
     value: float | None = None  # for paced breathing, the rate per minute

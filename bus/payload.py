@@ -181,8 +181,7 @@ def _pack_extras(batch: Batch) -> bytes:
     if not batch.events and not batch.packets:
         return b""
     events = [
-        (e.time_ns, e.kind, e.text[: limits.MAX_TEXT_CHARS], e.key, e.state)
-        + tuple(n if n is not None and math.isfinite(n) else None for n in (e.duration_s, e.value))
+        (e.time_ns, e.kind, e.text[: limits.MAX_TEXT_CHARS], e.key, e.state, *_numbers(e))
         for e in batch.events
     ]
     packets = [(p.time_ns, p.device, p.source, p.data.hex(), p.error) for p in batch.packets]
@@ -190,6 +189,11 @@ def _pack_extras(batch: Batch) -> bytes:
     if len(packed) > limits.MAX_MESSAGE_BYTES:
         raise PayloadError("the message is too large")
     return packed
+
+
+def _numbers(event: Event) -> list[float | None]:
+    numbers = event.duration_s, event.value
+    return [float(n) if n is not None and math.isfinite(n) else None for n in numbers]
 
 
 def _unpack_extras(packed: bytes) -> tuple[tuple[Event, ...], tuple[Packet, ...]]:

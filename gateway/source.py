@@ -38,9 +38,13 @@ class Source(ABC):
     live = False  # whether time is the host's clock; if not, the pack sets the pace
     records_gaps = False  # whether its batches bring their own gap events
     finished = False  # set once a finite source has given everything
+    failure = ""  # why it finished early, if it did
 
     async def run(self) -> None:  # noqa: B027
         """Keep the link up until cancelled, then stop the device's streams. Never raises."""
+
+    async def prepare(self, until_ns: int) -> None:  # noqa: B027
+        """Do any slow reading that the next `take` needs."""
 
     @abstractmethod
     def take(self, until_ns: int) -> Batch:
@@ -50,6 +54,10 @@ class Source(ABC):
         gives what lies before `until_ns`. The batch's own `until_ns` is what the source can
         promise; it must keep advancing while a link is down, or the pack's results would stall.
         """
+
+    def quiet_until_ns(self) -> int:
+        """If known, a time before which no sample is left: playing can stride over a long gap."""
+        return 0
 
     def gap_cause(self, start_ns: int, end_ns: int) -> str:
         """Why samples are missing between these times, in a few plain words."""

@@ -11,6 +11,9 @@ from nodes.frame import TICK_S, Frame, Readings, Signal, grid_index
 
 TICK_NS = TICK_S * NS
 MAX_FRAME_S = 240  # longer frames spread the cost per call, and hold more memory
+# After this long without a sample, frames stop until the next one. So a night's pause, or one wild
+# timestamp, costs a bounded number of empty rows.
+IDLE_S = 6 * 3600
 MAX_PENDING_SAMPLES = 4_000_000  # a channel's samples ahead of the promise; beyond, not analysed
 
 
@@ -25,6 +28,7 @@ class _Lane:
         self.pending = 0
         self.first_ns = 0
         self.last_ns: int | None = None
+        self.framed_ns = 0  # the last sample that went into a frame
 
     def add(self, block: Block, framed_ns: int | None) -> int:
         """Queue a block. Returns how many samples came too late, or out of order, to be used."""
@@ -52,8 +56,14 @@ class _Lane:
         values = np.concatenate(self.values) if len(self.values) > 1 else self.values[0]
         cut = int(times.searchsorted(end_ns))
         rest = max(cut - keep, 0)
+        if cut:
+            self.framed_ns = int(times[cut - 1])
         self.times, self.values, self.pending = [times[rest:]], [values[rest:]], len(times) - rest
         return times[:cut], values[:cut]
+
+    def next_ns(self, from_ns: int) -> int | None:
+        waiting = (times[times >= from_ns] for times in self.times)
+        return next((int(times[0]) for times in waiting if len(times)), None)
 
     def readings(self, origin_ns: int, end_s: int) -> Readings:
         times, values = self._take(origin_ns + end_s * NS, keep=0)
@@ -118,6 +128,13 @@ class Aligner:
         self.late_samples = 0
         self._lanes: dict[str, _Lane] = {}
 
+    def expect(self, channel: Channel) -> None:
+        """When taking up a recording: this channel began earlier, even if it is silent now."""
+        assert self.origin_ns is not None
+        lane = self._lanes[channel.name] = _Lane(channel)
+        lane.first_ns = self.origin_ns
+        lane.last_ns = lane.framed_ns = self.origin_ns + self.position_s * NS - 1
+
     def __call__(self, batch: Batch) -> Iterator[Frame]:
         """The frames that this batch completes."""
         framed_ns = None if self.origin_ns is None else self.origin_ns + self.position_s * NS
@@ -142,6 +159,20 @@ class Aligner:
         while (start_s := self.position_s) < ready_s:
             entries = [(lane.first_ns - origin_ns) // TICK_NS * TICK_S for lane in lanes]
             end_s = min(ready_s, start_s + MAX_FRAME_S, *(s for s in entries if s > start_s))
+            framed_ns = max([origin_ns, *(lane.framed_ns for lane in lanes)])
+            idle_s = (framed_ns - origin_ns) // TICK_NS * TICK_S + IDLE_S
+            if start_s < idle_s:
+                end_s = min(end_s, idle_s)
+            else:
+                coming = (lane.next_ns(origin_ns + start_s * NS) for lane in lanes)
+                next_ns = min((ns for ns in coming if ns is not None), default=None)
+                if next_ns is None:
+                    return
+                if (next_s := (next_ns - origin_ns) // TICK_NS * TICK_S) > start_s:
+                    if next_s >= ready_s:
+                        return
+                    self.position_s = next_s
+                    continue
             raw, readings = {}, {}
             for lane, entry_s in zip(lanes, entries, strict=True):
                 if entry_s > start_s:

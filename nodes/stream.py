@@ -40,9 +40,13 @@ class Node(Stream):  # type: ignore[misc]
         self.core = core
         self._contain = contain
         self._quiet_until_s = 0.0
+        self._next_s: float | None = None
         super().__init__(upstream, stream_name=getattr(core, "__name__", type(core).__name__))
 
     def update(self, x: Frame, who: Any = None, metadata: Any = None) -> Any:
+        if self._next_s not in (None, x.start_s) and isinstance(self.core, Core):
+            self.core.start()  # frames resume after hours of silence
+        self._next_s = x.end_s
         try:
             self.core(x)
         except Exception as error:

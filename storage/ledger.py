@@ -28,7 +28,20 @@ _KINDS = ("writer", "subjects", "links", "cursors", "files")
 
 
 class ArchiveBusy(InputError):
-    """Another process is writing."""
+    def __init__(self, root: Path) -> None:
+        super().__init__(
+            f"A recorder is already writing to {root}. Stop it first, or choose another --out."
+        )
+
+
+def is_locked(root: Path, writer: str) -> bool:
+    if not (lock := root / JOURNAL / f"{writer}.lock").exists():
+        return False
+    try:
+        with FileLock(lock, timeout=0.3):
+            return False
+    except Timeout:
+        return True
 
 
 def inside(root: Path, relative: str) -> Path:
@@ -75,7 +88,7 @@ def writing_to(path: Path) -> Iterator[None]:
 
 
 class Ledger:
-    """Holds the lock from `__init__` until `release`. Only `journal.append` is for other threads."""
+    """Holds the lock until `release`. Only `journal.append` is for other threads."""
 
     def __init__(self, root: Path, writer: str) -> None:
         self.root, self.writer = root, writer
@@ -86,9 +99,7 @@ class Ledger:
         try:
             self._lock.acquire(timeout=0.5)
         except Timeout:
-            raise ArchiveBusy(
-                f"Another recorder is writing to {root}. Stop it first, or choose another --out."
-            ) from None
+            raise ArchiveBusy(root) from None
         try:
             self._open()
         except BaseException:

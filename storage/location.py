@@ -26,7 +26,7 @@ def locate(place: str | PathLike[str]) -> tuple[fs.FileSystem, str]:
             other, path = url_to_fs(str(place))
         except (ImportError, ValueError, OSError) as error:
             raise InputError(
-                f"Cannot reach {place}: {error}. Check the URL, and install fsspec's package for it."
+                f"Cannot reach {place}: {error}. Check the URL, or install fsspec's package for it."
             ) from None
         system = fs.PyFileSystem(fs.FSSpecHandler(other))
     return system, path.rstrip("/")

@@ -129,7 +129,7 @@ def parse_manifest(data: bytes, where: object) -> Manifest:
         return Manifest.model_validate(content)
     except (ValueError, KeyError, TypeError, ValidationError):
         raise DamagedManifest(
-            f"{MANIFEST} in {where} is damaged. Run `breathline verify` on the archive to rebuild it."
+            f"{MANIFEST} in {where} is damaged. Run `breathline verify` to rebuild it."
         ) from None
 
 

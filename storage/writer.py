@@ -3,6 +3,7 @@
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from filelock import FileLock
 from bus import payload
 from bus.control import iso_time
 from bus.errors import InputError
-from bus.records import Batch, Row
+from bus.records import NS, Batch, Event, Row
 from storage import durable
 from storage.compaction import compact
 from storage.ledger import Ledger, has_journal, resting_facts, writers_of, writing_to
@@ -57,6 +58,12 @@ def check_target(root: Path, writer: str = SOLE_WRITER, carry_on: bool = False) 
                 f"The subjects of {root} were shared out differently (as '{other}'). "
                 "Use the same number of shares, or choose another --out."
             )
+
+
+def check_version(root: Path) -> None:
+    """Raises NewerFormatError for an archive of a later release."""
+    with suppress(FileNotFoundError, DamagedManifest):
+        parse_manifest((root / MANIFEST).read_bytes(), root)
 
 
 class ArchiveWriter:
@@ -126,8 +133,9 @@ class ArchiveWriter:
             firsts = [int(block.time_ns[0]) for block in batch.blocks]
             stored.origin_ns = min(firsts + [c.first_ns for c in stored.channels.values()])
         stored.end_ns = max(stored.end_ns, batch.until_ns)
+        events = [event for event in batch.events if not _before_start(event, stored.origin_ns)]
         extras = {
-            "events": [event_row(subject, event, stored.origin_ns) for event in batch.events],
+            "events": [event_row(subject, event, stored.origin_ns) for event in events],
             "packets": [packet_row(subject, packet) for packet in batch.packets],
         }
         with self._ledger.change() as change:
@@ -198,6 +206,13 @@ class ArchiveWriter:
         self._ledger.release()
 
 
+def _before_start(event: Event, origin_ns: int | None) -> bool:
+    """A gateway that was down since an earlier recording reports a gap that is not this one's."""
+    if event.kind != "gap" or origin_ns is None or event.time_ns >= origin_ns:
+        return False
+    return event.time_ns + (event.duration_s or 0) * NS < origin_ns + NS
+
+
 def _table_folder(table: str) -> str:
     """A node names its table, so the name is made safe here."""
     name = "".join(c if c.isascii() and c.isalnum() else "_" for c in table[:40]).lstrip("_")
@@ -233,10 +248,8 @@ def _current_manifest(root: Path) -> Manifest:
 def mend_manifest(root: Path) -> bool:
     """Rebuild `archive.json` if it is lost, or lacks a share that was copied in."""
     manifest, path = _current_manifest(root), root / MANIFEST
-    try:
+    with suppress(FileNotFoundError, DamagedManifest):
         if parse_manifest(path.read_bytes(), root) == manifest:
             return False
-    except (FileNotFoundError, DamagedManifest):
-        pass
     durable.write_json(path, manifest.model_dump(mode="json"), root / f".{MANIFEST}")
     return True
