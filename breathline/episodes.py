@@ -1,7 +1,7 @@
 """Rows of `events` folded into the things they describe: one marker, alert or gap each."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bus.records import NS, Row
 
@@ -25,32 +25,34 @@ class Episode:
 
 
 def fold_events(rows: Iterable[Row]) -> list[Episode]:
-    """The episodes behind these rows, by start. A key may be used again after it has closed.
+    """The episodes behind these rows, by start. Rows that share a key may come in any order.
 
     An end without a start, as in an excerpt of a recording, counts as an instant if it is a
-    marker's and is left out if it is an alert's.
+    marker's and is left out otherwise.
     """
     episodes: list[Episode] = []
-    latest: dict[tuple[str, str, str], Episode] = {}
-    for row in sorted(rows, key=lambda row: row["time"]):
+    opened: dict[tuple[str, str, str], Episode] = {}
+    sequels: list[tuple[str, Episode]] = []
+    for row in rows:
         kind, key, state, text = (row.get(name) or "" for name in ("kind", "key", "state", "text"))
-        identity, time_ns = (row["subject"], kind, key), row["time"]
-        known = latest.get(identity)
-        if state == "acknowledged":
-            if known and known.acknowledged_ns is None:
-                known.acknowledged_ns = time_ns
-        elif known and known.open and (state in _CLOSES or (key and state in _OPENS)):
-            if state in _CLOSES:
-                known.end_ns, known.open = time_ns, False
-        elif state != "cleared":
-            episode = Episode(*identity, text, time_ns, value=row.get("value"))
-            if row.get("duration_s"):
-                episode.end_ns = time_ns + round(row["duration_s"] * NS)
-            elif state in _OPENS:
-                episode.open = True
-            elif state == "end":
-                episode.text = f"{text} (end)"
-            if state in _OPENS:
-                latest[identity] = episode
-            episodes.append(episode)
-    return episodes
+        episode = Episode(row["subject"], kind, key, text, row["time"], value=row.get("value"))
+        if state in (*_CLOSES, "acknowledged"):
+            sequels.append((state, episode))
+            continue
+        if row.get("duration_s"):
+            episode.end_ns = episode.start_ns + round(row["duration_s"] * NS)
+        episode.open = state in _OPENS and episode.end_ns is None
+        if state in _OPENS:
+            opened[episode.subject, kind, key] = episode
+        episodes.append(episode)
+    for state, sequel in sequels:
+        first = opened.get((sequel.subject, sequel.kind, sequel.key))
+        if first and state == "acknowledged":
+            first.acknowledged_ns = sequel.start_ns
+        elif first:
+            # After seeking back in a replay, a span can be ended before its start.
+            first.start_ns, first.end_ns = sorted((first.start_ns, sequel.start_ns))
+            first.open = False
+        elif sequel.kind == "marker":
+            episodes.append(replace(sequel, text=f"{sequel.text} (end)"))
+    return sorted(episodes, key=lambda episode: episode.start_ns)

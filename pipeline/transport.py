@@ -101,11 +101,10 @@ class Transport(Watcher):
             return self._front_s()
         return min(self._back.position_s(), self._front_s())
 
-    def playhead_ns(self, subject: str) -> int | None:
-        """The moment on display in this subject's recording; None if it is not being replayed."""
-        if (recording := self._recordings.get(subject)) is None:
-            return None
-        return min(recording.start_ns + round(self._position_s() * NS), recording.end_ns)
+    def playheads_ns(self) -> dict[str, int]:
+        """The moment on display in each subject's recording."""
+        played_ns = round(self._position_s() * NS)
+        return {name: min(r.start_ns + played_ns, r.end_ns) for name, r in self._recordings.items()}
 
     def state(self) -> dict[str, Any]:
         pace = self._back or self._pace

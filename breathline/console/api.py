@@ -13,7 +13,6 @@ from pydantic import Field
 from breathline.console.board import Board
 from breathline.console.feed import Feed, View
 from breathline.console.guard import refusal
-from breathline.episodes import fold_events
 from bus.control import to_json
 from bus.errors import BreathlineError, InputError
 from bus.limits import MAX_JSON_BYTES
@@ -31,10 +30,6 @@ STALLED_S = 10.0  # a browser that takes nothing for this long is dropped; it ma
 MAX_BROWSERS = 32
 
 _Body = TypeVar("_Body", bound=Options)
-
-
-class _MarkerRequest(Marker):
-    ago_s: float | None = Field(None, ge=0, le=86_400)
 
 
 class _Acknowledgement(Options):
@@ -119,39 +114,31 @@ class Api:
         return web.Response(text=self._recorder.metrics(), headers={"Content-Type": content_type})
 
     async def _mark(self, request: web.Request) -> web.Response:
-        asked = await _body(request, _MarkerRequest, "The marker")
-        known = self._board.subjects
-        if not known or asked.subject not in (None, *known):
-            who = "No pack" if asked.subject is None else f"No subject '{asked.subject}'"
+        marker = await _body(request, Marker, "The marker")
+        subjects = [name for name in self._board.subjects if marker.subject in (None, name)]
+        if not subjects:
+            who = "No pack" if marker.subject is None else f"No subject '{marker.subject}'"
             raise InputError(f"{who} has been heard from yet, so there is nothing to mark.")
-        marker = Marker(**asked.model_dump(exclude={"ago_s"}))
-        looking_back = self._transport is not None and self._transport.looking_back
-        if marker.time or not (looking_back or asked.ago_s):
-            return _rows(await self._recorder.mark(marker), 201)
-        placed = [
-            self._placed(marker, s, asked.ago_s or 0) for s in known if asked.subject in (None, s)
-        ]
-        stored = await asyncio.gather(*map(self._recorder.mark, placed))
+        markers = [marker]
+        if self._transport and self._transport.looking_back and not marker.time:
+            # The recorder would place it at the front, and each subject has their own timeline.
+            markers = [
+                marker.model_copy(
+                    update={"subject": name, "time": datetime.fromtimestamp(ns / NS, UTC)}
+                )
+                for name, ns in self._transport.playheads_ns().items()
+                if name in subjects
+            ]
+        stored = await asyncio.gather(*map(self._recorder.mark, markers))
         return _rows([row for rows in stored for row in rows], 201)
-
-    def _placed(self, marker: Marker, subject: str, ago_s: float) -> Marker:
-        """Subjects of a replay each have a timeline of their own."""
-        if self._transport and (playhead_ns := self._transport.playhead_ns(subject)) is not None:
-            time_s = playhead_ns / NS - ago_s
-        else:
-            time_s = self._board.present_ns(subject) / NS - ago_s
-        time = datetime.fromtimestamp(max(time_s, 0), UTC)
-        return marker.model_copy(update={"subject": subject, "time": time})
 
     async def _acknowledge(self, request: web.Request) -> web.Response:
         asked = await _body(request, _Acknowledgement, "The acknowledgement")
         track = self._board.tracks.get(asked.subject)
-        episodes = fold_events(track.events.values()) if track else []
-        alerts = [e for e in episodes if (e.kind, e.key) == ("alert", asked.key)]
-        if not alerts:
+        rows = track.events.values() if track else ()
+        if not any((row["kind"], row.get("key")) == ("alert", asked.key) for row in rows):
             return refusal(404, f"'{asked.subject}' has no alert with the key '{asked.key}'.")
-        if alerts[-1].acknowledged_ns is None:
-            await self._recorder.acknowledge(asked.subject, asked.key)
+        await self._recorder.acknowledge(asked.subject, asked.key)
         return web.Response(status=204)
 
     async def _steer(self, request: web.Request) -> web.Response:

@@ -5,7 +5,6 @@ from array import array
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ import numpy as np
 from breathline.console.screen import STALE_S, Screen, stamp
 from breathline.episodes import fold_events
 from bus.records import NS, Batch, Floats, Row
-from gateway.host_clock import now_ns
 from pipeline.watch import Watcher
 
 TREND_COLUMNS = ("resp_rate_bpm", "heart_rate_bpm", "spo2_pct", "temperature_c", "snr_db")
@@ -124,14 +122,8 @@ class Board(Watcher):
 
     @property
     def subjects(self) -> list[str]:
-        return sorted({*self.tracks, *self.front.subjects})
-
-    def present_ns(self, subject: str) -> int:
-        """The present moment on the subject's timeline."""
-        latest = self.front.subjects[subject]
-        if self.tracks[subject].pack.get("live") or latest.arrived is None:
-            return now_ns()
-        return latest.until_ns + round(min(monotonic() - latest.arrived, 1.0) * NS)
+        # A marker sent before any pack appeared is stored under the empty name.
+        return sorted({*self.tracks, *self.front.subjects} - {""})
 
     def latest_vitals(self, held: bool) -> list[Row]:
         """The recorder's newest row for each subject that has one, and whether it is stale."""

@@ -14,16 +14,10 @@ let muted = false;
 let soundedAt = -Infinity;
 let heard = new Set();
 
-// An acknowledgement goes to the newest alert with its key, so only that one is listed.
-export function unacknowledged(subject) {
-  const newest = new Map(episodes(subject, "alert").map((alert) => [alert.key, alert]));
-  const latest = (alert) => !subject.episodes.some((e) => e.key === alert.key && e.start > alert.start);
-  return [...newest.values()].filter((alert) => !alert.acknowledged && latest(alert));
-}
-
 function pending() {
   return subjects()
-    .flatMap((subject) => unacknowledged(subject).map((alert) => ({ ...alert, subject: subject.name })))
+    .flatMap((subject) => episodes(subject, "alert").map((alert) => ({ ...alert, subject: subject.name })))
+    .filter(({ acknowledged }) => !acknowledged)
     .sort((a, b) => b.open - a.open || b.start - a.start);
 }
 

@@ -1,6 +1,6 @@
 // Markers and alerts as a list, newest first. A marker for several subjects is one line.
 
-import { acknowledge, unacknowledged } from "./alerts.js";
+import { acknowledge } from "./alerts.js";
 import { element, icon, setList } from "./dom.js";
 import { endSpan } from "./markers.js";
 import { episodes, state } from "./state.js";
@@ -11,12 +11,10 @@ const SHOWN = 200;
 export function showLog(list, subjects) {
   const lines = new Map();
   for (const subject of subjects) {
-    const due = unacknowledged(subject).map(({ key, start }) => `${start} ${key}`);
     for (const episode of [...episodes(subject, "marker"), ...episodes(subject, "alert")]) {
-      const { kind, key, text, start } = episode;
-      const shared = kind === "marker" && key && lines.get(key)?.names.includes(subject.name) !== true;
-      const id = shared && (lines.get(key)?.text ?? text) === text ? key : Symbol();
-      if (!lines.has(id)) lines.set(id, { ...episode, names: [], due: due.includes(`${start} ${key}`) });
+      const { kind, key, text } = episode;
+      const id = kind === "marker" && key ? `${key} ${text}` : Symbol();
+      if (!lines.has(id)) lines.set(id, { ...episode, names: [] });
       lines.get(id).names.push(subject.name);
     }
   }
@@ -25,7 +23,7 @@ export function showLog(list, subjects) {
 }
 
 function entry(line, withNames) {
-  const { kind, key, text, start, end, open, names, acknowledged, due } = line;
+  const { kind, key, text, start, end, open, names, acknowledged } = line;
   const isAlert = kind === "alert";
   const facts = [
     withNames && whom(names, state.subjects.size),
@@ -39,7 +37,7 @@ function entry(line, withNames) {
     element("time", {}, clock(start)),
     icon(isAlert ? "warn" : open || end !== null ? "span" : "flag"),
     element("span", {}, isAlert ? capital(text) : text, element("small", {}, facts.filter(Boolean).join(" · "))),
-    due && button("Acknowledge", () => acknowledge({ subject: names[0], key })),
+    isAlert && !acknowledged && button("Acknowledge", () => acknowledge({ subject: names[0], key })),
     !isAlert && open && key && button("End", () => endSpan(line)),
   );
 }

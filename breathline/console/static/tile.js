@@ -34,6 +34,7 @@ export class Tile {
     const { parts } = this;
     const { vitals } = subject;
     const heart = subject.heart ?? vitals;
+    const uncalibrated = vitals?.spo2_status === "uncalibrated";
     parts.key.hidden = place > 9;
     setText(parts.key, String(place));
     setText(parts.doing, doing(subject));
@@ -43,7 +44,7 @@ export class Tile {
     };
     show(parts.breathing, vitals, "resp_rate_bpm", "resp_status", "/min");
     show(parts.heart, heart, "heart_rate_bpm", "heart_status", "bpm");
-    show(parts.spo2, vitals, "spo2_pct", "spo2_status", "%");
+    show(parts.spo2, vitals, "spo2_pct", "spo2_status", uncalibrated ? "% uncal." : "%");
     show(parts.temperature, vitals, "temperature_c", "temperature_status", "°C", 1);
     show(parts.posture, vitals, "posture", "posture_status", "");
     this.showHealth(subject);

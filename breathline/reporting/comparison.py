@@ -1,0 +1,135 @@
+"""Each measure before, during and after each marker."""
+
+import statistics
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+
+from breathline.episodes import Episode
+from breathline.reporting.study import Indices, Measure, Series, Subject
+from bus.records import Row
+from storage.exports.csv_text import CsvWriter
+
+PHASES = ("before", "during", "after")
+_DETAILS = ("mean", "sd", "min", "max", "windows", "answered", "withheld")
+COLUMNS = (
+    *("subject", "marker", "key", "time", "start_s", "end_s", "measure"),
+    *(f"{phase}_median" for phase in PHASES),
+    *("during_change", "after_change", "during_basis"),
+    *(f"{phase}_{detail}" for phase in PHASES for detail in _DETAILS),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Phase:
+    values: list[float]  # of the windows that gave one
+    windows: int
+    reason: str | None  # the commonest reason for withholding
+    whole: bool  # false if the windows reach beyond the phase
+
+    @classmethod
+    def of(cls, series: Series, windows: Indices, whole: bool = True) -> "Phase":
+        values = series.values[windows]
+        given = values[np.isfinite(values)].tolist()
+        reasons = series.reasons(windows).most_common(1) if len(given) < len(windows) else []
+        return cls(given, len(windows), reasons[0][0] if reasons else None, whole)
+
+    @property
+    def median(self) -> float | None:
+        return statistics.median(self.values) if self.values else None
+
+    @property
+    def sparse(self) -> bool:
+        return 2 * len(self.values) < self.windows
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    subject: Subject
+    marker: Episode
+    phases: dict[Measure, tuple[Phase, Phase, Phase]]
+
+
+def compare(subject: Subject, before_s: float, after_s: float) -> list[Comparison]:
+    """No window of `before` or `after` holds a moment of the marker itself."""
+    comparisons = []
+    for marker in subject.of_kind("marker"):
+        start_s, end_s = subject.extent_s(marker)
+        phases = {
+            measure: (
+                Phase.of(series, series.inside(start_s - before_s, start_s)),
+                Phase.of(series, *series.during(start_s, end_s)),
+                Phase.of(series, series.inside(end_s, end_s + after_s)),
+            )
+            for measure, series in subject.series.items()
+        }
+        comparisons.append(Comparison(subject, marker, phases))
+    return comparisons
+
+
+def by_label(comparisons: Sequence[Comparison]) -> dict[str, list[Comparison]]:
+    """Grouped under each label's first spelling; case and spacing do not tell labels apart."""
+    spellings: dict[str, str] = {}
+    groups: dict[str, list[Comparison]] = {}
+    for comparison in comparisons:
+        text = " ".join(comparison.marker.text.split())
+        groups.setdefault(spellings.setdefault(text.casefold(), text), []).append(comparison)
+    return groups
+
+
+def pooled(comparisons: Sequence[Comparison], measure: Measure, phase: int) -> Phase:
+    """One value a subject, the median over their markers, so that everyone weighs the same.
+
+    `windows` then counts the subjects that had any.
+    """
+    by_subject: dict[str, list[Phase]] = {}
+    for comparison in comparisons:
+        if measure in comparison.phases and (found := comparison.phases[measure][phase]).windows:
+            by_subject.setdefault(comparison.subject.name, []).append(found)
+    medians = ([m for p in own if (m := p.median) is not None] for own in by_subject.values())
+    phases = [found for own in by_subject.values() for found in own]
+    reasons = [found.reason for found in phases if found.reason]
+    return Phase(
+        [statistics.median(own) for own in medians if own],
+        len(by_subject),
+        statistics.mode(reasons) if reasons else None,
+        all(found.whole for found in phases if found.values),
+    )
+
+
+def write_csv(file: IO[str], comparisons: Sequence[Comparison]) -> None:
+    writer = CsvWriter(file, COLUMNS)
+    for comparison in comparisons:
+        writer.write(list(_rows(comparison)))
+
+
+def _rows(comparison: Comparison) -> Iterator[Row]:
+    subject, marker = comparison.subject, comparison.marker
+    start_s, end_s = subject.extent_s(marker)
+    head = {"subject": subject.name, "marker": marker.text, "key": marker.key}
+    for measure, phases in comparison.phases.items():
+        row: Row = {**head, "time": marker.start_ns, "start_s": start_s, "end_s": end_s}
+        row["measure"] = measure.column
+        if phases[1].windows:
+            row["during_basis"] = "inside" if phases[1].whole else "overlapping"
+        for name, phase in zip(PHASES, phases, strict=True):
+            row.update({f"{name}_{key}": value for key, value in _figures(phase).items()})
+        for name in PHASES[1:]:
+            if "before_median" in row and f"{name}_median" in row:
+                row[f"{name}_change"] = row[f"{name}_median"] - row["before_median"]
+        yield {key: round(v, 3) if isinstance(v, float) else v for key, v in row.items()}
+
+
+def _figures(phase: Phase) -> Row:
+    values = phase.values
+    figures: Row = {"windows": phase.windows, "answered": len(values), "withheld": phase.reason}
+    if values:
+        mean = statistics.fmean(values)
+        figures.update(median=phase.median, mean=mean, min=min(values), max=max(values))
+        if len(values) > 1:
+            figures["sd"] = (
+                sum((value - mean) ** 2 for value in values) / (len(values) - 1)
+            ) ** 0.5
+    return figures

@@ -1,0 +1,112 @@
+"""Putting the report together."""
+
+import re
+from collections.abc import Sequence
+from datetime import tzinfo
+from importlib.resources import files
+from pathlib import Path
+
+from breathline.reporting import group_sections, words
+from breathline.reporting.charts import HATCHING
+from breathline.reporting.comparison import Comparison, by_label, compare, write_csv
+from breathline.reporting.markup import Content, Html, join, tag
+from breathline.reporting.provenance import is_simulated, provenance
+from breathline.reporting.study import Subject, load_subjects
+from breathline.reporting.subject_section import subject_section
+from storage.archive import Archive
+from storage.exports.target import replacing
+
+_HEAD = Html(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">"
+    '<link rel="icon" href="data:,">'
+)
+_SECTIONS = {
+    "group": "Group",
+    "markers": "Before, during and after",
+    "quality": "Signal quality",
+    "subject-1": "Subjects",
+    "settings": "Settings",
+}
+
+
+def write_report(
+    archive: Archive,
+    out: Path,
+    csv: Path | None = None,
+    *,
+    subjects: Sequence[str] = (),
+    before_s: float = 120.0,
+    after_s: float = 120.0,
+    zone: tzinfo | None = None,
+) -> None:
+    """Write the report on `subjects` (by default all), with times in `zone` (this machine's)."""
+    studied = load_subjects(archive, sorted(set(subjects or archive.subjects), key=_natural))
+    compared = [compare(subject, before_s, after_s) for subject in studied]
+    comparisons: list[Comparison] = [each for own in compared for each in own]
+    groups = by_label(comparisons)
+    title = " · ".join(filter(None, ["Breathline report", archive.manifest.site]))
+    body = [
+        HATCHING,
+        tag(
+            "header",
+            tag("h1", title),
+            tag("p", _when(studied, zone)),
+            tag("nav", (tag("a", name, href=f"#{place}") for place, name in _SECTIONS.items())),
+        ),
+        (tag("p.caution", text) for text in _cautions(archive, studied)),
+        group_sections.headline(studied),
+        group_sections.overview(studied),
+        group_sections.around_markers(groups, before_s, after_s),
+        group_sections.signal_quality(groups, studied),
+        (
+            subject_section(number, subject, own, words.Clock(subject, zone))
+            for number, (subject, own) in enumerate(zip(studied, compared, strict=True), 1)
+        ),
+        provenance(archive),
+        tag("footer", "Breathline is a research tool, not a medical device."),
+    ]
+    style = Html((files("breathline.reporting") / "report.css").read_text(encoding="utf-8"))
+    head = tag("head", _HEAD, tag("title", title), tag("style", style))
+    page = join([Html("<!doctype html>"), tag("html", head, tag("body", body), lang="en")])
+    with replacing(out) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+    if csv:
+        with replacing(csv) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+            write_csv(file, comparisons)
+
+
+def _natural(name: str) -> list[tuple[str, int]]:
+    """S2 before S10."""
+    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", name)]
+
+
+def _when(subjects: Sequence[Subject], zone: tzinfo | None) -> Content:
+    clocks = [words.Clock(subject, zone) for subject in subjects if words.is_dated(subject)]
+    if not clocks:
+        return "The recordings have no date. Times count from each one's start."
+    first = min(clock.moment(0) for clock in clocks)
+    last = max(clock.moment(clock.subject.duration_s) for clock in clocks)
+    until = f"{last:%H:%M}" if first.date() == last.date() else f"{last:%d %B %Y, %H:%M}"
+    offset = f" (UTC{first:%z})" if first.utcoffset() else ""
+    return f"{first:%A %d %B %Y, %H:%M} to {until} {first:%Z}{offset}"
+
+
+def _cautions(archive: Archive, subjects: Sequence[Subject]) -> list[str]:
+    cautions = []
+    if not subjects:
+        cautions.append("Nothing was recorded in this archive.")
+    if is_simulated(archive.manifest.settings):
+        cautions.append("This archive holds simulated data.")
+    if archive.manifest.state == "recording":
+        cautions.append(
+            "The archive was still being recorded, or had been interrupted, so its last minutes "
+            "are missing here. Once no recorder is running, `breathline verify` brings them in."
+        )
+    if archive.damaged:
+        cautions.append(
+            f"{words.count(len(archive.damaged), 'file')} of results could not be read and "
+            "had to be left out. Run `breathline verify`."
+        )
+    return cautions

@@ -1,0 +1,72 @@
+"""The report's section on how the results were made: versions and settings."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from breathline.reporting.markup import Content, Html, note, table, tag
+from bus.version import __version__
+from storage.archive import Archive
+
+
+def provenance(archive: Archive) -> Html:
+    manifest = archive.manifest
+    facts = {
+        "Archive": archive.path.resolve().name,
+        "State": manifest.state,
+        "Reprocessed from": manifest.reprocessed_from,
+        "Results by": f"Breathline {manifest.software_version}",
+        "Archive format": str(manifest.format_version),
+        "Report by": f"Breathline {__version__}",
+    }
+    return tag(
+        "section.provenance",
+        tag("h2", "Settings and version"),
+        tag("dl", ([tag("dt", name), tag("dd", fact)] for name, fact in facts.items() if fact)),
+        _settings("Settings", manifest.settings),
+        (_settings("Settings earlier in this recording", s) for s in manifest.earlier_settings),
+        id="settings",
+    )
+
+
+def is_simulated(settings: Any) -> bool:
+    """Whether any device in these settings is the simulator."""
+    return any(
+        path.endswith("profile") and value == "simulated" for path, value in _leaves(settings, "")
+    )
+
+
+def _leaves(value: Any, path: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
+        value = dict(enumerate(value, 1))
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _leaves(item, f"{path}.{key}" if path else str(key))
+    elif value not in (None, [], ""):
+        yield path, value
+
+
+def _settings(title: str, settings: Mapping[str, Any]) -> Content:
+    rows = [[name, _written(part)] for name, part in _parts(settings)]
+    return [
+        tag("h3", title),
+        table(["Part", "Values"], rows) if rows else note("None were stored."),
+    ]
+
+
+def _parts(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """A line for each node, pack and other table."""
+    for name, part in settings.items():
+        if name == "graph" and isinstance(part, Mapping) and part.get("node"):
+            yield from _parts({"method": part.get("method")})
+            for node in part["node"]:
+                yield f"node {node.get('type')}", {k: v for k, v in node.items() if k != "type"}
+        elif isinstance(part, list):
+            yield from ((f"{name} {number}", item) for number, item in enumerate(part, 1))
+        elif _written(part):
+            yield name, part
+
+
+def _written(part: Any) -> str:
+    leaves = ((path, json.dumps(value, ensure_ascii=False)) for path, value in _leaves(part, ""))
+    return ", ".join(f"{path}\u00a0=\u00a0{value}" if path else value for path, value in leaves)

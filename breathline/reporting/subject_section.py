@@ -1,0 +1,142 @@
+"""The report's section on one subject."""
+
+from collections.abc import Sequence
+
+from breathline.episodes import Episode
+from breathline.reporting import words
+from breathline.reporting.charts import trends
+from breathline.reporting.comparison import Comparison
+from breathline.reporting.completeness import complete_share, gaps_of, missing_s
+from breathline.reporting.markup import Content, Html, note, table, tag
+from breathline.reporting.phase_table import phase_table
+from breathline.reporting.study import BREATHING, CHARTED, SPO2, Subject
+
+_MAX_LISTED = 200  # alerts or gaps a subject; the archive's `events` table has them all
+_REST = "`breathline export --table events` gives them all."
+
+
+def subject_section(
+    number: int, subject: Subject, comparisons: Sequence[Comparison], clock: words.Clock
+) -> Html:
+    charted = subject.duration_s > 0 and any(measure in subject.series for measure in CHARTED)
+    start = clock.moment(0).strftime(" from %d %b %Y, %H:%M") if words.is_dated(subject) else ""
+    return tag(
+        "section.subject",
+        tag("h2", subject.name, " ", tag("small", words.duration(subject.duration_s) + start)),
+        note(_summary(subject)),
+        trends(subject, clock) if charted else None,
+        _markers(subject, comparisons, clock),
+        _alerts(subject, clock),
+        tag("div.pair", tag("div", _channels(subject)), tag("div", _gaps(subject, clock))),
+        id=f"subject-{number}",
+    )
+
+
+def _summary(subject: Subject) -> str:
+    series = subject.series.get(BREATHING)
+    if series is None:
+        return "The recording is too short for a breathing rate."
+    windows = len(series.values)
+    text = (
+        f"A breathing rate was given for {len(series.given):,} of {words.count(windows, 'window')}."
+    )
+    if reasons := series.reasons(range(windows)).most_common():
+        text += f" Withheld: {', '.join(f'{words.reason(r)} ({n:,})' for r, n in reasons)}."
+    if SPO2 in subject.series and "uncalibrated" in subject.series[SPO2].statuses:
+        text += " SpO₂ comes from an uncalibrated sensor: read its changes, not its level."
+    return text
+
+
+def _length(subject: Subject, episode: Episode) -> str:
+    start_s, end_s = subject.extent_s(episode)
+    if episode.open:
+        return f"{words.duration(end_s - start_s)}, not ended"
+    return "instant" if episode.end_ns is None else words.duration(end_s - start_s)
+
+
+def _markers(subject: Subject, comparisons: Sequence[Comparison], clock: words.Clock) -> Content:
+    if not comparisons:
+        return None
+    lines = (
+        (
+            [
+                c.marker.text,
+                clock.text(subject.seconds(c.marker.start_ns)),
+                _length(subject, c.marker),
+            ],
+            c.phases,
+        )
+        for c in comparisons
+    )
+    measures = [measure for measure in CHARTED if measure in subject.series]
+    return [
+        tag("h3", "Before, during and after each marker"),
+        phase_table(["Marker", "Start", "Length"], measures, lines),
+        note("Medians. * Fewer than half of the windows gave a value. † Overlapping windows."),
+    ]
+
+
+def _alerts(subject: Subject, clock: words.Clock) -> Content:
+    episodes = subject.of_kind("alert", "fall", "error")
+
+    def acknowledged(episode: Episode) -> str:
+        if episode.acknowledged_ns is None:
+            return "no" if episode.kind == "alert" else "–"
+        return clock.text(subject.seconds(episode.acknowledged_ns))
+
+    rows = (
+        [
+            e.text,
+            e.kind,
+            clock.text(subject.seconds(e.start_ns)),
+            _length(subject, e),
+            acknowledged(e),
+        ]
+        for e in episodes[:_MAX_LISTED]
+    )
+    heads = ["What", "Kind", "Start", "Length", "Acknowledged"]
+    return [
+        tag("h3", "Alerts"),
+        table(heads, rows, numbers=range(2, 5)) if episodes else note("None."),
+        note(f"The first {_MAX_LISTED} of {len(episodes):,}. {_REST}")
+        if episodes[_MAX_LISTED:]
+        else None,
+    ]
+
+
+def _channels(subject: Subject) -> Content:
+    rows = (
+        [
+            channel.name,
+            f"{channel.rate_hz:.4g} Hz" if channel.rate_hz else "–",
+            f"{samples:,}",
+            words.duration(missing_s(subject, channel)) if channel.is_waveform else "–",
+            words.percent(complete_share(subject, channel), 2),
+        ]
+        for channel, samples in subject.samples.items()
+    )
+    heads = ["Channel", "Rate", "Samples", "In gaps", "Complete"]
+    return [tag("h3", "Completeness"), table(heads, rows, numbers=range(1, 5))]
+
+
+def _gaps(subject: Subject, clock: words.Clock) -> Content:
+    gaps = gaps_of(subject)
+    longest = sorted(gaps, key=lambda gap: gap.start_s - gap.end_s)[:_MAX_LISTED]
+    waveforms = {channel.name for channel in subject.samples if channel.is_waveform}
+    rows = (
+        [
+            gap.cause,
+            "all" if not gap.channels or waveforms <= {*gap.channels} else ", ".join(gap.channels),
+            clock.text(gap.start_s),
+            words.duration(gap.end_s - gap.start_s),
+        ]
+        for gap in sorted(longest, key=lambda gap: gap.start_s)
+    )
+    heads = ["Cause", "Channels", "Start", "Length"]
+    return [
+        tag("h3", "Gaps"),
+        table(heads, rows, numbers=range(2, 4)) if gaps else note("None recorded."),
+        note(f"The {_MAX_LISTED} longest of {len(gaps):,}. {_REST}")
+        if gaps[_MAX_LISTED:]
+        else None,
+    ]

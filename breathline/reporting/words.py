@@ -1,0 +1,67 @@
+"""Times, shares and reasons as the report writes them."""
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+
+from breathline.reporting.study import Subject
+from bus.records import NS
+from bus.tables import REASONS
+
+_DATED_FROM_NS = 365 * 86_400 * NS  # a recording that does not say when it was made starts in 1970
+_DAY_S = 86_400
+
+
+def duration(seconds: float) -> str:
+    if seconds < 9.95:
+        return f"{seconds:.2g} s"
+    minutes, whole_s = divmod(round(seconds), 60)
+    if minutes >= 60:
+        return f"{minutes // 60} h {minutes % 60:02} min"
+    return " ".join(f"{n} {unit}" for n, unit in ((minutes, "min"), (whole_s, "s")) if n)
+
+
+def percent(share: float | None, digits: int = 0) -> str:
+    """Rounded down, so that 100% means all."""
+    if share is None:
+        return "–"
+    return f"{math.floor(share * 10 ** (digits + 2) + 1e-9) / 10**digits:g}%"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def reason(status: str) -> str:
+    return REASONS.get(status, status.replace("_", " "))
+
+
+def is_dated(subject: Subject) -> bool:
+    return subject.origin_ns >= _DATED_FROM_NS
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A subject's seconds as the time of day, or as time elapsed if the recording has no date."""
+
+    subject: Subject
+    zone: tzinfo | None  # None is this machine's
+
+    def moment(self, at_s: float) -> datetime:
+        return datetime.fromtimestamp(self.subject.origin_ns / NS + at_s, UTC).astimezone(self.zone)
+
+    def text(self, at_s: float, seconds: bool = True) -> str:
+        if not is_dated(self.subject):
+            minutes, whole_s = divmod(round(abs(at_s)), 60)
+            return f"{'−' if at_s < 0 else ''}{minutes // 60}:{minutes % 60:02}:{whole_s:02}"
+        day = "%d %b " if self.subject.duration_s > _DAY_S else ""
+        return self.moment(at_s).strftime(f"{day}%H:%M{':%S' if seconds else ''}")
+
+    def round_times_s(self, step_s: float) -> list[float]:
+        """The moments of the recording at which the clock shows a multiple of `step_s`."""
+        shown_s = 0.0
+        if is_dated(self.subject):
+            shown_s = self.moment(0).replace(tzinfo=UTC).timestamp()
+        first_s = -shown_s % step_s
+        steps = math.floor((self.subject.duration_s - first_s) / step_s) + 1
+        return [first_s + i * step_s + 1e-4 for i in range(steps)]
