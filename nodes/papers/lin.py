@@ -11,7 +11,7 @@ from nodes.papers.vieira_morf import vieira_morf
 
 class ArPeakSettings(MethodSettings):
     high_bpm: float = Field(36.0, le=300, description="Highest breathing rate looked for")
-    rate_hz: float = Field(4.0, ge=0.5, le=50, description="Sample rate at which the model is fit")
+    rate_hz: float = Field(2.0, ge=0.5, le=50, description="Sample rate at which the model is fit")
     order: int = Field(15, ge=2, le=100, description="Order of the model")
 
 

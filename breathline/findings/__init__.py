@@ -1,0 +1,1 @@
+"""What `evaluate` and `coherence` found, as text and as figures."""

@@ -1,0 +1,30 @@
+"""Figures that need no display."""
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from storage.exports.target import replacing
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+GUIDE = "#444444"
+
+
+def panels(count: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
+    rows = -(-count // columns)
+    figure = Figure(figsize=(5.0 * columns, 3.6 * rows + 0.4), dpi=130, layout="constrained")
+    FigureCanvasAgg(figure)
+    figure.suptitle(title, parse_math=False, fontweight="bold")
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(color="#e8e8e8", linewidth=0.6)
+        panel.set_axisbelow(True)
+    return figure, axes
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower())
