@@ -51,7 +51,7 @@ _RAMP_S = 0.7  # movement starts and stops over this time
 
 def _staggered_opening(seed: int) -> list[tuple[Activity, float]]:
     """Rest, then as much of the round's lead-in as fits before this trainee's first hop."""
-    spare_s = float((seed - 1) % 8 * _STAGGER_S + (seed - 1) // 8 % _STAGGER_S * (seed > 0))
+    spare_s = float((seed - 1) % 8 * _STAGGER_S + (seed - 1) // 8 % _STAGGER_S)
     lead_in: list[tuple[Activity, float]] = []
     for activity, duration_s in reversed(_LEAD_IN):
         if duration_s <= spare_s:
@@ -80,7 +80,7 @@ class Schedule:
         round_ = [(p.activity, p.duration_s) for p in phases] or list(_ROUND)
         self._round_s = sum(duration_s for _, duration_s in round_)
         steps = opening + round_ * (1 + math.ceil(_SETTLED_S / self._round_s))
-        self._steps = steps
+        self._steps = [(activity, float(duration_s)) for activity, duration_s in steps]
         self._round_steps = len(round_)
         rows = []
         start_s = effort = work_s = 0.0

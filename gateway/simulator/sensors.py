@@ -37,14 +37,11 @@ _SYSTOLE = (_SHAPE_S / 0.15) ** 3 * np.exp(3 * (1 - _SHAPE_S / 0.15))
 _RUN_OFF = (1 - np.exp(-((_SHAPE_S / 0.2) ** 3))) * np.exp(-_SHAPE_S / 0.45) * (1 - _SHAPE_S / 2)
 _REFLECTED = 0.7 * _bump(_SHAPE_S, 0.43, 0.075) + 1.2 * _RUN_OFF
 _R_AT_S = 0.25
-_PQRS = sum(
-    height * _bump(_SHAPE_S, _R_AT_S + at_s, width_s)
-    for height, at_s, width_s in (
-        (0.11, -0.15, 0.022),
-        (-0.1, -0.028, 0.008),
-        (1.0, 0.0, 0.01),
-        (-0.24, 0.028, 0.009),
-    )
+_PQRS = (
+    0.11 * _bump(_SHAPE_S, _R_AT_S - 0.15, 0.022)
+    - 0.1 * _bump(_SHAPE_S, _R_AT_S - 0.028, 0.008)
+    + _bump(_SHAPE_S, _R_AT_S, 0.01)
+    - 0.24 * _bump(_SHAPE_S, _R_AT_S + 0.028, 0.009)
 )
 _T_WAVE = _bump(_SHAPE_S, 0.29, 0.045)
 
@@ -143,7 +140,7 @@ class Stretch:
         time_s = _times(self._start_s, self._end_s, ECG.rate_hz)
         beat = self._beat_s.searchsorted(time_s + _R_AT_S) - 1
         height_mv = trainee.r_wave_mv * (1 - 0.07 * self._beat_breath)
-        ecg_mv = height_mv[beat] * _shape(_PQRS, time_s + _R_AT_S - self._beat_s[beat])
+        ecg_mv: Floats = height_mv[beat] * _shape(_PQRS, time_s + _R_AT_S - self._beat_s[beat])
         beat = self._beat_s.searchsorted(time_s) - 1
         since_s = (time_s - self._beat_s[beat]) * self._beat_haste[beat]
         ecg_mv += trainee.t_wave_mv * _shape(_T_WAVE, since_s)

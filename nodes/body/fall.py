@@ -20,7 +20,7 @@ from nodes.frame import Frame
 
 _CALM_G = 0.15  # someone on the ground may stir this much; higher also takes in slow walking
 _CALM_S = 3  # staying down this long tells a fall from a burpee or a roll
-_SETTLE_S = 3  # from the impact to lying calm, at most
+_SETTLE_S = 6  # from the impact to lying calm, at most
 _BEFORE_S = 2  # the direction before a fall is taken over this time, a second before the impact
 _TURN_DEG = 50.0  # lower catches slumps against a wall, and also hard landings in a crouch
 _UP_S = 3
@@ -57,7 +57,7 @@ class Fall(Core[FallSettings]):
         state = frame.memo.setdefault("fall", {"until_s": 0, "upright": False, "down": None})
         start_s = round(frame.start_s)
         for end_s, second in enumerate(seconds_of(axes, start_s, round(frame.end_s)), start_s + 1):
-            mounting.learn(end_s, second)
+            mounting.learn(end_s, second, _has_fallen(state))
             self._recent.append(second)
             self._calm_s = self._calm_s + 1 if second.activity_g < _CALM_G else 0
             if end_s > state["until_s"]:
@@ -76,8 +76,11 @@ class Fall(Core[FallSettings]):
             return
         if self._calm_s < _CALM_S or not is_gravity(gravity_g):
             return
-        fallen = down and down["key"].startswith("fell")
-        if self._calm_s == _CALM_S and not fallen and (impact := self._impact(gravity_g)):
+        if (
+            self._calm_s == _CALM_S
+            and not _has_fallen(state)
+            and (impact := self._impact(gravity_g))
+        ):
             peak_g, before = impact
             if down:
                 self._end(frame, at_s, state, "Fell while down")
@@ -94,11 +97,11 @@ class Fall(Core[FallSettings]):
 
     def _impact(self, after: Vector) -> tuple[float, Vector] | None:
         """The blow that ended in this calm and the direction before it, if the body turned."""
-        seconds = list(self._recent)[:-_CALM_S]
-        for at in range(_BEFORE_S + 1, len(seconds)):
+        seconds = list(self._recent)
+        for at in range(_BEFORE_S + 1, len(seconds) - _CALM_S):
             if seconds[at].peak_g >= self.settings.impact_g:
                 before = mean_of(seconds[at - 1 - _BEFORE_S : at - 1])
-                if angle_deg(before, after) > _TURN_DEG:
+                if all(angle_deg(before, g) > _TURN_DEG for g in (seconds[at + 1].mean_g, after)):
                     return max(second.peak_g for second in seconds[at:]), before
         return None
 
@@ -120,3 +123,7 @@ class Fall(Core[FallSettings]):
     def _end(frame: Frame, at_s: int, state: dict[str, Any], text: str) -> None:
         frame.add_event(float(at_s), "fall", text, key=state["down"]["key"], state="end")
         state["down"] = None
+
+
+def _has_fallen(state: dict[str, Any]) -> bool:
+    return bool(state["down"] and state["down"]["key"].startswith("fell"))

@@ -35,7 +35,7 @@ class Movement(WindowCore[MovementSettings]):
 
     def __call__(self, frame: Frame) -> None:
         mounting = self._mounting = self._mounting or Mounting(self.settings, frame.memo)
-        if not mounting.settled and (axes := axes_of(frame, frame.start_s)):
+        if mounting.wants(frame.end_s) and (axes := axes_of(frame, frame.start_s)):
             start_s = round(frame.start_s)
             for end_s, second in enumerate(seconds_of(axes, start_s, round(frame.end_s)), start_s):
                 mounting.learn(end_s + 1, second)

@@ -21,6 +21,7 @@ _PULSE_HZ = (0.6, 4.0)
 _PIECE_S = 2.0  # holds a whole beat at 30 bpm
 _LEAST_CORRELATION = 0.9  # of red with infrared; lower answers more, with ratios pulled by noise
 _MOST_SCATTER = 0.12  # of the ratio between pieces: about 3 % of saturation
+_LEAST_REPEAT = 0.35  # likeness of one beat to the next; higher also refuses an uneven pulse
 _MOST_SWING = 1.8  # against the quietest piece: more is a knock, less could be a deep breath
 _MOTION_G = 0.1  # moving blood changes both colours alike, which reads as 85 %
 
@@ -112,13 +113,21 @@ def ratio_of_ratios(red: Signal, infrared: Signal) -> Light:
     red_energy, infrared_energy = (red_pulse**2).sum(axis=1), (infrared_pulse**2).sum(axis=1)
     agreeing = shared > _LEAST_CORRELATION * np.sqrt(red_energy * infrared_energy)
     agreeing &= undisturbed
-    if agreeing.mean() <= 0.5:
+    if agreeing.mean() <= 0.5 or not _repeats(infrared_pulse, red.rate_hz):
         return Light("low_snr")
     ratios = shared[agreeing] / infrared_energy[agreeing]
     ratio = float(np.median(ratios))
     if (abs(ratios - ratio) < _MOST_SCATTER).sum() <= len(shared) / 2:
         return Light("low_snr")
     return Light("ok", ratio, perfusion_pct)
+
+
+def _repeats(pieces: Floats, rate_hz: float) -> bool:
+    """Whether the wave recurs at a heart's pace, as noise that both colours share does not."""
+    wave = (pieces / np.ptp(pieces, axis=1, keepdims=True)).ravel()
+    likeness = np.fft.irfft(np.abs(np.fft.rfft(wave, 2 * len(wave))) ** 2)
+    lags = slice(round(rate_hz / _PULSE_HZ[1]), round(rate_hz / _PULSE_HZ[0]))
+    return bool(likeness[lags].max() > _LEAST_REPEAT * likeness[0])
 
 
 def _pulsatile(values: Floats, rate_hz: float) -> Floats:
