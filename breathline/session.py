@@ -199,7 +199,7 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
             stack.enter_context(keep_awake())
         stack.callback(recorder.release)
         await recorder.open(settings.described(plan))
-        path = settings.path and str(settings.path)
+        path = str(settings.path) if settings.path else None
         stack.enter_context(announced(Running(settings.site, address.url, path)))
         say(f"Recording to {root} through {address.url}. Ctrl-C finishes the archive.")
         if url:

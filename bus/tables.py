@@ -90,5 +90,6 @@ REASONS = {
     "motion": "moving too much",
     "low_snr": "signal too noisy",
     "no_rhythm": "no clear rhythm",
+    "uncalibrated": "not calibrated",
     "error": "analysis failed",
 }

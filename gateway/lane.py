@@ -88,7 +88,7 @@ class Lane:
             return
         if ack.refused or ack.seq > self.stored:
             self.refused = ack.refused or (
-                f"The archive holds more of {self.subject} than this outbox ever did, so the outbox "
+                f"The archive holds more of {self.subject} than this outbox ever did, so it "
                 "is an old copy. Use the original, or record into a new archive."
             )
             self.unsync()

@@ -81,7 +81,7 @@ class Player:
         return lane, PackState(plan.fingerprint, start_ns, lane.made + 1)
 
     async def run(self) -> None:
-        """Returns when the pack has ended or was stopped; its messages may still be on their way."""
+        """Returns when the pack has ended or was stopped, before all is confirmed."""
         if self.plan.live:
             await self._follow()
             return

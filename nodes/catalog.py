@@ -1,4 +1,4 @@
-"""The nodes that settings can name. Adding one is one line here, or a call of `register`."""
+"""The nodes that settings can name. Adding one is one line here, or a call of `register_node`."""
 
 from importlib import import_module
 from importlib.metadata import entry_points
@@ -37,7 +37,7 @@ _NODES: dict[str, str | type[Core[Any]]] = {
 }
 
 
-def register(name: str, core: type[Core[Any]]) -> None:
+def register_node(name: str, core: type[Core[Any]]) -> None:
     """Make a node of your own available to settings under `name`."""
     if isinstance(_NODES.get(name), str):
         raise InputError(f"'{name}' is a built-in node. Register yours under another name.")

@@ -7,6 +7,7 @@ from typing import Any
 from streamz import Stream
 
 from bus.records import Batch
+from nodes import catalog
 from nodes.align import Aligner
 from nodes.core import Core
 from nodes.frame import Frame
@@ -16,18 +17,34 @@ log = logging.getLogger("breathline.nodes")
 _FAILURE_REPORT_S = 60  # of signal between two reports of one node's failures
 
 
-class Align(Stream):  # type: ignore[misc]
-    """Takes batches and emits frames."""
+class Frames(Stream):  # type: ignore[misc]
+    """A streamz stream of frames. Everything that streamz offers works on it too."""
 
-    def __init__(self, upstream: Stream, aligner: Aligner) -> None:
-        self.aligner = aligner
-        super().__init__(upstream, stream_name="align")
+    def node(self, node: str | Callable[[Frame], object], /, **settings: Any) -> "Node":
+        """Pass the frames through a node: one named as in the settings, a core, or a function."""
+        return Node(self, catalog.core_named(node)(**settings) if isinstance(node, str) else node)
 
-    def update(self, x: Batch, who: Any = None, metadata: Any = None) -> list[Any]:
-        return [wait for frame in self.aligner(x) for wait in self._emit(frame, metadata)]
+    def rows(self, table: str = "vitals") -> Stream:
+        """A stream of one table's rows, each a dictionary."""
+        return self.map(lambda frame: frame.rows.get(table, ())).flatten()
 
 
-class Node(Stream):  # type: ignore[misc]
+class Source(Frames):
+    """Where one subject's graph begins: emit batches into it, and frames come out.
+
+    With `asynchronous=True`, `await source.emit(batch)` waits for slow sinks further down.
+    """
+
+    def __init__(self, subject: str = "subject", asynchronous: bool | None = None) -> None:
+        self._aligner = Aligner(subject)
+        super().__init__(stream_name=subject, asynchronous=asynchronous)
+
+    def _emit(self, x: Batch, metadata: Any = None) -> list[Any]:
+        emit_frame = super()._emit
+        return [wait for frame in self._aligner(x) for wait in emit_frame(frame, metadata)]
+
+
+class Node(Frames):
     """Runs a core, or any function of a frame, and emits the frame.
 
     With `contain`, a failure becomes an `error` event and the core starts afresh, so that the

@@ -11,11 +11,12 @@ from contextlib import contextmanager
 log = logging.getLogger("breathline.awake")
 
 # Each holds its lock while `cat` waits on our pipe, so the lock ends with us, however we end.
+_SYSTEMD = ("systemd-inhibit", "--who=Breathline", "--why=Recording")
 _INHIBITORS = (
-    ("systemd-inhibit", "--what=sleep:idle:handle-lid-switch", "--who=Breathline", "--why=Recording", "cat"),
-    ("systemd-inhibit", "--what=idle", "--who=Breathline", "--why=Recording", "cat"),
+    (*_SYSTEMD, "--what=sleep:idle:handle-lid-switch", "cat"),
+    (*_SYSTEMD, "--what=idle", "cat"),  # all that a remote login may ask for
     ("caffeinate", "-i", "-s", "cat"),
-)  # fmt: skip
+)
 _ES_CONTINUOUS, _ES_SYSTEM_REQUIRED = 0x80000000, 0x1
 
 

@@ -60,8 +60,11 @@ class GraphPlan:
         """Every node with all its parameters, as `of_nodes` takes them."""
         return [{"type": name, **values.model_dump(mode="json")} for name, _, values in self.steps]
 
+    def cores(self) -> list[Core[Any]]:
+        return [core(values) for _, core, values in self.steps]
+
     def build(self, aligner: Aligner, contain: bool = False) -> Graph:
-        return Graph(aligner, [core(values) for _, core, values in self.steps], contain)
+        return Graph(aligner, self.cores(), contain)
 
     def run(self, subject: str, batches: Iterable[Batch]) -> Iterator[Frame]:
         """A whole recording through a new graph."""

@@ -21,7 +21,7 @@ _OTHER_SHARES_S = 0.2
 
 def find_site(settings: Settings | None, url: str | None, site: str | None) -> tuple[str, Address]:
     """The site and broker: as given, or else those of the one recorder on this machine."""
-    site = site or (settings and settings.site)
+    site = site or (settings.site if settings else None)
     broker = settings.broker if settings else BrokerSettings()
     url = url or (None if broker.embedded else broker.url)
     if not (url and site):

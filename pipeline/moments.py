@@ -12,7 +12,7 @@ def moment_ns(text: str, origin_ns: int, flag: str) -> int:
     """Seconds or h:mm:ss from the first sample, or an ISO date and time, in UTC unless it says."""
     try:
         parts = [float(part) for part in text.split(":")]
-        seconds = sum(part * 60**place for place, part in enumerate(reversed(parts)))
+        seconds: float = sum(part * 60**place for place, part in enumerate(reversed(parts)))
         if len(parts) <= 3 and min(parts) >= 0 and math.isfinite(seconds) and seconds < 1e9:
             return origin_ns + round(seconds * NS)
     except ValueError:

@@ -87,8 +87,8 @@ def playable(recording: Recording) -> Recording:
     channels = recording.channels
     if len(channels) > MAX_CHANNELS or any(c.rate_hz > MAX_RATE_HZ for c in channels):
         raise InputError(
-            f"{recording.subject} has over {MAX_CHANNELS} channels, or one above {MAX_RATE_HZ:g} Hz. "
-            "Choose some with --use, or 'use' in the settings."
+            f"{recording.subject} has over {MAX_CHANNELS} channels, or one above "
+            f"{MAX_RATE_HZ:g} Hz. Choose some with --use, or 'use' in the settings."
         )
     return recording
 

@@ -158,7 +158,7 @@ def load_settings(path: str | PathLike[str]) -> Settings:
     path = Path(path)
     if not path.is_file():
         raise InputError(
-            f"There is no settings file {path}. Check the path, or write one with `breathline init`."
+            f"There is no settings file {path}. Check the path, or run `breathline init`."
         )
     if path.stat().st_size > _MAX_FILE_BYTES:
         raise InputError(f"{path} is too large for a settings file. Give a .toml file.")

@@ -134,7 +134,11 @@ class Archive:
         return whole.sort_by([("subject", "ascending"), ("time", "ascending")])
 
     def recording(
-        self, subject: str, start_ns: int | None = None, end_ns: int | None = None
+        self,
+        subject: str,
+        start_ns: int | None = None,
+        end_ns: int | None = None,
+        channels: Collection[str] | None = None,
     ) -> Recording:
         """A subject's signals, with the markers, gaps and link changes that belong to them."""
         stored = self._subject(subject)
@@ -149,12 +153,15 @@ class Archive:
         to_ns = end_ns if end_ns is not None and end_ns < last_ns else None
         first_ns = first_ns if from_ns is None else from_ns
         last_ns = max(first_ns, last_ns if to_ns is None else to_ns)
-        files = {name: self._files(signal_folder(subject, name)) for name in stored.channels}
+        chosen = tuple(c for c in self.channels(subject) if channels is None or c.name in channels)
+        files = {c.name: self._files(signal_folder(subject, c.name)) for c in chosen}
 
         def batches() -> Iterator[Batch]:
             readers = [
-                ChannelReader(self._fs, files[name], name, channel, from_ns, self._on_damage)
-                for name, channel in stored.channels.items()
+                ChannelReader(
+                    self._fs, paths, name, stored.channels[name], from_ns, self._on_damage
+                )
+                for name, paths in files.items()
             ]
             rows = table_to_rows(self.table("events", [subject], from_ns, to_ns))
             events = [row_event(row) for row in rows if row["kind"] not in DERIVED_EVENTS]
@@ -171,9 +178,7 @@ class Archive:
                 if last:
                     return
 
-        return Recording(
-            subject, "archive", self.channels(subject), first_ns, last_ns, True, batches
-        )
+        return Recording(subject, "archive", chosen, first_ns, last_ns, True, batches)
 
 
 def _is_part(name: str) -> bool:

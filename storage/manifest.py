@@ -30,6 +30,12 @@ def signal_folder(subject: str, channel: str) -> str:
     return f"{SIGNALS}/subject={_folder_name(subject)}/channel={_folder_name(channel)}"
 
 
+def table_folder(table: str) -> str:
+    """A node names its table, so the name is made safe here."""
+    name = "".join(c if c.isascii() and c.isalnum() else "_" for c in table[:40]).lstrip("_")
+    return f"table_{name}" if not name or name.lower() in RESERVED_FOLDERS else name
+
+
 def _folder_name(name: str) -> str:
     escaped = escape(name)
     return escaped[:-1] + "%2E" if escaped.endswith(".") else escaped  # Windows drops a last dot

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -52,8 +53,9 @@ class ChannelReader:
         except (OSError, pa.ArrowException) as error:
             self._on_damage(path, error)
             return
-        times = np.from_dlpack(table["time"].combine_chunks().view(pa.int64()))
-        block = Block(self._channel, times, np.from_dlpack(table["value"].combine_chunks()))
+        times: Any = np.from_dlpack(table["time"].combine_chunks().view(pa.int64()))
+        values: Any = np.from_dlpack(table["value"].combine_chunks())
+        block = Block(self._channel, times, values)
         for held in join_blocks([self._held, block[times >= self._from_ns]]):
             if (np.diff(held.time_ns) < 0).any():
                 order = held.time_ns.argsort(kind="stable")

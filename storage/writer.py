@@ -19,13 +19,13 @@ from storage.ledger import Ledger, has_journal, resting_facts, writers_of, writi
 from storage.manifest import (
     JOURNAL,
     MANIFEST,
-    RESERVED_FOLDERS,
     DamagedManifest,
     Manifest,
     State,
     StoredSubject,
     parse_manifest,
     signal_folder,
+    table_folder,
 )
 from storage.parquet import signal_table
 from storage.schema import event_row, packet_row, rows_to_table
@@ -161,7 +161,7 @@ class ArchiveWriter:
         with self._ledger.change() as change:
             for table, table_rows in tables.items():
                 if table_rows:
-                    folder = _table_folder(table)
+                    folder = table_folder(table)
                     self._ledger.add_file(change, folder, [rows_to_table(table, table_rows)])
             change.facts["cursors"] = dict(cursors)
             change.events_upto = events[-1][0] if events else None
@@ -211,12 +211,6 @@ def _before_start(event: Event, origin_ns: int | None) -> bool:
     if event.kind != "gap" or origin_ns is None or event.time_ns >= origin_ns:
         return False
     return event.time_ns + (event.duration_s or 0) * NS < origin_ns + NS
-
-
-def _table_folder(table: str) -> str:
-    """A node names its table, so the name is made safe here."""
-    name = "".join(c if c.isascii() and c.isalnum() else "_" for c in table[:40]).lstrip("_")
-    return f"table_{name}" if not name or name.lower() in RESERVED_FOLDERS else name
 
 
 def _merge(

@@ -48,7 +48,7 @@ def command(
         config, words = Path(words[0]), words[1:]
     if not (text := " ".join(words).strip()):
         raise InputError('The marker needs a label, as in: breathline mark "sprint".')
-    place = find_site(config and load_settings(config), broker, site)
+    place = find_site(load_settings(config) if config else None, broker, site)
     fields = {"text": text, "subject": subject, "duration_s": duration}
     fields["state"] = "start" if start else "end" if end else ""
     marker = Marker.checked({**fields, "ago_s": ago}, "The marker")

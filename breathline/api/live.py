@@ -1,0 +1,60 @@
+"""Following a running recording."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import AsyncGenerator
+from os import PathLike
+from typing import Any, Literal
+
+from bus.client import BusClient, probe
+from bus.topics import Topics
+from pipeline.board import json_object
+from pipeline.mark_client import find_site
+from pipeline.settings import load_settings
+
+_BACKLOG = 10_000
+
+
+async def subscribe(
+    broker: str | None = None,
+    site: str | None = None,
+    *,
+    topic: Literal["vitals", "alerts", "events", "status"] = "vitals",
+    subject: str | None = None,
+    settings: str | PathLike[str] | None = None,
+) -> AsyncGenerator[dict[str, Any], None]:
+    """Each new message of a topic, as a dictionary. It reconnects by itself.
+
+    Without arguments it follows the one recorder on this machine. `settings` gives site, broker
+    and credentials from a settings file. A reader more than 10,000 messages behind misses the
+    oldest; the archive has them all.
+    """
+    site, address = find_site(load_settings(settings) if settings else None, broker, site)
+    await probe(address)
+    messages: deque[bytes] = deque(maxlen=_BACKLOG)
+    arrived = asyncio.Event()
+
+    def on_message(_topic: str, message: bytes, _retained: bool) -> None:
+        messages.append(message)
+        arrived.set()
+
+    # A task group cannot stay open across a yield, so the generator owns the task itself.
+    client = asyncio.create_task(
+        BusClient(address, [Topics(site).of(subject, topic)], on_message).run()
+    )
+    client.add_done_callback(lambda _: arrived.set())
+    try:
+        while not client.done():
+            await arrived.wait()
+            arrived.clear()
+            while messages:
+                row = None
+                with contextlib.suppress(ValueError):
+                    row = json_object(messages.popleft())
+                if row is not None:
+                    yield row
+        client.result()
+    finally:
+        client.cancel()
+        await asyncio.wait([client])
