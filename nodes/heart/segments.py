@@ -1,6 +1,7 @@
 """Eight-second stretches of waveforms at one low rate, cut only when they are needed."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bus.records import Floats
 from nodes.frame import TICK_S, Signal
@@ -30,9 +31,21 @@ def averaged(signal: Signal, start_s: int, end_s: int) -> Floats:
     return means
 
 
-def segments(signals: list[Signal], first_end_s: int, count: int) -> Floats:
-    """By window, channel and sample: `count` windows a tick apart."""
-    start_s, end_s = first_end_s - WINDOW_S, first_end_s + (count - 1) * TICK_S
-    rows = np.array([averaged(signal, start_s, end_s) for signal in signals])
-    rows = rows.reshape(len(signals), (end_s - start_s) * RATE_HZ)
-    return rows[:, HOP * np.arange(count)[:, None] + np.arange(LENGTH)].swapaxes(0, 1)
+def segments(signals: list[Signal], ends_s: list[int]) -> Floats:
+    """The windows that end at these moments, by window, channel and sample."""
+    if not signals:
+        return np.empty((len(ends_s), 0, LENGTH))
+    rows = np.array([averaged(signal, ends_s[0] - WINDOW_S, ends_s[-1]) for signal in signals])
+    firsts = [(end_s - ends_s[0]) * RATE_HZ for end_s in ends_s]
+    return np.array([rows[:, first : first + LENGTH] for first in firsts])
+
+
+def pulsing(windows: Floats) -> NDArray[np.bool_]:
+    """By window and channel: whether it both rises and falls in every tick, as any pulse does."""
+    ticks = windows.reshape(*windows.shape[:2], -1, HOP)
+    steps = ticks[..., 1:] - ticks[..., :-1]
+    least = 1e-11 * np.abs(ticks[..., 0])  # anything smaller is a rounding error
+    both: NDArray[np.bool_] = (np.minimum(steps.max(axis=3), -steps.min(axis=3)) > least).all(
+        axis=2
+    )
+    return both

@@ -1,0 +1,76 @@
+"""Takes out of the PPG what the accelerometer can explain."""
+
+from functools import cache
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from bus.records import Floats
+from nodes.heart.segments import LENGTH, RATE_HZ
+
+_BAND_HZ = (0.7, 8.0)  # a lower start keeps more of a slow pulse, and lets in more breathing
+_LEVEL_S = 1.6  # bursts longer than this are turned down; shorter would flatten a slow pulse
+_LAGS = np.arange(-4, 5, 2)  # in samples: how far an artifact may lead or trail the movement
+_DELAYED = np.clip(np.arange(LENGTH) + _LAGS[:, None], 0, LENGTH - 1)
+_STILL_G = 0.05  # movement well below this is left alone: it may be the heartbeat itself
+_RIDGE = 0.05  # higher leaves weak harmonics of the stride in; lower fits noise
+_MEMORY = 0.6  # per window: longer spares a pulse that crosses the cadence, shorter adapts sooner
+# Some of the untouched signal is put back, or a pulse at the very rate of the steps would vanish.
+# More lets the artifact win.
+_PUT_BACK = 0.3
+
+
+@cache
+def _band() -> Floats:
+    """A zero-phase band-pass as a matrix, from two smoothers that penalise curvature.
+
+    Unlike a running filter it has no delay and does not ring at the window's ends.
+    """
+    same = np.eye(LENGTH)
+    bends = np.diff(same, 2, axis=0)
+    slow, fast = (
+        np.linalg.inv(same + bends.T @ bends / (2 * np.sin(np.pi * corner_hz / RATE_HZ)) ** 4)
+        for corner_hz in _BAND_HZ
+    )
+    return (same - slow) @ fast
+
+
+def band_passed(windows: Floats) -> Floats:
+    return (windows - windows[..., :1]) @ _band()
+
+
+def _unit(windows: Floats) -> Floats:
+    power = (windows * windows).sum(axis=-1, keepdims=True) / LENGTH
+    scaled: Floats = windows / (np.sqrt(power) + 1e-150)
+    return scaled
+
+
+class MotionCanceller:
+    """Ridge regression of each PPG channel on delayed copies of each axis."""
+
+    def __init__(self) -> None:
+        self._moments = np.zeros((0, 0))
+
+    def __call__(self, ppg: Floats, acc: Floats, size_g: Floats) -> Floats:
+        """Band-passed windows by channel and sample in, cleaned PPG of unit power out."""
+        ppg = _unit(ppg)
+        level = uniform_filter1d((ppg * ppg).sum(axis=1, keepdims=True), int(_LEVEL_S * RATE_HZ))
+        gain = (level + 0.1 * ppg.shape[1]) ** -0.5
+        ppg = _unit(ppg * gain)
+        if not acc.shape[1]:
+            return ppg
+        inputs = acc.take(_DELAYED, axis=2).reshape(len(acc), -1, LENGTH)
+        inputs *= _unit(gain) / np.hypot(size_g, _STILL_G)[:, None, None]
+        moments = inputs @ np.concatenate((inputs, ppg), axis=1).swapaxes(1, 2) / LENGTH
+        if self._moments.shape != moments.shape[1:]:
+            self._moments = moments[0]
+        for window in moments:
+            window += _MEMORY * (self._moments - window)
+            self._moments = window
+        self._moments = self._moments.copy()
+        count = inputs.shape[1]
+        weights = np.linalg.solve(
+            moments[..., :count] + _RIDGE * np.eye(count), moments[..., count:]
+        )
+        rest = (ppg - weights.swapaxes(1, 2) @ inputs) * ppg.any(axis=2, keepdims=True)
+        return _unit(_unit(rest) + _PUT_BACK * ppg)

@@ -1,0 +1,133 @@
+"""What each window of PPG says for and against every heart rate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import rfft
+from scipy.signal.windows import tukey
+
+from bus.records import Floats
+from nodes.heart.motion import MotionCanceller, band_passed
+from nodes.heart.segments import LENGTH, RATE_HZ
+
+_FFT = 1000
+STEP_BPM = 60 * RATE_HZ / _FFT
+_BINS = np.arange(20, 152)
+RATES_BPM = _BINS * STEP_BPM  # a little wider than what is reported, so that a peak there is whole
+_PEAK, _NEAR, _FAR = 2, 6, 20  # in bins: half a peak's width, and where its surroundings lie
+_TOP = 2 * _BINS[-1] + _FAR + 1
+_TAPER = tukey(LENGTH + 2, 0.1)[1:-1]  # nearly flat, because every beat should count alike
+
+_MOVING_G = 0.1  # at this RMS acceleration a wearer counts as half moving
+# Rates below these are played down: at rest because of breathing, and in motion because the arm
+# swings there and the heart is seldom that slow.
+_SLOW_STILL_BPM, _SLOW_MOVING_BPM = 40.0, 75.0
+_HARMONIC = 1.2  # credit for power at twice the rate: more halves the rate, less doubles it
+_FLOOR = 0.03  # of the best rate's support: higher rides out artifacts, lower recovers sooner
+_REPEAT_WEIGHT = 14.0  # how firmly a resting pulse that does not repeat at a rate rules it out
+_REPEAT_CAP = 0.6  # repeating better earns no more, or alternating beats would halve the rate
+_REPEAT_CLARITY = 4.0
+_MIN_SHARE = 0.003  # of the power, at the rate itself: with less, only its harmonic is real
+_STEP_SHARE = 0.03  # of the accelerometer's power: with more, a peak may be the movement's
+
+
+def _autocorrelation() -> tuple[Floats, Floats]:
+    """From every fourth bin: a weight that favours edges, and the correlation one beat apart."""
+    bpm = np.arange(0, _TOP, 4) * STEP_BPM
+    weights = bpm * (bpm > 20)
+    overlap = 1 - 60 * RATE_HZ / RATES_BPM / LENGTH
+    return weights, weights[:, None] * np.cos(2 * np.pi * bpm[:, None] / RATES_BPM) / overlap
+
+
+_EDGE_WEIGHTS, _CORRELATIONS = _autocorrelation()
+_SLOWNESS = RATES_BPM**-4.0
+
+
+@dataclass(frozen=True, slots=True)
+class Evidence:
+    """What one window holds. The first three arrays are by rate."""
+
+    support: Floats  # power at the rate and its double, as a share of the best
+    likelihood: Floats
+    repeat: Floats  # correlation of the pulse with itself one beat later
+    power: Floats  # by bin
+    movement: Floats | None  # by bin, as shares of the accelerometer's power
+    moving: bool
+
+    def clarity(self, place: int) -> float:
+        """How much the rate at this place looks like a pulse: about 1.5 in noise, 8 in a pulse."""
+        power, at = self.power.tolist(), int(_BINS[place])
+        if _peak(power, at) < _MIN_SHARE * sum(power):
+            return 0.0
+        first, second = _prominence(power, at), max(_prominence(power, 2 * at), 1.0)
+        return float(np.log(first * second) + _REPEAT_CLARITY * self.repeat[place])
+
+    def in_step(self, place: int) -> bool:
+        """Whether the wearer moves at the rate at this place."""
+        if self.movement is None or not self.moving:
+            return False
+        return _peak(self.movement.tolist(), int(_BINS[place])) > _STEP_SHARE
+
+
+def _peak(power: list[float], at: int) -> float:
+    return sum(power[at - _PEAK : at + _PEAK + 1])
+
+
+def _prominence(power: list[float], at: int) -> float:
+    """A peak over its surroundings, so that the colour of the noise does not matter."""
+    around = (
+        power[max(at - _FAR, _BINS[0] - _NEAR) : at - _NEAR] + power[at + _NEAR + 1 : at + _FAR + 1]
+    )
+    return _peak(power, at) / (2 * _PEAK + 1) / (sum(around) / len(around))
+
+
+def _spectra(windows: Floats) -> NDArray[np.complex128]:
+    spectra: NDArray[np.complex128] = rfft(windows * _TAPER, _FFT)[..., :_TOP]
+    return spectra
+
+
+def _power(spectra: NDArray[np.complex128]) -> Floats:
+    return spectra.real**2 + spectra.imag**2 + 1e-12
+
+
+def _combined(spectra: NDArray[np.complex128]) -> Floats:
+    """The power of all channels added in phase, each weighted by how peaked its spectrum is."""
+    power = _power(spectra)
+    if spectra.shape[1] == 1:
+        return power[:, 0]
+    weights = (power * power).sum(axis=2) / (power.sum(axis=2) + 1.0) ** 2
+    best = spectra[np.arange(len(spectra)), weights.argmax(axis=1)]
+    agreement = (spectra * best.conj()[:, None]).real.sum(axis=2)
+    # A channel that is plainly upside down is turned over, or it would cancel the others.
+    weights[agreement < _UPSIDE_DOWN * power.sum(axis=2)] *= -1
+    return _power((spectra * weights[..., None]).sum(axis=1))
+
+
+_UPSIDE_DOWN = -0.4
+
+
+def weigh(ppg: Floats, acc: Floats, canceller: MotionCanceller) -> list[Evidence]:
+    """Windows by channel and sample, with zeros in channels that cannot be used."""
+    movement: list[Floats | None] = [None] * len(ppg)
+    size_g = np.zeros(len(ppg))
+    if acc.shape[1]:
+        acc = band_passed(acc)
+        size_g = np.sqrt((acc * acc).sum(axis=2).sum(axis=1) / (3 * LENGTH))
+        shaking = _power(_spectra(acc)).sum(axis=1)
+        movement = list(shaking / shaking.sum(axis=1, keepdims=True))
+    power = _combined(_spectra(canceller(band_passed(ppg), acc, size_g)))
+    moving = (size_g**2 / (size_g**2 + _MOVING_G**2))[:, None]
+
+    slow_bpm = _SLOW_STILL_BPM + (_SLOW_MOVING_BPM - _SLOW_STILL_BPM) * moving
+    support = power.take(_BINS, axis=1) / (1 + slow_bpm**4 * _SLOWNESS) ** 2
+    support += _HARMONIC * np.sqrt(support * power.take(2 * _BINS, axis=1))
+    support /= support.max(axis=1, keepdims=True)
+
+    coarse = power[:, None, ::4].copy()
+    repeat = (coarse @ _CORRELATIONS)[:, 0] / (coarse * _EDGE_WEIGHTS).sum(axis=2)
+    regularity = np.clip(repeat.max(axis=1, keepdims=True), 0.0, 1.0) ** 4
+    doubt = _REPEAT_WEIGHT * (1 - moving) * regularity * np.minimum(repeat - _REPEAT_CAP, 0.0)
+    likelihood = (support + _FLOOR) ** 2 * np.exp(doubt)
+    columns = support, likelihood, repeat, power, movement, (size_g > _MOVING_G / 2).tolist()
+    return [Evidence(*window) for window in zip(*columns, strict=True)]

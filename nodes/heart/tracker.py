@@ -1,0 +1,89 @@
+"""Follows the pulse's rate from window to window, and knows when it has lost it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bus.records import Floats
+from nodes.heart.spectrum import RATES_BPM, STEP_BPM, Evidence
+
+RANGE_BPM = (34.0, 222.0)  # 35-220, and the error of an estimate at either end
+
+_DRIFT_BPM = 4.0  # from one window to the next: wider lags less and strays more
+_SURGE_SHARE, _SURGE_BPM, _SURGE_SPREAD_BPM = 0.06, 5.0, 8.0  # effort raises a rate quickly
+_JUMP_SHARE = 1e-5  # to anywhere: higher finds a lost rate sooner, and leaves a true one sooner
+_HALF_WIDTH = 8  # places on each side of the likeliest rate that are averaged
+_CLOSE = 4  # places on each side that count towards the confidence
+_MIN_CONFIDENCE = 0.6
+_JUMP_BPM = 20.0  # a rate this far from the last one has to prove itself anew
+# Clarity above the first figure adds to a credit, and below it takes away. A rate is given from
+# when the credit reaches the second until it is spent. The third bounds how long that can take.
+_EVEN_CLARITY, _LOCK_CREDIT, _MAX_CREDIT = 3.5, 3.5, 6.0
+
+
+def _transitions() -> Floats:
+    change = RATES_BPM - RATES_BPM[:, None]
+    drift = np.exp(-0.5 * (change / _DRIFT_BPM) ** 2) / _DRIFT_BPM
+    surge = np.exp(-0.5 * ((change - _SURGE_BPM) / _SURGE_SPREAD_BPM) ** 2) / _SURGE_SPREAD_BPM
+    moves = drift + _SURGE_SHARE * surge
+    chances: Floats = moves / moves.sum(axis=1, keepdims=True) + _JUMP_SHARE / len(RATES_BPM)
+    return chances
+
+
+_TRANSITIONS = _transitions()
+
+
+class Estimate(NamedTuple):
+    status: str
+    rate_bpm: float | None = None
+    source: str | None = None
+    confidence: float | None = None
+
+
+class RateTracker:
+    """The forward pass of a hidden Markov model over a grid of rates. Call it once a window."""
+
+    def __init__(self) -> None:
+        self._belief = np.full(len(RATES_BPM), 1 / len(RATES_BPM))
+        self._rate_bpm = math.nan
+        self._credit = 0.0
+        self._locked = False
+
+    def follow(self, rate_bpm: float) -> None:
+        """Take a better source's rate, so that the PPG can carry on from there."""
+        belief = np.exp(-0.5 * ((RATES_BPM - rate_bpm) / STEP_BPM) ** 2)
+        self._belief = belief / belief.sum()
+        self._rate_bpm, self._credit, self._locked = rate_bpm, _LOCK_CREDIT, True
+
+    def skip(self) -> None:
+        """Let a window pass unseen."""
+        self._belief = self._belief @ _TRANSITIONS
+        self._belief /= self._belief.sum()
+        self._credit, self._locked = 0.0, False
+
+    def __call__(self, evidence: Evidence) -> Estimate:
+        belief = (self._belief @ _TRANSITIONS) * evidence.likelihood
+        belief /= belief.sum()
+        self._belief = belief
+        place = int(belief.argmax())
+        near = slice(max(place - _HALF_WIDTH, 0), place + _HALF_WIDTH + 1)
+        # The window's own spectrum counts twice, which takes out the lag of the belief.
+        weights = belief[near] * evidence.support[near] ** 2
+        rate_bpm = float(weights @ RATES_BPM[near] / weights.sum())
+        confidence = sum(belief[max(place - _CLOSE, 0) : place + _CLOSE + 1].tolist())
+
+        if abs(rate_bpm - self._rate_bpm) > _JUMP_BPM:
+            self._credit, self._locked = 0.0, False
+        self._rate_bpm = rate_bpm
+        gain = evidence.clarity(place) - _EVEN_CLARITY
+        # A pulse can be followed through the cadence, but not told from it at first sight.
+        if not self._locked and evidence.in_step(place):
+            gain = min(gain, 0.0)
+        self._credit = min(max(self._credit + gain, 0.0), _MAX_CREDIT)
+        self._locked = self._credit > 0 if self._locked else self._credit >= _LOCK_CREDIT
+        if not self._locked or confidence < _MIN_CONFIDENCE:
+            return Estimate("motion" if evidence.moving else "low_snr")
+        if not RANGE_BPM[0] <= rate_bpm <= RANGE_BPM[1]:
+            return Estimate("no_rhythm")
+        return Estimate("ok", rate_bpm, "ppg", confidence * (1 + self._credit / _MAX_CREDIT) / 2)
