@@ -1,18 +1,17 @@
 """Where `analyze` puts its rows: a table for people, or CSV or Parquet for programs."""
 
-import gzip
 import pickle
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from bus.records import Row
 from bus.tables import TABLES
 from storage.exports.csv_text import CsvWriter
-from storage.exports.target import replacing
+from storage.exports.target import replacing, text_target
 
 _HELD_BYTES = 4 << 20  # of rows in memory; the rest waits in a temporary file
 
@@ -57,26 +56,16 @@ class RowOutput:
             yield pickle.load(self._held)
 
     def write(self, out: Path | None) -> None:
-        if out is None:
-            if sys.stdout.isatty():
-                self._write_table()
-            else:
-                sys.stdout.reconfigure(encoding="utf-8", newline="")  # type: ignore[union-attr]
-                self._write_csv(sys.stdout)
-            return
-        with replacing(out) as scratch:
-            if out.suffix.lower() == ".parquet":
+        if out is None and sys.stdout.isatty():
+            self._write_table()
+        elif out is not None and out.suffix.lower() == ".parquet":
+            with replacing(out) as scratch:
                 self._write_parquet(scratch)
-            else:
-                opener: Any = gzip.open if out.suffix.lower() == ".gz" else open
-                with opener(scratch, "wt", encoding="utf-8", newline="") as file:
-                    self._write_csv(file)
-
-    def _write_csv(self, file: IO[str]) -> None:
-        writer = CsvWriter(file, self._columns)
-        for rows in self._parts():
-            writer.write(rows)
-        file.flush()
+        else:
+            with text_target(out) as file:
+                writer = CsvWriter(file, self._columns)
+                for rows in self._parts():
+                    writer.write(rows)
 
     def _write_parquet(self, path: Path) -> None:
         from storage.parquet import write_parquet

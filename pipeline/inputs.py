@@ -8,9 +8,9 @@ from pathlib import Path
 from bus.errors import InputError
 from bus.limits import MAX_NAME_BYTES
 from storage.formats import ReadOptions
-from storage.formats.opening import is_archive, main_file, open_recordings, stem_of, subject_name
+from storage.formats.folders import device_files, is_archive, named_in, recordings_in
+from storage.formats.opening import main_file, open_recordings, stem_of, subject_name
 from storage.recording import Recording
-from storage.text import read_text
 
 
 def open_inputs(
@@ -25,7 +25,7 @@ def find_inputs(paths: Iterable[Path]) -> list[Path]:
     """The files, archives and device folders that these paths stand for, each once."""
     found: dict[Path, Path] = {}
     for given in map(Path, paths):
-        inside = sorted(given.glob("*.hea")) if given.is_dir() and not is_archive(given) else []
+        inside = list(recordings_in(given)) if given.is_dir() else []
         for path in inside or [main_file(given)]:
             found.setdefault(path.resolve(), path)
     return list(found.values())
@@ -72,10 +72,17 @@ def is_input(file: Path, paths: Iterable[Path]) -> bool:
     if not file.is_file():
         return False
     for path in filter(Path.exists, paths):
-        if path.samefile(file) or path.resolve() in file.resolve().parents:
+        parts = [path]
+        if is_archive(path):
+            if path.resolve() in file.resolve().parents:
+                return True
+        elif path.is_dir():
+            parts = [*device_files(path), path / "tags.csv"]
+        elif path.suffix == ".hea":
+            names = [*named_in(path), path.stem]
+            parts += [
+                path.parent / f"{n}{end}" for n in names for end in ("", ".hea", ".dat", ".atr")
+            ]
+        if any(part.exists() and part.samefile(file) for part in parts):
             return True
-        if path.suffix == ".hea" and path.parent.samefile(file.resolve().parent):
-            named = read_text(path).split()
-            if file.name in named or file.stem in named or file.suffix in (".dat", ".atr"):
-                return file.name in named or file.suffix in (".dat", ".atr", ".hea")
     return False

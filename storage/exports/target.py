@@ -1,9 +1,13 @@
 """Writing an output file so that a failure leaves what was there before."""
 
+import gzip
+import io
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 from bus.errors import InputError
 
@@ -23,3 +27,17 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def text_target(path: Path | None) -> Iterator[IO[str]]:
+    """UTF-8 for CSV: a file, packed if its name ends in .gz, or else standard output."""
+    if path is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
+        yield sys.stdout
+        sys.stdout.flush()
+        return
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    with replacing(path) as scratch, opener(scratch, "wt", encoding="utf-8", newline="") as file:
+        yield file

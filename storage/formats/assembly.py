@@ -62,6 +62,7 @@ def assemble(
 ) -> Recording:
     tracks, notes = content.tracks, list(content.notes)
     places = [(track, at) for track in tracks for at in range(len(track.columns))]
+    places.sort(key=lambda place: place[0].columns[place[1]].number or 0)
     if not places:
         raise InputError("it holds no samples. Give a recording with signals in it.")
 
@@ -70,7 +71,9 @@ def assemble(
         track, at = places[number]
         return next((chunk[0][1] for chunk in track.read([at])), np.empty(0))
 
-    named = name_channels([track.columns[at] for track, at in places], options, subject, notes)
+    aliases = {name.casefold(): str(number) for name, number in content.aliases.items()}
+    chosen = {name: aliases.get(word.casefold(), word) for name, word in options.channels.items()}
+    named = name_channels([track.columns[at] for track, at in places], chosen, subject, notes)
     every = in_standard_units(named, first_values, notes)
     channels = _within_limit(chosen_channels(every, use), notes)
     rates = {channel.rate_hz for channel in every if channel.is_waveform}

@@ -1,7 +1,7 @@
 """Giving a file's columns their channel names, kinds and units."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -11,8 +11,8 @@ from bus.errors import InputError
 from bus.limits import MAX_RATE_HZ
 from bus.records import KINDS, WAVEFORM_KINDS, Channel, Floats, Kind
 from storage.formats.content import Column
-from storage.formats.labels import conversion, role_of, unit_in, without_unit, words_of
-from storage.formats.options import ReadOptions, is_channel_name
+from storage.formats.labels import conversion, in_ascii, role_of, unit_in, without_unit, words_of
+from storage.formats.options import is_channel_name
 
 # Slower than this a column cannot hold the waveform: it is a rate, or a summary, of that name.
 _SLOWEST_HZ = {"ppg": 8.0, "ecg": 8.0, "abp": 8.0, "resp": 1.5, "acc": 0.5}
@@ -44,11 +44,11 @@ def listed(columns: Sequence[Column]) -> str:
 
 
 def name_channels(
-    columns: Sequence[Column], options: ReadOptions, stem: str, notes: list[str]
+    columns: Sequence[Column], chosen: Mapping[str, str], stem: str, notes: list[str]
 ) -> list[Channel]:
-    """A channel for each column, still in the file's units."""
+    """A channel for each column, still in the file's units. `chosen` is what --channel says."""
     roles = [_role(column) for column in columns]
-    names = _chosen(columns, options)
+    names = _chosen(columns, chosen)
     for at, role in enumerate(roles):
         if at not in names and role in names.values() and role != "other":
             roles[at] = "other"  # the user has said which column that is
@@ -89,14 +89,15 @@ def _role(column: Column) -> str:
     if kind in _SLOWEST_HZ and not _SLOWEST_HZ[kind] <= column.rate_hz <= MAX_RATE_HZ:
         is_rate = words_of(column.label) == "pulse" and column.rate_hz < _SLOWEST_HZ[kind]
         return "heart_rate" if is_rate else "other"
-    return "other" if kind == "beat_interval" and column.rate_hz > _FASTEST_BEATS_HZ else role
+    repeats = column.rate_hz > _FASTEST_BEATS_HZ and not is_channel_name(column.label)
+    return "other" if kind == "beat_interval" and repeats else role
 
 
-def _chosen(columns: Sequence[Column], options: ReadOptions) -> dict[int, str]:
+def _chosen(columns: Sequence[Column], chosen: Mapping[str, str]) -> dict[int, str]:
     labels = [column.label for column in columns]
     numbers = [column.number or at for at, column in enumerate(columns, 1)]
     names: dict[int, str] = {}
-    for name, word in options.channels.items():
+    for name, word in chosen.items():
         at = find_column(word, labels, numbers)
         if at is None or at in names:
             problem = "is no signal column" if at is None else "is given twice"
@@ -151,7 +152,8 @@ def _note_rivals(pulses: Sequence[Column], notes: list[str]) -> None:
 
 
 def _safe_name(label: str) -> str:
-    name = words_of(without_unit(label)).replace(" ", "_")[:40].rstrip("_") or "column"
+    name = "_".join(re.findall("[a-z0-9]+", in_ascii(without_unit(label)).lower()))[:40]
+    name = name.rstrip("_") or "column"
     return name if name[0].isalpha() and not is_channel_name(name) else f"other_{name}"
 
 

@@ -49,6 +49,7 @@ class Content:
     events: list[Event] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     subject: str | None = None  # only where the file tells subjects apart
+    aliases: dict[str, int] = field(default_factory=dict)  # other names for columns, by number
 
 
 def even_part(rate_hz: float, first: int, values: Any) -> tuple[Times, Floats]:

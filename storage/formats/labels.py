@@ -60,10 +60,15 @@ _CONVERSIONS: dict[str, tuple[str, dict[str, tuple[float, float]]]] = {
 }
 
 
+def in_ascii(text: str) -> str:
+    """Without accents, or any other character that ASCII lacks."""
+    plain = unicodedata.normalize("NFKD", text.replace("µ", "u").replace("μ", "u"))
+    return plain.encode("ascii", "ignore").decode()
+
+
 def words_of(label: str) -> str:
     """Lower-case words with single spaces: `AccX_1 [mg]` gives `acc x 1 mg`."""
-    plain = unicodedata.normalize("NFKD", label.replace("µ", "u").replace("μ", "u"))
-    plain = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", plain.encode("ascii", "ignore").decode())
+    plain = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", in_ascii(label))
     return " ".join(re.findall(r"[a-z]+|\d+", plain.lower()))
 
 

@@ -7,16 +7,12 @@ from bus.errors import InputError
 from bus.limits import MAX_NAME_BYTES
 from bus.options import did_you_mean
 from storage.formats.assembly import assemble, reading
+from storage.formats.folders import is_archive, read_device_folder
 from storage.formats.options import ReadOptions
-from storage.formats.table import FORMATS, format_of
+from storage.formats.table import format_of
 from storage.recording import Recording
 
 _PACKED = (".gz", ".bz2", ".xz")
-
-
-def is_archive(path: Path) -> bool:
-    """As `storage.archive.is_archive`, without the cost of importing pyarrow."""
-    return (path / "archive.json").is_file()
 
 
 def main_file(path: Path) -> Path:
@@ -47,14 +43,14 @@ def open_recordings(path: Path, options: ReadOptions, use: Collection[str] = ())
 
             archive = Archive(path)
             return [archive.recording(s).using(use) for s in _wanted(archive.subjects, options)]
+        if path.is_dir():
+            name, content = read_device_folder(path, options)
+            return [assemble(content, path, stem_of(path), name, options, use)]
         if not path.is_file():
             raise InputError(f"{path} is not a file. Give a recording that is saved on a disk.")
         if not path.stat().st_size:
             raise InputError(f"{path} is empty. Give a recording with signals in it.")
         entry = format_of(path, options)
-        if entry is None:
-            names = ", ".join(entry.name for entry in FORMATS)
-            raise InputError(f"{path} is in none of the known formats ({names}). Save it as CSV.")
         contents = {
             subject_name(content.subject or stem_of(path)): content
             for content in entry.read(path, options)

@@ -1,18 +1,20 @@
 """The formats, and how each is known by its content. Adding one is a module and a line here."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bus.errors import InputError
 from storage.formats.options import ReadOptions
-from storage.text import open_text
+from storage.text import open_bytes, open_text
 
 if TYPE_CHECKING:
     from storage.formats.content import Content
 
-_HEAD_CHARS = 16_384
+_HEAD_CHARS = 4096
 
 
 @dataclass(frozen=True)
@@ -30,24 +32,52 @@ class Format:
 
 
 _COMMENTS = r"(?:[ \t]*(?:#.*)?\n)*"
+_WFDB = rf"{_COMMENTS}[-\w]+(/\d+)? +\d+\b.*\n{_COMMENTS}(\S+\.[a-z]\w+ +\d|(?(1)\S+ +\d|(?!)))"
+_ACQ = rb"..(\0\0\0[\x1e-\xff]|[\x1e-\xff]\0\0\0)(\0\0..\0[^\0]|..\0\0[^\0]\0)"
+_BIOPAC_TEXT = r"(.*\n){0,12}.*\d *\S*sec */ *sample.*\n\W*\d+ *channel"
+_E4_START = r"(1\d{9}([.,]\d+)?|\d{4}-\d\d-\d\d[ T][\d:.]+)"
+_E4 = rf"\W*{_E4_START}(\W+\1\W+\1)?(\W+IBI|\W*\n\W*(1|4|32|64)([.,]0+)?\b(?![.,]\d*[1-9]))"
 
 # The first that matches is taken.
 FORMATS = (
-    Format(
-        "wfdb", "wfdb_record", rf"{_COMMENTS}[-\w]+(/\d+)? +\d+\b.*\n{_COMMENTS}\S*[a-z_~]\S* +\d"
-    ),
+    Format("parquet", "parquet_file", rb"PAR1"),
+    Format("edf", "edf", rb"0[ \0]{7}.{176}[ \d]{8}.{60}[ \d]{4}"),
+    Format("bdf", "edf", rb"\xffBIOSEMI"),
+    Format("biopac", "biopac", _ACQ),
+    Format("biopac-text", "biopac_text", _BIOPAC_TEXT),
+    Format("labview", "labview", r"(.*\n){0,5}\W*LabVIEW Measurement"),
+    Format("opensignals", "opensignals", r"(.*\n){0,5}\W*OpenSignals Text File"),
+    Format("polar", "polar", r"(.*\n){0,5}\W*Phone[ _]*timestamp", by_folder=True),
+    Format("empatica-e4", "empatica", _E4, by_folder=True),
+    Format("wfdb", "wfdb_record", _WFDB),
+    Format("text", "delimited", r"[^\0]*(\0*\Z)"),
 )
 
+# Files that people try, and what to do instead.
+_OTHERS = {
+    b"PK\x03\x04": "a spreadsheet or a zip file. Save the sheet as CSV, or unpack the zip",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"MATLAB": "a MATLAB file. Write its signals as CSV, with writetable",
+    b"\x89HDF": "an HDF5 file. Export its signals as CSV, Parquet or EDF",
+    b"\x93NUMPY": "a NumPy array. Analyse it with the Python API, or save it with numpy.savetxt",
+}
 
-def format_of(path: Path, options: ReadOptions) -> Format | None:
-    with path.open("rb") as file:
+
+def format_of(path: Path, options: ReadOptions) -> Format:
+    """Raises InputError for a file that is in none of them."""
+    head, text = b"", ""
+    with suppress(EOFError), open_bytes(path) as file:
         head = file.read(512)
-    with open_text(path, options.encoding) as lines:
-        text = lines.read(_HEAD_CHARS).lstrip("\ufeff")
+        with open_text(path, options.encoding) as lines:
+            text = lines.read(_HEAD_CHARS).lstrip("\ufeff")
+    for sign, remedy in _OTHERS.items():
+        if head.startswith(sign):
+            raise InputError(f"{path} is {remedy}.")
     for entry in FORMATS:
         if isinstance(entry.sign, bytes):
             if re.match(entry.sign, head, re.DOTALL):
                 return entry
         elif re.match(entry.sign, text, re.IGNORECASE):
             return entry
-    return None
+    names = ", ".join(entry.name for entry in FORMATS)
+    raise InputError(f"{path} is in none of the known formats ({names}). Export it as one of them.")

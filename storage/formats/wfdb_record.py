@@ -26,6 +26,7 @@ from storage.formats.content import (
 from storage.formats.options import ReadOptions
 
 MARKER_EXTENSION = "mrk"
+UTC_COMMENT = "Times are UTC."
 _ANNOTATORS = (MARKER_EXTENSION, "atr")
 
 _Key = tuple[str, int]  # a signal's name, and how many before it have that name
@@ -120,7 +121,8 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     start_ns = epoch_ns(datetime.combine(header.base_date, header.base_time)) if dated else 0
     track = Track(list(columns.values()), start_ns, round(frames * NS / header.fs), chunks)
     events = list(_markers(base, header.fs, start_ns, notes))
-    return [Content([track], dated, events=events, notes=notes)]
+    zoned = UTC_COMMENT in (header.comments or ())
+    return [Content([track], dated, zoned, events, notes)]
 
 
 def _segments(base: Path, header: Any, notes: list[str]) -> tuple[list[_Segment], int]:

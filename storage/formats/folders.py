@@ -1,0 +1,163 @@
+"""What a folder holds: one subject in a device's several files, or many recordings."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from bus.errors import InputError
+from storage.formats.assembly import reading
+from storage.formats.content import Chunk, Content, Track
+from storage.formats.options import ReadOptions
+from storage.formats.table import Format, format_of
+from storage.text import open_text
+
+log = logging.getLogger("breathline.storage")
+
+_TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".tab", ".asc", ".log"}
+_OUR_SUFFIXES = {".csv", ".tsv", ".edf", ".bdf", ".acq", ".lvm", ".hea", ".parquet"}
+_ROW_OF_NUMBERS = re.compile(r"^[\W\dTZeE]*\d[\W\dTZeE]*$|\d[,;\t]\s*-?\d", re.MULTILINE)
+
+
+def is_archive(path: Path) -> bool:
+    """As `storage.archive.is_archive`, without the cost of importing pyarrow."""
+    return (path / "archive.json").is_file()
+
+
+def _formats(folder: Path) -> dict[Path, Format | None]:
+    """Each file that is not hidden; None where it is in no known format."""
+    found: dict[Path, Format | None] = {}
+    for path in sorted(folder.iterdir()):
+        if path.is_file() and not path.name.startswith((".", "~$")):
+            try:
+                with reading(path):
+                    found[path] = format_of(path, ReadOptions())
+            except InputError:
+                found[path] = None
+    return found
+
+
+def device_files(folder: Path) -> dict[Path, Format]:
+    return {path: entry for path, entry in _formats(folder).items() if entry and entry.by_folder}
+
+
+def recordings_in(folder: Path) -> Iterator[Path]:
+    """Files, archives and device folders, however deep. Notes and licences are passed over."""
+    if is_archive(folder):
+        yield folder
+        return
+    found = _formats(folder)
+    if any(entry and entry.by_folder for entry in found.values()):
+        yield folder
+    headers = [path for path, entry in found.items() if entry and entry.name == "wfdb"]
+    records = {path.stem for path in headers}
+    parts = {word for path in headers for word in named_in(path)}
+    for path, entry in found.items():
+        of_a_record = path.name in parts or path.stem in parts
+        if path in headers:
+            if not of_a_record:
+                yield path
+        elif of_a_record or (path.name.count(".") > 1 and path.name.split(".")[0] in records):
+            continue  # a signal file, or references such as NAME.breaths.csv
+        elif _is_recording(path, entry):
+            yield path
+        else:
+            log.debug("%s is passed over.", path)
+    for path in sorted(folder.iterdir()):
+        if path.is_dir() and not path.is_symlink() and not path.name.startswith((".", "__")):
+            yield from recordings_in(path)
+
+
+def named_in(header: Path) -> list[str]:
+    """The signal files or segments of a WFDB record."""
+    with open_text(header) as file:
+        names = [line.split()[0] for line in file if line.strip() and line.split()[0][0] != "#"]
+    return [name for name in names[1:] if name != header.stem]
+
+
+def _is_recording(path: Path, entry: Format | None) -> bool:
+    """A file with the name of a recording counts even if it is damaged, so that it is reported."""
+    suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
+    if entry is None or entry.name != "text":
+        return bool(suffixes & _OUR_SUFFIXES) if entry is None else not entry.by_folder
+    if path.name.lower() == "tags.csv" or not suffixes & (_TEXT_SUFFIXES | _OUR_SUFFIXES):
+        return False
+    try:
+        with open_text(path) as file:
+            text = file.read(8192)
+    except EOFError:
+        return True
+    if text.startswith(("subject,time,window_start_s", "subject,time,time_s")):
+        return False  # our own results
+    if suffixes & _OUR_SUFFIXES:
+        return path.name.upper() != "IBI.CSV"  # an E4 leaves it empty if it found no beats
+    return 3 * len(_ROW_OF_NUMBERS.findall(text)) > text.count("\n") > 0
+
+
+def read_device_folder(folder: Path, options: ReadOptions) -> tuple[str, Content]:
+    """The format's name, and all the files as one subject. A bad file costs only its own part."""
+    files = device_files(folder)
+    if not files:
+        raise InputError(
+            f"{folder} is a folder with no archive and no Polar or Empatica files in it. Give "
+            "a recording."
+        )
+    whole, failures = Content([], dated=True), []
+    for path, entry in files.items():
+        try:
+            with reading(path):
+                contents = entry.read(path, options)
+        except InputError as error:
+            failures.append(error)
+            whole.notes.append(f"Left out: {error}")
+            continue
+        for content in contents:
+            whole.tracks += content.tracks
+            whole.events += content.events
+            whole.notes += [f"{path.name}: {note}" for note in content.notes]
+            whole.zoned = content.zoned
+    if failures and not whole.tracks:
+        raise failures[0]
+    for path in folder.glob("[tT][aA][gG][sS].csv"):
+        from storage.formats.empatica import tags
+
+        whole.events += tags(path)
+    whole.tracks = _joined(whole.tracks)
+    return next(iter(files.values())).name, whole
+
+
+def _joined(tracks: Sequence[Track]) -> list[Track]:
+    """A stream that was stopped and started again is one track, with a gap."""
+    joined: list[Track] = []
+    for track in sorted(tracks, key=lambda track: track.start_ns):
+        track = replace(track, columns=[replace(c, number=None) for c in track.columns])
+        at = next((at for at, earlier in enumerate(joined) if _goes_on(earlier, track)), None)
+        if at is None:
+            joined.append(track)
+        else:
+            joined[at] = _followed_by(joined[at], track)
+    ends_ns = [track.start_ns + track.length_ns for track in joined]
+    if joined and max(ends_ns) - joined[0].start_ns > sum(t.length_ns for t in tracks) + 86_400e9:
+        raise InputError("its files are days apart. Put each session in a folder of its own.")
+    return joined
+
+
+def _goes_on(earlier: Track, later: Track) -> bool:
+    return (
+        [c.label for c in earlier.columns] == [c.label for c in later.columns]
+        and earlier.start_ns + earlier.length_ns <= later.start_ns
+        and abs(earlier.columns[0].rate_hz - later.columns[0].rate_hz)
+        <= 0.02 * later.columns[0].rate_hz + 1
+    )
+
+
+def _followed_by(earlier: Track, later: Track) -> Track:
+    lead_ns = later.start_ns - earlier.start_ns
+
+    def read(places: Sequence[int]) -> Iterator[Chunk]:
+        yield from earlier.read(places)
+        for chunk in later.read(places):
+            yield [(times + lead_ns, values) for times, values in chunk]
+
+    return Track(earlier.columns, earlier.start_ns, lead_ns + later.length_ns, read)

@@ -1,0 +1,76 @@
+"""LabVIEW measurement files (.lvm)."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from bus.errors import InputError
+from bus.records import NS
+from storage.formats.content import Content
+from storage.formats.options import ReadOptions
+from storage.formats.tabular.layout import Layout, is_blank, trimmed
+from storage.formats.tabular.numbers import to_number
+from storage.formats.tabular.series import contents_of
+from storage.formats.tabular.stamps import moment_ns
+from storage.formats.tabular.text_sheet import head_lines, text_sheet
+
+_SAMPLE = re.compile(r'[\s,;"]*(?:[-+.]?\d|nan\b|-?inf\b)', re.IGNORECASE)
+
+
+def read(path: Path, options: ReadOptions) -> list[Content]:
+    head = head_lines(path, options)
+    first = next((n for n, line in enumerate(head) if re.match(r"\W*x_value", line, re.I)), None)
+    if first is None:
+        raise InputError("it has no row that starts with X_Value. Save it again with its headers.")
+    separator = next((s for s in "\t;," if s in head[first]), "\t")
+    rows = [trimmed(line, separator) for line in head[:first] if not is_blank(line)]
+    fields = {row[0].lower(): row for row in rows}  # a segment's date and time replace the file's
+
+    def field(name: str, at: int) -> str:
+        row = fields.get(name, [])
+        return row[at] if at < len(row) else ""
+
+    labels = trimmed(head[first], separator)
+    x_places = [at for at, label in enumerate(labels) if label.lower() == "x_value"]
+    signals = [at for at, s in enumerate(labels) if at not in x_places and s.lower() != "comment"]
+    if field("x_dimension", 1).lower() not in ("", "time"):
+        raise InputError(f"its x axis is {field('x_dimension', 1)}, not time. Give a time series.")
+    timed = field("x_columns", 1).lower() != "no"
+    units = ["s" if at in x_places else field("y_unit_label", at) for at in range(len(labels))]
+    layout = Layout(separator, first + 1, labels, units)
+
+    # Columns are read together if they share an x column or, with none, an interval and a start.
+    groups: dict[tuple[int, str, str], list[int]] = {}
+    for at in signals:
+        x_at = max(x for x in x_places if x < at)
+        key = (x_at, "", "") if timed else (0, field("delta_x", at), field("x0", at))
+        groups.setdefault(key, []).append(at)
+    whole = Content([])
+    for (x_at, _, x0), places in groups.items():
+        step_s = to_number(field("delta_x", places[0]) or "nan")
+        rate_hz = _rate(step_s) if step_s > 0 else None
+        start_ns = moment_ns(f"{field('date', places[0])} {field('time', places[0])}")
+        sheet = text_sheet(path, layout, head, options, _is_sample)
+        chosen = {"time_column": options.time_column or (str(x_at + 1) if timed else "none")}
+        for content in contents_of(
+            sheet, options.model_copy(update=chosen), rate_hz, start_ns, places
+        ):
+            lead_ns = round(to_number(x0) * NS) if to_number(x0) > 0 and len(groups) > 1 else 0
+            whole.tracks += [replace(t, start_ns=t.start_ns + lead_ns) for t in content.tracks]
+            whole.events = content.events
+            whole.notes += [note for note in content.notes if note not in whole.notes]
+            whole.dated = content.dated
+    return [whole]
+
+
+def _rate(step_s: float) -> float:
+    """Delta_X is often written with six decimals, so 300 Hz comes as 0.003333."""
+    whole_hz = round(1 / step_s)
+    if 0 < whole_hz < 1500 and round(1 / whole_hz, 6) == step_s:
+        return whole_hz
+    return float(f"{1 / step_s:.7g}")
+
+
+def _is_sample(line: str) -> bool:
+    """Each further segment repeats the header."""
+    return bool(_SAMPLE.match(line))

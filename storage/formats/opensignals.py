@@ -1,0 +1,79 @@
+"""The text files of OpenSignals, for BITalino and biosignalsplux devices."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bus.errors import InputError
+from bus.records import Floats
+from storage.formats.content import Content
+from storage.formats.options import ReadOptions
+from storage.formats.tabular.layout import SPACES, Layout, is_blank
+from storage.formats.tabular.series import contents_of
+from storage.formats.tabular.stamps import moment_ns
+from storage.formats.tabular.text_sheet import head_lines, text_sheet
+
+_PLUX_COUNTER_BITS = 16  # where the header gives no resolution for nSeq
+_SENSORS = {"SPO2": "PPG", "XYZ": "ACC"}  # SpO2 gives raw light
+
+
+def read(path: Path, options: ReadOptions) -> list[Content]:
+    head = head_lines(path, options)
+    devices = _devices(head)
+    ends = (n for n, line in enumerate(head) if "endofheader" in line.lower())
+    skip = next(ends, 1) + 1
+    sample = next((line for line in head[skip:] if not is_blank(line)), "")
+    separator = next((s for s in "\t;," if s in sample), SPACES)
+    labels, aliases = [], {}
+    for device in devices:
+        analog = dict(zip(device["column"][::-1], device["sensor"][::-1], strict=False))
+        for name in device["column"]:
+            sensor = re.sub(r"(BIT(REV)?|/.*|\..*)$", "", analog.get(name, "").upper())
+            labels.append(f"{name} {_SENSORS.get(sensor, sensor)}".strip())
+            if name in analog:
+                aliases.setdefault(name, len(labels))
+    sheet = text_sheet(path, Layout(separator, skip, labels, [""] * len(labels)), head, options)
+    first = devices[0]
+    has_bits = len(first.get("resolution", ())) == len(first["column"])
+    chunks, turn = sheet.chunks, 2 ** (first["resolution"][0] if has_bits else _PLUX_COUNTER_BITS)
+    signals = [at for at, label in enumerate(labels) if " " in label]
+
+    def counted() -> Iterator[Floats]:
+        """With the sequence number unwrapped and in seconds, so that lost samples are gaps."""
+        last, count = None, -1.0
+        for rows in chunks():
+            rows = rows[np.isfinite(rows[:, 0])]
+            if len(rows):
+                steps = np.diff(rows[:, 0], prepend=rows[0, 0] - 1 if last is None else last)
+                counts = count + np.cumsum(np.where(steps > 0, steps, np.maximum(steps % turn, 1)))
+                last, count = rows[-1, 0], counts[-1]
+                rows[:, 0] = counts / first["sampling rate"]
+                yield rows
+
+    sheet.chunks = counted
+    timed = options.model_copy(update={"time_column": "1", "time_unit": "s"})
+    start_ns = moment_ns(f"{first.get('date')} {first.get('time')}")
+    contents = contents_of(sheet, timed, first["sampling rate"], start_ns, signals)
+    for content in contents:
+        content.aliases = aliases
+    return contents
+
+
+def _devices(head: list[str]) -> list[dict[str, Any]]:
+    """In the order of their columns. A spreadsheet may have quoted the line."""
+    for line in head[:10]:
+        text = line[line.find("{") : line.rfind("}") + 1]
+        for form in (text, text.replace('""', '"')):
+            try:
+                devices = sorted(json.loads(form).values(), key=lambda d: d.get("position", 0))
+            except ValueError:
+                continue
+            if devices and all({"column", "sensor", "sampling rate"} <= set(d) for d in devices):
+                return devices
+    raise InputError(
+        "its header does not describe the device. Use the file as OpenSignals saved it."
+    )

@@ -1,0 +1,229 @@
+"""Finding the table in delimited text: its separator, its header and where its samples start."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from bus.errors import InputError
+from storage.formats.labels import role_of
+from storage.formats.tabular.numbers import decimal_mark, is_missing, is_number
+from storage.formats.tabular.stamps import is_stamp, is_time_label
+
+SPACES = " "  # as a separator: any run of them
+NO_SEPARATOR = "\x1f"
+_JUDGED_ROWS = 60  # the last of the lines at hand, taken to show what samples look like
+_HEADER_REACH = 10  # rows above the samples in which the header is looked for
+_UNIT = re.compile(
+    r"[\[(]?([mµμun]?(v|s|g|sec|a)|volts?|seconds?|min|%|bpm|[br]+pm|hz|mmhg|°?[cf]|deg ?[cf/s]*|"
+    r"m/\(?s\S*|a\.?u\.?|n\.?u\.?|pm|k?ohms?|adc|counts?|raw|cal|lsb|no.units?|[hm:s.]{5,}|"
+    r"[dmy/]{8,}.*|sample interval|[-=_]*)[\])]?",
+    re.IGNORECASE,
+)
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+\s*$)|//)")
+
+
+@dataclass
+class Layout:
+    separator: str
+    skip: int  # lines before the first sample
+    labels: list[str]  # empty strings where there is no header
+    units: list[str]
+    titles: list[str] = field(default_factory=list)
+
+
+def split(line: str, separator: str) -> list[str]:
+    if '"' in line:
+        spaced = line.strip() if separator == SPACES else line.rstrip("\n")
+        try:
+            return next(csv.reader([spaced], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error:
+            return []
+    return line.split() if separator == SPACES else line.rstrip("\n").split(separator)
+
+
+def trimmed(line: str, separator: str) -> list[str]:
+    """A line's cells with no space around them and no empty ones at the end."""
+    cells = [cell.strip().strip("\ufeff\u200b") for cell in split(line, separator)]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def is_blank(line: str) -> bool:
+    return not line.strip(' \t\n,;|"\xa0\x1a\0') and line.strip() != '""'
+
+
+@lru_cache(maxsize=4096)
+def cell_type(cell: str) -> str:
+    if is_missing(cell):
+        return ""
+    return "number" if is_number(cell) else "stamp" if is_stamp(cell) else "text"
+
+
+def column_types(rows: Sequence[Sequence[str]], width: int) -> list[str]:
+    """What most of each column's cells are; empty for a column with nothing in it."""
+    counts = [Counter(cell_type(row[at]) for row in rows if at < len(row)) for at in range(width)]
+    return [max(filter(None, count), key=count.__getitem__, default="") for count in counts]
+
+
+def find_layout(lines: Sequence[str], decimal: str | None) -> Layout:
+    """From a file's first lines. `decimal` is the user's word on the decimal mark."""
+    filled = [at for at, line in enumerate(lines) if not is_blank(line)]
+    valued = [
+        lines[at] for at in filled if not is_comment(lines[at]) and re.search(r"\d", lines[at])
+    ]
+    judged = valued[-min(_JUDGED_ROWS, len(valued) // 2 + 1) :]
+    separator = _separator(judged)
+    layout = _layout(lines, filled, judged, separator)
+    if separator == "," and len(layout.labels) == 2 and _is_one_column(layout, valued, decimal):
+        layout = _layout(lines, filled, judged, NO_SEPARATOR)
+    return layout
+
+
+def _separator(lines: Sequence[str]) -> str:
+    def score(separator: str) -> float:
+        types = Counter(cell_type(cell) for line in lines for cell in trimmed(line, separator))
+        return (types["number"] + types["stamp"]) / (types.total() - types[""] or 1)
+
+    unquoted = [re.sub(r'"[^"]*"', "", line).strip(" \n") for line in lines]
+    present = [s for s in "\t;|, " if 2 * sum(s in line for line in unquoted) > len(lines)]
+    if present and present[0] in "\t;|" and score(present[0]):
+        return present[0]
+    if "," in present and score(",") and score(SPACES) < 1:
+        return ","
+    return max(
+        [*present[:-1], NO_SEPARATOR, *present[-1:]]
+        if " " in present
+        else [*present, NO_SEPARATOR],
+        key=score,
+    )
+
+
+def _is_one_column(layout: Layout, lines: Sequence[str], decimal: str | None) -> bool:
+    """Whether lines such as 12,5 are one number each, and not two."""
+    cells = [line.strip() for line in lines[len(lines) // 10 :]]
+    pairs = sum(bool(re.fullmatch(r"-?\d+(,\d+([eE][-+]?\d+)?)?", cell)) for cell in cells)
+    if pairs < len(cells) - 1 or layout.labels[1] or decimal == "point":
+        return False
+    if decimal or any(re.search(r"^-0,|,0\d", cell) for cell in cells):
+        return True
+    if layout.titles and not layout.labels[0] and role_of(layout.titles[-1]):
+        return True
+    if layout.labels[0] or (decimal_mark(cells) == "," and any("," not in c for c in cells[:-1])):
+        return True
+    raise InputError(
+        f"a line such as {cells[0]} could be one number or two. Say which: --decimal comma for "
+        "one, --decimal point for two."
+    )
+
+
+def _layout(
+    lines: Sequence[str], filled: Sequence[int], judged: Sequence[str], separator: str
+) -> Layout:
+    samples = [trimmed(line, separator) for line in judged]
+    widths = sorted(map(len, samples))
+    width = widths[len(widths) * 9 // 10] if widths else 0
+    types = column_types(samples, width)
+    valued = [at for at, kind in enumerate(types) if kind in ("number", "stamp")]
+    if not valued:
+        raise InputError(
+            "no rows of numbers were found in it. Give a table with a row for each sample."
+        )
+
+    def is_sample(at: int) -> bool:
+        cells = trimmed(lines[at], separator)
+        found = [cell_type(cells[column]) if column < len(cells) else "" for column in valued]
+        fits = all(kind in ("", types[column]) for kind, column in zip(found, valued, strict=True))
+        return fits and (any(found) or all(map(is_missing, cells))) and not is_comment(lines[at])
+
+    runs = (n for n in range(len(filled)) if all(map(is_sample, filled[n : n + 5])))
+    first = next(runs, None)
+    if first is None:  # samples spoilt by text all along, or a footer after a few of them
+        first = next((n for n, at in enumerate(filled) if is_sample(at)), len(filled) - 1)
+    layout = Layout(separator, filled[first], [""] * width, [""] * width)
+    for number in reversed(range(max(first - _HEADER_REACH, 0), first)):
+        cells = _header_cells(lines[filled[number]], separator, width)
+        named = [at for at in valued if at < len(cells) and cell_type(cells[at]) == "text"]
+        if is_sample(filled[number]) or (named and not _is_header(cells, named, valued, samples)):
+            if is_sample(filled[number]):
+                layout.skip = filled[number]
+            continue
+        if not named or (cells[0].endswith("=") and "title" not in cells[0].lower()):
+            continue
+        if _are_units(cells) and number and not any(layout.units):
+            above = _header_cells(lines[filled[number - 1]], separator, width)
+            if len(above) >= len(cells) and not is_sample(filled[number - 1]):
+                layout.units = [cell.strip("[]()") for cell in cells]
+                continue
+        if _are_units(cells) and any(layout.units) and number and not is_time_label(cells[0]):
+            continue
+        layout.labels = _aligned(cells, samples, width, separator)
+        first = number
+        break
+    else:
+        layout.skip = filled[first]
+    layout.titles = [lines[at].strip() for at in filled[:first]]
+    width = max(width, len(layout.labels))
+    layout.labels, layout.units = (
+        (c + [""] * width)[:width] for c in (layout.labels, layout.units)
+    )
+    return layout
+
+
+def _header_cells(line: str, separator: str, width: int) -> list[str]:
+    line = re.sub(r"^\s*(#+|%|//) *(?![,;\t])", "", line)
+    if separator == SPACES and '"' not in line:
+        cells = re.split(r"\s{2,}|\t", line.strip())
+        if len(cells) != width:
+            cells = re.split(r"\s+(?![\s(\[])", line.strip())
+    else:
+        cells = trimmed(line, separator)
+    return [" ".join(cell.strip("'").split()) for cell in cells]
+
+
+def _is_header(
+    cells: Sequence[str], named: Sequence[int], valued: Sequence[int], samples: Sequence[list[str]]
+) -> bool:
+    """It names most of the columns that have values. A first column of row numbers needs none."""
+    if cell_type(cells[0]) in ("number", "stamp") and not _counts_rows(samples):
+        return False
+    unnamed = len(valued) - len(named) - (not cells[0] or _counts_rows(samples))
+    values = any(cell_type(cell) in ("number", "stamp") for cell in cells)
+    if values:
+        return unnamed < len(named) and any(map(is_time_label, cells[:1])) and len(cells) > 2
+    return unnamed < len(named) or (len(cells) > 1 and unnamed <= 2 * len(cells))
+
+
+def _counts_rows(samples: Sequence[list[str]]) -> bool:
+    numbers = [int(row[0]) for row in samples[:10] if len(row) > 1 and row[0].isdecimal()]
+    return len(numbers) > 1 and numbers[-1] - numbers[0] == len(numbers) - 1
+
+
+def _are_units(cells: Sequence[str]) -> bool:
+    units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+    return 2 * units > len(cells) and not any(role_of(c) in ("ppg", "ecg", "resp") for c in cells)
+
+
+def _aligned(
+    labels: list[str], samples: Sequence[list[str]], width: int, separator: str
+) -> list[str]:
+    """The header over the columns that it names."""
+    if len(labels) == width - 1 and labels[0] and _counts_rows(samples):
+        return labels if is_time_label(labels[0]) else ["", *labels]  # R leaves row names unnamed
+    if len(labels) == width - 1 and separator == SPACES and cell_type(samples[0][1]) == "stamp":
+        return ["date", *labels]
+    if len(labels) < width and separator == "," and len(labels) > 1:
+        whole = all(re.fullmatch(r"-?\d*", cell) for row in samples for cell in row[1:])
+        if whole:
+            raise InputError(
+                f"its header names {len(labels)} columns, but its rows have {width}. If commas "
+                "are also its decimal marks, save it with semicolons; else name every column."
+            )
+    return labels
