@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bus.records import Floats
 
-DROP = 0.25  # the fall in projection distance that ends the significant terms, as published
+DROP = 0.25  # the fall in projection distance that ends the significant terms (equation 9)
 _RIDGE = 1e-12  # of the series' energy: keeps an exactly predictable series solvable
 _INDEPENDENT = 1e-9  # the least share of a lag's energy that earlier lags must leave unexplained
 
@@ -38,7 +38,7 @@ def ops_fit(gram: Floats) -> Floats:
     distance = _solve_for(independent, normal, target) ** 2 * lag_energy
     ranked = np.sort(distance, axis=-1)
     # Of all the drops the last one counts, which in rising order is the first.
-    drops = (ranked[..., :-1] > 0) & (ranked[..., :-1] <= (1 - DROP) * ranked[..., 1:])
+    drops = (ranked[..., :-1] > 0) & ((1 + DROP) * ranked[..., :-1] <= ranked[..., 1:])
     cut = np.where(drops, ranked[..., :-1], np.inf).min(axis=-1, keepdims=True, initial=np.inf)
     return _solve_for(distance > np.where(np.isfinite(cut), cut, 0.0), normal, target)
 

@@ -1,40 +1,120 @@
 """The `ops_ar` node."""
 
 import numpy as np
+from pydantic import Field
 
+from bus.errors import InputError
 from bus.options import Options
-from nodes.breathing.ops import lag_gram, ops_fit
+from bus.records import Floats
+from nodes.breathing import modulations
+from nodes.breathing.estimator import Estimate, Estimator
+from nodes.breathing.modulations import RATE_HZ, Modulations
+from nodes.breathing.rhythm import SHALLOW
+from nodes.breathing.spectra import RATES_BPM, bases_for
 from nodes.core import WindowCore
-from nodes.frame import Window
-from nodes.pulse.beats import channel_beats, require_beats
+from nodes.frame import Frame, Window
+from nodes.pulse.beats import BeatSupply
+from nodes.pulse.quality import FEWEST_BEATS, Judge, Quality, QualitySettings, at_times
+from nodes.pulse.snr_check import QUALITY_NOTE
 
-_RATES = np.arange(5, 60.1, 0.25)
-_WAVES = np.exp(-2j * np.pi * np.outer(np.arange(1, 15), _RATES / 60) * 0.375)
+_SHORTEST_WINDOW_S = 15.0
+_LOWEST_BPM, _HIGHEST_BPM = 4.5, 62.0  # 5 to 60, with room for the error
+_EVEN_DOUBT = 1.3  # at which a rate is as often more than 2 a minute off as not
+_NOISY_DB = 16.0  # below it noise adds doubt: artifacts can have a rhythm of their own
+_CLEAN_DB, _CLEAN_SHARE = 10.0, 0.8  # what a pulse needs before its lack of rhythm means anything
+_PPG_FAULTS = ("gap", "no_signal", "motion", "low_snr")
 
 
-class OpsAr(WindowCore[Options]):
-    """Respiratory rate from OPS-fitted AR models of the pulse's modulations."""
+class OpsArSettings(Options):
+    min_confidence: float = Field(
+        0.5, ge=0, le=1, description="Rates with a lower `resp_confidence` are withheld"
+    )
 
+
+class OpsAr(WindowCore[OpsArSettings]):
+    """Respiratory rate from OPS-fitted AR models of what breathing does to PPG and ECG beats.
+
+    It writes `resp_rate_bpm`, `resp_status`, `resp_confidence` and `resp_source`. Where the PPG is
+    unusable, a good ECG answers alone unless the wearer is moving. Without an `snr_check` before
+    it, it applies that node's default limits itself.
+    """
+
+    Settings = OpsArSettings
     status_column = "resp_status"
 
+    def start(self) -> None:
+        self._supply = BeatSupply()
+        self._judge = Judge(QualitySettings())
+        self._estimator = Estimator()
+
+    def __call__(self, frame: Frame) -> None:
+        self._supply(frame)
+        super().__call__(frame)
+
     def measure(self, window: Window) -> None:
-        require_beats(window, "ops_ar")
-        row = window.row
-        if row.get("resp_status"):
-            return
-        beats = max(channel_beats(window).values(), key=lambda b: b.clean.sum(), default=None)
-        if beats is None or beats.clean.sum() < 10:
-            row["resp_status"] = "no_signal" if beats is None else "low_snr"
-            return
-        shape, time_s = beats.features["shape"][beats.clean], beats.time_s[beats.clean]
-        columns = beats.features["interval_s"][beats.clean], shape[:, 11] - shape[:, 5], shape[:, 5]
-        grid = np.arange(window.start_s, window.end_s, 0.375)
-        series = np.array([np.interp(grid, time_s, c - c.mean()) for c in columns])
-        power = 1 / np.abs(1 - ops_fit(lag_gram(series, 14)) @ _WAVES) ** 2
-        power = (power / power.sum(axis=1, keepdims=True)).mean(axis=0)
-        rate = float(_RATES[power.argmax()])
-        confidence = round(float(power[np.abs(_RATES - rate) < 2].sum()), 2)
-        row.update(resp_rate_bpm=rate, resp_status="ok", resp_confidence=confidence)
-        row["resp_source"] = "ppg"
-        window.notes["resp_waveform"] = (1 / 0.375, series[1] / (series[1].std() + 1e-300))
-        window.notes["resp_spectrum"] = (_RATES, power)
+        length_s = window.end_s - window.start_s
+        if length_s < _SHORTEST_WINDOW_S - 1e-6:
+            raise InputError(
+                f"The node 'ops_ar' needs windows of {_SHORTEST_WINDOW_S:g} s or more, and these "
+                f"are {length_s:g} s. Raise window_s in the 'window' node before it."
+            )
+        quality: Quality = window.notes.get(QUALITY_NOTE) or self._judge(window)
+        row, pulse = window.row, quality.pulse
+        reason = row.get("resp_status") if row.get("resp_status") in _PPG_FAULTS else pulse.reason
+        row.update(resp_rate_bpm=None, resp_confidence=None, resp_source=None)
+        bases = bases_for(round(length_s * RATE_HZ))
+        grid_s = window.start_s + bases.time_s
+        ppg = None if reason else modulations.of_pulse(pulse, grid_s)
+        ecg = _ecg_modulations(window, quality, grid_s)
+        if isinstance(ecg, str):
+            if not ppg:
+                row["resp_status"] = reason if window.raw_of("ppg") else ecg
+                return
+            ecg = None
+        estimate = self._estimator(window.start_s, bases, ppg, ecg)
+        window.notes["resp_spectrum"] = (RATES_BPM, estimate.spectrum)
+        snr_db = pulse.snr_db if ppg and not ecg else None
+        noise = 0.0 if snr_db is None else 10 ** ((_NOISY_DB - snr_db) / 10)
+        confidence = round(1 / (1 + (estimate.doubt * (1 + noise) / _EVEN_DOUBT) ** 2), 2)
+        if not estimate.rhythmic:
+            row["resp_status"] = _why_none(estimate, ppg, ecg, snr_db)
+        elif confidence < self.settings.min_confidence or not (
+            _LOWEST_BPM <= estimate.rate_bpm <= _HIGHEST_BPM
+        ):
+            row["resp_status"] = "low_snr"
+        else:
+            row.update(
+                resp_rate_bpm=round(estimate.rate_bpm, 2),
+                resp_status="ok",
+                resp_confidence=confidence,
+                resp_source="ppg+ecg" if ppg and ecg else "ppg" if ppg else "ecg",
+            )
+            window.notes["resp_waveform"] = (RATE_HZ, estimate.waveform)
+
+
+def _why_none(
+    estimate: Estimate, ppg: Modulations | None, ecg: Modulations | None, snr_db: float | None
+) -> str:
+    """`no_rhythm` only for clean, calm beats: breathing can hide among erratic ones."""
+    covered = max(source.present.mean() for source in (ppg, ecg) if source) >= _CLEAN_SHARE
+    clean = covered and (snr_db is None or snr_db >= _CLEAN_DB)
+    return "no_rhythm" if clean and estimate.depth < 2 * SHALLOW else "low_snr"
+
+
+def _ecg_modulations(window: Window, quality: Quality, grid_s: Floats) -> Modulations | str:
+    """What the ECG offers, or the reason why it offers nothing."""
+    leads, beats = window.raw_of("ecg"), window.beats.get("ecg")
+    if not leads or beats is None:
+        return "no_signal"
+    if all(np.isnan(lead.values).any() for lead in leads):
+        return "gap"
+    usable = beats.clean & at_times(quality.still, beats, window)
+    covered_s = beats.features["interval_s"][usable].sum()
+    if (
+        covered_s >= quality.min_usable * (window.end_s - window.start_s)
+        and np.count_nonzero(usable) >= FEWEST_BEATS
+    ):
+        return modulations.of_ecg(beats, usable, grid_s)
+    if not quality.still.all():
+        return "motion"
+    return "no_signal" if all(np.ptp(lead.values) == 0 for lead in leads) else "low_snr"

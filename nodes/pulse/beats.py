@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from bus.errors import InputError
 from bus.options import Options
 from nodes.core import Core
 from nodes.frame import TICK_S, Beats, Frame, Span
-from nodes.pulse.detector import PulseDetector
+from nodes.pulse.detector import MIN_MATCH, PulseDetector
 
 CHANNEL_PREFIX = "ppg/"
 _QUALITY_MEMORY = 0.85  # per tick
@@ -23,13 +22,6 @@ def channel_beats(span: Span) -> dict[str, Beats]:
         for name in span.raw
         if CHANNEL_PREFIX + name in span.beats
     }
-
-
-def require_beats(span: Span, node: str) -> None:
-    if "ppg" not in span.beats and span.raw_of("ppg"):
-        raise InputError(
-            f"The node '{node}' needs the pulse's beats. Put a 'ppg_beats' node before 'window'."
-        )
 
 
 class PpgBeats(Core[Options]):
@@ -73,7 +65,7 @@ class PpgBeats(Core[Options]):
                 time_s=round(time_s, 4),
                 source="ppg",
                 interval_ms=None if math.isnan(interval_s) else round(1000 * interval_s, 1),
-                beat_status="ok" if clean else "irregular" if match > 0.86 else "low_snr",
+                beat_status="ok" if clean else "irregular" if match >= MIN_MATCH else "low_snr",
             )
         frame.beats["ppg"] = Beats(np.array(times), np.array(knowns), np.array(cleans, np.bool_))
 
@@ -98,3 +90,24 @@ class PpgBeats(Core[Options]):
                     self._lead = best
             chosen += by_tick.get((self._lead, end_s), ())
         return chosen
+
+
+class BeatSupply:
+    """Gives windows their PPG beats in a graph that has no `ppg_beats` node."""
+
+    def __init__(self) -> None:
+        self._finder = PpgBeats()
+        self._held: dict[str, Beats] = {}
+
+    def __call__(self, frame: Frame) -> None:
+        if "ppg" in frame.beats:
+            return
+        others = set(frame.beats)
+        self._finder(frame)
+        for name in frame.beats.keys() - others:
+            beats = frame.beats[name]
+            self._held[name] = self._held[name].followed_by(beats) if name in self._held else beats
+        for window in frame.windows:
+            for name, beats in self._held.items():
+                window.beats[name] = beats.between(window.start_s, window.end_s)
+                self._held[name] = beats.between(window.start_s, frame.end_s)

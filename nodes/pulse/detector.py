@@ -1,6 +1,7 @@
 """Finds the beats of one PPG channel at their steepest upstroke, and cuts out each one's shape."""
 
 from collections import deque
+from functools import cache
 from itertools import groupby
 
 import numpy as np
@@ -15,11 +16,15 @@ RATE_HZ = 50
 SHAPE_STEPS = np.arange(-16, 37, 2)  # where a beat's shape is read, in samples from its upstroke
 SHAPE_S = SHAPE_STEPS / RATE_HZ
 MIN_INTERVAL_S, MAX_INTERVAL_S = 0.25, 2.0
+CYCLE_POINTS = 10
 
+_CYCLE = np.linspace(-0.22, 0.6, CYCLE_POINTS)
 _TICK = TICK_S * RATE_HZ
 _SMOOTHING = firwin(13, 7.0, fs=RATE_HZ)  # wider keeps more of the shape, and more noise
-_BEFORE, _AFTER = 60, 40  # samples that decide whether an upstroke is a beat; _AFTER is latency
-_HELD = _BEFORE + _AFTER + len(_SMOOTHING) + 1
+_AFTER = 40  # samples after an upstroke that decide whether it is a beat: the detector's latency
+_BEFORE = _TICK - _AFTER
+_SPAN = 3  # a slope is taken over this many samples each way: more suits round, noisy pulses
+_HELD = _BEFORE + _AFTER + len(_SMOOTHING) - 1 + 2 * _SPAN
 _AROUND = np.arange(-_BEFORE, _AFTER)
 # An upstroke is a beat if it reaches this share of every slope around it. Higher shares lose
 # weak beats; lower ones take the dicrotic wave, which follows within 0.7 s, for a beat.
@@ -28,11 +33,12 @@ _SHARE = np.interp(
     (-1.2, -0.7, -0.36, -0.24, -0.2, 0.2, 0.24, 0.4, 0.8),
     (0.25, 0.5, 0.58, 0.7, 1.0, 1.0, 0.65, 0.45, 0.35),
 )
+_TAPER = np.hanning(2 * _TICK) / np.hanning(2 * _TICK).sum()  # a hard edge would cut pulses in two
 _POLARITY_MEMORY = 0.85  # per tick: longer rides out artifacts, shorter follows a moved sensor
 _POLARITY_MARGIN = 0.12  # skewness needed to turn over, so that symmetric pulses stay as they are
-_MATCHED = (SHAPE_S >= -0.2) & (SHAPE_S <= 0.32)
+_MATCHED = 16  # slopes that are compared with the recent beats': up to 0.32 s after the upstroke
 _RECENT = 7  # beats that a new one is compared with
-_MIN_MATCH = 0.86  # correlation with the recent beats' shape
+MIN_MATCH = 0.86  # correlation with the recent beats' shape
 _MAX_SIZE_RATIO = 2.2  # deep breaths change a pulse's size by less
 _INTERVAL_RATIOS = (0.7, 1.45)  # of the recent median: sinus arrhythmia stays inside
 
@@ -50,7 +56,7 @@ class PulseDetector:
         self._skewness = 0.0
         self._polarity = 1.0
         self._last_s = -np.inf
-        self._forms = np.zeros((_RECENT, int(_MATCHED.sum())))
+        self._forms = np.zeros((_RECENT, _MATCHED - 2))
         self._sizes: deque[float] = deque(maxlen=_RECENT)
         self._intervals: deque[float] = deque(maxlen=_RECENT)
 
@@ -59,24 +65,25 @@ class PulseDetector:
         values = np.concatenate((self._held, signal.values))
         self._held = values[-_HELD:]
         smooth = np.convolve(values, _SMOOTHING, "valid")
-        slope = smooth[2:] - smooth[:-2]
+        slope = smooth[2 * _SPAN :] - smooth[: -2 * _SPAN]
         # Rounding errors of a constant are no signal.
-        slope[~(np.abs(slope) > 1e-11 * np.abs(smooth[2:]))] = 0.0
+        slope[~(np.abs(slope) > 1e-11 * np.abs(smooth[2 * _SPAN :]))] = 0.0
         places, offsets, signs = self._upstrokes(slope)
-        shapes = _read(smooth, places + 1, offsets) * signs[:, None]
+        shapes = _read(smooth, places + _SPAN, offsets) * signs[:, None]
         whole = np.isfinite(shapes.sum(axis=1))
         places, offsets, shapes = places[whole], offsets[whole], shapes[whole]
-        first = signal.index - _HELD + len(_SMOOTHING) // 2 + 1
+        first = signal.index - _HELD + len(_SMOOTHING) // 2 + _SPAN
         time_s = (first + places + offsets) / RATE_HZ - signal.delay_s
         known_s = start_s + TICK_S * ((places - _BEFORE) // _TICK + 1.0)
         return self._judged(time_s, known_s, shapes)
 
     def _polarities(self, slope: Floats) -> list[float]:
         """For each tick, which way up the pulse is: it rises faster than it falls."""
-        ticks = slope[_BEFORE + _AFTER :].reshape(-1, _TICK)
-        ticks = ticks - ticks.sum(axis=1, keepdims=True) / _TICK
-        squares = ticks * ticks
-        skews = (squares * ticks).sum(axis=1) * _TICK**0.5 / (squares.sum(axis=1) ** 1.5 + 1e-300)
+        ticks = slope.reshape(-1, _TICK)
+        pairs = np.concatenate((ticks[:-1], ticks[1:]), axis=1)
+        pairs -= np.vecdot(pairs, _TAPER)[:, None]
+        squares = pairs * pairs * _TAPER
+        skews = np.vecdot(squares, pairs) / (squares.sum(axis=1) ** 1.5 + 1e-300)
         polarities = []
         for skew in skews.tolist():
             self._skewness = _POLARITY_MEMORY * self._skewness + (1 - _POLARITY_MEMORY) * skew
@@ -104,8 +111,7 @@ class PulseDetector:
         return places, offsets, signs
 
     def _judged(self, time_s: Floats, known_s: Floats, shapes: Floats) -> Beats:
-        forms = np.diff(shapes, axis=1, prepend=0.0)[:, _MATCHED]
-        forms = np.ascontiguousarray(forms)
+        forms = shapes[:, 4 : _MATCHED + 2] - shapes[:, 1 : _MATCHED - 1]
         forms -= forms.sum(axis=1, keepdims=True) / forms.shape[1]
         sizes = np.sqrt((forms * forms).sum(axis=1)) + 1e-300
         forms /= sizes[:, None]
@@ -125,7 +131,7 @@ class PulseDetector:
                 ratio = interval_s / _middle(self._intervals)
                 clean[i] = _INTERVAL_RATIOS[0] < ratio < _INTERVAL_RATIOS[1]
         features = {"shape": shapes, "interval_s": intervals, "match": matches}
-        return Beats(time_s, known_s, clean & (matches >= _MIN_MATCH), features)
+        return Beats(time_s, known_s, clean & (matches >= MIN_MATCH), features)
 
 
 def _middle(values: deque[float]) -> float:
@@ -137,3 +143,22 @@ def _read(values: Floats, places: NDArray[np.intp], offsets: Floats) -> Floats:
     at, part = places[:, None] + SHAPE_STEPS, offsets[:, None]
     left, middle, right = values[at - 1], values[at], values[at + 1]
     return middle + 0.5 * part * (right - left + part * (right + left - 2 * middle))
+
+
+def cycle_times_s(interval_s: float) -> Floats:
+    """Moments from just before a beat's foot to late in its fall, counted from the upstroke."""
+    return _CYCLE * min(interval_s, SHAPE_S[-1] / _CYCLE[-1])
+
+
+def over_one_cycle(shapes: Floats, interval_s: float) -> Floats:
+    """Beats' shapes at `cycle_times_s`."""
+    return shapes @ _cycle_weights(round(interval_s, 2))
+
+
+@cache
+def _cycle_weights(interval_s: float) -> Floats:
+    at_s = cycle_times_s(interval_s)
+    reach_s = max(at_s[1] - at_s[0], SHAPE_S[1] - SHAPE_S[0])
+    weights: Floats = np.maximum(1 - np.abs(at_s - SHAPE_S[:, None]) / reach_s, 0)
+    weights /= weights.sum(axis=0)
+    return weights

@@ -1,0 +1,71 @@
+"""Whether the rhythm that was tracked is really there, and really at that rate."""
+
+import math
+
+import numpy as np
+
+from bus.records import Floats
+from nodes.breathing.modulations import Modulations
+from nodes.breathing.spectra import Complexes
+from nodes.pulse.detector import cycle_times_s
+
+# Modulation shallower than this counts for less and less: sampling and rounding alone can make a
+# perfectly regular ripple of a few tenths of a percent.
+SHALLOW = 0.025
+# Power of the rhythm over the beat-to-beat noise that it needs. The best of all rates in pure
+# noise reaches about 8, before the discount for shallowness. Higher withholds weak real breathing.
+_NEEDED = 6.0
+_NEEDED_NOW = 2.0  # by this window alone, so that a breath hold shows at once
+_CAP = 60.0  # of what one window adds to the running level
+_MEMORY_S = 20.0
+_MIRROR_SHARE, _MIRROR_RATIO = 0.35, 4.0
+
+
+class RhythmTest:
+    """Normalised spectra always have a peak; this asks for one that stands out of the noise."""
+
+    def __init__(self) -> None:
+        self._level = 0.0
+        self._weight = 0.0
+
+    def __call__(
+        self, sources: list[Modulations], time_s: Floats, angles: Floats, elapsed_s: float
+    ) -> tuple[bool, float]:
+        """Whether there is a rhythm with these phase `angles`, and the deepest modulation at it."""
+        strength, depth = np.max([_strength(s, time_s, angles) for s in sources], axis=0).tolist()
+        keep = math.exp(-elapsed_s / _MEMORY_S)
+        self._level = keep * self._level + math.log(min(strength, _CAP) + 1)
+        self._weight = keep * self._weight + 1
+        # One window is more easily fooled than several, and must show more.
+        needed = math.log(_NEEDED) + 0.5 / self._weight**2
+        found = self._level / self._weight > needed or strength >= _CAP
+        return found and strength > _NEEDED_NOW, depth
+
+
+def _strength(source: Modulations, time_s: Floats, angles: Floats) -> tuple[float, float]:
+    """Fit the rhythm to the beats themselves, whose noise interpolation has not smoothed."""
+    count = len(source.beat_times_s)
+    ramp = source.beat_times_s - source.beat_times_s.sum() / count
+    views = source.beat_views - source.beat_views.sum(axis=1, keepdims=True) / count
+    views -= (views @ ramp / (ramp @ ramp))[:, None] * ramp
+    wave = np.exp(1j * np.interp(source.beat_times_s, time_s, angles)).view(np.float64)
+    wave = wave.reshape(count, 2)
+    fit = views @ wave * (2 / count)
+    rest = views - fit @ wave.T
+    steps = rest[:, 1:] - rest[:, :-1]
+    power = np.vecdot(fit, fit)
+    ratio = power * count**2 / (np.vecdot(steps, steps) + 1e-30)
+    return (ratio * power / (power + SHALLOW**2)).max(), math.sqrt(power.max())
+
+
+def is_mirrored(cycle: Complexes, rate_bpm: float, interval_s: float) -> bool:
+    """Whether `rate_bpm` is the alias of breathing at the heart rate less that rate.
+
+    From beat to beat the two look alike. Within a beat they differ: `cycle`, the modulation at
+    each point of the beat, turns forwards at the one rate or backwards at the other.
+    """
+    mirror_bpm = 60 / interval_s - rate_bpm
+    turns = np.outer((rate_bpm, mirror_bpm, -mirror_bpm), cycle_times_s(interval_s))
+    plain, forwards, backwards = (np.abs(np.exp(-2j * np.pi / 60 * turns) @ cycle) ** 2).tolist()
+    energy = len(cycle) * np.vdot(cycle, cycle).real
+    return bool(backwards > max(_MIRROR_RATIO * max(plain, forwards), _MIRROR_SHARE * energy))

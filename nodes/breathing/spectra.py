@@ -1,0 +1,80 @@
+"""The grid of breathing rates, and spectra on it."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bus.records import Floats
+from nodes.breathing.modulations import RATE_HZ
+from nodes.breathing.ops import lag_gram, ops_fit
+
+Complexes = NDArray[np.complex128]
+
+RATES_BPM: Floats = np.linspace(4**0.5, 63**0.5, 64) ** 2  # closer together where rates are low
+WIDTHS_BPM: Floats = np.gradient(RATES_BPM)
+SEGMENT_S = 5.0  # the rate is followed in steps of this length
+
+_ORDER = 18  # seven seconds of lags: fewer cannot part 6 a minute from 12
+_AR_NOISE = 0.02  # white noise added before the fit, so that a pure tone's peak spans a grid step
+_SPAN_S = 16.0  # of a segment's taper: longer is sharper, shorter follows faster changes
+_HOP = round(SEGMENT_S * RATE_HZ)
+_TURNS = 2 * np.pi * RATES_BPM / 60 / RATE_HZ
+_LAG_WAVES = np.exp(1j * np.outer(np.arange(1, _ORDER + 1), _TURNS)).view(np.float64)
+_NOISE = _AR_NOISE * np.eye(_ORDER + 1)
+
+
+def ar_spectra(series: Floats) -> Floats:
+    """Each row's spectrum from its OPS-fitted model, in arbitrary units."""
+    gram = lag_gram(series, _ORDER)
+    response = (ops_fit(gram + gram[:, :1, :1] * _NOISE) @ _LAG_WAVES).view(np.complex128)
+    return np.asarray(1 / ((1 - response.real) ** 2 + response.imag**2))
+
+
+class Bases:
+    """The fixed matrices for windows of `count` samples."""
+
+    def __init__(self, count: int) -> None:
+        samples = np.arange(count)
+        segments = round(count / _HOP)
+        centres = count // 2 + (np.arange(segments) - (segments - 1) / 2) * _HOP
+        centres = centres.astype(np.intp)
+        self.time_s: Floats = (samples + 0.5) / RATE_HZ
+        self.centres_s: Floats = self.time_s[centres]
+        self.to_samples: Floats = np.array([np.interp(samples, centres, e) for e in np.eye(segments)])
+        self.to_segments: Floats = self.to_samples / self.to_samples.sum(axis=1, keepdims=True)
+        spans = _SPAN_S * RATE_HZ * np.sqrt(np.maximum(12 / RATES_BPM, 1))  # slow breaths need more
+        reach = np.arange(-int(spans[0] / 2), int(spans[0] / 2) + 1)
+        tapers = _hann(reach[:, None] / spans)
+        self._around = centres[:, None] + reach
+        self._inside = ((self._around >= 0) & (self._around < count)).astype(np.float64)
+        self._waves = np.hstack([tapers * f(np.outer(reach, _TURNS)) for f in (np.cos, np.sin)])
+        self._scale = 1 / (self._inside @ tapers) ** 2
+        taper = np.sqrt(_hann((samples + 0.5) / count - 0.5))
+        turns = np.outer(samples, np.concatenate((_TURNS, 2 * _TURNS)))
+        self._whole = (taper[:, None] / taper.sum() * np.exp(1j * turns)).view(np.float64)
+        self.smoother: Floats = _hann((samples[:, None] - samples) / (_SPAN_S * RATE_HZ))
+        self.smoother /= self.smoother.sum(axis=0)
+
+    def short_spectra(self, series: Floats) -> Floats:
+        """Power by row, segment and rate."""
+        parts = series.take(self._around, axis=1, mode="clip") * self._inside
+        sums = parts.reshape(-1, parts.shape[2]) @ self._waves
+        sums *= sums
+        power = sums[:, : len(RATES_BPM)] + sums[:, len(RATES_BPM) :]
+        return np.asarray(power.reshape(len(series), -1, len(RATES_BPM)) * self._scale)
+
+    def harmonics(self, series: Floats) -> tuple[Complexes, Complexes]:
+        """Each row's complex half-amplitude at every rate, and at twice that rate."""
+        both = (series @ self._whole).view(np.complex128)
+        return both[:, : len(RATES_BPM)], both[:, len(RATES_BPM) :]
+
+
+@lru_cache(maxsize=8)
+def bases_for(count: int) -> Bases:
+    return Bases(count)
+
+
+def _hann(place: Floats) -> Floats:
+    """A Hann taper from -0.5 to 0.5, and zero outside."""
+    return np.asarray(np.cos(np.pi * np.clip(place, -0.5, 0.5)) ** 2)

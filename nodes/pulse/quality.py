@@ -1,0 +1,186 @@
+"""How far one window's PPG can be trusted, and which of its beats."""
+
+import math
+from dataclasses import dataclass, field
+from statistics import median
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from bus.options import Options
+from bus.records import Floats
+from nodes.frame import Beats, Signal, Window
+from nodes.pulse.beats import channel_beats
+from nodes.pulse.detector import CYCLE_POINTS, over_one_cycle
+
+Mask = NDArray[np.bool_]
+
+FEWEST_BEATS = 4
+_NO_PULSE_DB = -20.0
+_MIN_FIT = 0.75  # share of a usable beat's energy that the typical beat explains
+_STIRRING = 0.3  # of `max_motion_g`: movement that takes the blame for a noisy pulse
+# A second that spends this share at the signal's extremes is saturated. Less would refuse monitors'
+# pulses, which often rest on a rail between beats and still show breathing.
+_SATURATED = 0.9
+# Running adds a regular artifact that still looks like a pulse, so a window also fails if it is
+# this much noisier or larger than the wearer's usual, unless it is very clean all the same.
+_SNR_DROP_DB, _CLEAN_DB, _GROWTH_DB = 7.0, 21.0, 9.0
+_USUAL_S, _UNUSUAL_S = 90.0, 240.0  # how fast "usual" follows windows that pass, and that do not
+_CHANNEL_MARGIN_DB = 3.0  # by which a channel must beat the one in use
+_LEVEL_AND_TREND = np.linalg.qr(np.vander(np.arange(CYCLE_POINTS), 2))[0]
+_DETREND = np.eye(CYCLE_POINTS) - _LEVEL_AND_TREND @ _LEVEL_AND_TREND.T
+
+
+class QualitySettings(Options):
+    min_snr_db: float = Field(
+        6.0, ge=-20, le=40, description="Least `snr_db` of a window that may get a rate"
+    )
+    min_usable: float = Field(
+        0.6, gt=0, le=1, description="Least share of a window that undisturbed beats must cover"
+    )
+    max_motion_g: float = Field(
+        0.1, gt=0, description="RMS acceleration within a second above which its beats are unused"
+    )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Pulse:
+    """The verdict on one channel. The arrays hold its usable beats."""
+
+    reason: str | None  # why the window cannot be used
+    snr_db: float | None = None
+    channel: str = ""
+    time_s: Floats = field(default_factory=lambda: np.empty(0))
+    interval_s: Floats = field(default_factory=lambda: np.empty(0))
+    cycles: Floats = field(default_factory=lambda: np.empty((0, CYCLE_POINTS)))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Quality:
+    """The best PPG channel of a window, and the movement in each of its seconds."""
+
+    pulse: Pulse
+    still: Mask
+    min_usable: float
+
+
+class Judge:
+    """Judges one subject's windows in turn, staying with a channel until another is better."""
+
+    def __init__(self, settings: QualitySettings) -> None:
+        self._settings = settings
+        self._channel = ""
+        self._usual: dict[str, tuple[float, float, float]] = {}  # when, SNR and size in dB
+
+    def __call__(self, window: Window) -> Quality:
+        settings = self._settings
+        motion_g = _motion_g(window)
+        still = motion_g <= settings.max_motion_g
+        pulses = [
+            self._judge(window, window.raw[name], beats, still)
+            for name, beats in channel_beats(window).items()
+        ]
+        pulse = max(pulses, key=self._rank, default=Pulse("no_signal"))
+        stirring = np.count_nonzero(motion_g > _STIRRING * settings.max_motion_g) / len(still)
+        if pulse.reason == "low_snr" and (stirring > 0.25 or not still.all()):
+            pulse = Pulse("motion", pulse.snr_db)
+        self._channel = pulse.channel or self._channel
+        return Quality(pulse, still, settings.min_usable)
+
+    def _rank(self, pulse: Pulse) -> tuple[int, float]:
+        margin_db = _CHANNEL_MARGIN_DB * (pulse.channel == self._channel)
+        order = ("no_signal", "gap", "low_snr", None).index(pulse.reason)
+        return order, (pulse.snr_db or 0.0) + margin_db
+
+    def _judge(self, window: Window, raw: Signal, beats: Beats, still: Mask) -> Pulse:
+        values, length_s = raw.values, window.end_s - window.start_s
+        low, high = np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
+        gap = np.isnan(values).any()
+        if not low < high:
+            return Pulse("gap" if gap else "no_signal")
+        intervals = beats.features["interval_s"]
+        timed = intervals[intervals > 0].tolist()
+        snr_db, fits, cycles = _NO_PULSE_DB, np.zeros(len(intervals)), beats.features["shape"]
+        if len(timed) >= 3:
+            cycles = over_one_cycle(cycles, median(timed))
+            fits = _fits(cycles)
+            # The mean fit of all beats would let a short artifact condemn the whole window.
+            fit = min(max(median(fits.tolist()), 0.01), 0.9999)
+            snr_db = round(10 * math.log10(fit / (1 - fit)), 1)
+        if gap:
+            return Pulse("gap", snr_db)
+        at_rail = _rail_shares(values, low, high, len(still))
+        usable = beats.clean & (fits >= _MIN_FIT) & at_times(still & (at_rail < _SATURATED), beats, window)
+        settings = self._settings
+        if (
+            np.count_nonzero(usable) < FEWEST_BEATS
+            or intervals[usable].sum() < settings.min_usable * length_s
+            or snr_db < settings.min_snr_db
+        ):
+            off = np.count_nonzero(at_rail >= _SATURATED) > (1 - settings.min_usable) / 2 * len(still)
+            return Pulse("no_signal" if off else "low_snr", snr_db)
+        name, cycles = raw.channel.name, cycles[usable]
+        if self._unusual(name, window.end_s, snr_db, cycles):
+            return Pulse("low_snr", snr_db)
+        return Pulse(None, snr_db, name, beats.time_s[usable], intervals[usable], cycles)
+
+    def _unusual(self, name: str, now_s: float, snr_db: float, cycles: Floats) -> bool:
+        """Compare a window with the channel's usual, and move that towards it."""
+        typical = cycles.sum(axis=0).tolist()
+        size_db = 20 * math.log10((max(typical) - min(typical)) / len(cycles) + 1e-300)
+        then_s, usual_snr_db, usual_size_db = self._usual.get(name, (now_s, snr_db, size_db))
+        unusual = (
+            snr_db < min(usual_snr_db - _SNR_DROP_DB, _CLEAN_DB)
+            or size_db > usual_size_db + _GROWTH_DB
+        )
+        step = 1 - math.exp(-min(now_s - then_s, 30) / (_UNUSUAL_S if unusual else _USUAL_S))
+        self._usual[name] = (
+            now_s,
+            usual_snr_db + step * (snr_db - usual_snr_db),
+            usual_size_db + step * (size_db - usual_size_db),
+        )
+        return unusual
+
+
+def at_times(by_second: Mask, beats: Beats, window: Window) -> Mask:
+    """For each beat, the entry of the second that it falls in."""
+    return by_second.take((beats.time_s - window.start_s).astype(np.intp), mode="clip")
+
+
+def _fits(cycles: Floats) -> Floats:
+    """The share of each beat's energy that the typical beat explains.
+
+    Level, trend and size are left free, since breathing changes them.
+    """
+    forms = cycles @ _DETREND
+    forms /= np.sqrt((forms * forms).sum(axis=1, keepdims=True)) + 1e-300
+    typical = forms.sum(axis=0)
+    fits: Floats = np.maximum(forms @ typical, 0) ** 2 / (typical @ typical + 1e-300)
+    return fits
+
+
+def _by_second(values: np.ndarray, seconds: int) -> np.ndarray:
+    """Means over `seconds` equal parts."""
+    edges = np.arange(seconds + 1) * len(values) // seconds
+    sums = np.add.reduceat(values, edges[:-1], dtype=np.float64)
+    return np.asarray(sums / np.maximum(edges[1:] - edges[:-1], 1))
+
+
+def _rail_shares(values: Floats, low: float, high: float, seconds: int) -> Floats:
+    """The share of each second that the signal spends at its lowest or highest value."""
+    at_rail = (values == low) | (values == high)
+    if np.count_nonzero(at_rail) * seconds < _SATURATED * len(values):
+        return np.zeros(seconds)
+    return _by_second(at_rail, seconds)
+
+
+def _motion_g(window: Window) -> Floats:
+    """RMS acceleration about each second's own mean; 0 where it is not measured."""
+    seconds = math.ceil(window.end_s - window.start_s)
+    variance = np.zeros(seconds)
+    for axis in window.raw_of("acc"):
+        if len(axis.values) >= 2 * seconds:
+            spread = _by_second(axis.values**2, seconds) - _by_second(axis.values, seconds) ** 2
+            variance += np.fmax(spread, 0.0)
+    return np.sqrt(variance)
