@@ -1,6 +1,5 @@
 """Times and measures QRS complexes on one lead."""
 
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +22,8 @@ _RECENT = 8  # complexes that a new one is compared with
 class Complex:
     place: float  # of the main wave's tip, in samples
     polarity: float
-    match: float  # correlation with the recent complexes
+    match: float  # correlation with the mean of the recent complexes
+    echo: float  # with the most similar of them, which is high in bigeminy too
     amplitude: float  # from the highest to the lowest point
     slope: float  # steepest rise plus steepest fall, per second
     area: float  # above and below the line through its ends, times seconds
@@ -35,8 +35,8 @@ class ComplexMeter:
     def __init__(self) -> None:
         self._lean = 0.0
         self._polarity = 0.0
-        self._forms: deque[Floats] = deque(maxlen=_RECENT)
-        self._sum = np.zeros(2 * _HALF)
+        self._forms = np.zeros((_RECENT, 2 * _HALF))
+        self._count = 0
 
     def __call__(self, lead: Floats, place: int) -> Complex:
         wave = np.correlate(lead[place - REACH : place + REACH + 1], _SMOOTHING)
@@ -59,16 +59,15 @@ class ComplexMeter:
         shape -= shape[0] + (shape[-1] - shape[0]) * _RAMP
         steps = shape[1:] - shape[:-1]
         form = steps / (float(steps @ steps) ** 0.5 + 1e-30)
-        match = float(form @ self._sum) / (float(self._sum @ self._sum) ** 0.5 + 1e-9)
-        if len(self._forms) == _RECENT:
-            self._sum -= self._forms[0]
-        self._forms.append(form)
-        self._sum += form
+        fits, usual = (self._forms @ form).tolist(), self._forms.sum(axis=0)
+        self._forms[self._count % _RECENT] = form
+        self._count += 1
         values, slopes = shape.tolist(), steps.tolist()
         return Complex(
             place - _SEARCH + tip + offset,
             self._polarity,
-            match,
+            sum(fits) / (float(usual @ usual) ** 0.5 + 1e-9),
+            max(fits),
             max(values) - min(values),
             (max(slopes) - min(slopes)) * RATE_HZ,
             sum(map(abs, values)) / RATE_HZ,

@@ -10,6 +10,7 @@ from nodes.heart.tracker import RANGE_BPM, Estimate
 _UNSEEN_S = 1.2  # of a window, besides an interval at each end: its last beat may not be sure yet
 _CLEAR = 4.0  # height over noise at which an ECG beat is believed, however odd its timing
 _FAINT = 2.5  # median height over noise below which even a steady rhythm is not believed
+_ALIKE = 0.9  # the spikes of a loose electrode stand clear too, but differ from each other
 _STEADY = 0.15  # share of the median interval by which steady intervals may differ from it
 _FRESH_S = 5.0  # a device that has said nothing for longer has no rate
 
@@ -24,7 +25,8 @@ def from_ecg(beats: Beats, end_s: float) -> Estimate:
         return Estimate("no_signal")
     if not _fill(intervals):
         return Estimate("low_snr")
-    if min(clarity) < _CLEAR and not (median(clarity) >= _FAINT and _steady(intervals, _STEADY)):
+    clear = min(clarity) >= _CLEAR and median(beats.features["echo"][first:last].tolist()) >= _ALIKE
+    if not (clear or (median(clarity) >= _FAINT and _steady(intervals, _STEADY))):
         return Estimate("low_snr")
     confidence = sum(min(c / _CLEAR, 1.0) for c in clarity) / len(clarity)
     return _checked(60 * len(intervals) / sum(intervals), "ecg", confidence)

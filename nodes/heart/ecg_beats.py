@@ -12,21 +12,17 @@ from nodes.core import Core
 from nodes.filters import RunningResampler
 from nodes.frame import TICK_S, Beats, Frame
 from nodes.heart import complexes
-from nodes.heart.qrs import RATE_HZ, PeakFinder
+from nodes.heart.qrs import RATE_HZ, PeakFinder, Peaks
 from nodes.heart.rhythm import MAX_INTERVAL_S, Rhythm
-
-FEATURES = ("amplitude", "slope", "area", "interval_s", "clarity")
 
 _TICK = TICK_S * RATE_HZ
 _HELD = 450  # samples of earlier ticks that are looked at again
 _WAIT_S = 1.0  # how long a doubtful beat waits for the next ones to bear it out
-_LOST_S = 3.0  # without a beat for this long, their size is learnt afresh
-# A peak has even odds of being a beat at this share of a usual beat, or at this many times the
-# noise if that is more.
-_EVEN_HEIGHT, _EVEN_CLARITY = 0.25, 1.8
-_GAIN = 6.0  # log odds for each factor of e in height: higher heeds the rhythm less
-_TOP = 1.0
-_SURE_GAIN = 5.0
+_SURE_ODDS = 5.0  # log odds from which it need not wait
+_SETTLED = 75  # samples that must follow any beat: a taller peak might yet take its place
+# With no beat for this long, smaller ones are looked for, and then their size is learnt afresh.
+# Sooner would take P waves for beats in a pause.
+_FADING_S, _LOST_S = 2.5, 8.0
 _MIN_CLARITY = 2.8  # height over noise of a beat in a readable stretch
 _MIN_MATCH = 0.85
 _INTERVAL_RATIOS = (0.75, 1.35)  # of the recent median: sinus arrhythmia stays inside
@@ -42,7 +38,8 @@ class _Beat(NamedTuple):
     slope: float
     area: float
     interval_s: float
-    clarity: float
+    clarity: float  # height over noise
+    echo: float
 
 
 class _Lead:
@@ -63,7 +60,7 @@ class EcgBeats(Core[Options]):
 
     def start(self) -> None:
         self._leads: dict[str, _Lead] = {}
-        self._finder = PeakFinder()
+        self._finder = PeakFinder(0)
         self._rhythm = Rhythm()
         self._timing: _Lead | None = None
         self._last: tuple[float, _Lead | None, float] = (-math.inf, None, 0.0)
@@ -74,7 +71,7 @@ class EcgBeats(Core[Options]):
             name = signal.channel.name
             if name not in self._leads:
                 self._leads[name] = _Lead(signal.rate_hz)
-                self._finder.forget()
+                self._finder = PeakFinder(len(self._leads))
             lead = self._leads[name]
             signal = lead.resample(signal, frame.start_s, frame.end_s)
             rows.append(np.concatenate((lead.held, signal.values)))
@@ -98,7 +95,7 @@ class EcgBeats(Core[Options]):
                 beat_status="ok" if beat.clean else status,
             )
         table = np.array(beats, np.float64).reshape(-1, len(_Beat._fields)).T
-        features = dict(zip(FEATURES, table[3:], strict=True))
+        features = dict(zip(_Beat._fields[3:], table[3:], strict=True))
         frame.beats["ecg"] = Beats(table[0], table[1], table[2] > 0, features)
 
     def _tick(self, leads: list[_Lead], values: Floats, end_s: float) -> list[_Beat]:
@@ -107,47 +104,51 @@ class EcgBeats(Core[Options]):
             if not present.any():
                 return []
             values = _bridged(values, present)
-        if end_s - TICK_S - self._rhythm.last_s > _LOST_S:
-            self._finder.forget()
+        silent_s = end_s - TICK_S - self._rhythm.last_s
+        if silent_s > _LOST_S:
+            self._finder = PeakFinder(len(leads))
+        elif silent_s > _FADING_S:
+            self._finder.expect_less()
         peaks = self._finder(values, present)
         start_s = end_s - values.shape[1] / RATE_HZ
-        times = (start_s + peaks.places / RATE_HZ).tolist()
-        heights = peaks.heights.tolist()
-        even = np.hypot(_EVEN_HEIGHT, _EVEN_CLARITY * peaks.noise)
-        gains = _GAIN * np.log(np.minimum(peaks.heights, _TOP) / even)
-        gains[peaks.places < complexes.REACH] = -np.inf
-        path = self._rhythm.best_path(times, heights, gains.tolist(), end_s - 0.15)
-        while path and (
-            peaks.places[path[-1]] >= values.shape[1] - 75
-            or (gains[path[-1]] < _SURE_GAIN and times[path[-1]] > end_s - _WAIT_S)
-        ):
-            path.pop()
         beats = []
-        for index in path:
+        for index in self._chosen(peaks, start_s, end_s):
             place = int(peaks.places[index])
-            number = self._timing_lead(leads, peaks.lead_noise[:, index].tolist())
+            number = self._timing_lead(leads, peaks.lead_noise[index].tolist())
             lead = leads[number]
             found = lead.meter(values[number], place)
             time_s = start_s + found.place / RATE_HZ - lead.delay_s
             last_s, last_lead, last_polarity = self._last
+            self._last = (time_s, lead, found.polarity)
             interval_s = time_s - last_s
-            since = max(round((last_s - start_s) * RATE_HZ), 0) if last_lead else 0
-            if interval_s > MAX_INTERVAL_S or not present[:, since:place].any(axis=0).all():
+            since = max(int(found.place - min(interval_s, MAX_INTERVAL_S) * RATE_HZ), 0)
+            if interval_s > MAX_INTERVAL_S or not present[number, since:place].all():
                 interval_s = math.nan
-            clarity = heights[index] / float(peaks.noise[index])
+            clarity = float(peaks.heights[index] / peaks.noise[index])
             clean = (
                 clarity >= _MIN_CLARITY
                 and found.match >= _MIN_MATCH
                 and (lead, found.polarity) == (last_lead, last_polarity)
                 and _INTERVAL_RATIOS[0] < interval_s / self._rhythm.usual_s < _INTERVAL_RATIOS[1]
             )
-            self._last = (time_s, lead, found.polarity)
-            self._rhythm.add(times[index], heights[index])
-            self._finder.learn(peaks.strengths[:, index])
-            sizes = found.amplitude, found.slope, found.area
+            self._rhythm.add(start_s + place / RATE_HZ, float(peaks.heights[index]))
+            self._finder.learn(peaks, index)
             if time_s >= 0:
-                beats.append(_Beat(time_s, end_s, clean, *sizes, interval_s, clarity))
+                sizes = found.amplitude, found.slope, found.area
+                beats.append(_Beat(time_s, end_s, clean, *sizes, interval_s, clarity, found.echo))
         return beats
+
+    def _chosen(self, peaks: Peaks, start_s: float, end_s: float) -> list[int]:
+        """The new peaks that are beats, as far as that can be settled by now."""
+        times = (start_s + peaks.places / RATE_HZ).tolist()
+        odds = np.where(peaks.places < complexes.REACH, -np.inf, peaks.odds).tolist()
+        settled_s = end_s - _SETTLED / RATE_HZ
+        path = self._rhythm.best_path(times, peaks.heights.tolist(), odds, settled_s)
+        while path and times[path[-1]] > (
+            settled_s if odds[path[-1]] >= _SURE_ODDS else end_s - _WAIT_S
+        ):
+            path.pop()
+        return path
 
     def _timing_lead(self, leads: list[_Lead], noise: list[float]) -> int:
         """Which lead times this beat. Leads peak at different moments, so it changes seldom."""

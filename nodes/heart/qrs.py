@@ -4,37 +4,49 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from bus.records import Floats
 
 RATE_HZ = 250
-STEP = 2  # envelopes are kept for every second sample
-REACH = 30  # samples on each side that a filter sees
 
+_STEP = 2  # envelopes are kept for every second sample
+_REACH = 30  # samples on each side that a filter sees
 # Wide ventricular beats live in the low band, and so does electrode motion; muscle noise is worst
-# in the high band. Centre in Hz and length in samples; each is deaf to 50 and 60 Hz.
+# in the high band. Centre in Hz and length in samples; both are deaf to 50 and 60 Hz.
 _BANDS = ((11.0, 55), (23.0, 41))
-_NOISE_S = 1.2  # shorter follows bursts of noise, but takes a beat's own energy for noise
+_NOISE_S = 0.8  # shorter follows bursts of noise, but takes a beat's own energy for noise
 _NOISE_FLOOR = 0.1  # of a beat: bands quieter than this count alike, so that odd beats show
 _MIN_HEIGHT = 0.15  # of a usual beat
-_LEVEL_BEATS = 12
-_WEIGHT = 3.0
-_Q = 0.35
+_LEVEL_BEATS = 16  # more ride out artifacts; fewer follow a change of posture sooner
+_LEVEL_RANK = 0.4  # below the median, since every second beat may be a tall ventricular one
+_SHAPE_MEMORY = 0.97  # per beat
+# Where a peak's shape is read, in steps, at each of five alignments.
+_PROBES = np.arange(-2, 3)[:, None] + np.array([-5, 0, 5])
+
+# A peak has even odds of being a beat at about this share of a usual beat, or at this many times
+# the noise if that is more. Lower finds small beats, and takes P waves and noise for beats.
+_EVEN_HEIGHT, _EVEN_CLARITY = 0.25, 1.8
+_FIRST_CLARITY = 2.6  # the same while nothing is known of the beats, so that noise is not learnt
+_HEIGHT_WEIGHT = 1.7  # higher heeds height more, and rhythm and shape less
+# Likeness above the first figure counts for a peak. Lack of it counts only down to the second,
+# for ventricular beats are beats too.
+_EVEN_LIKENESS, _LEAST_LIKENESS, _LIKENESS_WEIGHT = 0.65, 0.3, 6.0
 
 
 def _wavelets() -> Floats:
     """A cosine and a sine wavelet for each band, blind to offset and slope."""
-    at = np.arange(-REACH, REACH + 1)
-    columns = []
+    at = np.arange(-_REACH, _REACH + 1)
+    rows = []
     for centre_hz, length in _BANDS:
-        taper = np.pad(np.hanning(length), REACH - length // 2)
+        taper = np.pad(np.hanning(length), _REACH - length // 2)
         angle = 2 * np.pi * centre_hz * at / RATE_HZ
         even, odd = taper * np.cos(angle), taper * np.sin(angle)
-        columns.append(even - taper * even.sum() / taper.sum())
-        columns.append(odd - taper * at * (odd @ at) / (taper @ at**2))
-    return np.array(columns)
+        rows.append(even - taper * even.sum() / taper.sum())
+        rows.append(odd - taper * at * (odd @ at) / (taper @ at**2))
+    return np.array(rows)
 
 
 _WAVELETS = _wavelets()
@@ -42,56 +54,79 @@ _WAVELETS = _wavelets()
 
 @dataclass(frozen=True, slots=True)
 class Peaks:
-    """Candidate beats. Heights and noise are shares of a usual beat's height."""
+    """Candidate beats; every first axis is by peak. Heights and noise are shares of a usual beat."""
 
     places: NDArray[np.intp]  # in samples
     heights: Floats
     noise: Floats
-    strengths: Floats  # by lead and band, then by peak
-    lead_noise: Floats  # by lead, then by peak
+    odds: Floats  # the log odds of being a beat, leaving timing aside
+    lead_noise: Floats
+    strengths: Floats  # of each band of each lead
+    shapes: Floats
 
 
 class PeakFinder:
     """Blends the envelopes of two bands of each lead, each by how clear it is at that moment."""
 
-    def __init__(self) -> None:
+    def __init__(self, leads: int) -> None:
         self._strengths: deque[Floats] = deque(maxlen=_LEVEL_BEATS)
+        self._shape = np.zeros((_PROBES.shape[1], leads * len(_WAVELETS)))
 
-    def forget(self) -> None:
-        """Learn the size of a beat afresh."""
-        self._strengths.clear()
+    def learn(self, peaks: Peaks, index: int) -> None:
+        """Take this peak for a beat."""
+        self._strengths.append(peaks.strengths[index])
+        doubt = 1 + (peaks.noise[index] / (2 * _NOISE_FLOOR)) ** 2
+        self._shape *= _SHAPE_MEMORY
+        self._shape += peaks.shapes[index] / (peaks.heights[index] * doubt)
 
-    def learn(self, strengths: Floats) -> None:
-        self._strengths.append(strengths)
+    def expect_less(self) -> None:
+        """Halve the size of a usual beat."""
+        self._strengths = deque((old / 2 for old in self._strengths), maxlen=_LEVEL_BEATS)
 
     def __call__(self, leads: Floats, present: NDArray[np.bool_]) -> Peaks:
         """`leads` has no NaN; `present` says which of its samples are real."""
-        parts = np.array(
-            [np.correlate(lead - lead[0], w)[::STEP] for lead in leads for w in _WAVELETS]
-        )
-        parts *= parts
-        envelopes = np.sqrt(parts[::2] + parts[1::2])
+        spans = sliding_window_view(leads - leads[:, :1], _WAVELETS.shape[1], axis=1)[:, ::_STEP]
+        parts = (_WAVELETS @ spans.copy().swapaxes(1, 2)).reshape(-1, spans.shape[1])
+        envelopes = np.sqrt(parts[::2] ** 2 + parts[1::2] ** 2)
         tops = envelopes.max(axis=1)
         # The rounding errors of a flat or evenly drifting line are no signal.
-        least = np.repeat(1e-7 * np.abs(leads).max(axis=1), len(_BANDS)) + 1e-30
-        levels = tops
-        if self._strengths:
-            levels = np.sort(self._strengths, axis=0)[int(len(self._strengths) * _Q)]
-            levels = np.where(levels > 0.02 * tops, levels, tops)
-        levels = np.maximum(levels, least)
+        least = (1e-7 * np.abs(leads).max(axis=1) + 1e-30).repeat(len(_BANDS))
+        levels = np.maximum(self._levels(tops), least)
         shares = envelopes / levels[:, None]
-        noise = uniform_filter1d(np.sqrt(shares), int(_NOISE_S * RATE_HZ / STEP), mode="reflect")
-        noise *= noise
-        alive = np.minimum(3 * tops / levels, 1.0) ** 4 * (tops > least)
-        weights = alive[:, None] / (noise * noise + _NOISE_FLOOR**2) ** (_WEIGHT / 2)
-        weights *= np.repeat(present[:, REACH:-REACH:STEP], len(_BANDS), axis=0)
+        noise = uniform_filter1d(np.sqrt(shares), int(_NOISE_S * RATE_HZ / _STEP)) ** 2
+        alive = np.minimum(3 * tops / levels, 1.0) ** 4 * (tops > least)  # or it would seem clear
+        weights = alive[:, None] / (noise * noise + _NOISE_FLOOR**2) ** 2
+        weights *= present[:, _REACH:-_REACH:_STEP].repeat(len(_BANDS), axis=0)
         weights /= weights.sum(axis=0) + 1e-30
         blend = (weights * shares).sum(axis=0)
+
         middle = blend[1:-1]
         at = ((middle > blend[:-2]) & (middle >= blend[2:]) & (middle > _MIN_HEIGHT)).nonzero()[0]
         at += 1
-        noise, weights = noise[:, at], weights[:, at]
-        by_lead = (noise + (weights < 1e-6)).reshape(len(leads), len(_BANDS), -1).min(axis=1)
-        return Peaks(
-            at * STEP + REACH, blend[at], (weights * noise).sum(axis=0), envelopes[:, at], by_lead
+        heights, noise, weights = blend[at], noise.T[at], weights.T[at]
+        by_lead = (noise + (weights < 1e-6)).reshape(-1, len(leads), len(_BANDS)).min(axis=2)
+        noise = (weights * noise).sum(axis=1)
+        even = np.hypot(
+            _EVEN_HEIGHT, noise * (_EVEN_CLARITY if self._strengths else _FIRST_CLARITY)
         )
+        odds = _HEIGHT_WEIGHT / even**2 * np.log(np.minimum(heights, 1.0) / even)
+        shapes = parts.T.take(at[:, None, None] + _PROBES, axis=0, mode="clip") / levels.repeat(2)
+        likeness, shapes = self._likeness(shapes, weights.repeat(2, axis=1))
+        if self._strengths:
+            odds += _LIKENESS_WEIGHT * (np.maximum(likeness, _LEAST_LIKENESS) - _EVEN_LIKENESS)
+        return Peaks(at * _STEP + _REACH, heights, noise, odds, by_lead, envelopes.T[at], shapes)
+
+    def _levels(self, tops: Floats) -> Floats:
+        """Each band's height in a usual beat; its highest peak if it has shown no beats yet."""
+        if not self._strengths:
+            return tops
+        levels = np.sort(self._strengths, axis=0)[int(len(self._strengths) * _LEVEL_RANK)]
+        return np.where(levels > 0.02 * tops, levels, tops)
+
+    def _likeness(self, shapes: Floats, trust: Floats) -> tuple[Floats, Floats]:
+        """Each peak's correlation with the usual beat at its best alignment, and its shape there."""
+        fits = np.einsum("paob,ob,pb->pa", shapes, self._shape, trust)
+        shapes = shapes[np.arange(len(shapes)), fits.argmax(axis=1)]
+        sizes = ((shapes * shapes).sum(axis=1) * trust).sum(axis=1)
+        sizes *= trust @ (self._shape * self._shape).sum(axis=0)
+        return fits.max(axis=1) / np.sqrt(sizes + 1e-30), shapes

@@ -7,12 +7,12 @@ from statistics import median
 MAX_INTERVAL_S = 2.5  # anything longer is a pause or a loss of signal
 
 _REFRACTORY_S = 0.2
-_T_WAVE_S = 0.4  # a much smaller peak this soon after a beat is its T wave
-_T_WAVE_SHARE = 0.55
-_T_WAVE_COST = 4.0
+# A peak under this share of its neighbour's height, this soon after or before it, is likely to be
+# that beat's T or P wave. Costs are in log odds.
+_WAVE_SHARE, _T_WAVE_S, _P_WAVE_S, _WAVE_COST = 0.55, 0.4, 0.3, 6.0
 _MIN_SPREAD = 0.08  # of the log of an interval: smaller trusts a steady rhythm more
 _ODD_COST = 3.0  # the most that an interval can cost: higher loses premature beats
-_TAIL = 1.0
+_RECENT = 9  # intervals that make the usual one
 
 
 class Rhythm:
@@ -20,17 +20,14 @@ class Rhythm:
 
     def __init__(self) -> None:
         self.last_s = -math.inf
+        self.usual_s = math.nan  # the median of the recent intervals
         self._last_height = 0.0
-        self._intervals: deque[float] = deque(maxlen=9)
-
-    @property
-    def usual_s(self) -> float:
-        """The median of the recent intervals; NaN before there is one."""
-        return median(self._intervals) if self._intervals else math.nan
+        self._intervals: deque[float] = deque(maxlen=_RECENT)
 
     def add(self, time_s: float, height: float) -> None:
         if time_s - self.last_s <= MAX_INTERVAL_S:
             self._intervals.append(time_s - self.last_s)
+            self.usual_s = median(self._intervals)
         self.last_s, self._last_height = time_s, height
 
     def best_path(
@@ -44,8 +41,9 @@ class Rhythm:
 
         def cost(interval_s: float) -> float:
             off = math.log(min(interval_s, 10.0) / usual_s) / spread
-            return min(_TAIL * math.log1p(off * off), _ODD_COST)
+            return min(math.log1p(off * off), _ODD_COST)
 
+        # Each possible last beat: its path's score, its time and height, and the path.
         ends: list[tuple[float, float, float, list[int]]] = [
             (0.0, self.last_s, self._last_height, [])
         ]
@@ -58,8 +56,10 @@ class Rhythm:
                 if interval_s < _REFRACTORY_S or score <= best:
                     continue
                 score -= cost(interval_s)
-                if interval_s < _T_WAVE_S and height < _T_WAVE_SHARE * before_height:
-                    score -= _T_WAVE_COST
+                t_wave = interval_s < _T_WAVE_S and height < _WAVE_SHARE * before_height
+                p_wave = interval_s < _P_WAVE_S and before_height < _WAVE_SHARE * height
+                if t_wave or (p_wave and path):
+                    score -= _WAVE_COST
                 if score > best:
                     best, best_path = score, path
             if best_path is not None:

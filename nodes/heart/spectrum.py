@@ -28,8 +28,10 @@ _FLOOR = 0.03  # of the best rate's support: higher rides out artifacts, lower r
 _REPEAT_WEIGHT = 14.0  # how firmly a resting pulse that does not repeat at a rate rules it out
 _REPEAT_CAP = 0.6  # repeating better earns no more, or alternating beats would halve the rate
 _REPEAT_CLARITY = 4.0
+_UPSIDE_DOWN = -0.4  # about a channel's correlation with the best one
 _MIN_SHARE = 0.003  # of the power, at the rate itself: with less, only its harmonic is real
-_STEP_SHARE = 0.03  # of the accelerometer's power: with more, a peak may be the movement's
+_BESIDE = 4  # bins: a rate further than half of this from the cadence is not the cadence
+_STEP_G = 0.05  # RMS movement at a rate: with more, a peak there may be the movement's
 
 
 def _autocorrelation() -> tuple[Floats, Floats]:
@@ -52,7 +54,7 @@ class Evidence:
     likelihood: Floats
     repeat: Floats  # correlation of the pulse with itself one beat later
     power: Floats  # by bin
-    movement: Floats | None  # by bin, as shares of the accelerometer's power
+    movement: Floats | None  # by bin, in g squared
     moving: bool
 
     def clarity(self, place: int) -> float:
@@ -65,9 +67,11 @@ class Evidence:
 
     def in_step(self, place: int) -> bool:
         """Whether the wearer moves at the rate at this place."""
-        if self.movement is None or not self.moving:
+        if self.movement is None:
             return False
-        return _peak(self.movement.tolist(), int(_BINS[place])) > _STEP_SHARE
+        power, at = self.movement.tolist(), int(_BINS[place])
+        beside = max(power[at - _BESIDE], power[at + _BESIDE])
+        return bool(power[at] >= beside and _peak(power, at) > _STEP_G**2)
 
 
 def _peak(power: list[float], at: int) -> float:
@@ -104,9 +108,6 @@ def _combined(spectra: NDArray[np.complex128]) -> Floats:
     return _power((spectra * weights[..., None]).sum(axis=1))
 
 
-_UPSIDE_DOWN = -0.4
-
-
 def weigh(ppg: Floats, acc: Floats, canceller: MotionCanceller) -> list[Evidence]:
     """Windows by channel and sample, with zeros in channels that cannot be used."""
     movement: list[Floats | None] = [None] * len(ppg)
@@ -115,18 +116,19 @@ def weigh(ppg: Floats, acc: Floats, canceller: MotionCanceller) -> list[Evidence
         acc = band_passed(acc)
         size_g = np.sqrt((acc * acc).sum(axis=2).sum(axis=1) / (3 * LENGTH))
         shaking = _power(_spectra(acc)).sum(axis=1)
-        movement = list(shaking / shaking.sum(axis=1, keepdims=True))
+        movement = list(shaking * (size_g**2 / shaking.sum(axis=1))[:, None])
     power = _combined(_spectra(canceller(band_passed(ppg), acc, size_g)))
     moving = (size_g**2 / (size_g**2 + _MOVING_G**2))[:, None]
+
+    coarse = power[:, None, ::4].copy()
+    repeat = (coarse @ _CORRELATIONS)[:, 0] / (coarse * _EDGE_WEIGHTS).sum(axis=2)
+    regularity = np.clip(repeat.max(axis=1, keepdims=True), 0.0, 1.0) ** 4
 
     slow_bpm = _SLOW_STILL_BPM + (_SLOW_MOVING_BPM - _SLOW_STILL_BPM) * moving
     support = power.take(_BINS, axis=1) / (1 + slow_bpm**4 * _SLOWNESS) ** 2
     support += _HARMONIC * np.sqrt(support * power.take(2 * _BINS, axis=1))
     support /= support.max(axis=1, keepdims=True)
 
-    coarse = power[:, None, ::4].copy()
-    repeat = (coarse @ _CORRELATIONS)[:, 0] / (coarse * _EDGE_WEIGHTS).sum(axis=2)
-    regularity = np.clip(repeat.max(axis=1, keepdims=True), 0.0, 1.0) ** 4
     doubt = _REPEAT_WEIGHT * (1 - moving) * regularity * np.minimum(repeat - _REPEAT_CAP, 0.0)
     likelihood = (support + _FLOOR) ** 2 * np.exp(doubt)
     columns = support, likelihood, repeat, power, movement, (size_g > _MOVING_G / 2).tolist()

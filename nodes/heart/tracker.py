@@ -15,11 +15,13 @@ _SURGE_SHARE, _SURGE_BPM, _SURGE_SPREAD_BPM = 0.06, 5.0, 8.0  # effort raises a 
 _JUMP_SHARE = 1e-5  # to anywhere: higher finds a lost rate sooner, and leaves a true one sooner
 _HALF_WIDTH = 8  # places on each side of the likeliest rate that are averaged
 _CLOSE = 4  # places on each side that count towards the confidence
-_MIN_CONFIDENCE = 0.6
+_MIN_CONFIDENCE = 0.55
 _JUMP_BPM = 20.0  # a rate this far from the last one has to prove itself anew
-# Clarity above the first figure adds to a credit, and below it takes away. A rate is given from
-# when the credit reaches the second until it is spent. The third bounds how long that can take.
-_EVEN_CLARITY, _LOCK_CREDIT, _MAX_CREDIT = 3.5, 3.5, 6.0
+# Clarity above a par adds to a credit, and below it takes away. A rate is given from when the
+# credit is enough until it is spent. Lower pars answer more often, in noise too.
+_PAR_TO_FIND, _PAR_TO_KEEP = 3.5, 2.8
+_ENOUGH_CREDIT = 3.5
+_MAX_CREDIT = 7.0  # more bridges longer artifacts, and is slower to notice that the pulse is gone
 
 
 def _transitions() -> Floats:
@@ -54,7 +56,7 @@ class RateTracker:
         """Take a better source's rate, so that the PPG can carry on from there."""
         belief = np.exp(-0.5 * ((RATES_BPM - rate_bpm) / STEP_BPM) ** 2)
         self._belief = belief / belief.sum()
-        self._rate_bpm, self._credit, self._locked = rate_bpm, _LOCK_CREDIT, True
+        self._rate_bpm, self._credit, self._locked = rate_bpm, _ENOUGH_CREDIT, True
 
     def skip(self) -> None:
         """Let a window pass unseen."""
@@ -76,12 +78,12 @@ class RateTracker:
         if abs(rate_bpm - self._rate_bpm) > _JUMP_BPM:
             self._credit, self._locked = 0.0, False
         self._rate_bpm = rate_bpm
-        gain = evidence.clarity(place) - _EVEN_CLARITY
+        gain = evidence.clarity(place) - (_PAR_TO_KEEP if self._locked else _PAR_TO_FIND)
         # A pulse can be followed through the cadence, but not told from it at first sight.
         if not self._locked and evidence.in_step(place):
             gain = min(gain, 0.0)
         self._credit = min(max(self._credit + gain, 0.0), _MAX_CREDIT)
-        self._locked = self._credit > 0 if self._locked else self._credit >= _LOCK_CREDIT
+        self._locked = self._credit > 0 if self._locked else self._credit >= _ENOUGH_CREDIT
         if not self._locked or confidence < _MIN_CONFIDENCE:
             return Estimate("motion" if evidence.moving else "low_snr")
         if not RANGE_BPM[0] <= rate_bpm <= RANGE_BPM[1]:
