@@ -10,6 +10,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 from bus.records import NS, Batch
@@ -52,12 +53,14 @@ class _Rerun:
         self._rest = Batch(recording.start_ns)
 
     def advance(self, position_s: float) -> _Shown:
-        until_ns = min(self._recording.start_ns + round(position_s * NS), self._recording.end_ns)
+        playhead_ns = self._recording.start_ns + round(position_s * NS)
+        until_ns = min(playhead_ns, self._recording.end_ns)
         parts = [self._rest]
         while parts[-1].until_ns < until_ns and (batch := next(self._batches, None)) is not None:
             parts.append(batch)
         played, self._rest = Batch.join(parts).split(until_ns)
-        return played, list(self._graph.push(played))
+        # Time goes on past the end of a short recording, so that its last values go stale.
+        return replace(played, until_ns=playhead_ns), list(self._graph.push(played))
 
 
 class Transport(Watcher):

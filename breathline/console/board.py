@@ -5,6 +5,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -125,12 +126,22 @@ class Board(Watcher):
         # A marker sent before any pack appeared is stored under the empty name.
         return sorted({*self.tracks, *self.front.subjects} - {""})
 
+    def silent_s(self, subject: str, held: bool) -> float | None:
+        """For how long no sample has come. Time stands still while a replay is `held`, but not
+        for a pack that has ended."""
+        latest = self.screen.subjects[subject]
+        if latest.arrived is None or not latest.sample_ns:
+            return None
+        ended = self.screen is self.front and self.tracks[subject].pack.get("link") == "ended"
+        waited_s = 0.0 if held and not ended else monotonic() - latest.arrived
+        return max(latest.until_ns - latest.sample_ns, 0) / NS + waited_s
+
     def latest_vitals(self, held: bool) -> list[Row]:
-        """The recorder's newest row for each subject that has one, and whether it is stale."""
+        """The newest row on display for each subject that has one, and whether it is stale."""
         rows = []
-        for _, latest in sorted(self.front.subjects.items()):
+        for name, latest in sorted(self.screen.subjects.items()):
             if "vitals" in latest.parts:
-                row, silent_s = latest.parts["vitals"][1], latest.silent_s(held)
+                row, silent_s = latest.parts["vitals"][1], self.silent_s(name, held)
                 old = (latest.until_ns - row["time"]) / NS > ROW_STALE_S
                 rows.append({**row, "stale": old or silent_s is None or silent_s > STALE_S})
         return rows

@@ -64,7 +64,7 @@ class Feed:
         out: Message = {
             "name": name,
             "now": latest.until_ns / NS if latest.arrived is not None else None,
-            "silent_s": latest.silent_s(held),
+            "silent_s": self._board.silent_s(name, held),
         }
         if track.pack_stamp > self._seen:
             out["pack"] = track.pack

@@ -30,18 +30,11 @@ def stamp() -> int:
 class Latest:
     until_ns: int = 0
     sample_ns: int = 0  # the newest sample
-    arrived: float | None = None  # when `until_ns` last moved, by the monotonic clock
+    arrived: float | None = None  # when the last batch came, by the monotonic clock
     batches: deque[tuple[int, Batch]] = field(
         default_factory=lambda: deque(maxlen=MAX_WAVE_BATCHES)
     )
     parts: dict[str, tuple[int, Mapping[str, Any]]] = field(default_factory=dict)
-
-    def silent_s(self, held: bool) -> float | None:
-        """For how long no sample has come. Time stands still while a replay is `held`."""
-        if self.arrived is None or not self.sample_ns:
-            return None
-        waited_s = 0.0 if held else monotonic() - self.arrived
-        return max(self.until_ns - self.sample_ns, 0) / NS + waited_s
 
 
 class Screen(Watcher):

@@ -15,7 +15,9 @@ _UNITS = 4000  # across a chart: finer than any printer, and short to write
 _LANE_PX = 18
 _MAX_LANES = 3
 _MAX_RULES = 40  # with more markers than this, lines through the charts would hide the trends
-_LABELLED_SHARE = 0.03  # of the width; a narrower span has no room for its label
+_CHAR_SHARE = 0.0075  # of a chart's width on a laptop, for one character of a label
+_LABEL_CHARS = 36
+_PHONE_FACTOR = 2.5  # a label takes this much more of a phone's width
 _BREAK_STEPS = 2.5  # rows further apart than this many steps have rows missing between them
 _TIME_STEPS_S = (10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14_400, 21_600, 43_200, 86_400)
 _ABSENT = ("gap", "no_signal")
@@ -72,7 +74,7 @@ def sparkline(subject: Subject, measure: Measure) -> Content:
     series = subject.series.get(measure)
     if series is None or not len(series.given):
         return None
-    line = _line(subject, series, *_axis(series.given, measure)[:2], units=300)
+    line = _line(subject, series, *value_axis(series.given, measure)[:2], units=300)
     return tag(f"svg.spark.{measure.column}", line, aria_hidden="true")
 
 
@@ -90,33 +92,29 @@ def _rule(kind: str, x: str) -> Html:
 
 def _lanes(subject: Subject, clock: words.Clock, kind: str, title: str) -> Content:
     """Spans as bars and instants as pins, moved down a lane where they would collide."""
+    episodes = subject.of_kind(kind)
     free_s: list[float] = []
     shapes = []
-    episodes = subject.of_kind(kind)
-    room_s = subject.duration_s * 0.12 if len(episodes) <= _MAX_RULES else 0  # for a pin's label
     for episode in episodes:
         start_s, end_s = subject.extent_s(episode)
-        wide = end_s - start_s >= _LABELLED_SHARE * subject.duration_s
-        pinned = not wide and (end_s == start_s or kind == "alert")
+        needed_s = min(len(episode.text) + 1, _LABEL_CHARS) * _CHAR_SHARE * subject.duration_s
+        room_s = end_s - start_s
+        if len(episodes) <= _MAX_RULES and (kind == "alert" or not room_s):
+            room_s = max(room_s, needed_s)  # the label stands beside it
         lane = next((i for i, at_s in enumerate(free_s) if at_s <= start_s + 0.01), len(free_s))
         crowded, lane = lane >= _MAX_LANES, min(lane, _MAX_LANES - 1)
-        reach_s = start_s + room_s if pinned else end_s
-        free_s[lane : lane + 1] = [max(reach_s, end_s, *free_s[lane : lane + 1])]
-        labelled = not crowded and (wide or (pinned and room_s))
-        length = _x(subject, end_s - max(start_s, 0))
-        shapes.append(
-            tag(
-                "svg",
-                tag("title", f"{episode.text}, {clock.text(start_s)}"),
-                tag("rect.span", width="100%", height=16) if not pinned else None,
-                tag("rect.pin", width=2 if pinned else 1, height=16),
-                tag("text", episode.text, x=4, y=12) if labelled else None,
-                x=_x(subject, start_s),
-                y=lane * _LANE_PX,
-                width=("12%" if room_s else 2) if pinned else length,
-                height=16,
-            )
-        )
+        free_s[lane : lane + 1] = [max([start_s + room_s, *free_s[lane : lane + 1]])]
+        place = {"x": _x(subject, start_s), "y": lane * _LANE_PX, "height": _LANE_PX - 2}
+        parts = [
+            tag("title", f"{episode.text}, {clock.text(start_s)}"),
+            tag("rect.span", width=_x(subject, end_s - max(start_s, 0)), **place),
+            tag("rect.pin", width=1 if end_s > start_s else 2, **place),
+        ]
+        if room_s >= needed_s and not crowded:
+            clipped = "svg" if room_s >= _PHONE_FACTOR * needed_s else "svg.minor"
+            label = tag("text", episode.text, x=4, y=12)
+            parts.append(tag(clipped, label, width=_x(subject, room_s), **place))
+        shapes.append(tag("g", parts))
     return shapes and _strip(title, tag(f"svg.{kind}", shapes, height=len(free_s) * _LANE_PX))
 
 
@@ -124,11 +122,8 @@ def _chart(subject: Subject, measure: Measure, rules: list[Html]) -> Html:
     series = subject.series[measure]
     drawn: list[Content] = [_shading(subject, series), rules]
     if len(series.given):
-        low, high, ticks = _axis(series.given, measure)
-        for value in ticks:
-            y = f"{100 * (high - value) / (high - low):.1f}%"
-            drawn.append(tag("line.grid", x2="100%", y1=y, y2=y))
-            drawn.append(tag("text", f"{value:g}", x=-5, y=y, dy=4, text_anchor="end"))
+        low, high, ticks = value_axis(series.given, measure)
+        drawn.append(value_grid(low, high, ticks))
         drawn.append(_line(subject, series, low, high, _UNITS))
     chart = tag(
         f"svg.chart.{measure.column}",
@@ -140,13 +135,25 @@ def _chart(subject: Subject, measure: Measure, rules: list[Html]) -> Html:
     return _strip([measure.title, tag("small", measure.unit)], chart)
 
 
-def _axis(values: Floats, measure: Measure) -> tuple[float, float, list[float]]:
+def value_axis(values: Floats, measure: Measure) -> tuple[float, float, list[float]]:
+    """The lowest and highest value shown, and round ones in between."""
     middle = float(values.max() + values.min()) / 2
     half = max(float(np.ptp(values)) * 0.56, measure.least_range / 2)
     power = 10.0 ** math.floor(math.log10(half / 2))
     step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= half / 2)
     first, last = math.ceil((middle - half * 0.9) / step), math.floor((middle + half * 0.9) / step)
     return middle - half, middle + half, [i * step for i in range(first, last + 1)]
+
+
+def value_grid(low: float, high: float, ticks: list[float]) -> Iterator[Html]:
+    for value in ticks:
+        y = height_of(value, low, high)
+        yield tag("line.grid", x2="100%", y1=y, y2=y)
+        yield tag("text", f"{value:g}", x=-5, y=y, dy=4, text_anchor="end")
+
+
+def height_of(value: float, low: float, high: float) -> str:
+    return f"{100 * (high - value) / (high - low):.1f}%"
 
 
 def _step_s(series: Series) -> float:

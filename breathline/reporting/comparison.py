@@ -84,19 +84,33 @@ def pooled(comparisons: Sequence[Comparison], measure: Measure, phase: int) -> P
 
     `windows` then counts the subjects that had any.
     """
-    by_subject: dict[str, list[Phase]] = {}
-    for comparison in comparisons:
-        if measure in comparison.phases and (found := comparison.phases[measure][phase]).windows:
-            by_subject.setdefault(comparison.subject.name, []).append(found)
-    medians = ([m for p in own if (m := p.median) is not None] for own in by_subject.values())
-    phases = [found for own in by_subject.values() for found in own]
-    reasons = [found.reason for found in phases if found.reason]
+    phases = _usable(comparisons, measure, phase)
+    reasons = [found.reason for _, found in phases if found.reason]
     return Phase(
-        [statistics.median(own) for own in medians if own],
-        len(by_subject),
+        list(subject_medians(comparisons, measure, phase).values()),
+        len({name for name, _ in phases}),
         statistics.mode(reasons) if reasons else None,
-        all(found.whole for found in phases if found.values),
+        all(found.whole for _, found in phases),
     )
+
+
+def subject_medians(
+    comparisons: Sequence[Comparison], measure: Measure, phase: int
+) -> dict[str, float]:
+    medians: dict[str, list[float]] = {}
+    for name, found in _usable(comparisons, measure, phase):
+        if (median := found.median) is not None:
+            medians.setdefault(name, []).append(median)
+    return {name: statistics.median(own) for name, own in medians.items()}
+
+
+def _usable(
+    comparisons: Sequence[Comparison], measure: Measure, phase: int
+) -> list[tuple[str, Phase]]:
+    """Markers too short for a window count only if all with this label are."""
+    found = [(c.subject.name, c.phases[measure][phase]) for c in comparisons if measure in c.phases]
+    found = [(name, own) for name, own in found if own.windows]
+    return [(name, own) for name, own in found if own.whole] or found
 
 
 def write_csv(file: IO[str], comparisons: Sequence[Comparison]) -> None:

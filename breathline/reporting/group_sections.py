@@ -12,6 +12,7 @@ from breathline.reporting.completeness import gaps_of, least_complete_share
 from breathline.reporting.markup import Content, Html, note, table, tag
 from breathline.reporting.phase_table import phase_table
 from breathline.reporting.quality import Activity, snr_by_activity
+from breathline.reporting.slopes import slopes
 from breathline.reporting.study import (
     BREATHING,
     CHARTED,
@@ -108,6 +109,7 @@ def around_markers(groups: dict[str, list[Comparison]], before_s: float, after_s
     return tag(
         "section",
         title,
+        slopes(groups),
         phase_table(["Marker", "Subjects", "Times"], measures, lines),
         note(
             f"“Before” is the {words.duration(before_s)} up to a marker and “after” the "

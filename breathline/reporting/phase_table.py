@@ -7,7 +7,7 @@ from breathline.reporting.comparison import PHASES, Phase
 from breathline.reporting.markup import Content, Html, framed, tag
 from breathline.reporting.study import Measure
 
-_SHORT_REASONS = {"low_snr": "noise", "no_rhythm": "unclear", "no_signal": "none"}
+_SHORT_REASONS = {"low_snr": "noise", "no_rhythm": "unclear"}
 
 Line = tuple[Sequence[Content], Mapping[Measure, Sequence[Phase]]]
 

@@ -47,24 +47,23 @@ def _leaves(value: Any, path: str) -> Iterator[tuple[str, Any]]:
 
 
 def _settings(title: str, settings: Mapping[str, Any]) -> Content:
-    rows = [[name, _written(part)] for name, part in _parts(settings)]
+    graph = settings.get("graph")
+    nodes = [
+        [str(node.get("type")), _written({k: v for k, v in node.items() if k != "type"}) or "–"]
+        for node in (graph.get("node", ()) if isinstance(graph, Mapping) else ())
+    ]
+    others = [
+        [name, _written(item)]
+        for name, part in settings.items()
+        if name != "graph" or not nodes
+        for item in (part if isinstance(part, list) else [part])
+    ]
     return [
         tag("h3", title),
-        table(["Part", "Values"], rows) if rows else note("None were stored."),
+        table(["Node, in order", "Parameters"], nodes) if nodes else None,
+        table(["Setting", "Values"], others) if others else None,
+        None if settings else note("None were stored."),
     ]
-
-
-def _parts(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """A line for each node, pack and other table."""
-    for name, part in settings.items():
-        if name == "graph" and isinstance(part, Mapping) and part.get("node"):
-            yield from _parts({"method": part.get("method")})
-            for node in part["node"]:
-                yield f"node {node.get('type')}", {k: v for k, v in node.items() if k != "type"}
-        elif isinstance(part, list):
-            yield from ((f"{name} {number}", item) for number, item in enumerate(part, 1))
-        elif _written(part):
-            yield name, part
 
 
 def _written(part: Any) -> str:

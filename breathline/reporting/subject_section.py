@@ -70,7 +70,9 @@ def _markers(subject: Subject, comparisons: Sequence[Comparison], clock: words.C
     )
     measures = [measure for measure in CHARTED if measure in subject.series]
     return [
-        tag("h3", "Before, during and after each marker"),
+        tag(
+            "h3", "Before, during and after ", tag("small", words.count(len(comparisons), "marker"))
+        ),
         phase_table(["Marker", "Start", "Length"], measures, lines),
         note("Medians. * Fewer than half of the windows gave a value. † Overlapping windows."),
     ]

@@ -63,7 +63,7 @@ export function draw(canvas, { x, y, lines = [], hatched = [], marks = [], axis,
   const box = {
     left: margin.left,
     right: width - margin.right,
-    top: margin.top + (marks.some(({ text }) => text) ? 14 : 0),
+    top: margin.top + (marks.some(({ text }) => text) ? 15 : 0),
     bottom: height - margin.bottom - (xTicks ? 14 : 0),
   };
   const px = (value) => box.left + ((value - x[0]) / (x[1] - x[0])) * (box.right - box.left);
@@ -71,7 +71,7 @@ export function draw(canvas, { x, y, lines = [], hatched = [], marks = [], axis,
 
   pen.fillStyle = COLOURS.faint;
   pen.textAlign = "right";
-  for (const value of axis && y ? ticks(y, (box.bottom - box.top) / 20) : []) {
+  for (const value of axis && y ? ticks(y, (box.bottom - box.top) / 13) : []) {
     rule(pen, COLOURS.grid, box.left, py(value), box.right, py(value));
     pen.fillText(value, box.left - 5, py(value));
   }
@@ -132,9 +132,9 @@ function drawMarks(pen, marks, px, box) {
   for (const { start, end, text } of marks) {
     const [from, to] = [px(start), px(end ?? start)];
     if (to < box.left || from > box.right) continue;
-    pen.fillStyle = `${COLOURS.marker}12`;
-    pen.fillRect(from, 0, to - from, box.bottom);
-    rule(pen, COLOURS.marker, from, 0, from, box.bottom);
+    pen.fillStyle = `${COLOURS.marker}22`;
+    if (text) pen.fillRect(from, 1, to - from, 16);
+    rule(pen, `${COLOURS.marker}77`, from, 0, from, box.bottom);
     const at = Math.max(from, box.left) + 4;
     if (text && at >= free) {
       const label = text.length > 26 ? `${text.slice(0, 25)}…` : text;

@@ -9,10 +9,11 @@ const RATES_BPM = [6, 9, 12, 15];
 const PRACTICE_S = 20;
 const RECORDED_S = 60;
 const WINDOW_S = 30;
+const FROZEN_MS = 5000; // a bar that stood still for this long was not followed
 const TEXT = (rate) => `paced breathing ${rate}/min`;
 const INTRODUCTION =
-  `Sit still. Breathe in as the bar rises and out as it falls. Each rate has ${PRACTICE_S} s of ` +
-  `practice, then ${RECORDED_S} s that are saved as a marker.`;
+  `Sit still. Breathe in as the bar rises and out as it falls. Each rate has ${PRACTICE_S}\u00a0s of ` +
+  `practice, then ${RECORDED_S}\u00a0s that are saved as a marker.`;
 
 let run = null; // {subject, rates still to do, began, drawn}, by Date.now()
 
@@ -43,6 +44,7 @@ function start() {
 
 function animate(ours) {
   if (run !== ours) return;
+  if (Date.now() - run.drawn > FROZEN_MS) return stop();
   run.drawn = Date.now();
   if (run.drawn - run.began >= (PRACTICE_S + RECORDED_S) * 1000) {
     save();

@@ -11,7 +11,7 @@ import { isStale, state, subjects } from "./state.js";
 import { drawSubjectCharts, drawSubjectWaves, updateSubject } from "./subject.js";
 import { Tile } from "./tile.js";
 import { advance } from "./waves.js";
-import { count, duration } from "./words.js";
+import { duration } from "./words.js";
 
 const ROOMY_TILES = 8;
 const MAX_WAVE_TILES = 64;
@@ -72,8 +72,8 @@ function updateHeader() {
   const sending = subjects().filter((subject) => !isStale(subject)).length;
   const free = state.recorder.disk_free_bytes;
   const facts = [
-    `${sending} of ${count(state.subjects.size, "pack")} sending`,
-    free >= 0 && free !== null && `${(free / 1e9).toFixed(free < 1e10 ? 1 : 0)} GB free`,
+    `${sending} of ${state.subjects.size} sending`,
+    Number.isFinite(free) && `${(free / 1e9).toFixed(free < 1e10 ? 1 : 0)} GB free`,
   ];
   setText(byId("summary"), state.online ? facts.filter(Boolean).join(" · ") : "");
   byId("banner").hidden = !warnings().length;

@@ -92,7 +92,6 @@ export class Tile {
     const end = subject.now ?? 0;
     // A young recording fills the width, rather than huddling at the right.
     const start = Math.max(end - TREND_S, Math.min(subject.trend[0]?.[0] ?? end, end - 60));
-    const marks = markerMarks(subject).map((mark) => ({ start: mark.start, end: null }));
     for (const [name, column, least] of [
       ["breathing", "resp_rate_bpm", 8],
       ["heart", "heart_rate_bpm", 20],
@@ -103,7 +102,6 @@ export class Tile {
         y: rangeOf(trend.y.filter((_, i) => trend.x[i] >= start), least),
         lines: [{ ...trend, colour: COLOURS[name], gap: TREND_GAP_S }],
         hatched: emptyStretches(trend),
-        marks,
       });
     }
   }

@@ -1,0 +1,298 @@
+"""The page in real Chromium, against the real commands."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import pytest
+
+from storage.archive import Archive
+from tests.support.archives import make_archive
+from tests.support.browser import PHONE, Visit, chromium
+from tests.support.parts import BREATHLINE
+from tests.support.simulated import START_NS, simulated, simulated_recording
+
+pytestmark = pytest.mark.timeout(400)
+
+ODD_NAME = "<b>Ü & #8"
+ODD_LABEL = '<img src=x onerror="alert(1)">'
+ALL_DAY = 'schedule = [{{activity = "{}", duration_s = 9000}}]\n'
+INCIDENT = 'incidents = [{{kind = "{}", at_s = {}, duration_s = 9000}}]\n'
+REST = ALL_DAY.format("rest")
+PACKS = {
+    "S1": REST,
+    "S2": ALL_DAY.format("hopping"),
+    "S3": REST + INCIDENT.format("desaturation", 1),
+    "S4": REST + INCIDENT.format("silence", 45),
+    **dict.fromkeys(("S5", "S6", "S7", ODD_NAME), REST),
+}
+COUNT_TONES = """
+    window.tones = 0;
+    const start = OscillatorNode.prototype.start;
+    OscillatorNode.prototype.start = function (at) { window.tones++; start.call(this, at); };
+"""
+# While `hurry` is set, each picture takes the page's clock two seconds on.
+HURRY = """
+    const now = Date.now;
+    let skew = 0;
+    Date.now = () => now() + skew;
+    (function tick() { if (window.hurry) skew += 2000; requestAnimationFrame(tick); })();
+"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as running:
+        yield running
+
+
+@pytest.fixture
+def expect(browser):
+    from playwright.sync_api import expect
+
+    yield expect
+    for context in browser.contexts:
+        context.close()
+
+
+@contextmanager
+def serving(*arguments, port=0, **environment):
+    """A running command and its console's address. It is ended with Ctrl-C, and must end well."""
+    command = [*BREATHLINE, *map(str, arguments), "--port", str(port)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
+        try:
+            said = ""
+            while not (found := re.search(r"Console: (\S+)", said)):
+                line = process.stdout.readline()
+                assert line, said
+                said += line
+            yield found[1]
+        finally:
+            process.send_signal(signal.SIGINT)
+            said = process.communicate(timeout=120)[0]
+        assert (process.returncode, "Traceback" in said) == (0, False), said
+
+
+def until(page, condition):
+    for _ in range(600):
+        if condition():
+            return
+        page.wait_for_timeout(100)
+    pytest.fail("the condition never came true")
+
+
+def tile(page, name):
+    return page.locator(f"#tiles .tile[data-subject={json.dumps(name, ensure_ascii=False)}]")
+
+
+def part(page, name, which):
+    return tile(page, name).locator(f"[data-part={which}]")
+
+
+def picture(canvas):
+    return canvas.evaluate("canvas => canvas.toDataURL()")
+
+
+def fits(page):
+    return page.evaluate(
+        "[...document.querySelectorAll('main, .tile')]"
+        ".every(e => e.scrollHeight <= e.clientHeight + 1 && e.scrollWidth <= e.clientWidth + 1)"
+    )
+
+
+def events(path, kind):
+    return [row for row in Archive(path).table("events").to_pylist() if row["kind"] == kind]
+
+
+def test_a_training_day_with_a_restart(browser, expect, tmp_path):
+    settings, out = tmp_path / "day.toml", tmp_path / "day"
+    packs = (
+        f'[[pack]]\nsubject = "{name}"\n[[pack.device]]\nprofile = "simulated"\n{device}\n'
+        for name, device in PACKS.items()
+    )
+    settings.write_text('site = "gym"\n[gateway]\noutbox = "outbox"\n' + "".join(packs), "utf-8")
+    run = ("run", settings, "--out", out, "--speed", 10)
+    visit = Visit(browser)
+    page = visit.page
+    page.add_init_script(COUNT_TONES)
+
+    with serving(*run) as url:
+        page.goto(url)
+        expect(page.locator("#tiles .tile")).to_have_count(8)
+        page.click("#sound")
+        for name in PACKS.keys() - {"S2", "S4"}:
+            expect(part(page, name, "breathing").locator("b")).to_have_text(re.compile(r"^\d+$"))
+            expect(part(page, name, "posture")).to_contain_text("Upright")
+        live = [name for name in PACKS if name != "S4"]
+        saved = {name: part(page, name, "saved").text_content() for name in live}
+        drawn = {name: picture(part(page, name, "pulse")) for name in live}
+        for name in live:
+            expect(part(page, name, "saved")).not_to_have_text(saved[name])
+            until(page, lambda name=name: picture(part(page, name, "pulse")) != drawn[name])
+        assert fits(page)
+
+        expect(part(page, "S2", "breathing").locator("p")).to_have_text("Moving too much")
+        expect(tile(page, "S4")).to_contain_text("Stale: no data for")
+        rows = {row["subject"]: row for row in page.request.get(f"{url}api/v1/vitals").json()}
+        assert rows.keys() == PACKS.keys()
+        assert (rows["S2"]["resp_rate_bpm"], rows["S2"]["resp_status"]) == (None, "motion")
+        assert rows["S4"]["stale"]
+
+        alert = page.locator("#alerts li", has_text="S3").filter(has_text="low").first
+        expect(alert).to_be_visible()
+        until(page, lambda: page.evaluate("window.tones") > 0)
+        alert.get_by_role("button").click()
+        expect(tile(page, "S3")).to_contain_text("(seen)")
+
+        page.fill("#label", ODD_LABEL)
+        page.keyboard.press("Enter")
+        expect(page.locator("#toast")).to_have_text(f"Marked “{ODD_LABEL}” for everyone")
+        page.fill("#label", "carry")
+        part(page, "S5", "mark").click()
+        page.keyboard.press("Shift+Digit2")  # the odd name sorts first, so this is S1
+        expect(page.locator("#spans")).to_contain_text("carry · S1")
+
+        tile(page, ODD_NAME).get_by_role("link").click()
+        expect(page.locator("#subject-tile h2")).to_have_text(ODD_NAME)
+        expect(page.locator("#waves h3")).to_contain_text(["PPG", "ECG", "Movement"])
+        expect(page.locator("#trends h3")).to_contain_text(["Breathing", "Heart", "SpO₂"])
+        expect(page.locator("#subject-log")).to_contain_text(ODD_LABEL)
+        spectrum = picture(page.locator("#spectrum"))
+        until(page, lambda: picture(page.locator("#spectrum")) != spectrum)
+        page.keyboard.press("Escape")
+        expect(tile(page, "S1")).to_be_visible()
+        assert not visit.complaints
+
+    expect(page.locator("#state")).to_have_text("No connection")
+    expect(page.locator("#tiles .stale")).to_have_count(8)
+    page.fill("#label", "while away")
+    page.keyboard.press("Enter")
+    expect(page.locator("#toast")).to_contain_text("1 marker waiting")
+
+    with serving(*run, port=urlsplit(url).port):
+        expect(page.locator("#state")).to_have_text("Recording")
+        expect(tile(page, "S1")).not_to_have_class(re.compile("stale"))
+        expect(tile(page, "S3")).to_contain_text("(seen)")
+        page.locator("#spans").get_by_role("button", name="End").click()
+        expect(page.locator("#toast")).to_have_text("Ended “carry” for S1")
+        # Chromium itself notes each attempt on a closed port, and a page cannot stop that.
+        assert not [c for c in visit.complaints if "net::ERR_CONNECTION" not in c]
+        assert visit.hosts == {urlsplit(url).netloc}
+        page.close()
+
+    markers = [(m["text"], m["subject"], m["state"] or "") for m in events(out, "marker")]
+    for label in (ODD_LABEL, "while away"):
+        assert sorted(subject for text, subject, _ in markers if text == label) == sorted(PACKS)
+    carried = [marker[1:] for marker in markers if marker[0] == "carry"]
+    assert carried == [("S1", "start"), ("S1", "end"), ("S5", "")]
+    assert [a["subject"] for a in events(out, "alert") if a["state"] == "acknowledged"] == ["S3"]
+
+
+def test_a_replay_is_steered_and_still_archives_every_sample_once(browser, expect, tmp_path):
+    day = [("rest", 100), ("hopping", 100), ("rest", 9000)]
+    recordings = [
+        simulated_recording(simulated(n, day), 600, f"S{n}", START_NS * n) for n in (1, 2, 3)
+    ]
+    source, out = make_archive(tmp_path / "source", recordings), tmp_path / "again"
+    visit = Visit(browser)
+    page = visit.page
+
+    def seek(position_s):
+        page.locator("#seek").fill(str(position_s))
+        shown = f"{position_s // 60}:{position_s % 60:02} / 10:00"
+        expect(page.locator("#position")).to_have_text(shown)
+
+    with serving(
+        "replay", source, "--out", out, "--subject", "S1", "--subject", "S2", "--stay"
+    ) as url:
+        page.goto(url)
+        expect(page.locator("#tiles .tile")).to_have_count(2)
+        page.click("#play")
+        expect(page.locator("#state")).to_have_text("Replay paused")
+        seek(300)
+        expect(part(page, "S2", "saved")).to_have_text("5:00 saved")
+        expect(part(page, "S1", "breathing").locator("b")).to_have_text(re.compile(r"^\d+$"))
+
+        seek(165)
+        expect(part(page, "S1", "breathing").locator("p")).to_have_text("Moving too much")
+        expect(part(page, "S1", "doing")).to_have_text("hopping")
+        page.fill("#label", "look here")
+        page.keyboard.press("Enter")
+        expect(page.locator("#toast")).to_contain_text("Marked")
+        expect(part(page, "S2", "saved")).to_have_text("5:00 saved")
+
+        page.select_option("#speed", "100")
+        page.click("#play")
+        expect(page.locator("#tiles .flag")).to_contain_text(["Recording ended"] * 2)
+        page.click("#play")
+        expect(page.locator("#play")).to_have_text("Play")
+        seek(165)
+        expect(part(page, "S2", "breathing").locator("p")).to_have_text("Moving too much")
+        expect(page.locator("#tiles .stale")).to_have_count(0)
+        assert (visit.complaints, visit.hosts) == ([], {urlsplit(url).netloc})
+        page.close()
+
+    first, again = Archive(source), Archive(out)
+    for name in ("S1", "S2"):
+        assert again.sample_counts(name) == first.sample_counts(name)
+    assert again.table("vitals").equals(first.table("vitals", ["S1", "S2"]))
+    added = [m for m in events(out, "marker") if m["text"] == "look here"]
+    assert [(m["subject"], m["time_s"]) for m in added] == [("S1", 165), ("S2", 165)]
+
+
+def test_sixteen_packs_a_token_a_phone_and_paced_breathing(browser, expect, tmp_path):
+    out = tmp_path / "demo"
+
+    def signed_in(visit):
+        visit.page.goto(url)
+        visit.page.fill("#token", "wrong")
+        visit.page.keyboard.press("Enter")
+        expect(visit.page.locator("#wrong")).to_be_visible()
+        visit.page.fill("#token", "open sesame")
+        visit.page.keyboard.press("Enter")
+        expect(visit.page.locator("#tiles .tile")).to_have_count(16)
+        return visit.page
+
+    demo = ("demo", "--packs", 16, "--out", out)
+    with serving(*demo, BREATHLINE_CONSOLE_TOKEN="open sesame") as url:
+        laptop = Visit(browser, viewport={"width": 1366, "height": 768})
+        assert fits(signed_in(laptop))
+        laptop.page.close()
+
+        phone = Visit(browser, **PHONE)
+        phone.page.add_init_script(HURRY)
+        page = signed_in(phone)
+        assert not phone.overflows()
+        tile(page, "S02").get_by_role("link").tap()
+        expect(page.locator("#who")).to_have_value("S02")
+        assert not phone.overflows()
+
+        page.tap("#guide-open")
+        page.tap("#guide-run")
+        expect(page.locator("#guide-step")).to_contain_text("Practice at 6/min")
+        page.evaluate("""() => new Promise((done) => {
+            const step = document.querySelector("#guide-step");
+            window.hurry = true;
+            new MutationObserver((_, observer) => {
+                if (!/Recording at 9.*0:[0-3]/.test(step.textContent)) return;
+                window.hurry = false;
+                observer.disconnect();
+                document.querySelector("#guide-run").click();
+                done();
+            }).observe(step, { childList: true });
+        })""")
+        expect(page.locator("#guide-results li")).to_have_count(2)
+        assert laptop.complaints == phone.complaints == []
+        page.close()
+
+    whole, stopped = sorted(
+        (m for m in events(out, "marker") if "paced" in m["text"]), key=lambda m: m["value"]
+    )
+    assert (whole["subject"], whole["text"]) == ("S02", "paced breathing 6/min")
+    assert (whole["value"], whole["duration_s"], stopped["value"]) == (6, 60, 9)
+    assert 20 < stopped["duration_s"] < 30
