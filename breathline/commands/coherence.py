@@ -21,7 +21,7 @@ _HEADINGS = {
     "window_end_s": ("end s", ".0f"),
     "coherence_rate_bpm": ("breaths/min", ".1f"),
     "coherence": ("coherence", ".2f"),
-    "coherence_phase_rad": ("phase rad", "+.2f"),
+    "coherence_phase_rad": ("phase rad", "+z.2f"),
     "coherence_status": ("status", ""),
 }
 

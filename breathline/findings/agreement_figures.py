@@ -26,13 +26,12 @@ def _bland_altman(panel: Axes, measured: Floats, reference: Floats, colour: str)
     if found.bias is None:
         panel.text(0.5, 0.5, "no answers", ha="center", transform=panel.transAxes)
         return
-    panel.axhline(found.bias, color=GUIDE, linewidth=1, label=f"bias {found.bias:+.2f}")
+    panel.axhline(found.bias, color=GUIDE, linewidth=1, label=f"bias {found.bias:+z.2f}")
     if found.lower_limit is not None and found.upper_limit is not None:
         label = f"95 % limits {found.lower_limit:+.2f} to {found.upper_limit:+.2f}"
         panel.axhline(found.lower_limit, color=GUIDE, linewidth=1, linestyle="--", label=label)
         panel.axhline(found.upper_limit, color=GUIDE, linewidth=1, linestyle="--")
-    low, high = panel.get_ylim()
-    panel.set_ylim(low, high + 0.16 * (high - low))  # room for the legend
+    panel.margins(y=0.18)  # room for the legend
     panel.legend(loc="upper center", ncols=2, frameon=False, fontsize=9)
 
 
@@ -46,6 +45,9 @@ def rates_figure(pairs: Sequence[RatePair]) -> Figure:
     title = f"Respiratory rate against the reference: {_of({pair.subject for pair in pairs})}"
     count = len(methods) + 1
     figure, (*own, shared) = panels(count, 2 if count in (2, 4) else 3, title)
+    for panel in own[1:]:
+        panel.sharex(own[0])
+        panel.sharey(own[0])
     for number, (panel, (method, rows)) in enumerate(zip(own, methods.items(), strict=True)):
         colour = COLOURS[number % len(COLOURS)]
         measured, reference = column(rows, "resp_rate_bpm"), column(rows, "reference_bpm")
@@ -73,7 +75,7 @@ def rates_figure(pairs: Sequence[RatePair]) -> Figure:
         xlim=(0, 103),
         ylim=(0, 1.1 * shared.get_ylim()[1]),
     )
-    shared.legend(loc="upper left", frameon=False, fontsize=9)
+    shared.legend(loc="best", frameon=False, fontsize=9)
     return figure
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from storage.exports.target import replacing
 
@@ -14,10 +15,12 @@ GUIDE = "#444444"
 
 def panels(count: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
     rows = -(-count // columns)
-    figure = Figure(figsize=(5.0 * columns, 3.6 * rows + 0.4), dpi=130, layout="constrained")
+    layout = ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.1)
+    figure = Figure(figsize=(5.2 * columns, 3.8 * rows + 0.4), dpi=130, layout=layout)
     FigureCanvasAgg(figure)
     figure.suptitle(title, parse_math=False, fontweight="bold")
-    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    places = [*((n, n) for n in range(1, count)), (count, rows * columns)]  # the last fills its row
+    axes = [figure.add_subplot(rows, columns, place) for place in places]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(color="#e8e8e8", linewidth=0.6)

@@ -44,14 +44,15 @@ def poles_within(
 ) -> tuple[Floats, Floats]:
     """The rates per minute and the radii of the poles that lie in a band."""
     poles = np.roots(model)
-    rates_bpm = np.angle(poles) * (60 * rate_hz / (2 * np.pi))
+    rates_bpm: Floats = np.angle(poles) * (60 * rate_hz / (2 * np.pi))
     inside = (rates_bpm >= low_bpm) & (rates_bpm <= high_bpm)
     return rates_bpm[inside], np.abs(poles[inside])
 
 
 def phasors(rates_bpm: Floats, count: int, rate_hz: float) -> NDArray[np.complex128]:
     """exp(-j 2 pi f k T), with a row for each rate and a column for each of `count` lags."""
-    return np.exp(np.outer(rates_bpm, np.arange(count)) * (-2j * np.pi / (60 * rate_hz)))
+    turns = np.outer(rates_bpm / 60, np.arange(count) / rate_hz)
+    return np.asarray(np.exp(-2j * np.pi * turns), np.complex128)
 
 
 def spectrum(model: Floats, rate_hz: float, rates_bpm: Floats) -> Floats:

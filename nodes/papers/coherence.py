@@ -29,6 +29,13 @@ class Spectra:
     coherence: Floats  # magnitude squared, equation 44
     phase_rad: Floats  # equation 45: negative where the second channel lags
 
+    def breathing_peak(self, low_bpm: float, high_bpm: float) -> int | None:
+        """The index of the first channel's highest peak in a band, if it has one."""
+        first = math.ceil(low_bpm / 60 / _STEP_HZ - 1e-6) - 1
+        last = math.floor(high_bpm / 60 / _STEP_HZ + 1e-6) + 1
+        peak = highest_peak(self.first_psd[first : last + 1])
+        return None if peak is None else first + peak
+
 
 def spectra_of(first: Signal, second: Signal, rate_hz: float, order: int) -> Spectra:
     """Fit one bivariate model to two whole stretches, at `rate_hz` or the slower one's own rate."""
@@ -39,7 +46,7 @@ def spectra_of(first: Signal, second: Signal, rate_hz: float, order: int) -> Spe
     for signal in (first, second):
         values, reached_hz = resampled(detrended(signal.values), signal.rate_hz, rate_hz)
         rows.append(np.interp(times_s, np.arange(len(values)) / reached_hz, values))
-    frequency_hz = np.arange(math.floor(rate_hz / 2 / _STEP_HZ) + 1) * _STEP_HZ
+    frequency_hz = np.arange(math.floor(rate_hz / 2 / _STEP_HZ) + 1, dtype=np.float64) * _STEP_HZ
     sizes = np.std(rows, axis=1)
     model, noise = vieira_morf(np.array(rows) / sizes[:, None], order)
     power = cross_spectra(model, noise, rate_hz, 60 * frequency_hz)
@@ -90,18 +97,13 @@ class Coherence(WindowCore[CoherenceSettings]):
             row["coherence_status"] = reason
             return
         spectra = window.notes["coherence"] = spectra_of(first, second, s.rate_hz, s.order)
-        rates_bpm = 60 * spectra.frequency_hz
-        margin_bpm = 60 * _STEP_HZ * 1.001
-        band = np.flatnonzero(
-            (rates_bpm > s.low_bpm - margin_bpm) & (rates_bpm < s.high_bpm + margin_bpm)
-        )
-        peak = highest_peak(spectra.first_psd[band])
+        peak = spectra.breathing_peak(s.low_bpm, s.high_bpm)
         if peak is None:
             row["coherence_status"] = "no_rhythm"
             return
         row.update(
-            coherence_rate_bpm=round(float(rates_bpm[band[peak]]), 1),
-            coherence=round(float(spectra.coherence[band[peak]]), 3),
-            coherence_phase_rad=round(float(spectra.phase_rad[band[peak]]), 3),
+            coherence_rate_bpm=round(float(60 * spectra.frequency_hz[peak]), 1),
+            coherence=round(float(spectra.coherence[peak]), 3),
+            coherence_phase_rad=round(float(spectra.phase_rad[peak]), 3),
             coherence_status="ok",
         )

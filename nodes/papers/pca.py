@@ -18,7 +18,7 @@ RATE_HZ = 125.0  # the paper's; it sets the step between the periods tried
 WAVEFORM_HZ = 4.0
 MIN_PERIODS = 8  # in a window, at the slowest heart rate
 _PROFILE_COLUMNS = 12  # points of a period in the search: more cost time, fewer blur the pulse
-_SPECTRUM_POINTS = 4096
+_SPECTRUM_POINTS = 4096  # more than the waveform of the longest window has
 
 
 @lru_cache(maxsize=4)
@@ -95,9 +95,8 @@ class Pca(Method[PcaSettings]):
         weights = first_component(pulse[starts[:, None] + np.arange(period)])
         grid_s = np.arange(round(len(pulse) / rate_hz * WAVEFORM_HZ)) / WAVEFORM_HZ
         waveform = detrended(np.interp(grid_s, (starts + period / 2) / rate_hz, weights))
-        points = max(_SPECTRUM_POINTS, len(waveform))
-        rates_bpm = 60 * np.fft.rfftfreq(points, 1 / WAVEFORM_HZ)
-        power = np.abs(np.fft.rfft(waveform * np.hanning(len(waveform)), points)) ** 2
+        rates_bpm = np.linspace(0, 30 * WAVEFORM_HZ, _SPECTRUM_POINTS // 2 + 1)
+        power = np.abs(np.fft.rfft(waveform * np.hanning(len(waveform)), _SPECTRUM_POINTS)) ** 2
         # One weight a period says nothing above half the rate of the periods.
         band = (rates_bpm >= s.low_bpm) & (rates_bpm <= min(s.high_bpm, 30 * rate_hz / period))
         peak = ar.highest_peak(power[band])

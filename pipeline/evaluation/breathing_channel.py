@@ -13,11 +13,11 @@ from pipeline.evaluation.references import BreathMarks
 TRACE_HZ = 10.0
 BAND_HZ = (0.06, 1.2)
 LEVEL_S = 20.0  # over which the depth of breathing is judged
-SWING = 0.4  # of the local RMS, each way: lower counts ripples, higher misses shallow breaths
+SWING = 0.3  # of the local RMS, each way: lower counts ripples, higher misses shallow breaths
 FLOOR = 0.25  # of the recording's usual RMS: keeps noise in a pause from counting as breaths
 MIN_BAND_SHARE = 0.7  # of the power, that must lie in the band; white noise has under a third
 MAX_LAG_S = 3.0  # by which a derived waveform may lead or trail the channel
-SEGMENTS = 7  # half-overlapping, in Welch's coherence: unrelated signals then score about 0.15
+SEGMENTS = 7  # half-overlapping, in Welch's coherence: unrelated signals then score about 0.2
 
 
 @dataclass(frozen=True, eq=False)
