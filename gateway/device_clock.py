@@ -3,7 +3,7 @@
 A packet can be late but never early, so the map is a straight line under the points
 (device time, arrival - device time), not one through them. For each slope the best line touches
 the lowest point, and with exponential delays its likelihood is (mean height above it) ** -n.
-The slope used is the median of that likelihood times a prior: crystals are within about 100 ppm,
+The slope used is the median of that likelihood times a prior: crystals are within tens of ppm,
 but now and then a nominal rate is plain wrong.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from bus.records import NS, Floats
 
-CRYSTAL = 100e-6  # the spread of slopes expected; smaller steadies the first minute
+CRYSTAL = 50e-6  # the spread of slopes expected: smaller is steadier, but slower to see drift
 MAX_POINTS = 256
 # Each point is the earliest packet of a bucket of arrival time. Buckets double up to this length,
 # so the line spans about 25 minutes: longer is steadier, shorter follows temperature better.
@@ -19,7 +19,10 @@ LAST_BUCKET_S = 6.4
 MAX_SLOPE = 3.0  # a quarter of the nominal rate
 # How far a device's time may outrun the host's, and the odds of a rate beyond a crystal's error.
 # Faster than that is a backlog being emptied, and no evidence about the rate.
-_LIMITS = {True: (-0.1, 1e-3), False: (-0.7, 0.05)}
+_LIMITS = {True: (-0.1, 1e-5), False: (-0.7, 1e-2)}
+# Evenly spread delays come near the line half as often as exponential ones with the same mean,
+# so each point counts half.
+_WEIGHT = 0.5
 _STEPS = np.linspace(0, 1, 6, endpoint=False)
 
 
@@ -40,7 +43,7 @@ class DeviceClock:
         self._offset_s = 0.0
         self._centre_s = 0.0
         self._offset_error_s = 0.5
-        self._slope_error = CRYSTAL
+        self.slope_error = CRYSTAL
 
     def host_ns(self, device_ns: int) -> int:
         elapsed_ns = device_ns - self._origin_ns
@@ -52,7 +55,7 @@ class DeviceClock:
     def uncertainty_s(self, device_ns: int) -> float:
         """About a 95 % bound on `host_ns`, leaving aside the link's shortest delay."""
         reach_s = abs((device_ns - self._origin_ns) / NS - self._centre_s)
-        return self._offset_error_s + self._slope_error * reach_s
+        return self._offset_error_s + self.slope_error * reach_s
 
     def observe(self, device_ns: int, arrival_ns: int) -> None:
         """Learn from a packet whose last sample was taken at `device_ns`."""
@@ -93,15 +96,17 @@ class DeviceClock:
         heights = mean_s - floors + 0.001  # no host stamps arrivals better than a millisecond
         surprise = np.abs(slopes - self._expected) / CRYSTAL
         prior = np.exp(-0.5 * np.minimum(surprise, 30) ** 2) + self._odds / (1 + surprise)
-        likelihood = np.exp(np.maximum((count - 2) * np.log(heights.min() / heights), -200))
+        evidence = _WEIGHT * (count - 2) * np.log(heights.min() / heights)
+        likelihood = np.exp(np.maximum(evidence, -200))
         mass = np.cumsum(prior * likelihood * np.gradient(slopes))
         low, slope, high = slopes[mass.searchsorted(mass[-1] * np.array([0.025, 0.5, 0.975]))]
         self.racing = bool(slope < self._min_slope)
         self.slope = self._expected if self.racing else float(slope)
-        self._offset_s = float((y - self.slope * x).min())
+        # Even the earliest packet was a little late.
+        self._offset_s = float((y - self.slope * x).min() - heights.min() / (_WEIGHT * count + 5))
         self._centre_s = centre_s
-        self._offset_error_s = (3 * float(heights.min()) + 0.5 / count) / count
-        self._slope_error = float(high - low) / 2
+        self._offset_error_s = (3 * float(heights.min()) / _WEIGHT + 0.5 / count) / count
+        self.slope_error = float(high - low) / 2
 
     def _candidates(self, edges: Floats) -> Floats:
         """Slopes to weigh, dense where the prior or the likelihood bends."""

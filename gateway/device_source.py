@@ -31,6 +31,10 @@ MAX_WAITING_PACKETS = 100_000  # kept packets beyond this are dropped, the oldes
 HOST_STEP_NS = NS // 2
 
 
+class _SilenceError(LinkError):
+    """The link is up, but no data comes."""
+
+
 @dataclass
 class _Trouble:
     """A stretch of time in which samples may be missing, and why."""
@@ -65,6 +69,7 @@ class DeviceSource(Source):
         self._quiet_s: dict[str, float] = {}  # by stream; "" is the device as a whole
         self._heard_ns = self._fed_ns = 0
         self._notice = self._logged = ""
+        self._has_waveform = False
         self._host_step_ns = 0
 
     async def run(self) -> None:
@@ -73,16 +78,18 @@ class DeviceSource(Source):
             began_s = time.monotonic()
             try:
                 await self._stream()
-            except LinkError as error:
-                log.debug("%s", self._name, exc_info=True)
-                why = str(error)
             except Exception as error:
                 log.debug("%s", self._name, exc_info=True)
-                why = f"The link failed unexpectedly ({error!r}). Run with --verbose for details."
+                why = str(error)
+                cause = "link silent" if isinstance(error, _SilenceError) else "link down"
+                if not isinstance(error, LinkError):
+                    why = f"The link failed ({error!r}). Run with --verbose for details."
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError  # a failure while closing has taken its place
             spent_s = time.monotonic() - began_s
             if self.status.link == "up" and spent_s > STEADY_S:
                 retry_s = FIRST_RETRY_S
-            self._went_down(why)
+            self._went_down(cause, why)
             await asyncio.sleep(max(retry_s * random.uniform(0.8, 1) - spent_s, 0.05))
             retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
@@ -125,6 +132,7 @@ class DeviceSource(Source):
         decoder = self._decoder
         limit_s = self._silence_s or decoder.silence_s
         self._quiet_s = dict.fromkeys(["", *decoder.required], 0.0)
+        bad_before = self.status.bad_packets
         battery = asyncio.create_task(self._follow_battery(connection))
         try:
             # Silence is counted in turns of this loop: a host that stalls has not been listening.
@@ -136,18 +144,17 @@ class DeviceSource(Source):
         finally:
             battery.cancel()
         stream = next(name for name, quiet_s in self._quiet_s.items() if quiet_s >= limit_s)
-        garbled = self._fed_ns - self._heard_ns > limit_s * NS / 2 and self._recent_trouble()
+        garbled = self.status.bad_packets > bad_before
         remedy = "Check the profile and the baud rate." if garbled else "Check that it is worn."
-        raise LinkError(
+        raise _SilenceError(
             f"The link is silent: no {stream.upper() or 'usable'} data for {limit_s:g} s. "
             f"{decoder.warning or remedy}"
         )
 
-    def _recent_trouble(self) -> bool:
-        return bool(self._troubles) and self._troubles[-1].end_ns == self._fed_ns
-
     async def _follow_battery(self, connection: Connection) -> None:
         if connection.has(BATTERY_LEVEL):
+            with contextlib.suppress(LinkError):  # notifying is optional
+                await connection.subscribe(BATTERY_LEVEL)
             while True:
                 with contextlib.suppress(LinkError):
                     await connection.read(BATTERY_LEVEL)
@@ -169,9 +176,6 @@ class DeviceSource(Source):
             self.status.bad_packets += 1
         if cause := decoded.notice or (decoded.error and "damaged packets"):
             self._note_trouble(cause, now_ns)
-        for channel, value in decoded.readings:
-            if channel.kind == "battery":
-                self.status.battery_pct = value
         if decoded.alive:
             self._heard(decoded, now_ns)
         if decoded.stopped and self._connection:
@@ -184,14 +188,20 @@ class DeviceSource(Source):
         status = self.status
         if status.link != "up":
             if self._outages:
-                self._outages[-1].end_ns = now_ns
-                status.reconnects += 1
+                self._end_outage(self._outages[-1], now_ns)
             status.link, self._logged = "up", ""
             facts = [status.adapter and f"on {status.adapter}"]
             facts.append(status.firmware and f"with firmware {status.firmware}")
             text = " ".join([f"{self._name} is up", *filter(None, facts)])
             self._events.append(Event(now_ns, "link", text, self._name, "up"))
             log.info("%s", text)
+
+    def _end_outage(self, outage: _Trouble, now_ns: int) -> None:
+        outage.end_ns = now_ns
+        self.status.reconnects += 1
+        if not self._has_waveform:  # so no timestamps would show the gap
+            length_s = (now_ns - outage.start_ns) / NS
+            self._events.append(Event(outage.start_ns, "gap", outage.cause, duration_s=length_s))
 
     def _note_trouble(self, cause: str, now_ns: int) -> None:
         last = self._troubles[-1] if self._troubles else None
@@ -200,10 +210,9 @@ class DeviceSource(Source):
         else:
             self._troubles.append(_Trouble(cause, now_ns, now_ns))
 
-    def _went_down(self, why: str) -> None:
+    def _went_down(self, cause: str, why: str) -> None:
         status, now_ns = self.status, host_clock.now_ns()
         if status.link == "up":
-            cause = "link silent" if why.startswith("The link is silent") else "link down"
             self._outages.append(_Trouble(cause, self._heard_ns, 2**63))
             charge = status.battery_pct
             text = f"{self._name} is down. {why}"
@@ -217,6 +226,7 @@ class DeviceSource(Source):
 
     def take(self, until_ns: int) -> Batch:
         batch = self._timeline.take(until_ns)
+        self._has_waveform |= any(block.channel.is_waveform for block in batch.blocks)
         self._note_host_step(until_ns)
         for event in batch.events:
             if event.state == "rate":
@@ -230,13 +240,13 @@ class DeviceSource(Source):
     def _update_status(self, batch: Batch) -> None:
         status, timeline = self.status, self._timeline
         status.dropped_samples = timeline.dropped_samples
+        for block in batch.blocks:
+            if block.channel.kind == "battery" and self._connection:
+                status.battery_pct = float(block.physical[-1])
         if status.link != "up":
             return
         status.clock_drift_ppm = timeline.drift_ppm
         status.clock_uncertainty_ms = timeline.uncertainty_ms
-        for block in batch.blocks:
-            if block.channel.kind == "battery":
-                status.battery_pct = float(block.physical[-1])
         notes = [self._decoder.warning]
         notes += [
             f"Its {name} runs at {stream.rate_hz:g} Hz, not the nominal {stream.nominal_hz:g} Hz."

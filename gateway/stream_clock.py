@@ -201,7 +201,7 @@ class StreamClock:
         times = first_ns + np.rint(np.arange(count) * spacing_ns).astype(np.int64)
         self._sent_device_ns, self._sent_ns, self._broken = run.end_ns, int(times[-1]), False
         if self._period_ns:
-            self._check_rate(NS / self._period_ns / (1 + clock.slope), run, first_ns)
+            self._check_rate(clock, run, first_ns)
         for channel, values in zip(run.channels, run.values, strict=True):
             block = Block(self._declared(channel), times, values)
             present = ~np.isnan(values)
@@ -237,8 +237,10 @@ class StreamClock:
         spacing_ns += shift_ns / count
         return self._sent_ns + round(spacing_ns), spacing_ns
 
-    def _check_rate(self, measured_hz: float, run: Run, at_ns: int) -> None:
-        if abs(measured_hz / self.rate_hz - 1) > RATE_TOLERANCE:
+    def _check_rate(self, clock: DeviceClock, run: Run, at_ns: int) -> None:
+        measured_hz = NS / self._period_ns / (1 + clock.slope)
+        # While the clock is unsure, only an error that would make spacing look like gaps counts.
+        if abs(measured_hz / self.rate_hz - 1) > min(RATE_TOLERANCE + 2 * clock.slope_error, 0.3):
             near = abs(measured_hz / self.nominal_hz - 1) < RATE_TOLERANCE / 2
             self.rate_hz = self.nominal_hz if near else float(f"{measured_hz:.3g}")
             text = (

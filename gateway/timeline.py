@@ -1,5 +1,7 @@
 """Everything that one device measures, on the host's timeline. No I/O, and no clock of its own."""
 
+from itertools import groupby
+
 import numpy as np
 
 from bus.records import NS, Batch, Block, Event, join_blocks
@@ -66,11 +68,22 @@ class Timeline:
         if self._connected_ns is not None and now_ns - self._connected_ns < START_S * NS:
             promises.append(self._connected_ns)
         self._until_ns = max(self._until_ns, min(promises))
-        blocks = join_blocks(self._rising(block) for block in self._shared.blocks)
-        batch = Batch(self._until_ns, blocks, tuple(self._shared.events))
+        batch = Batch(self._until_ns, self._joined(), tuple(self._shared.events))
         self._shared.blocks.clear()
         self._shared.events.clear()
         return batch
+
+    def _joined(self) -> tuple[Block, ...]:
+        """One block a channel, or one for each stretch in which its declaration holds."""
+        by_name: dict[str, list[Block]] = {}
+        for block in self._shared.blocks:
+            by_name.setdefault(block.channel.name, []).append(self._rising(block))
+        return tuple(
+            joined
+            for blocks in by_name.values()
+            for _, alike in groupby(blocks, lambda block: block.channel)
+            for joined in join_blocks(alike)
+        )
 
     def _rising(self, block: Block) -> Block:
         """Readings that share a packet, or a stream declared anew, could otherwise overlap."""

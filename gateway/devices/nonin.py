@@ -133,13 +133,18 @@ class Nonin(Decoder):
             lost = sum(guesses)
         elif lost == FRAMES - 1 and 0 < sum(guesses) < FRAMES // 2:
             lost = 0  # one frame too many: noise has passed the checksum
-        for number, (_, frames) in enumerate(self._unplaced, 1):
-            share = lost if number == len(guesses) else min(guesses[number - 1], lost)
+        # A whole number of frames skipped points to spoilt frames; the rest may be added noise.
+        sizes = [skipped for skipped, _ in self._unplaced]
+        shares = [0] * len(sizes)
+        for at in sorted(range(len(sizes)), key=lambda at: (sizes[at] % 5 > 0, sizes[at])):
+            shares[at] = min(max(guesses[at], 1), lost - sum(shares))
+        if shares:
+            shares[-1] += lost - sum(shares)
+        for share, (_, frames) in zip(shares, self._unplaced, strict=True):
             self._skip(share, out)
-            lost -= share
             for frame in frames:
                 self._place(frame, out)
-        self._skip(lost, out)
+        self._skip(lost - sum(shares), out)
         self._unplaced = []
 
     def _skip(self, count: int, out: Decoded) -> None:

@@ -108,7 +108,7 @@ class OpenPack(Decoder):
     def decode(self, source: str, data: bytes, out: Decoded) -> None:
         if source == DESCRIPTION:
             self.channels = parse_description(data)
-            out.fields = {"message": "description", "channels": self.channels}
+            out.fields = {"message": "description", "described": self.channels}
             return
         if len(data) < 3:
             raise PacketError("the packet has nothing after its header")

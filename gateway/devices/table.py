@@ -1,5 +1,6 @@
 """The hardware profiles by name. `scan` offers the first that fits, so specific ones go first."""
 
+from collections.abc import Collection
 from importlib import import_module
 
 from gateway.devices.decoder import Decoder
@@ -16,6 +17,16 @@ PROFILES = {
     "nonin": "nonin.Nonin",
     "bluesentry": "bluesentry.BlueSentry",
 }
+
+
+def profile_for(name: str, services: Collection[str]) -> str | None:
+    """The profile that fits an advertisement."""
+    for profile in PROFILES:
+        decoder = decoder_of(profile)
+        named = any(part in name.lower() for part in decoder.names)
+        if named or any(service in services for service in decoder.services):
+            return profile
+    return None
 
 
 def decoder_of(profile: str) -> type[Decoder]:

@@ -19,8 +19,12 @@ FRESH_S = 2.0
 # An attempt holds up its adapter's queue: long enough to discover a Polar's services.
 CONNECT_S = 15.0
 # BlueZ reports an advertisement only if something in it has changed, so a device that was seen
-# before is tried even if it seems absent. Not often, since that holds up the queue for nothing.
-UNSEEN_EVERY_S = 30.0
+# before is tried even if it seems absent: briefly, and only while nobody else is queued.
+UNSEEN_AFTER_S, UNSEEN_CONNECT_S = 2.0, 6.0
+NOT_FOUND = (
+    "The device was not found. Check that it is on, worn and near, and that no phone or watch is "
+    "connected to it."
+)
 USUALLY_FULL = 5  # links; adapters hold about 5 to 10, and few say so when they are full
 _SAYS_FULL = re.compile(r"limit|too many|resources|max\w* conn|no free|slot|full", re.IGNORECASE)
 
@@ -32,42 +36,59 @@ class Radio:
         self._links: Counter[str] = Counter()  # by adapter
         self._queued: Counter[str] = Counter()
         self._failures: Counter[tuple[str, str]] = Counter()  # in a row, by adapter and address
-        self._tried_unseen_s: dict[str, float] = {}
+        self._unseen_due_s: dict[str, float] = {}  # by address
 
     @contextlib.asynccontextmanager
     async def connect(
         self, address: str, receiver: Receiver, adapter: str | None, pair: bool | None
     ) -> AsyncIterator[Connection]:
-        address = address.upper()
         # BlueZ forgets devices soon after a scan ends, so it goes on while this one is queued.
         with self._scanner.seeking():
-            sightings = await self._seek(address, adapter)
-            while True:
-                best = min(sightings, key=lambda seen: self._rank(seen, address))
-                sightings.remove(best)
-                try:
-                    connection = await self._open(best, receiver, pair)
-                    break
-                except LinkError:
-                    self._failures[best.adapter, address] += 1
-                    if not sightings:
-                        raise
-        del self._failures[best.adapter, address]
+            sightings, fresh = await self._seek(address, adapter)
+            if fresh:
+                connection = await self._open_any(sightings, address, receiver, pair)
+            else:
+                connection = await self._open_unseen(sightings, address, receiver, pair)
         try:
             yield connection
         finally:
-            self._links[best.adapter] -= 1
+            self._links[connection.adapter] -= 1
             await connection.close()
+
+    async def _open_any(
+        self, sightings: list[Sighting], address: str, receiver: Receiver, pair: bool | None
+    ) -> GattConnection:
+        while True:
+            best = min(sightings, key=lambda seen: self._rank(seen, address))
+            sightings.remove(best)
+            try:
+                return await self._open(best, receiver, pair, PAIRING_S if pair else CONNECT_S)
+            except LinkError:
+                if not sightings:
+                    raise
+
+    async def _open_unseen(
+        self, sightings: list[Sighting], address: str, receiver: Receiver, pair: bool | None
+    ) -> GattConnection:
+        began_s = time.monotonic()
+        best = min(sightings, key=lambda seen: self._rank(seen, address))
+        try:
+            return await self._open(best, receiver, pair, UNSEEN_CONNECT_S)
+        except LinkError as error:
+            self._unseen_due_s[address] = began_s + 5 * (time.monotonic() - began_s)
+            raise LinkError(NOT_FOUND) from error
 
     def _rank(self, seen: Sighting, address: str) -> tuple[bool, int, int]:
         key = seen.adapter, address
         load = self._links[seen.adapter] + self._queued[seen.adapter]
         return key not in self._scanner.survey.connected, self._failures[key], load
 
-    async def _seek(self, address: str, only: str | None) -> list[Sighting]:
+    async def _seek(self, address: str, only: str | None) -> tuple[list[Sighting], bool]:
+        """Its last sighting on each adapter, and whether any of them is fresh."""
         scanner = self._scanner
         began_s, rounds = time.monotonic(), scanner.rounds
         end_s = began_s + SEEK_S
+        unseen_s = max(began_s + UNSEEN_AFTER_S, self._unseen_due_s.get(address, 0))
         while True:
             if scanner.problem and scanner.rounds > rounds:
                 raise LinkError(scanner.problem)
@@ -78,34 +99,34 @@ class Radio:
             if fresh:
                 end_s = min(end_s, now_s + OTHER_ADAPTERS_S)
                 if len(fresh) == len(usable) or now_s >= end_s:
-                    return known
+                    return known, True
+            elif now_s >= unseen_s and (idle := [s for s in known if not self._queued[s.adapter]]):
+                return idle, False
             elif now_s >= end_s:
                 break
             await asyncio.sleep(POLL_S)
-        if known and now_s >= self._tried_unseen_s.get(address, 0):
-            self._tried_unseen_s[address] = now_s + UNSEEN_EVERY_S
-            return known
         if only and not usable:
             survey = scanner.survey
             raise LinkError(survey.problems.get(only) or no_such_adapter(only, survey.usable))
-        raise LinkError(
-            "The device was not found. Check that it is on, worn and near, and that no phone or "
-            "watch is connected to it."
-        )
+        raise LinkError(NOT_FOUND)
 
-    async def _open(self, seen: Sighting, receiver: Receiver, pair: bool | None) -> GattConnection:
+    async def _open(
+        self, seen: Sighting, receiver: Receiver, pair: bool | None, timeout_s: float
+    ) -> GattConnection:
         connection = GattConnection(seen, receiver, pair)
+        key = seen.adapter, seen.device.address.upper()
         self._queued[seen.adapter] += 1
         try:
-            async with self._queues[seen.adapter]:
-                async with asyncio.timeout(PAIRING_S if pair else CONNECT_S):
-                    await connection.open()
-                self._links[seen.adapter] += 1
+            async with self._queues[seen.adapter], asyncio.timeout(timeout_s):
+                await connection.open()
         except Exception as error:
+            self._failures[key] += 1
             await connection.close()
             raise LinkError(self._explain(error, seen.adapter)) from error
         finally:
             self._queued[seen.adapter] -= 1
+        self._links[seen.adapter] += 1
+        del self._failures[key]
         return connection
 
     def _explain(self, error: Exception, adapter: str) -> str:

@@ -61,7 +61,8 @@ async def open_serial(port: str, baud: int, receiver: Receiver) -> AsyncIterator
     finally:
         transport.close()
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(connection.closed.wait(), 1.0)
+            async with asyncio.timeout(1):
+                await connection.closed.wait()
 
 
 def serial_ports() -> list[tuple[str, str]]:

@@ -1,0 +1,269 @@
+"""Devices for the BlueZ stand-in and for pseudo-terminals. Each keeps the values that it sent."""
+
+import asyncio
+import contextlib
+import os
+import select
+import struct
+import time
+from collections import defaultdict
+
+import numpy as np
+
+from bus.records import NS, Channel
+from gateway.devices import berrymed, heart_rate, open_pack, pc60fw, polar
+from gateway.devices import pulse_oximeter as plx
+from gateway.devices import thermometer as temp
+from gateway.devices.decoder import sig_uuid
+from gateway.devices.sig import BATTERY_LEVEL, REVISIONS
+
+
+def polar_frame(measurement, end_ns, frame_type, payload):
+    return struct.pack("<BQB", measurement, end_ns, frame_type) + payload
+
+
+def plain(samples, size):
+    return b"".join(int(v).to_bytes(size, "little", signed=True) for v in np.ravel(samples))
+
+
+def deltas(samples, size, per_block=20):
+    payload, steps = plain(samples[0], size), np.diff(samples, axis=0)
+    for at in range(0, len(steps), per_block):
+        block = steps[at : at + per_block]
+        width = int(np.abs(block).max()).bit_length() + 1
+        packed = sum((int(v) % (1 << width)) << n * width for n, v in enumerate(block.ravel()))
+        payload += bytes([width, len(block)])
+        payload += packed.to_bytes((width * block.size + 7) // 8, "little")
+    return payload
+
+
+def berrymed_frame(pleth, spo2=97, pulse=72, flags=0):
+    return bytes([0x85, pleth, 5 | flags | (pulse & 0x80) >> 1, pulse & 0x7F, spo2])
+
+
+def nonin_frame(index, pleth, data_format=2, spo2=97, pulse=140, status=0):
+    number = index % 25
+    value = {0: pulse >> 7, 1: pulse & 0x7F, 2: spo2, 8: 55, 20: 55}.get(number, 0)
+    status |= 0x80 | (number == 0)
+    head = [1, status, pleth] if data_format == 2 else [status, pleth >> 8, pleth & 0xFF]
+    return bytes([*head, value, (sum(head) + value) & 0xFF])
+
+
+def bluesentry_record(counter, inputs):
+    return ("-" + " ".join(f"{value:04X}" for value in (counter, *inputs)) + " \n\r").encode()
+
+
+class Peripheral:
+    """The stand-in gives it `notify` and `spawn` on each connection."""
+
+    profile = name = ""
+    advertised = characteristics = ()
+
+    def __init__(self, number=1, mtu=247, paired=True):
+        self.address = f"A0:9E:1A:00:00:{number:02X}"
+        self.mtu, self.paired = mtu, paired
+        self.in_range, self.muted = True, False
+        self.values = {BATTERY_LEVEL: b"\x3a", REVISIONS[0]: b"3.1.1\0"}
+        self.sent = defaultdict(list)
+        self.booted_s = time.monotonic()
+
+    @property
+    def settings(self):
+        return {"profile": self.profile, "address": self.address}
+
+    def every(self, period_s, send):
+        """Call `send` with the number of each period since power-on, as that period ends."""
+
+        async def stream():
+            number = int((time.monotonic() - self.booted_s) / period_s) + 1
+            while True:
+                await asyncio.sleep(self.booted_s + (number + 1) * period_s - time.monotonic())
+                if not self.muted:
+                    send(number)
+                number += 1
+
+        return self.spawn(stream())
+
+    def ramp(self, channel, first, count, top):
+        values = [1 + index % top for index in range(first, first + count)]
+        self.sent[channel] += values
+        return values
+
+    def subscribed(self, uuid):
+        if uuid == self.characteristics[0]:
+            self.every(self.period_s, self.send)
+
+    def written(self, uuid, data):
+        pass
+
+    def disconnected(self):
+        pass
+
+
+class Strap(Peripheral):
+    profile, name, period_s = "heart-rate", "Strap 7", 1.0
+    advertised, characteristics = (sig_uuid(0x180D),), (heart_rate.MEASUREMENT,)
+
+    def send(self, number):
+        self.sent["heart_rate"].append(120)
+        self.sent["beat_interval"] += [500.0, 500.0]
+        self.notify(heart_rate.MEASUREMENT, struct.pack("<BBHH", 0x16, 120, 512, 512))
+
+
+class Oximeter(Peripheral):
+    profile, name, period_s = "pulse-oximeter", "Oxi", 0.5
+    advertised, characteristics = (sig_uuid(0x1822),), (plx.CONTINUOUS,)
+
+    def send(self, number):
+        (spo2,) = self.ramp("spo2", number, 1, 100)
+        self.notify(plx.CONTINUOUS, struct.pack("<BHH", 0, spo2, 70))
+
+
+class Thermometer(Peripheral):
+    profile, name, period_s = "thermometer", "Thermo", 1.0
+    advertised, characteristics = (sig_uuid(0x1809),), (temp.MEASUREMENT,)
+
+    def send(self, number):
+        self.sent["temperature"].append(37.6)
+        self.notify(temp.MEASUREMENT, bytes.fromhex("00b00e00fe"))
+
+
+class BerryMed(Peripheral):
+    profile, name, period_s = "berrymed", "BerryMed", 0.04
+    characteristics = (berrymed.DATA,)
+
+    def send(self, number):
+        frames = map(berrymed_frame, self.ramp("ppg", 4 * number, 4, 100))
+        self.notify(berrymed.DATA, b"".join(frames))
+
+
+class Pc60fw(Peripheral):
+    profile, name, period_s = "pc60fw", "PC-60F_SN123456", 0.1
+    characteristics = (pc60fw.DATA, pc60fw.COMMANDS)
+
+    def send(self, number):
+        message = pc60fw.framed(pc60fw.WAVE + bytes(self.ramp("ppg", 5 * number, 5, 127)))
+        self.notify(pc60fw.DATA, message[:7])
+        self.notify(pc60fw.DATA, message[7:])
+
+
+class OpenPack(Peripheral):
+    profile, name, period_s = "open-pack", "Pack", 0.2
+    advertised, characteristics = (open_pack.SERVICE,), (open_pack.DATA,)
+
+    def __init__(self, number=1, mtu=23):
+        super().__init__(number, mtu)
+        channels = [Channel("ppg", "ppg", 100), Channel("temperature", "temperature", 0, "degC")]
+        self.transmitter = open_pack.Transmitter(channels, ["s16", "f32"], mtu)
+        self.values[open_pack.DESCRIPTION] = self.transmitter.description
+
+    def send(self, number):
+        wave = np.array(self.ramp("ppg", 20 * number, 20, 30000), float)
+        warmth = np.array(self.ramp("temperature", number, 1, 40), float)
+        at_ns = number * NS // 5
+        for packet in self.transmitter.packets([(0, at_ns, wave), (1, at_ns + NS // 10, warmth)]):
+            self.notify(open_pack.DATA, packet)
+
+
+class H10(Strap):
+    profile, name = "polar-h10", "Polar H10 0A1B2C3D"
+    characteristics = (heart_rate.MEASUREMENT, polar.CONTROL, polar.DATA)
+    # By measurement: settings offered, the only start request accepted, and the reply's tail.
+    offers = {  # noqa: RUF012
+        0: ("0001820001010e00", "0001820001010e00", "01"),
+        2: ("0004190032006400c800010110000203020004000800", "000132000101100002010800", "01"),
+    }
+
+    def __init__(self, number=1, mtu=247, paired=True, stuck=()):
+        super().__init__(number, mtu, paired)
+        self.running = dict.fromkeys(stuck)  # as if a killed program had left them on
+        self.commands = []
+
+    def disconnected(self):
+        self.running = {}
+
+    def written(self, uuid, data):
+        opcode, measurement = data[:2]
+        self.commands.append((opcode, measurement))
+        offered, request, started = self.offers[measurement]
+        status, tail = 0, offered if opcode == polar.GET_SETTINGS else ""
+        if opcode == polar.STOP:
+            if task := self.running.pop(measurement, None):
+                task.cancel()
+        elif opcode == polar.START:
+            small = (self.mtu or 247) < 232
+            status = (
+                6 if measurement in self.running else 10 * small or 5 * (data[2:].hex() != request)
+            )
+            if not status:
+                tail, self.running[measurement] = started, self.begin(measurement)
+        self.notify(uuid, bytes([0xF0, opcode, measurement, status, 0]) + bytes.fromhex(tail))
+
+    def begin(self, measurement):
+        if measurement == 0:
+            return self.frames(0, "ecg", 130, 73, lambda v: (0x00, plain(v, 3)))
+        return self.frames(2, "acc_x", 50, 36, lambda v: (0x01, plain(np.repeat(v, 3), 2)))
+
+    def frames(self, measurement, channel, rate_hz, count, encode):
+        def send(number):
+            values = np.array(self.ramp(channel, number * count, count, 4000))
+            end_ns = 599616000 * NS + round((number + 1) * count * NS / rate_hz)
+            self.notify(polar.DATA, polar_frame(measurement, end_ns, *encode(values)))
+
+        return self.every(count / rate_hz, send)
+
+
+class Verity(H10):
+    """With the firmware that announces 135 Hz and delivers 55."""
+
+    profile, name = "polar-verity", "Polar Sense 0A1B2C3D"
+    offers = {  # noqa: RUF012
+        1: ("0001870001011600040104", "0001870001011600040104", ""),
+        2: ("000134000101100002010800040103", "000134000101100002010800040103", "050140da7f39"),
+    }
+
+    def begin(self, measurement):
+        if measurement == 1:
+            return self.frames(1, "ppg", 55, 40, lambda v: (0x80, deltas(np.c_[v, v, v, -v], 3)))
+        return self.frames(2, "acc_x", 52, 50, lambda v: (0x80, deltas(np.c_[v, v, -v], 2)))
+
+
+class Terminal:
+    """A pseudo-terminal behind a link that can be pointed at a new one, like a USB port."""
+
+    def __init__(self, path):
+        self.path, self.heard = path, b""
+        self.plug()
+
+    def plug(self):
+        import tty
+
+        self._master, self._slave = os.openpty()
+        tty.setraw(self._slave)
+        self.path.symlink_to(os.ttyname(self._slave))
+
+    def unplug(self):
+        self.path.unlink()
+        os.close(self._master)
+        os.close(self._slave)
+
+    def listen(self):
+        """Everything that the host has written so far."""
+        while select.select([self._master], [], [], 0)[0]:
+            self.heard += os.read(self._master, 1024)
+        return self.heard
+
+    async def play(self, pieces, period_s):
+        began_s = time.monotonic()
+        for number, piece in enumerate(pieces, 1):
+            await asyncio.sleep(began_s + number * period_s - time.monotonic())
+            os.write(self._master, piece)
+
+
+@contextlib.contextmanager
+def terminal(path):
+    port = Terminal(path)
+    try:
+        yield port
+    finally:
+        port.unplug()
