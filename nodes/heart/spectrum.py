@@ -27,7 +27,7 @@ _HARMONIC = 1.2  # credit for power at twice the rate: more halves the rate, les
 _FLOOR = 0.03  # of the best rate's support: higher rides out artifacts, lower recovers sooner
 _REPEAT_WEIGHT = 14.0  # how firmly a resting pulse that does not repeat at a rate rules it out
 _REPEAT_CAP = 0.6  # repeating better earns no more, or alternating beats would halve the rate
-_REPEAT_CLARITY = 4.0
+_REPEAT_CLARITY = 6.0  # what repeating perfectly adds to clarity: noise has peaks, but no rhythm
 _UPSIDE_DOWN = -0.4  # about a channel's correlation with the best one
 _MIN_SHARE = 0.003  # of the power, at the rate itself: with less, only its harmonic is real
 _BESIDE = 4  # bins: a rate further than half of this from the cadence is not the cadence
@@ -58,7 +58,7 @@ class Evidence:
     moving: bool
 
     def clarity(self, place: int) -> float:
-        """How much the rate at this place looks like a pulse: about 1.5 in noise, 8 in a pulse."""
+        """How much the rate at this place looks like a pulse: about 2 in noise, 10 in a pulse."""
         power, at = self.power.tolist(), int(_BINS[place])
         if _peak(power, at) < _MIN_SHARE * sum(power):
             return 0.0

@@ -19,9 +19,9 @@ _MIN_CONFIDENCE = 0.55
 _JUMP_BPM = 20.0  # a rate this far from the last one has to prove itself anew
 # Clarity above a par adds to a credit, and below it takes away. A rate is given from when the
 # credit is enough until it is spent. Lower pars answer more often, in noise too.
-_PAR_TO_FIND, _PAR_TO_KEEP = 3.5, 2.8
-_ENOUGH_CREDIT = 3.5
-_MAX_CREDIT = 7.0  # more bridges longer artifacts, and is slower to notice that the pulse is gone
+_PAR_TO_FIND, _PAR_TO_KEEP = 4.8, 3.1
+_ENOUGH_CREDIT = 4.5
+_MAX_CREDIT = 8.0  # more bridges longer artifacts, and is slower to notice that the pulse is gone
 
 
 def _transitions() -> Floats:
