@@ -5,7 +5,8 @@ import logging
 import socket
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
 import aiomqtt
@@ -22,7 +23,11 @@ _PUBLISHERS = 16  # messages on the wire at once; brokers allow 20 or more
 _MAX_OUTGOING = 20_000  # beyond it the oldest is dropped and counted
 _KEEPALIVE_S = 10
 _TIMEOUT_S = 15.0
-_RETRY_S = (0.1, 2.0)  # the first and the longest pause between attempts
+# A broker that dies between accepting and answering shows only as a time-out, so the first one
+# is short. It doubles up to the usual one, for slow networks.
+_FIRST_ANSWER_S = 1.5
+_GOODBYE_S = 0.5
+_RETRY_S = (0.1, 1.0)  # the first and the longest pause between attempts
 
 OnMessage = Callable[[str, bytes, bool], None]  # topic, payload, retained
 
@@ -36,6 +41,10 @@ class _Outgoing(NamedTuple):
     payload: bytes
     retain: bool
     keep: bool
+
+
+def _timed_out(error: BaseException) -> bool:
+    return "timed out" in str(error).lower()
 
 
 def explain(error: BaseException, address: Address) -> BreathlineError:
@@ -54,7 +63,7 @@ def explain(error: BaseException, address: Address) -> BreathlineError:
         )
     if "WRONG_VERSION_NUMBER" in text:
         return BrokerRefusal(f"{url} does not speak TLS. Use mqtt://, or the broker's TLS port.")
-    if "timed out" in text.lower():
+    if _timed_out(error):
         return BreathlineError(
             f"The broker at {url} does not answer. Check the network, mqtt:// against mqtts://, "
             "and the password: an embedded broker says nothing to a wrong one."
@@ -64,9 +73,12 @@ def explain(error: BaseException, address: Address) -> BreathlineError:
     )
 
 
-def _connection(
+@asynccontextmanager
+async def _connection(
     address: Address, on_message: OnMessage | None, will: tuple[str, bytes] | None, timeout_s: float
-) -> aiomqtt.Client:
+) -> AsyncIterator[aiomqtt.Client]:
+    """`timeout_s` is for the broker's first answer."""
+
     class Direct(asyncio.Queue[aiomqtt.Message]):
         """Hands each message on as it arrives, so that aiomqtt's own queue stays empty."""
 
@@ -74,7 +86,7 @@ def _connection(
             if on_message is not None and isinstance(item.payload, bytes):
                 on_message(item.topic.value, item.payload, item.retain)
 
-    return aiomqtt.Client(
+    client = aiomqtt.Client(
         address.host,
         address.port,
         username=address.username,
@@ -89,6 +101,15 @@ def _connection(
         tls_context=address.tls,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
+    try:
+        await client.__aenter__()
+        client.timeout = _TIMEOUT_S
+        yield client
+    finally:
+        # Also after a failed start, which would otherwise leave its socket open.
+        client.timeout = _GOODBYE_S
+        with suppress(aiomqtt.MqttError):
+            await client.__aexit__(None, None, None)
 
 
 async def probe(address: Address, timeout_s: float = 5.0) -> None:
@@ -167,16 +188,16 @@ class BusClient:
             await asyncio.sleep(0.01)
 
     async def run(self) -> None:
-        pause_s, reported = _RETRY_S[0], ""
+        pause_s, answer_s, reported = _RETRY_S[0], _FIRST_ANSWER_S, ""
         while True:
             try:
-                connection = _connection(self.address, self._on_message, self._will, _TIMEOUT_S)
+                connection = _connection(self.address, self._on_message, self._will, answer_s)
                 async with connection as client:
                     for topic in self._filters:
                         await client.subscribe(topic, _QOS)
                     if reported:
                         log.info("Connected to the broker at %s.", self.address.url)
-                    pause_s, reported = _RETRY_S[0], ""
+                    pause_s, answer_s, reported = _RETRY_S[0], _FIRST_ANSWER_S, ""
                     await self._serve(client)
                 self.problem = f"Lost the broker at {self.address.url}."
             except (aiomqtt.MqttError, OSError) as error:
@@ -184,8 +205,10 @@ class BusClient:
                 if isinstance(failure, BrokerRefusal) and not self._ever_connected:
                     raise failure from None
                 self.problem = str(failure)
+                if _timed_out(error):
+                    answer_s = min(2 * answer_s, _TIMEOUT_S)
             if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError  # a failed goodbye must not swallow the cancellation
+                raise asyncio.CancelledError  # before Python 3.12, aiomqtt's waits can swallow it
             if self.problem != reported:
                 log.warning("%s Trying again.", reported := self.problem)
             await asyncio.sleep(pause_s)

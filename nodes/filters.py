@@ -83,7 +83,7 @@ class RunningResampler:
             # The low-frequency group delay of a Butterworth low-pass after the bilinear transform.
             warped = 2 * from_hz * np.tan(np.pi * corner_hz / from_hz)
             self._delay_s += float(1 / (warped * np.sin(np.pi / (2 * order))))
-        self._last: float | None = None
+        self._last: Floats | None = None  # two values: a frame's first point may lie between
         self._missed = 0  # missing samples since the last point of the new grid
 
     def __call__(self, signal: Signal, start_s: float, end_s: float) -> Signal:
@@ -93,10 +93,10 @@ class RunningResampler:
         first = grid_index(start_s, self._to_hz)
         wanted = np.arange(first, grid_index(end_s, self._to_hz)) * (self._from_hz / self._to_hz)
         if self._last is None:
-            self._last = float(values[0]) if len(values) else np.nan
-        known = np.concatenate(([self._last], values))
-        self._last = float(known[-1])
-        places = np.arange(signal.index, signal.index + len(known), dtype=np.float64)
+            self._last = np.full(2, values[0] if len(values) else np.nan)
+        known = np.concatenate((self._last, values))
+        self._last = known[-2:]
+        places = np.arange(signal.index - 1.0, signal.index + len(known) - 1)
         result = np.interp(wanted, places, known)
         missing = np.isnan(values)
         if self._missed or missing.any():

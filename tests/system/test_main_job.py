@@ -1,0 +1,124 @@
+"""Recordings through a real broker into an archive that others can open."""
+
+import io
+import json
+import signal
+
+import duckdb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import wfdb
+
+from storage.archive import Archive
+from tests.support.parts import breathline, shared
+from tests.support.processes import command, free_port, mosquitto
+
+FAST = ("--speed", "max", "--no-console")
+
+
+@pytest.fixture(scope="module")
+def records():
+    return sorted(shared("data/bidmc").glob("*.hea"))[:8]
+
+
+@pytest.fixture(scope="module")
+def replayed(records, tmp_path_factory):
+    out = tmp_path_factory.mktemp("replay") / "archive"
+    assert str(out) in breathline("replay", *records, "--out", out, *FAST).stdout
+    return out
+
+
+def results(table):
+    return table.drop(columns="time").sort_values(["subject", "window_end_s"], ignore_index=True)
+
+
+def check_complete(archive):
+    signals = f"read_parquet('{archive}/signals/**/*.parquet', hive_partitioning = true)"
+    counts = duckdb.sql(
+        f"SELECT count(*), count(DISTINCT time) FROM {signals} GROUP BY subject, channel"
+    ).fetchall()
+    assert len(counts) >= 8 * 5
+    assert set(counts) == {(60_001, 60_001)}
+    vitals = pd.read_parquet(archive / "vitals")
+    assert (
+        vitals.groupby("subject").window_end_s.apply(list).tolist() == [[*range(30, 481, 10)]] * 8
+    )
+    assert (vitals.resp_rate_bpm.notna() == (vitals.resp_status == "ok")).all()
+
+
+def test_every_sample_is_archived_through_the_embedded_broker(replayed):
+    check_complete(replayed)
+
+
+def test_replaying_the_archive_through_mosquitto_gives_it_again(replayed, tmp_path):
+    port, out = free_port(), tmp_path / "again"
+    with mosquitto(tmp_path, port):
+        breathline("replay", replayed, "--broker", f"mqtt://127.0.0.1:{port}", "--out", out, *FAST)
+    check_complete(out)
+    for table in ("vitals", "heart", "beats"):
+        assert Archive(out).table(table) == Archive(replayed).table(table)
+
+
+def test_analyze_gives_the_same_vitals(records, replayed):
+    archived = results(pd.read_parquet(replayed / "vitals"))
+    text = breathline("analyze", *records).stdout
+    analysed = results(
+        pd.read_csv(io.StringIO(text), dtype=archived.dtypes.drop("subject").to_dict())
+    )
+    pd.testing.assert_frame_equal(analysed, archived, check_dtype=False)
+
+
+def test_physical_units_come_from_the_manifest_alone(records, replayed):
+    stored = json.loads((replayed / "archive.json").read_text())["subjects"]["bidmc01"]
+    ppg = stored["channels"]["ppg"]
+    chosen = [("subject", "==", "bidmc01"), ("channel", "==", "ppg")]
+    values = pd.read_parquet(replayed / "signals", filters=chosen).value
+    record = wfdb.rdrecord(str(records[0].with_suffix("")), channel_names=["PLETH,"])
+    np.testing.assert_allclose(
+        values * ppg["scale"] + ppg["offset"], record.p_signal[:, 0], atol=1e-12
+    )
+    assert pl.read_parquet(replayed / "vitals").height == 8 * 46
+
+
+def test_ppg_takes_little_space(replayed):
+    size = sum(path.stat().st_size for path in replayed.glob("signals/*/channel=ppg/*"))
+    assert size / (8 * 60_001) <= 1.6
+
+
+def test_replay_takes_a_range_and_subjects(replayed, tmp_path):
+    part = ("--subject", "bidmc03", "--start", "1:00", "--end", "110")
+    breathline("replay", replayed, *part, "--out", tmp_path / "part", *FAST)
+    archive, origin_ns = Archive(tmp_path / "part"), Archive(replayed).span("bidmc03")[0]
+    assert archive.subjects == ["bidmc03"]
+    assert archive.span("bidmc03") == (origin_ns + 60 * 10**9, origin_ns + 110 * 10**9)
+    assert set(archive.sample_counts("bidmc03").values()) == {50 * 125}
+
+
+def test_an_archive_is_never_overwritten(replayed):
+    before = {path: path.read_bytes() for path in replayed.rglob("*") if path.is_file()}
+    assert "never overwritten" in breathline("demo", "--out", replayed, expect=2).stderr
+    assert {path: path.read_bytes() for path in replayed.rglob("*") if path.is_file()} == before
+
+
+def test_demo_shows_rates_takes_markers_and_finishes_on_ctrl_c(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    with command(tmp_path / "log", "demo", "--speed", 6, "--no-console", cwd=tmp_path) as demo:
+        demo.says("S08")
+        breathline("mark", "=sprint", "--start")
+        breathline("mark", "=sprint", "--end", "--subject", "S02")
+        assert "no subject 'S99'" in breathline("mark", "x", "--subject", "S99", expect=2).stderr
+        demo.says("S08", times=2)
+        output = demo.stop(signal.SIGINT)
+    archive = Archive(tmp_path / output.split("Archive: ")[1].strip())
+    assert archive.info["state"] == "finished"
+    vitals = archive.table("vitals").to_pandas()
+    assert (vitals[vitals.window_end_s == 30].resp_status == "ok").sum() == 8
+    assert "motion" in set(vitals[vitals.subject == "S01"].resp_status)
+    events = archive.table("events").to_pandas()
+    sprint = events[events.text == "=sprint"]
+    assert sprint.state.tolist().count("start") == 8
+    assert sprint[sprint.state == "end"].subject.tolist() == ["S02"]
+    assert sprint.key.nunique() == 1
+    assert sprint.time_s.between(30, vitals.window_end_s.max() + 10).all()
