@@ -3,16 +3,15 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
 from pathlib import Path
 
 from bus.errors import InputError
 from bus.options import did_you_mean
 from bus.records import NS, Batch
+from pipeline.moments import moment_ns
 from storage.archive import Archive
 from storage.exports import tables
 from storage.exports.target import replacing, text_target
-from storage.formats.content import epoch_ns
 from storage.formats.labels import in_ascii
 from storage.parquet import write_parquet
 from storage.recording import Recording
@@ -24,46 +23,20 @@ _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Moment:
-    """A UTC time, or a time after each subject's first sample."""
-
-    time_ns: int
-    absolute: bool
-
-    @classmethod
-    def parse(cls, text: str, flag: str) -> "Moment":
-        if re.fullmatch(r"(\d{1,4}:){0,2}\d{1,9}(\.\d*)?", text):
-            parts = reversed(text.split(":"))
-            return cls(round(sum(float(p) * 60**n for n, p in enumerate(parts)) * NS), False)
-        try:
-            moment = datetime.fromisoformat(text)
-            if 1970 <= moment.year < 2200:
-                return cls(epoch_ns(moment), True)
-        except ValueError:
-            pass
-        raise InputError(
-            f"{flag} {text} is no time. Give seconds from the first sample (90, or 1:30), or a "
-            "date and time (2024-05-01T09:30:00Z)."
-        )
-
-
-@dataclass(frozen=True)
 class Selection:
     """The part of an archive to export. `on_progress` gets a subject, seconds done and in all."""
 
     archive: Archive
     subjects: Sequence[str]
-    start: Moment | None = None
-    end: Moment | None = None
+    start: str | None = None
+    end: str | None = None
     use: Sequence[str] = ()
     on_progress: Callable[[str, float, float], None] = lambda subject, done_s, whole_s: None
 
     def range_ns(self, subject: str) -> tuple[int | None, int | None]:
         origin_ns = self.archive.span(subject)[0]
-        start_ns, end_ns = (
-            None if moment is None else moment.time_ns + (0 if moment.absolute else origin_ns)
-            for moment in (self.start, self.end)
-        )
+        start_ns = moment_ns(self.start, origin_ns, "--start") if self.start else None
+        end_ns = moment_ns(self.end, origin_ns, "--end") if self.end else None
         if start_ns is not None and end_ns is not None and end_ns <= start_ns:
             raise InputError("--end is not after --start. Swap or change them.")
         return start_ns, end_ns

@@ -1,6 +1,7 @@
 """`breathline analyze`"""
 
 import logging
+import os
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from breathline.file_flags import comma_list, with_file_flags
-from bus.errors import InputError
+from bus.errors import BreathlineError, InputError
 
 if TYPE_CHECKING:
     from pipeline.graph import GraphPlan
@@ -59,7 +60,7 @@ def command(
     paths = find_inputs(files)
     if out is not None:
         _check_out(out, [*paths, *([config] if config else [])])
-    progress, finished, failed = ProgressLine(), 0, 0
+    progress, finished, exit_code = ProgressLine(), 0, 0
     with ExitStack() as stack:
         stack.callback(progress.clear)
         output = RowOutput(table, stack)
@@ -75,16 +76,25 @@ def command(
                 for rows in table_rows(item, plan, table, report):
                     output.add(rows)
                 finished += 1
-            except InputError as error:
+            except Exception as error:
                 progress.clear()
                 log.debug("The failure in full", exc_info=True)
-                log.error("Error: %s", printable(str(error)))
-                failed += 1
+                log.error("Error: %s", printable(_explained(error, path)))
+                exit_code = exit_code or getattr(error, "exit_code", 1)
         progress.clear()
         if finished:
             output.write(out)
-    if failed:
-        raise typer.Exit(InputError.exit_code)
+    if exit_code:
+        raise typer.Exit(exit_code)
+
+
+def _explained(error: Exception, path: Path) -> str:
+    if isinstance(error, BreathlineError):
+        return str(error)
+    return (
+        f"The analysis of {path} failed ({type(error).__name__}: {error}). "
+        "`breathline --verbose analyze` shows where."
+    )
 
 
 def _plan(method: str | None, config: Path | None) -> "GraphPlan":
@@ -116,5 +126,8 @@ def _check_out(out: Path, inputs: list[Path]) -> None:
 
     if out.is_dir():
         raise InputError(f"--out {out} is a folder. Give the name of a file.")
+    folder = next(parent for parent in out.absolute().parents if parent.exists())
+    if not out.exists() and not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"--out {out} cannot be made in {folder}. Write somewhere else.")
     if is_input(out, inputs):
         raise InputError(f"--out {out} is one of the inputs, or part of one. Give another name.")

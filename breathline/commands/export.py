@@ -60,7 +60,7 @@ def command(
 
     Gaps stay gaps, and markers become annotations.
     """
-    from pipeline.exporting import TABLE_FORMATS, Moment, Selection, export_table
+    from pipeline.exporting import TABLE_FORMATS, Selection, export_table
     from storage.archive import Archive
 
     format_name = _format(format_name, out)
@@ -80,8 +80,8 @@ def command(
     selection = Selection(
         opened,
         list(dict.fromkeys(subject or sorted(opened.subjects))),
-        Moment.parse(start, "--start") if start else None,
-        Moment.parse(end, "--end") if end else None,
+        start,
+        end,
         comma_list(use),
         progress.show,
     )

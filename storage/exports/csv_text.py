@@ -46,7 +46,7 @@ class CsvWriter:
         self.columns = list(columns)
         self._writer = csv.writer(file, lineterminator="\n")
         self._quoting_writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-        self._writer.writerow(map(safe_text, self.columns))
+        self._write_line([safe_text(name) for name in self.columns])
 
     def write(self, rows: Sequence[Mapping[str, Any]]) -> None:
         cells = [[_cell(row.get(name)) for name in self.columns] for row in rows]
@@ -56,7 +56,10 @@ class CsvWriter:
             for line, text in zip(timed, iso_times([line[at] for line in timed]), strict=True):
                 line[at] = text
         for line in cells:
-            # Unquoted, these would start a new cell or row in some spreadsheets.
-            text = "".join([cell for cell in line if isinstance(cell, str)])
-            splits = ";" in text or "\t" in text or "\r" in text
-            (self._quoting_writer if splits else self._writer).writerow(line)
+            self._write_line(line)
+
+    def _write_line(self, cells: list[Any]) -> None:
+        # Unquoted, these would start a new cell or row in some spreadsheets.
+        text = "".join([cell for cell in cells if isinstance(cell, str)])
+        splits = ";" in text or "\t" in text or "\r" in text
+        (self._quoting_writer if splits else self._writer).writerow(cells)

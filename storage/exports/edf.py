@@ -73,8 +73,8 @@ def _signal(lane: Lane, count: int, largest: int, bdf: bool) -> Any:
         for v in (found.low, found.high)
     ]
     low, high = round(ends[0]) - 1, round(ends[1])
-    physical = [digital * lane.scale + lane.offset for digital in (low, high)]
-    if not lane.keeps_counts(largest) or abs(physical[1] - physical[0]) < 1e-2:
+    physical = [round(digital * lane.scale + lane.offset, 9) for digital in (low, high)]
+    if not lane.keeps_counts(largest):
         low, high = -largest - 1, largest
         margin = max(abs(physical[1] - physical[0]) / largest, 1e-5)
         physical = [min(physical) - margin, max(physical) + margin]
@@ -89,9 +89,8 @@ def _signal(lane: Lane, count: int, largest: int, bdf: bool) -> Any:
         physical_range=(physical[0], physical[1]),
         digital_range=(low, high),
     )
-    scale = (signal.physical_max - signal.physical_min) / (high - low)
-    if (low, high) == (-largest - 1, largest) and not lane.keeps_counts(largest):
-        lane.scale, lane.offset = scale, signal.physical_min - low * scale
+    lane.scale = (signal.physical_max - signal.physical_min) / (high - low)
+    lane.offset = signal.physical_min - low * lane.scale
     return signal
 
 

@@ -105,7 +105,7 @@ def digital_parts(
             if lane.is_resampled:
                 reach = GAP_PERIODS * lane.rate_hz / block.channel.rate_hz
                 position, values = _interpolated(position, values, reach)
-            # A little less than a half, so that a grid half a period aside is not rounded both ways.
+            # Just under a half, so that a grid half a period aside is not rounded both ways.
             index = np.floor(position + 0.4999).astype(np.int64)
             yield at, np.maximum(index, 0), np.rint((values - lane.offset) / lane.scale)
 

@@ -64,6 +64,8 @@ def assemble(
     places = [(track, at) for track in tracks for at in range(len(track.columns))]
     places.sort(key=lambda place: place[0].columns[place[1]].number or 0)
     if not places:
+        if content.events:
+            raise InputError("it holds only markers. Give the folder that also has the signals.")
         raise InputError("it holds no samples. Give a recording with signals in it.")
 
     @cache

@@ -55,6 +55,7 @@ def name_channels(
     if not names:
         _take_lone_column(columns, roles, stem, notes)
     _name_axes(columns, roles)
+    _note_unknown(columns, [names.get(at, role) for at, role in enumerate(roles)], notes)
     _note_rivals([c for at, c in enumerate(columns) if roles[at] == "ppg"], notes)
 
     # Lead II comes first, wherever the file has it, and our own names stay with their columns.
@@ -138,6 +139,16 @@ def _name_axes(columns: Sequence[Column], roles: list[str]) -> None:
             roles[at] = f"acc_{words_of(columns[at].label)}"
     for number, at in enumerate(plain):
         roles[at] = "other" if len(plain) % 3 else f"acc_{'xyz'[number % 3]}"
+
+
+def _note_unknown(columns: Sequence[Column], roles: Sequence[str], notes: list[str]) -> None:
+    """A file that has, say, a temperature would be analysed without its unrecognised pulse."""
+    kinds = set(map(_kind, roles))
+    unknown = [c.label for c, role in zip(columns, roles, strict=True) if not role]
+    if unknown and kinds != {"other"} and not kinds & {"ppg", "ecg"}:
+        notes.append(
+            f'No column is recognised as PPG or ECG. If one is, say so: --channel "ppg={unknown[0]}".'
+        )
 
 
 def _note_rivals(pulses: Sequence[Column], notes: list[str]) -> None:

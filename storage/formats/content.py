@@ -49,6 +49,7 @@ class Content:
     events: list[Event] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     subject: str | None = None  # only where the file tells subjects apart
+    device_ns: int | None = None  # its start by a clock that the device's other files share
     aliases: dict[str, int] = field(default_factory=dict)  # other names for columns, by number
 
 

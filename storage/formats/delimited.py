@@ -3,13 +3,16 @@
 import re
 from pathlib import Path
 
+from bus.errors import InputError
 from storage.formats.content import Content
 from storage.formats.options import ReadOptions
-from storage.formats.tabular.layout import find_layout
-from storage.formats.tabular.numbers import to_number
-from storage.formats.tabular.series import contents_of
+from storage.formats.tabular.layout import SPACES, find_layout, is_blank, trimmed
+from storage.formats.tabular.numbers import to_number, to_numbers
+from storage.formats.tabular.series import NoRateError, contents_of
+from storage.formats.tabular.sheet import Sheet
 from storage.formats.tabular.text_sheet import head_lines, text_sheet
 
+_LONGEST_ROW = 256  # a lone row with more cells than this is a signal on its side
 _RATE_IN_TITLE = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|abtastrate)\b(?:[ _]*[(\[]?hz[)\]]?)?[\s:=,;\"]*"
     r"(\d+(?:[.,]\d+)?)\s*(k?)",
@@ -19,7 +22,26 @@ _RATE_IN_TITLE = re.compile(
 
 def read(path: Path, options: ReadOptions) -> list[Content]:
     head = head_lines(path, options)
-    layout = find_layout(head, options.decimal)
-    stated = _RATE_IN_TITLE.search("\n".join(head[: layout.skip]))
+    sheet, skip = _single_row(head), 0
+    if sheet is None:
+        layout = find_layout(head, options.decimal)
+        sheet, skip = text_sheet(path, layout, head, options), layout.skip
+    stated = _RATE_IN_TITLE.search("".join(head[:skip]))
     rate_hz = to_number(stated[1]) * (1000 if stated[2] else 1) if stated else None
-    return contents_of(text_sheet(path, layout, head, options), options, options.rate_hz or rate_hz)
+    try:
+        return contents_of(sheet, options, rate_hz or None)
+    except NoRateError as error:
+        if named := re.search(r"(\d+(?:\.\d+)?)[ _-]?hz", path.name, re.IGNORECASE):
+            raise InputError(f"{error} Its name suggests --rate {named[1]}.") from None
+        raise
+
+
+def _single_row(head: list[str]) -> Sheet | None:
+    """MATLAB writes a row vector as one line."""
+    lines = [line for line in head if not is_blank(line)]
+    if len(lines) != 1:
+        return None
+    separator = next((s for s in "\t;," if s in lines[0]), SPACES)
+    if len(cells := trimmed(lines[0].strip("[] \n"), separator)) <= _LONGEST_ROW:
+        return None
+    return Sheet([""], [""], lambda: iter([to_numbers(cells, "")[0][:, None]]), numbers=[0])

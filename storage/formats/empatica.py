@@ -2,12 +2,14 @@
 
 import re
 from dataclasses import replace
+from itertools import dropwhile
 from pathlib import Path
 
 from bus.errors import InputError
 from bus.records import NS, Event
 from storage.formats.content import Content, marker
 from storage.formats.options import ReadOptions
+from storage.formats.table import E4_START
 from storage.formats.tabular.layout import NO_SEPARATOR, Layout, is_blank, trimmed
 from storage.formats.tabular.numbers import to_number
 from storage.formats.tabular.series import contents_of
@@ -23,9 +25,10 @@ _BY_RATE = {64: "BVP", 1: "HR"}  # temperature and EDA share a rate, so only a n
 def read(path: Path, options: ReadOptions) -> list[Content]:
     head = head_lines(path, options)
     filled = [at for at, line in enumerate(head) if not is_blank(line)]
+    filled = list(dropwhile(lambda at: not re.match(E4_START, head[at]), filled))
     line = head[filled[0]].strip()
     separator = next((s for s in ";\t" if s in line), NO_SEPARATOR)
-    if separator == NO_SEPARATOR and "," in line and not re.fullmatch(r"\d+,\d+", line):
+    if separator == NO_SEPARATOR and "," in line and not re.fullmatch(r"\d+,\d{1,6}", line):
         separator = ","
     starts = trimmed(line, separator)
     start_ns = _time_ns(starts[0])

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bus.errors import InputError
+from bus.records import NS
 from storage.formats.assembly import reading
 from storage.formats.content import Chunk, Content, Track
 from storage.formats.options import ReadOptions
@@ -15,9 +16,10 @@ from storage.text import open_text
 
 log = logging.getLogger("breathline.storage")
 
+_MAX_LATENESS_NS = 10 * NS  # of a radio packet; streams further apart have clocks of their own
 _TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".tab", ".asc", ".log"}
 _OUR_SUFFIXES = {".csv", ".tsv", ".edf", ".bdf", ".acq", ".lvm", ".hea", ".parquet"}
-_ROW_OF_NUMBERS = re.compile(r"^[\W\dTZeE]*\d[\W\dTZeE]*$|\d[,;\t]\s*-?\d", re.MULTILINE)
+_ROW_OF_NUMBERS = re.compile(r"^[-+\d.,:;eE \t]*\d[ \t,;]*$|\d[,;\t] *-?\d")
 
 
 def is_archive(path: Path) -> bool:
@@ -92,7 +94,8 @@ def _is_recording(path: Path, entry: Format | None) -> bool:
         return False  # our own results
     if suffixes & _OUR_SUFFIXES:
         return path.name.upper() != "IBI.CSV"  # an E4 leaves it empty if it found no beats
-    return 3 * len(_ROW_OF_NUMBERS.findall(text)) > text.count("\n") > 0
+    lines = text.splitlines()
+    return 3 * sum(bool(_ROW_OF_NUMBERS.search(line)) for line in lines) > len(lines) > 1
 
 
 def read_device_folder(folder: Path, options: ReadOptions) -> tuple[str, Content]:
@@ -103,20 +106,20 @@ def read_device_folder(folder: Path, options: ReadOptions) -> tuple[str, Content
             f"{folder} is a folder with no archive and no Polar or Empatica files in it. Give "
             "a recording."
         )
-    whole, failures = Content([], dated=True), []
+    whole, failures, found = Content([], dated=True), [], {}
     for path, entry in files.items():
         try:
             with reading(path):
-                contents = entry.read(path, options)
+                found.update(zip([path], entry.read(path, options), strict=False))
         except InputError as error:
             failures.append(error)
             whole.notes.append(f"Left out: {error}")
-            continue
-        for content in contents:
-            whole.tracks += content.tracks
-            whole.events += content.events
-            whole.notes += [f"{path.name}: {note}" for note in content.notes]
-            whole.zoned = content.zoned
+    for path, content in found.items():
+        late_ns = _lateness_ns(path, found)
+        whole.tracks += [replace(t, start_ns=t.start_ns - late_ns) for t in content.tracks]
+        whole.events += content.events
+        whole.notes += [f"{path.name}: {note}" for note in content.notes]
+        whole.zoned = content.zoned
     if failures and not whole.tracks:
         raise failures[0]
     for path in folder.glob("[tT][aA][gG][sS].csv"):
@@ -125,6 +128,18 @@ def read_device_folder(folder: Path, options: ReadOptions) -> tuple[str, Content
         whole.events += tags(path)
     whole.tracks = _joined(whole.tracks)
     return next(iter(files.values())).name, whole
+
+
+def _lateness_ns(path: Path, found: dict[Path, Content]) -> int:
+    """How much later the phone stamped this stream than the promptest of the same sensor."""
+    offsets = {
+        other: content.tracks[0].start_ns - content.device_ns
+        for other, content in found.items()
+        if content.tracks and content.device_ns is not None
+        if other.name.rpartition("_")[0] == path.name.rpartition("_")[0]
+    }
+    behind = [offsets[path] - offset for offset in offsets.values()] if path in offsets else [0]
+    return max(late_ns for late_ns in behind if late_ns < _MAX_LATENESS_NS)
 
 
 def _joined(tracks: Sequence[Track]) -> list[Track]:
@@ -138,7 +153,10 @@ def _joined(tracks: Sequence[Track]) -> list[Track]:
         else:
             joined[at] = _followed_by(joined[at], track)
     ends_ns = [track.start_ns + track.length_ns for track in joined]
-    if joined and max(ends_ns) - joined[0].start_ns > sum(t.length_ns for t in tracks) + 86_400e9:
+    if (
+        joined
+        and max(ends_ns) - joined[0].start_ns > sum(t.length_ns for t in tracks) + 86_400 * NS
+    ):
         raise InputError("its files are days apart. Put each session in a folder of its own.")
     return joined
 

@@ -86,6 +86,8 @@ def role_of(label: str, unit: str = "") -> str:
     if is_channel_name(label):
         return re.sub(r"_\d+$", "", label)
     bare = words_of(without_unit(label))
+    if (colour := unit_in(label).lower()) in ("red", "ir", "infrared"):
+        bare = f"{bare} {colour}"
     for words in (bare, words_of(label), f"{bare} {words_of(unit)}"):
         for role, pattern in _PATTERNS:
             if pattern.search(words):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -44,9 +45,13 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     sensor = [str(at) for at, text in enumerate(words, 1) if text.startswith("sensor timestamp")]
     if sensor and not options.time_column:
         try:
-            return _read(path, layout, head, options.model_copy(update={"time_column": sensor[0]}))
+            found = _read(path, layout, head, options.model_copy(update={"time_column": sensor[0]}))
         except InputError:
             pass
+        else:
+            rows = (trimmed(line, separator)[int(sensor[0]) - 1 :] for line in head[first + 1 :])
+            device_ns = next((int(row[0]) for row in rows if row and row[0].isdecimal()), None)
+            return [replace(content, device_ns=device_ns) for content in found]
     return _read(
         path, layout, head, options.model_copy(update={"time_column": options.time_column or "1"})
     )
@@ -62,21 +67,28 @@ def _read(path: Path, layout: Layout, head: list[str], options: ReadOptions) -> 
     sheet = text_sheet(path, layout, head, options)
     words = [words_of(label) for label in layout.labels]
     wanted = [at for at, label in enumerate(layout.labels) if _role(label)]
-    if "blocker" in words:  # set where the sensor itself does not trust the interval
-        chunks, wanted = sheet.chunks, wanted[:1]
-
-        def trusted() -> Iterator[Floats]:
-            for rows in chunks():
-                rows[rows[:, words.index("blocker")] > 0, wanted[0]] = np.nan
-                yield rows
-
-        sheet.chunks = trusted
+    intervals = [at for at in wanted if _role(layout.labels[at]) == "beat_interval"]
+    if intervals:
+        wanted, blocker_at = intervals, words.index("blocker") if "blocker" in words else None
+        sheet.chunks = partial(_beats, sheet.chunks(), intervals[0], blocker_at)
     contents = contents_of(sheet, options, only=wanted)
     for content in contents:
         content.tracks = [
             replace(t, columns=[_named(c) for c in t.columns]) for t in content.tracks
         ]
     return contents
+
+
+def _beats(chunks: Iterator[Floats], interval_at: int, blocker_at: int | None) -> Iterator[Floats]:
+    """Beats come in bunches, whose times the app works out afresh and may overlap."""
+    last_ns = -np.inf
+    for rows in chunks:
+        for row in rows[:, : interval_at + 1]:
+            if np.isfinite(row[0] + row[-1]):
+                row[0] = last_ns = max(row[0], last_ns + 0.5e6 * row[-1])
+        if blocker_at is not None:  # set where the sensor itself does not trust the interval
+            rows[rows[:, blocker_at] > 0, interval_at] = np.nan
+        yield rows
 
 
 def _named(column: Column) -> Column:

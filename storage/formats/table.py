@@ -34,9 +34,12 @@ class Format:
 _COMMENTS = r"(?:[ \t]*(?:#.*)?\n)*"
 _WFDB = rf"{_COMMENTS}[-\w]+(/\d+)? +\d+\b.*\n{_COMMENTS}(\S+\.[a-z]\w+ +\d|(?(1)\S+ +\d|(?!)))"
 _ACQ = rb"..(\0\0\0[\x1e-\xff]|[\x1e-\xff]\0\0\0)(\0\0..\0[^\0]|..\0\0[^\0]\0)"
-_BIOPAC_TEXT = r"(.*\n){0,12}.*\d *\S*sec */ *sample.*\n\W*\d+ *channel"
-_E4_START = r"(1\d{9}([.,]\d+)?|\d{4}-\d\d-\d\d[ T][\d:.]+)"
-_E4 = rf"\W*{_E4_START}(\W+\1\W+\1)?(\W+IBI|\W*\n\W*(1|4|32|64)([.,]0+)?\b(?![.,]\d*[1-9]))"
+_TITLES = r"(.*\n){0,12}?"
+_BIOPAC_TEXT = rf"{_TITLES}.*\d\s*\S{{0,5}}sec\s*/\s*sample.*\n\W*\d+\s*channel"
+E4_START = r"[\"']?(1\d{9}([.,]\d+)?|1\.\d+[eE]\+0?9|\d{4}-\d\d-\d\d[ T][\d:.]+)"
+_E4_RATE = r"\W*\n\W*((1|4|32|64)([.,]0+)?(e\+0+)?|(3\.2|6\.4)0*e\+0?1)\b(?![.,]\d*[1-9])"
+_E4 = rf"{_TITLES}{E4_START}((\W+{E4_START}){{2}})?(\W+IBI|{_E4_RATE})"
+_TEXT = r"([^\0-\x08]*+[\0-\x08]){0,8}+[^\0-\x08]*+\0*\Z"  # few control characters, if any
 
 # The first that matches is taken.
 FORMATS = (
@@ -45,12 +48,12 @@ FORMATS = (
     Format("bdf", "edf", rb"\xffBIOSEMI"),
     Format("biopac", "biopac", _ACQ),
     Format("biopac-text", "biopac_text", _BIOPAC_TEXT),
-    Format("labview", "labview", r"(.*\n){0,5}\W*LabVIEW Measurement"),
-    Format("opensignals", "opensignals", r"(.*\n){0,5}\W*OpenSignals Text File"),
-    Format("polar", "polar", r"(.*\n){0,5}\W*Phone[ _]*timestamp", by_folder=True),
+    Format("labview", "labview", rf"{_TITLES}\W*LabVIEW\sMeasurement"),
+    Format("opensignals", "opensignals", rf"{_TITLES}\W*OpenSignals\sText"),
+    Format("polar", "polar", rf"{_TITLES}\W*Phone[\s_]*timestamp", by_folder=True),
     Format("empatica-e4", "empatica", _E4, by_folder=True),
     Format("wfdb", "wfdb_record", _WFDB),
-    Format("text", "delimited", r"[^\0]*(\0*\Z)"),
+    Format("text", "delimited", _TEXT),
 )
 
 # Files that people try, and what to do instead.

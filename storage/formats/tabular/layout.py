@@ -6,10 +6,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import chain, islice
 
 from bus.errors import InputError
 from storage.formats.labels import role_of
-from storage.formats.tabular.numbers import decimal_mark, is_missing, is_number
+from storage.formats.tabular.numbers import decimal_mark, is_missing, is_number, to_number
 from storage.formats.tabular.stamps import is_stamp, is_time_label
 
 SPACES = " "  # as a separator: any run of them
@@ -98,12 +99,8 @@ def _separator(lines: Sequence[str]) -> str:
         return present[0]
     if "," in present and score(",") and score(SPACES) < 1:
         return ","
-    return max(
-        [*present[:-1], NO_SEPARATOR, *present[-1:]]
-        if " " in present
-        else [*present, NO_SEPARATOR],
-        key=score,
-    )
+    # A date and its time are one cell, though a space parts them.
+    return max([*(s for s in present if s != SPACES), NO_SEPARATOR, SPACES], key=score)
 
 
 def _is_one_column(layout: Layout, lines: Sequence[str], decimal: str | None) -> bool:
@@ -137,44 +134,49 @@ def _layout(
             "no rows of numbers were found in it. Give a table with a row for each sample."
         )
 
-    def is_sample(at: int) -> bool:
-        cells = trimmed(lines[at], separator)
-        found = [cell_type(cells[column]) if column < len(cells) else "" for column in valued]
-        fits = all(kind in ("", types[column]) for kind, column in zip(found, valued, strict=True))
-        return fits and (any(found) or all(map(is_missing, cells))) and not is_comment(lines[at])
+    def tally(number: int) -> tuple[int, int]:
+        """How many of a row's cells are what their column holds, and how many are not."""
+        line = lines[filled[number]]
+        cells = trimmed(line, separator)
+        found = [(cell_type(cells[at]), types[at]) for at in valued if at < len(cells)]
+        fitting = 0 if is_comment(line) else sum(kind == usual for kind, usual in found)
+        return fitting, sum(bool(kind) for kind, _ in found) - fitting
 
-    runs = (n for n in range(len(filled)) if all(map(is_sample, filled[n : n + 5])))
-    first = next(runs, None)
-    if first is None:  # samples spoilt by text all along, or a footer after a few of them
-        first = next((n for n, at in enumerate(filled) if is_sample(at)), len(filled) - 1)
-    layout = Layout(separator, filled[first], [""] * width, [""] * width)
-    for number in reversed(range(max(first - _HEADER_REACH, 0), first)):
-        cells = _header_cells(lines[filled[number]], separator, width)
-        named = [at for at in valued if at < len(cells) and cell_type(cells[at]) == "text"]
-        if is_sample(filled[number]) or (named and not _is_header(cells, named, valued, samples)):
-            if is_sample(filled[number]):
-                layout.skip = filled[number]
-            continue
-        if not named or (cells[0].endswith("=") and "title" not in cells[0].lower()):
-            continue
-        if _are_units(cells) and number and not any(layout.units):
-            above = _header_cells(lines[filled[number - 1]], separator, width)
-            if len(above) >= len(cells) and not is_sample(filled[number - 1]):
-                layout.units = [cell.strip("[]()") for cell in cells]
-                continue
-        if _are_units(cells) and any(layout.units) and number and not is_time_label(cells[0]):
-            continue
-        layout.labels = _aligned(cells, samples, width, separator)
-        first = number
-        break
-    else:
-        layout.skip = filled[first]
-    layout.titles = [lines[at].strip() for at in filled[:first]]
-    width = max(width, len(layout.labels))
-    layout.labels, layout.units = (
-        (c + [""] * width)[:width] for c in (layout.labels, layout.units)
-    )
-    return layout
+    def is_sample(number: int) -> bool:
+        fitting, others = tally(number)
+        return fitting > 0 and not others
+
+    def is_spoilt_sample(number: int) -> bool:
+        fitting, others = tally(number)
+        first = trimmed(lines[filled[number]], separator)[:1] or [""]
+        return fitting > others or (fitting > 0 and cell_type(first[0]) in ("number", "stamp"))
+
+    numbers = range(len(filled))
+    runs = (n for n in numbers if all(map(is_sample, numbers[n : n + 5])))
+    start = next(chain(runs, filter(is_sample, numbers)), len(filled) - 1)
+    # The rows above the samples that have words, nearest first.
+    worded = (n for n in reversed(range(start)) if tally(n)[1] and not is_spoilt_sample(n))
+    above = {
+        n: _header_cells(lines[filled[n]], separator, width) for n in islice(worded, _HEADER_REACH)
+    }
+    headers = [n for n, cells in above.items() if _is_header(cells, valued, samples)]
+    if headers[1:] and is_sample(headers[0] - 1) and not any(map(role_of, above[headers[0]])):
+        headers.pop(0)  # a word among the first samples
+    units: list[str] = []
+    while headers[1:] and _are_units(above[headers[0]]) and headers[1] == headers[0] - 1:
+        if len(above[headers[1]]) < len(above[headers[0]]) or (
+            width == 1 and is_time_label(above[headers[0]][0])
+        ):
+            break
+        units = units or [cell.strip("[]()") for cell in above[headers[0]]]
+        headers.pop(0)
+    top = headers[0] if headers else next(iter(above), -1)
+    labels = _aligned(above[top], samples, width, separator) if headers else []
+    skip = filled[next(filter(is_spoilt_sample, range(top + 1, start)), start)]
+    titles = [lines[at].strip() for at in filled[: top + (not headers)]]
+    width = max(width, len(labels))
+    labels, units = ((cells + [""] * width)[:width] for cells in (labels, units))
+    return Layout(separator, skip, labels, units, titles)
 
 
 def _header_cells(line: str, separator: str, width: int) -> list[str]:
@@ -188,17 +190,17 @@ def _header_cells(line: str, separator: str, width: int) -> list[str]:
     return [" ".join(cell.strip("'").split()) for cell in cells]
 
 
-def _is_header(
-    cells: Sequence[str], named: Sequence[int], valued: Sequence[int], samples: Sequence[list[str]]
-) -> bool:
+def _is_header(cells: Sequence[str], valued: Sequence[int], samples: Sequence[list[str]]) -> bool:
     """It names most of the columns that have values. A first column of row numbers needs none."""
-    if cell_type(cells[0]) in ("number", "stamp") and not _counts_rows(samples):
+    if not cells or (cells[0].endswith("=") and "title" not in cells[0].lower()):
+        return False  # LabChart puts its names among rows such as Range=
+    named = sum(at < len(cells) and cell_type(cells[at]) == "text" for at in valued)
+    unnamed = len(valued) - named - (0 in valued and (not cells[0] or _counts_rows(samples)))
+    if any(cell_type(cell) in ("number", "stamp") for cell in cells):
+        return unnamed < named and is_time_label(cells[0]) and len(cells) > 2
+    if len(cells) == 1 and len(valued) > 1:
         return False
-    unnamed = len(valued) - len(named) - (not cells[0] or _counts_rows(samples))
-    values = any(cell_type(cell) in ("number", "stamp") for cell in cells)
-    if values:
-        return unnamed < len(named) and any(map(is_time_label, cells[:1])) and len(cells) > 2
-    return unnamed < len(named) or (len(cells) > 1 and unnamed <= 2 * len(cells))
+    return named > 0 and unnamed <= 2 * named
 
 
 def _counts_rows(samples: Sequence[list[str]]) -> bool:
@@ -207,8 +209,8 @@ def _counts_rows(samples: Sequence[list[str]]) -> bool:
 
 
 def _are_units(cells: Sequence[str]) -> bool:
-    units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
-    return 2 * units > len(cells) and not any(role_of(c) in ("ppg", "ecg", "resp") for c in cells)
+    others = [cell for cell in cells if not _UNIT.fullmatch(cell)]
+    return 2 * len(others) < len(cells) and not {"ppg", "ecg", "resp"} & set(map(role_of, others))
 
 
 def _aligned(
@@ -216,7 +218,9 @@ def _aligned(
 ) -> list[str]:
     """The header over the columns that it names."""
     if len(labels) == width - 1 and labels[0] and _counts_rows(samples):
-        return labels if is_time_label(labels[0]) else ["", *labels]  # R leaves row names unnamed
+        second = [to_number(row[1]) for row in samples if len(row) > 1]
+        if not is_time_label(labels[0]) or second == sorted(second):
+            return ["", *labels]  # R leaves its row names unnamed
     if len(labels) == width - 1 and separator == SPACES and cell_type(samples[0][1]) == "stamp":
         return ["date", *labels]
     if len(labels) < width and separator == "," and len(labels) > 1:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
@@ -12,8 +13,12 @@ from bus.records import Floats
 Mark = Literal[".", ",", "?", ""]  # "?" for one that could be either; empty if none was seen
 
 _MISSING = re.compile(r"|[-–—.?]+|[-+]?(nan|inf\w*)|n\.?/?a\.?|nat|null|none|nil|<na>|#\S*|missing")
-_TIDY = str.maketrans({"−": "-", "–": "-", "’": None, "'": None, '"': None, "=": None, "%": None})
+_TIDY = str.maketrans(
+    {"−": "-", "–": "-", "’": None, "'": None, '"': None, "=": None, "%": None, "\0": None}
+)
 _SPACED_GROUPS = re.compile(r"(?<=\d)\s(?=\d{3}\b)")
+_UNIT_AFTER = re.compile(r"(?<=\d) ?([mμun]?[sV]|sec|min|m?g|bpm|°[CF]|mmHg)$", re.IGNORECASE)
+_NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # as accounting formats write it
 _NUMBER = re.compile(
     r"[-+]?((\d+|\d{1,3}(,\d{2,3})*,\d{3})(\.\d*)?|(\d+|\d{1,3}(\.\d{3})+)(,\d+)?|[.,]\d+)"
     r"(e[-+]?\d+)?",
@@ -24,7 +29,10 @@ _NOT_YET = math.inf
 
 
 def _tidy(cell: str) -> str:
-    return _SPACED_GROUPS.sub("", cell.translate(_TIDY).strip())
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
+    text = _SPACED_GROUPS.sub("", _UNIT_AFTER.sub("", text.translate(_TIDY).strip()))
+    negative = _NEGATIVE.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
 
 
 def is_missing(cell: str) -> bool:

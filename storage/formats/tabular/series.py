@@ -24,12 +24,16 @@ _MAX_SERIES = 20_000
 _MAX_MARKERS = 10_000
 
 
+class NoRateError(InputError):
+    """The table does not say how fast it was sampled."""
+
+
 def contents_of(
     sheet: Sheet,
     options: ReadOptions,
     rate_hz: float | None = None,
     start_ns: int | None = None,
-    only: Sequence[int] | None = None,
+    only: Sequence[int] = (),
 ) -> list[Content]:
     """`rate_hz` and `start_ns` are what the file says of itself, outside the table.
 
@@ -45,11 +49,11 @@ def contents_of(
     head = max(groups.values(), key=len).rows(0, _HEAD_ROWS)
     time = choose_time(sheet, head, options, rate_hz)
     if time is None and not rate_hz:
-        raise InputError(
+        raise NoRateError(
             "it has neither a time column nor a rate. Give the samples per second: --rate HZ."
         )
-    skipped = [*time_places(sheet, head), time.at if time else None]
-    places = [at for at in sheet.numbers if (at not in skipped if only is None else at in only)]
+    skipped = [] if only else [*time_places(sheet, head, options), time.at if time else None]
+    places = [at for at in sheet.numbers if at not in skipped and (not only or at in only)]
     contents: dict[str, Content] = {}
     for (subject, channel), spool in groups.items():
         content = contents.setdefault(subject, Content([], notes=[*sheet.notes], subject=subject))
@@ -60,9 +64,13 @@ def contents_of(
         if channel_at is not None and value_at is not None:
             unit = _word(sheet, sheet.text_column("unit"), spool.rows(0, 1)[0])
             columns = {value_at: Column(channel, 0, unit)}
-        base_ns = time.base_ns if time and time.dated else start_ns or 0
-        content.dated = start_ns is not None or bool(time and time.dated)
-        content.zoned = bool(time and time.zoned)
+        if start_ns is not None:
+            lead_ns = round(time.first * time.unit_ns) if time and not time.dated else 0
+            base_ns, content.dated = start_ns + lead_ns, True
+        elif time and time.dated:
+            base_ns, content.dated, content.zoned = time.base_ns, True, time.zoned
+        else:
+            base_ns = 0
         _Series(sheet, spool, columns, time, rate_hz).add_to(content, base_ns)
     if len(contents) == 1:
         return [replace(content, subject=None) for content in contents.values()]

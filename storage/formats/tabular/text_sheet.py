@@ -1,5 +1,6 @@
 """The rows of delimited text as a Sheet."""
 
+import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice, zip_longest
@@ -28,6 +29,10 @@ from storage.text import open_text
 HEAD_LINES = 1000  # looked at to find the layout; titles may take most of them
 _CHUNK_CELLS = 1 << 16
 _DROPOUT_ROWS = 4  # this many empty rows together are missing samples; fewer are spacing
+_TOTALS = re.compile(
+    r"(total|sum\w*|mean|average|median|min|max|count|end\b.*|`+):?", re.IGNORECASE
+)
+_WORD_FIRST = re.compile(r"[ \"\ufeff]*([^\W\d]|`)")
 _CUT_OFF = "The file is cut off. All before the cut is read."
 
 
@@ -152,7 +157,7 @@ class _TextTable:
                     if is_blank(line):
                         blanks += 1
                         continue
-                    if is_comment(line) or self._is_header(line):
+                    if is_comment(line) or (_WORD_FIRST.match(line) and self._is_heading(line)):
                         continue
                 if blanks:
                     missing = blanks >= _DROPOUT_ROWS
@@ -163,9 +168,11 @@ class _TextTable:
             if kept:
                 yield kept
 
-    def _is_header(self, line: str) -> bool:
-        first = self._layout.labels[0]
-        return bool(first) and line.lstrip('"\ufeff').startswith(first) and not self.sheet.words
+    def _is_heading(self, line: str) -> bool:
+        """The header once more, as in files that were joined, or a spreadsheet's totals."""
+        first = "".join(trimmed(line, self._layout.separator)[:1])
+        is_total = 0 not in self.sheet.words and bool(_TOTALS.fullmatch(first))
+        return is_total or first == self._layout.labels[0] != ""
 
     def _chunks(self) -> Iterator[Floats]:
         sheet = self.sheet

@@ -17,6 +17,9 @@ _EPOCH_S = (6e8, 4.2e9)  # 1989 to 2103: a number in here is a date, in s, ms, u
 _SPREADSHEET_DAYS = (32_000, 75_000)  # the same years in days from 1899-12-30
 _SPREADSHEET_1970 = 25_569
 _LIKELY_HZ = (7.9, 4100.0)  # under a thousandfold, so that only one of s, ms, us and ns fits
+_DECIMAL_UNITS = ("s", "ms", "us", "ns")
+_ROWS_TO_A_TIME = 20  # with more rows than this to each time, times are rounded
+_COARSEST_NS = 5 * NS  # rounded further, they no longer give the rate
 _COUNTER = re.compile(r"|samples?( (no|nr|number|index))?|index|idx|n|row|frame|unnamed 0")
 
 
@@ -40,25 +43,30 @@ class TimeColumn:
         return (times + self.clock_ns) % DAY_NS - self.clock_ns + rows[:, self.date_at]
 
 
-def time_places(sheet: Sheet, head: Floats) -> list[int]:
+def time_places(sheet: Sheet, head: Floats, options: ReadOptions) -> list[int]:
     """Every column that tells time or counts rows; none of them is a signal."""
     places = list(sheet.clocks)
-    for at in sheet.numbers:
-        label = sheet.labels[at]
-        if is_time_label(label):
-            signal = role_of(label) not in ("", "other") and not _rises(head[:, at])
-            places += [] if signal or _wanders(head[:, at]) else [at]
-        elif at == 0 and len(sheet.numbers) > 1 and role_of(label) in ("", "other"):
-            places += [at] if _rises(head[:, at]) else []
+    numbers = range(1, len(sheet.labels) + 1)
+    chosen = [find_column(word, sheet.labels, numbers) for word in options.channels.values()]
+    for at in (at for at in sheet.numbers if at not in chosen):
+        role, values = role_of(sheet.labels[at]), head[:, at]
+        if is_time_label(sheet.labels[at]):
+            is_time = not _wanders(values) and (role in ("", "other") or _rises(values))
+        elif at == 0 and len(sheet.numbers) > 1 and _rises(values):
+            is_time = not role or (role == "other" and _is_counter(sheet, at, head))
+        else:
+            is_time = False
+        places += [at] * is_time
     return sorted(places)
 
 
 def _rises(values: Floats) -> bool:
+    """Steadily, from start to end: a drifting signal also falls, or rises in fits."""
     values = values[np.isfinite(values)]
-    marks = values[:: len(values) // 12 + 1]
-    return len(values) > 2 and bool(
-        (np.diff(marks) >= 0).all() and len(set(marks)) > len(marks) / 2
-    )
+    if len(values) < 3 or np.mean(np.diff(values) >= 0) < 0.9:
+        return False
+    strides = np.diff(values[:: len(values) // 8 + 1])
+    return bool(strides.min() >= 0 and np.median(strides) > 0)
 
 
 def _wanders(values: Floats) -> bool:
@@ -74,45 +82,65 @@ def choose_time(
     said = options.time_column
     if said is not None and said.lower() == "none":
         return None
-    if said is None:
-        places = [at for at in time_places(sheet, head) if np.isfinite(head[:, at]).any()]
-        counters = [at for at in places if _is_counter(sheet, at, head)]
-        if not (places := [at for at in places if at not in counters]):
-            if counters and rate_hz and (np.diff(head[:, counters[0]]) > 0).all():
-                return TimeColumn(counters[0], NS / rate_hz, head[0, counters[0]])
-            if not counters or not options.time_unit:
-                return None
-            places = counters
-        # The finest of them; dates where they are as fine as the numbers.
-        at = max(places, key=lambda at: (_distinct(head[:, at]), at in sheet.clocks))
-    else:
-        found = find_column(said, sheet.labels, range(1, len(sheet.labels) + 1))
-        if found is None or not np.isfinite(head[:, found]).any() or found in sheet.words:
-            names = ", ".join(f"{n} '{label}'" for n, label in enumerate(sheet.labels[:12], 1))
-            raise InputError(f"--time-column: '{said}' is no column of times. It has {names}.")
-        at = found
-    if _distinct(head[:, at]) == 1 and len(head) > 20:
+    at = _found(sheet, head, options) if said is None else _named(sheet, head, said)
+    if at is None:
+        return None
+    if said is None and not options.time_unit and _is_counter(sheet, at, head):
+        usable = (np.diff(head[:, at]) > 0).all()
+        return TimeColumn(at, NS / rate_hz, head[0, at]) if usable and rate_hz else None
+    timed = head[np.isfinite(head[:, at])]
+    column = None
+    if _distinct(timed[:, at]) > 1 or len(timed) <= _ROWS_TO_A_TIME:
+        column = _of_clock(sheet, at) or _of_numbers(sheet, at, timed[:, at], options, rate_hz)
+    if column is None or _is_coarse(column.of(timed)):
         if rate_hz and said is None:
+            sheet.notes.append(f"Column {at + 1} cannot time the samples, so the rate does.")
             return None
         raise InputError(
-            f"the times in column {at + 1} do not advance; a spreadsheet may have rounded them. "
-            "Give the rate: --rate HZ."
+            f"the times in column {at + 1} are too coarse to time the samples; a spreadsheet may "
+            "have rounded them. Give the rate: --rate HZ."
         )
-    row = head[np.isfinite(head[:, at])][0]
-    column = (
-        _of_clock(sheet, at)
-        if at in sheet.clocks
-        else _of_numbers(sheet, at, head, options, rate_hz)
-    )
-    for other, clock in sheet.clocks.items():
-        if other != at and clock.dated and np.isfinite(row[other]) and clock.base_ns is not None:
-            if at in sheet.clocks and not column.dated and not clock.has_clock:
-                column.date_at, column.clock_ns = other, column.base_ns
-                column.base_ns, column.dated = column.base_ns + clock.base_ns, True
-            elif clock.has_clock and (not column.dated or said is not None):
-                column.base_ns = clock.base_ns + round(row[other] - column.of(row[None])[0])
-                column.dated, column.zoned = True, clock.zoned
+    _add_date(sheet, column, timed[:1], overrule=said is not None)
     return column
+
+
+def _found(sheet: Sheet, head: Floats, options: ReadOptions) -> int | None:
+    """The finest time: dates where they are as fine as the numbers, and a counter only if alone."""
+    return max(
+        (at for at in time_places(sheet, head, options) if _distinct(head[:, at])),
+        key=lambda at: (
+            not _is_counter(sheet, at, head),
+            _distinct(head[:, at]),
+            at in sheet.clocks,
+        ),
+        default=None,
+    )
+
+
+def _named(sheet: Sheet, head: Floats, word: str) -> int:
+    at = find_column(word, sheet.labels, range(1, len(sheet.labels) + 1))
+    if at is None or at in sheet.words or not _distinct(head[:, at]):
+        names = ", ".join(f"{n} '{label}'" for n, label in enumerate(sheet.labels[:12], 1))
+        raise InputError(f"--time-column: '{word}' is no column of times. It has {names}.")
+    return at
+
+
+def _is_coarse(times_ns: Floats) -> bool:
+    steps = np.diff(np.unique(times_ns))
+    return 0 < len(steps) < len(times_ns) / _ROWS_TO_A_TIME and steps.min() > _COARSEST_NS
+
+
+def _add_date(sheet: Sheet, column: TimeColumn, first_row: Floats, overrule: bool) -> None:
+    """Take the day, or the moment of the first row, from another column."""
+    for at, clock in sheet.clocks.items():
+        if at == column.at or not clock.dated or clock.base_ns is None:
+            continue
+        if column.at in sheet.clocks and not column.dated and not clock.has_clock:
+            column.date_at, column.clock_ns = at, column.base_ns
+            column.base_ns, column.dated = column.base_ns + clock.base_ns, True
+        elif clock.has_clock and (overrule or not column.dated) and np.isfinite(first_row[0, at]):
+            column.base_ns = clock.base_ns + round(first_row[0, at] - column.of(first_row)[0])
+            column.dated, column.zoned = True, clock.zoned
 
 
 def _distinct(values: Floats) -> int:
@@ -125,39 +153,38 @@ def _is_counter(sheet: Sheet, at: int, head: Floats) -> bool:
     named = is_time_label(sheet.labels[at]) and not _COUNTER.fullmatch(words_of(sheet.labels[at]))
     if at in sheet.clocks or named or not len(steps):
         return False
-    return (
-        bool(np.median(steps) == 1 and head[0, at] < _EPOCH_S[0])
-        or role_of(sheet.labels[at]) == "other"
-    )
+    return bool(np.median(steps) == 1 and head[0, at] < _EPOCH_S[0])
 
 
-def _of_clock(sheet: Sheet, at: int) -> TimeColumn:
-    clock = sheet.clocks[at]
-    return TimeColumn(at, 1, 0.0, clock.base_ns or 0, clock.dated, clock.zoned)
+def _of_clock(sheet: Sheet, at: int) -> TimeColumn | None:
+    clock = sheet.clocks.get(at)
+    return clock and TimeColumn(at, 1, 0.0, clock.base_ns or 0, clock.dated, clock.zoned)
 
 
 def _of_numbers(
-    sheet: Sheet, at: int, head: Floats, options: ReadOptions, rate_hz: float | None
-) -> TimeColumn:
-    values = head[np.isfinite(head[:, at]), at]
-    first, step = float(values[0]), _typical_step(values)
-    name = f"'{sheet.labels[at]}'" if sheet.labels[at] else f"column {at + 1}"
-    unit = options.time_unit or unit_of_time(sheet.units[at]) or unit_of_time(sheet.labels[at])
-    if unit is None and _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1] and step < 2e-5:
-        unit = "days"
-    for choice in ("s", "ms", "us", "ns"):
-        if unit is None and _is_epoch(first, choice) and step * UNITS_NS[choice] < 60 * NS:
-            unit = choice if choice != "s" or step < 2 else None
+    sheet: Sheet, at: int, values: Floats, options: ReadOptions, rate_hz: float | None
+) -> TimeColumn | None:
+    """None for a column that only looked like time, and does not agree with the rate."""
+    first, step, label = float(values[0]), _typical_step(values), sheet.labels[at]
+    unit = options.time_unit or unit_of_time(sheet.units[at]) or unit_of_time(label)
+    unit = unit or _unit_of_date(first, step)
+    if unit is None and rate_hz:
+        fitting = (
+            u for u, unit_ns in UNITS_NS.items() if 0.7 < step * unit_ns * rate_hz / NS < 1.4
+        )
+        unit = next(fitting, None)
+        if unit is None and step == 1:  # it counts samples
+            return TimeColumn(at, NS / rate_hz, first)
+        if unit is None and not is_time_label(label) and not options.time_column:
+            return None
     if unit is None:
-        unit = _unit_from_step(step, rate_hz, name)
-        if unit is None and rate_hz:  # it counts samples
-            return TimeColumn(at, NS / rate_hz / step, first)
-        if unit != "s" and not rate_hz:
+        name = f"'{label}'" if label else f"column {at + 1}"
+        unit = _unit_from_step(step, name)
+        if unit != "s" or not is_time_label(label):
             sheet.notes.append(
-                f"The times in {name} name no unit and are taken as {unit}. If they are not, "
-                "say so with --time-unit."
+                f"The time is taken from {name}, in {unit}. If that is wrong, give --time-unit or "
+                "--time-column."
             )
-    assert unit is not None
     if unit == "days" and _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1]:
         base_ns = round((first - _SPREADSHEET_1970) * 86_400e3) * 10**6
         return TimeColumn(at, DAY_NS, first, base_ns, dated=True)
@@ -183,16 +210,18 @@ def _typical_step(values: Floats) -> float:
     return float(np.median(spans) or spans.mean() or 1.0)
 
 
-def _unit_from_step(step: float, rate_hz: float | None, name: str) -> str | None:
-    rates = {unit: NS / (step * unit_ns) for unit, unit_ns in UNITS_NS.items()}
-    if rate_hz:
-        fitting = [unit for unit, rate in rates.items() if 0.7 < rate / rate_hz < 1.4]
-        if fitting or step == 1:
-            return fitting[0] if fitting else None
-    if step != 1:
-        for unit in ("s", "ms", "us", "ns"):
-            if _LIKELY_HZ[0] <= rates[unit] <= _LIKELY_HZ[1] and (unit == "s" or step >= 0.9):
-                return unit
+def _unit_of_date(first: float, step: float) -> str | None:
+    if _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1] and step < 2e-5:
+        return "days"
+    # A device's own clock may pass through the same numbers, but then its steps are far too long.
+    dates = (u for u in _DECIMAL_UNITS if _is_epoch(first, u) and step * UNITS_NS[u] < 2 * NS)
+    return next(dates, None)
+
+
+def _unit_from_step(step: float, name: str) -> str:
+    for unit in _DECIMAL_UNITS if step != 1 else ():
+        if _LIKELY_HZ[0] <= NS / (step * UNITS_NS[unit]) <= _LIKELY_HZ[1]:
+            return unit
     raise InputError(
         f"the times in {name} go up by {step:.3g} a row and name no unit. Give it (--time-unit s, "
         "ms, us, ns or min), or the samples per second (--rate HZ)."

@@ -19,6 +19,7 @@ _NEAR_ROWS = 64  # looked at on each side of a step: more withstands noise, but 
 _FAR_ROWS = 8192  # the most that are looked at around a long step
 _PIECE_ROWS = 256  # averaged where times wander: more is smoother, fewer follows them closer
 _SLOW_NS = 0.3 * NS  # rows further apart are readings, which keep their own times
+_MAX_STALL_NS = 2 * NS  # the longest delay in delivery that is expected to be made up
 _MAX_BACK_NS = 2 * NS  # further back is a reset clock or a second recording, not jitter
 _MAX_GAP_NS = 31 * 86_400 * NS  # longer is a wrong time; each window of a gap costs a row
 _APART_NS = 1000  # between rows that share a time
@@ -51,7 +52,7 @@ def fit_timeline(spool: Spool, hint_hz: float | None = None) -> Timeline:
     if last_ns <= 0 or not (steps > 0).any():
         return as_written
     period_ns, gaps = _period_and_gaps(spool, steps)
-    long_ns = np.percentile(steps[steps > 0], 90)
+    long_ns = steps[steps <= _MAX_STALL_NS].max(initial=0)  # a piece must span several of them
     fit = _Fit(spool, gaps, period_ns, int(np.clip(8 * long_ns / period_ns, _PIECE_ROWS, 1 << 16)))
     if fit.period_ns > _SLOW_NS and (fit.noise_ns > 0.01 * fit.period_ns or len(gaps) > 2):
         return as_written
@@ -100,7 +101,7 @@ def _period_and_gaps(spool: Spool, steps: Floats) -> tuple[float, Times]:
         return period_ns, _gaps(spool, period_ns)[0]
     # Short steps make up for long ones, so only the mean tells the period. Gaps that are still in
     # it make it too long; each round finds more of them.
-    limit_ns = max(3 * float(np.percentile(steps[steps > 0], 90)), 2 * NS)
+    limit_ns = max(3 * float(np.percentile(steps[steps > 0], 90)), _MAX_STALL_NS)
     sums = [(s[s <= limit_ns].sum(), np.sum(s <= limit_ns)) for _, s in _steps(spool)]
     total_ns, count = np.sum(sums, axis=0)
     period_ns = max(float(total_ns / count), 1.0)
@@ -188,7 +189,7 @@ class _Fit:
         offsets -= offsets[np.argmax(self._ends - starts)]
         skipped = np.rint(offsets / period_ns)
         aside = offsets - skipped * period_ns
-        aside[np.abs(aside) <= 2 * self.scatter_ns + 1e-3 * period_ns] = 0
+        aside[np.abs(aside) <= 3 * self.scatter_ns + 1e-3 * period_ns] = 0
         skipped, aside = skipped - skipped[0], np.rint(aside - aside[0])
 
         def place(first: int, times: Floats) -> Times:
