@@ -16,7 +16,7 @@ from nodes.breathing.modulations import (
     RATE_HZ,
     Modulations,
 )
-from nodes.breathing.rhythm import RhythmTest, is_mirrored
+from nodes.breathing.rhythm import Rhythm, RhythmTest, is_mirrored
 from nodes.breathing.spectra import RATES_BPM, Bases, Complexes
 from nodes.breathing.tracker import Tracker, likeliest_path
 
@@ -36,8 +36,7 @@ _FAR_BPM = 10.0  # an error beyond this is no worse
 class Estimate:
     rate_bpm: float
     doubt: float  # grows with the error to be expected
-    rhythmic: bool
-    depth: float  # of the deepest modulation, as a share of the quantity modulated
+    rhythm: Rhythm
     waveform: Floats  # at `RATE_HZ`; its sign is arbitrary
     spectrum: Floats  # at `RATES_BPM`
 
@@ -47,6 +46,7 @@ class Estimator:
 
     def __init__(self) -> None:
         self._last_s = -math.inf
+        self._mirrored = False
         self._agreement = np.ones(len(_TRUST))
         self._mixer = Mixer(_ROWS)
         self._background = Background(len(_TRUST))
@@ -89,19 +89,22 @@ class Estimator:
         demodulated = stack @ (carrier[:, None] * bases.smoother)
         envelope = _joint_envelope(demodulated[: len(series)], trust)
         rate_bpm = _counted(rates, envelope)
+        doubt, mirrored = _doubt(chances, path, fused[:-1], envelope), False
         if ppg and 60 / interval_s - rate_bpm < RATES_BPM[-1]:
             cycle = demodulated[len(series) + 1 : len(series) + PPG_ROWS] @ envelope.conj()
-            if is_mirrored(cycle, rate_bpm, interval_s):
+            if mirrored := is_mirrored(cycle, rate_bpm, interval_s):
                 rate_bpm = ppg.heart_bpm - rate_bpm
+        if mirrored != self._mirrored and elapsed_s < math.inf:
+            doubt = math.inf  # the two readings lie far apart: wait for a second window
+        self._mirrored = mirrored
 
         self._mixer.learn(rows, demodulated[len(series) :], rows_at, keep)
         agreement = spectra[:, :-1].reshape(len(trust), -1) @ chances.ravel() / len(chances)
         usual = self._agreement[series_at]
         usual += (1 - math.exp(-min(step_s, 10) / _AGREEMENT_MEMORY_S)) * (agreement - usual)
-        rhythmic, depth = self._rhythm(sources, start_s + bases.time_s, angles, elapsed_s)
-        doubt = _doubt(chances, path, fused[:-1], envelope)
+        rhythm = self._rhythm(sources, start_s + bases.time_s, angles, elapsed_s)
         waveform = (envelope * carrier.conj()).real
-        return Estimate(rate_bpm, doubt, rhythmic, depth, waveform, fused[-1])
+        return Estimate(rate_bpm, doubt, rhythm, waveform, fused[-1])
 
 
 def _emphasised(rows: Floats) -> Floats:

@@ -74,7 +74,9 @@ class HarmonicLock:
         triples += triple
         sizes *= keep
         sizes += np.abs(triple)
-        steady = np.vecdot(triples, triples, axis=0).real / (np.vecdot(sizes, sizes, axis=0) + 1e-99)
+        steady = np.vecdot(triples, triples, axis=0).real / (
+            np.vecdot(sizes, sizes, axis=0) + 1e-99
+        )
         pair = trust @ np.abs(once * twice[:count]) / _FULL_PAIR
         return np.asarray(np.minimum(steady * pair, 1) * _HAS_DOUBLE)
 

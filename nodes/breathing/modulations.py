@@ -20,6 +20,10 @@ _STEP_LIMIT, _INTERVAL_STEP_LIMIT = 2.5, 3.75
 _BRIDGED = 0.5  # share kept of a step across unusable beats: part breathing, part disturbance
 _ARCH = np.cos(2 * np.pi * (np.arange(CYCLE_POINTS) + 0.5) / CYCLE_POINTS) / CYCLE_POINTS
 _ECG_VIEWS = np.eye(ECG_ROWS)[[0, 1, 3]]
+# For each view, the depth of modulation below which it counts for less and less as proof of
+# breathing. An uneven heartbeat, sampling and rounding leave least trace in the pulse's level.
+_PPG_SHALLOW = np.array([0.045, 0.018, 0.045, 0.045])
+_ECG_SHALLOW = np.array([0.045, 0.018, 0.018])
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -33,6 +37,7 @@ class Modulations:
     heart_bpm: float  # the mean
     beat_times_s: Floats
     beat_views: Floats  # the views at each beat, before interpolation
+    shallow: Floats
 
 
 def of_pulse(pulse: Pulse, grid_s: Floats) -> Modulations:
@@ -45,7 +50,9 @@ def of_pulse(pulse: Pulse, grid_s: Floats) -> Modulations:
     views[1, 1:] = 1 / CYCLE_POINTS
     views[2, 1:] = typical / (typical @ typical)
     views[3, 1:] = _ARCH - (typical @ _ARCH) * views[2, 1:]
-    return _evenly(pulse.time_s, pulse.interval_s, pulse.cycles / height, views, grid_s)
+    return _evenly(
+        pulse.time_s, pulse.interval_s, pulse.cycles / height, views, _PPG_SHALLOW, grid_s
+    )
 
 
 def of_ecg(beats: Beats, usable: Mask, grid_s: Floats) -> Modulations:
@@ -53,11 +60,11 @@ def of_ecg(beats: Beats, usable: Mask, grid_s: Floats) -> Modulations:
     sizes = np.array([beats.features[name][usable] for name in ("amplitude", "slope", "area")]).T
     sizes /= np.abs(sizes).sum(axis=0) / len(sizes) + 1e-300
     intervals = beats.features["interval_s"][usable]
-    return _evenly(beats.time_s[usable], intervals, sizes, _ECG_VIEWS, grid_s)
+    return _evenly(beats.time_s[usable], intervals, sizes, _ECG_VIEWS, _ECG_SHALLOW, grid_s)
 
 
 def _evenly(
-    time_s: Floats, intervals: Floats, sizes: Floats, views: Floats, grid_s: Floats
+    time_s: Floats, intervals: Floats, sizes: Floats, views: Floats, shallow: Floats, grid_s: Floats
 ) -> Modulations:
     interval_s = median(intervals.tolist())
     steps = np.zeros((len(time_s), 1 + sizes.shape[1]))
@@ -76,4 +83,6 @@ def _evenly(
     rows = (values[before] + (places - before)[:, None] * steps[before + 1]).T
     present = np.abs(grid_s - time_s[(places + 0.5).astype(np.intp)]) < 1.2 * interval_s
     heart_bpm = float(60 * len(intervals) / intervals.sum())
-    return Modulations(rows, views, present, interval_s, heart_bpm, time_s, views @ values.T)
+    return Modulations(
+        rows, views, present, interval_s, heart_bpm, time_s, views @ values.T, shallow
+    )

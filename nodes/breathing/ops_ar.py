@@ -9,7 +9,6 @@ from bus.records import Floats
 from nodes.breathing import modulations
 from nodes.breathing.estimator import Estimate, Estimator
 from nodes.breathing.modulations import RATE_HZ, Modulations
-from nodes.breathing.rhythm import SHALLOW
 from nodes.breathing.spectra import RATES_BPM, bases_for
 from nodes.core import WindowCore
 from nodes.frame import Frame, Window
@@ -19,7 +18,8 @@ from nodes.pulse.snr_check import QUALITY_NOTE
 
 _SHORTEST_WINDOW_S = 15.0
 _LOWEST_BPM, _HIGHEST_BPM = 4.5, 62.0  # 5 to 60, with room for the error
-_EVEN_DOUBT = 1.3  # at which a rate is as often more than 2 a minute off as not
+# The doubt at which a rate is as often within 2 a minute as not, and how fast that chance falls.
+_EVEN_DOUBT, _STEEPNESS = 1.2, 1.3
 _NOISY_DB = 16.0  # below it noise adds doubt: artifacts can have a rhythm of their own
 _CLEAN_DB, _CLEAN_SHARE = 10.0, 0.8  # what a pulse needs before its lack of rhythm means anything
 _PPG_FAULTS = ("gap", "no_signal", "motion", "low_snr")
@@ -27,7 +27,7 @@ _PPG_FAULTS = ("gap", "no_signal", "motion", "low_snr")
 
 class OpsArSettings(Options):
     min_confidence: float = Field(
-        0.5, ge=0, le=1, description="Rates with a lower `resp_confidence` are withheld"
+        0.4, ge=0, le=1, description="Rates with a lower `resp_confidence` are withheld"
     )
 
 
@@ -75,8 +75,8 @@ class OpsAr(WindowCore[OpsArSettings]):
         window.notes["resp_spectrum"] = (RATES_BPM, estimate.spectrum)
         snr_db = pulse.snr_db if ppg and not ecg else None
         noise = 0.0 if snr_db is None else 10 ** ((_NOISY_DB - snr_db) / 10)
-        confidence = round(1 / (1 + (estimate.doubt * (1 + noise) / _EVEN_DOUBT) ** 2), 2)
-        if not estimate.rhythmic:
+        confidence = round(1 / (1 + (estimate.doubt * (1 + noise) / _EVEN_DOUBT) ** _STEEPNESS), 2)
+        if estimate.rhythm != "present":
             row["resp_status"] = _why_none(estimate, ppg, ecg, snr_db)
         elif confidence < self.settings.min_confidence or not (
             _LOWEST_BPM <= estimate.rate_bpm <= _HIGHEST_BPM
@@ -98,7 +98,7 @@ def _why_none(
     """`no_rhythm` only for clean, calm beats: breathing can hide among erratic ones."""
     covered = max(source.present.mean() for source in (ppg, ecg) if source) >= _CLEAN_SHARE
     clean = covered and (snr_db is None or snr_db >= _CLEAN_DB)
-    return "no_rhythm" if clean and estimate.depth < 2 * SHALLOW else "low_snr"
+    return "no_rhythm" if clean and estimate.rhythm == "absent" else "low_snr"
 
 
 def _ecg_modulations(window: Window, quality: Quality, grid_s: Floats) -> Modulations | str:
@@ -108,6 +108,8 @@ def _ecg_modulations(window: Window, quality: Quality, grid_s: Floats) -> Modula
         return "no_signal"
     if all(np.isnan(lead.values).any() for lead in leads):
         return "gap"
+    if quality.moving:
+        return "motion"
     usable = beats.clean & at_times(quality.still, beats, window)
     covered_s = beats.features["interval_s"][usable].sum()
     if (

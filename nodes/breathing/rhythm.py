@@ -1,6 +1,7 @@
 """Whether the rhythm that was tracked is really there, and really at that rate."""
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -9,16 +10,17 @@ from nodes.breathing.modulations import Modulations
 from nodes.breathing.spectra import Complexes
 from nodes.pulse.detector import cycle_times_s
 
-# Modulation shallower than this counts for less and less: sampling and rounding alone can make a
-# perfectly regular ripple of a few tenths of a percent.
-SHALLOW = 0.025
-# Power of the rhythm over the beat-to-beat noise that it needs. The best of all rates in pure
-# noise reaches about 8, before the discount for shallowness. Higher withholds weak real breathing.
-_NEEDED = 6.0
-_NEEDED_NOW = 2.0  # by this window alone, so that a breath hold shows at once
-_CAP = 60.0  # of what one window adds to the running level
-_MEMORY_S = 20.0
-_MIRROR_SHARE, _MIRROR_RATIO = 0.35, 4.0
+Rhythm = Literal["present", "unclear", "absent"]
+
+# The rhythm's power over the beat-to-beat noise, discounted if it is shallow, must lately have
+# reached this. Higher withholds weak real breathing; lower finds breathing in an uneven pulse.
+_NEEDED = 3.0
+_NEEDED_NOW = 1.0  # by this window alone, so that a breath hold shows at once
+_CERTAIN = 60.0  # one window that shows this much needs no others, and counts for no more
+_CALM_DEPTH = 0.05  # deeper modulation without a rhythm is disturbance, or erratic breathing
+_MEMORY_S = 35.0
+# How much better an alias must explain the beats' shapes, and what share of their modulation.
+_MIRROR_RATIO, _MIRROR_SHARE = 8.0, 0.7
 
 
 class RhythmTest:
@@ -30,16 +32,20 @@ class RhythmTest:
 
     def __call__(
         self, sources: list[Modulations], time_s: Floats, angles: Floats, elapsed_s: float
-    ) -> tuple[bool, float]:
-        """Whether there is a rhythm with these phase `angles`, and the deepest modulation at it."""
-        strength, depth = np.max([_strength(s, time_s, angles) for s in sources], axis=0).tolist()
+    ) -> Rhythm:
+        """Whether the beats show a rhythm with these phase `angles`."""
+        strength, depth = map(
+            max, zip(*(_strength(s, time_s, angles) for s in sources), strict=True)
+        )
         keep = math.exp(-elapsed_s / _MEMORY_S)
-        self._level = keep * self._level + math.log(min(strength, _CAP) + 1)
+        self._level = keep * self._level + math.log(min(strength, _CERTAIN) + 1)
         self._weight = keep * self._weight + 1
         # One window is more easily fooled than several, and must show more.
-        needed = math.log(_NEEDED) + 0.5 / self._weight**2
-        found = self._level / self._weight > needed or strength >= _CAP
-        return found and strength > _NEEDED_NOW, depth
+        needed = math.log(_NEEDED + 1) + 0.5 / self._weight**2
+        found = self._level / self._weight > needed or strength >= _CERTAIN
+        if found and strength > _NEEDED_NOW:
+            return "present"
+        return "absent" if strength < _NEEDED and depth < _CALM_DEPTH else "unclear"
 
 
 def _strength(source: Modulations, time_s: Floats, angles: Floats) -> tuple[float, float]:
@@ -55,7 +61,8 @@ def _strength(source: Modulations, time_s: Floats, angles: Floats) -> tuple[floa
     steps = rest[:, 1:] - rest[:, :-1]
     power = np.vecdot(fit, fit)
     ratio = power * count**2 / (np.vecdot(steps, steps) + 1e-30)
-    return (ratio * power / (power + SHALLOW**2)).max(), math.sqrt(power.max())
+    strength = ratio * power / (power + source.shallow**2)
+    return float(strength.max()), math.sqrt(power.max())
 
 
 def is_mirrored(cycle: Complexes, rate_bpm: float, interval_s: float) -> bool:

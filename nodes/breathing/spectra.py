@@ -41,7 +41,9 @@ class Bases:
         centres = centres.astype(np.intp)
         self.time_s: Floats = (samples + 0.5) / RATE_HZ
         self.centres_s: Floats = self.time_s[centres]
-        self.to_samples: Floats = np.array([np.interp(samples, centres, e) for e in np.eye(segments)])
+        self.to_samples: Floats = np.array(
+            [np.interp(samples, centres, e) for e in np.eye(segments)]
+        )
         self.to_segments: Floats = self.to_samples / self.to_samples.sum(axis=1, keepdims=True)
         spans = _SPAN_S * RATE_HZ * np.sqrt(np.maximum(12 / RATES_BPM, 1))  # slow breaths need more
         reach = np.arange(-int(spans[0] / 2), int(spans[0] / 2) + 1)

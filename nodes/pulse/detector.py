@@ -35,7 +35,8 @@ _SHARE = np.interp(
 )
 _TAPER = np.hanning(2 * _TICK) / np.hanning(2 * _TICK).sum()  # a hard edge would cut pulses in two
 _POLARITY_MEMORY = 0.85  # per tick: longer rides out artifacts, shorter follows a moved sensor
-_POLARITY_MARGIN = 0.12  # skewness needed to turn over, so that symmetric pulses stay as they are
+_POLARITY_MARGIN = 0.35  # skewness needed to turn over, so that symmetric pulses stay as they are
+_UNDECIDED_TICKS = 3  # at first the slightest skewness decides
 _MATCHED = 16  # slopes that are compared with the recent beats': up to 0.32 s after the upstroke
 _RECENT = 7  # beats that a new one is compared with
 MIN_MATCH = 0.86  # correlation with the recent beats' shape
@@ -55,6 +56,7 @@ class PulseDetector:
         self._held = np.full(_HELD, np.nan)
         self._skewness = 0.0
         self._polarity = 1.0
+        self._ticks = 0  # with a signal
         self._last_s = -np.inf
         self._forms = np.zeros((_RECENT, _MATCHED - 2))
         self._sizes: deque[float] = deque(maxlen=_RECENT)
@@ -87,7 +89,10 @@ class PulseDetector:
         polarities = []
         for skew in skews.tolist():
             self._skewness = _POLARITY_MEMORY * self._skewness + (1 - _POLARITY_MEMORY) * skew
-            if self._skewness * self._polarity < -_POLARITY_MARGIN:
+            self._ticks += skew != 0
+            if self._skewness * self._polarity < -_POLARITY_MARGIN * (
+                self._ticks > _UNDECIDED_TICKS
+            ):
                 self._polarity = -self._polarity
             polarities.append(self._polarity)
         return polarities

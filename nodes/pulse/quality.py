@@ -19,13 +19,17 @@ Mask = NDArray[np.bool_]
 FEWEST_BEATS = 4
 _NO_PULSE_DB = -20.0
 _MIN_FIT = 0.75  # share of a usable beat's energy that the typical beat explains
+_MOVING_S = 5  # movement this long at a window's end is no short artifact
 _STIRRING = 0.3  # of `max_motion_g`: movement that takes the blame for a noisy pulse
 # A second that spends this share at the signal's extremes is saturated. Less would refuse monitors'
 # pulses, which often rest on a rail between beats and still show breathing.
 _SATURATED = 0.9
-# Running adds a regular artifact that still looks like a pulse, so a window also fails if it is
-# this much noisier or larger than the wearer's usual, unless it is very clean all the same.
-_SNR_DROP_DB, _CLEAN_DB, _GROWTH_DB = 7.0, 21.0, 9.0
+_MIN_STEPS = 2.0  # a pulse lower than this many steps of the converter is rounded drift
+# Running adds a regular artifact that still looks like a pulse. So a window also fails if it is
+# this much noisier than the wearer's usual and not clean all the same, or if a much larger wave
+# at another pace has taken over (both as natural logarithms).
+_SNR_DROP_DB, _CLEAN_DB = 7.0, 21.0
+_GROWTH, _PACE_CHANGE = 0.7, 0.15
 _USUAL_S, _UNUSUAL_S = 90.0, 240.0  # how fast "usual" follows windows that pass, and that do not
 _CHANNEL_MARGIN_DB = 3.0  # by which a channel must beat the one in use
 _LEVEL_AND_TREND = np.linalg.qr(np.vander(np.arange(CYCLE_POINTS), 2))[0]
@@ -64,6 +68,11 @@ class Quality:
     still: Mask
     min_usable: float
 
+    @property
+    def moving(self) -> bool:
+        """Whether the window ends in movement: its rate would be read as the present one."""
+        return _ends_moving(self.still)
+
 
 class Judge:
     """Judges one subject's windows in turn, staying with a channel until another is better."""
@@ -71,7 +80,7 @@ class Judge:
     def __init__(self, settings: QualitySettings) -> None:
         self._settings = settings
         self._channel = ""
-        self._usual: dict[str, tuple[float, float, float]] = {}  # when, SNR and size in dB
+        self._usual: dict[str, tuple[float, Floats]] = {}  # when it was updated, and what it is
 
     def __call__(self, window: Window) -> Quality:
         settings = self._settings
@@ -83,7 +92,8 @@ class Judge:
         ]
         pulse = max(pulses, key=self._rank, default=Pulse("no_signal"))
         stirring = np.count_nonzero(motion_g > _STIRRING * settings.max_motion_g) / len(still)
-        if pulse.reason == "low_snr" and (stirring > 0.25 or not still.all()):
+        to_blame = pulse.reason == "low_snr" and (stirring > 0.25 or not still.all())
+        if to_blame or (pulse.reason is None and _ends_moving(still)):
             pulse = Pulse("motion", pulse.snr_db)
         self._channel = pulse.channel or self._channel
         return Quality(pulse, still, settings.min_usable)
@@ -111,36 +121,52 @@ class Judge:
         if gap:
             return Pulse("gap", snr_db)
         at_rail = _rail_shares(values, low, high, len(still))
-        usable = beats.clean & (fits >= _MIN_FIT) & at_times(still & (at_rail < _SATURATED), beats, window)
+        usable = (
+            beats.clean
+            & (fits >= _MIN_FIT)
+            & at_times(still & (at_rail < _SATURATED), beats, window)
+        )
         settings = self._settings
         if (
             np.count_nonzero(usable) < FEWEST_BEATS
             or intervals[usable].sum() < settings.min_usable * length_s
             or snr_db < settings.min_snr_db
         ):
-            off = np.count_nonzero(at_rail >= _SATURATED) > (1 - settings.min_usable) / 2 * len(still)
+            off = np.count_nonzero(at_rail >= _SATURATED) > (1 - settings.min_usable) / 2 * len(
+                still
+            )
             return Pulse("no_signal" if off else "low_snr", snr_db)
         name, cycles = raw.channel.name, cycles[usable]
-        if self._unusual(name, window.end_s, snr_db, cycles):
+        typical = (cycles.sum(axis=0) / len(cycles)).tolist()
+        height = max(typical) - min(typical)
+        if height < _MIN_STEPS * _smallest_step(values):
+            return Pulse("no_signal", snr_db)
+        if self._unusual(name, window.end_s, snr_db, height, median(timed)):
             return Pulse("low_snr", snr_db)
         return Pulse(None, snr_db, name, beats.time_s[usable], intervals[usable], cycles)
 
-    def _unusual(self, name: str, now_s: float, snr_db: float, cycles: Floats) -> bool:
+    def _unusual(
+        self, name: str, now_s: float, snr_db: float, height: float, interval_s: float
+    ) -> bool:
         """Compare a window with the channel's usual, and move that towards it."""
-        typical = cycles.sum(axis=0).tolist()
-        size_db = 20 * math.log10((max(typical) - min(typical)) / len(cycles) + 1e-300)
-        then_s, usual_snr_db, usual_size_db = self._usual.get(name, (now_s, snr_db, size_db))
-        unusual = (
-            snr_db < min(usual_snr_db - _SNR_DROP_DB, _CLEAN_DB)
-            or size_db > usual_size_db + _GROWTH_DB
+        now = np.array(
+            (min(snr_db, _CLEAN_DB + _SNR_DROP_DB), math.log(height), math.log(interval_s))
         )
+        then_s, usual = self._usual.get(name, (now_s, now))
+        cleaner_db, growth, slowing = (change := now - usual).tolist()
+        unusual = cleaner_db < -_SNR_DROP_DB or (growth > _GROWTH and abs(slowing) > _PACE_CHANGE)
         step = 1 - math.exp(-min(now_s - then_s, 30) / (_UNUSUAL_S if unusual else _USUAL_S))
-        self._usual[name] = (
-            now_s,
-            usual_snr_db + step * (snr_db - usual_snr_db),
-            usual_size_db + step * (size_db - usual_size_db),
-        )
-        return unusual
+        self._usual[name] = (now_s, usual + step * change)
+        return bool(unusual)
+
+
+def _ends_moving(still: Mask) -> bool:
+    return not still[-_MOVING_S:].any()
+
+
+def _smallest_step(values: Floats) -> float:
+    steps = np.abs(values[1:] - values[:-1])
+    return float(steps[steps > 0].min())
 
 
 def at_times(by_second: Mask, beats: Beats, window: Window) -> Mask:
