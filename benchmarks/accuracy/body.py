@@ -66,7 +66,7 @@ def _events(data: Path) -> str:
         alerts = ", ".join(f"{count} `{rule}`" for rule, count in sorted(counts.items()))
         lines.append((name, f"{hours:.1f}", *(falls if moving else ("", "")), alerts or "none"))
     return (
-        "### Falls and alerts where none is expected\n\n"
+        "### Falls and alerts on real recordings\n\n"
         "The default graph and rules on PPG, ECG and accelerometer. The treadmill sets hold no "
         "falls; their sensors are on the wrist, with the mounting left to `learn`.\n\n"
         + table(("Set", "Hours", "Falls", "Going down", "Alerts raised"), lines)

@@ -53,7 +53,7 @@ def test_the_manual_has_the_default_rules_as_they_are():
         (line,) = re.findall(rf"^\| `{rule.name}` \| `{rule.measure}` \|(.*)", page, re.MULTILINE)
         limit = rule.above or rule.below
         numbers = [limit, rule.hysteresis] if limit else []
-        assert [float(n) for n in re.findall(r"[\d.]+", line)] == [
+        assert [float(n) for n in re.findall(r"\d[\d.]*", line)] == [
             *numbers,
             rule.hold_s,
             rule.clear_s,
