@@ -231,6 +231,8 @@ class DeviceSource(Source):
         for event in batch.events:
             if event.state == "rate":
                 log.warning("%s", event.text)
+        if len(self._packets) == MAX_WAITING_PACKETS:
+            log.warning("%s: only its last %d raw packets fitted.", self._name, len(self._packets))
         self._update_status(batch)
         batch = replace(batch, events=(*self._events, *batch.events), packets=tuple(self._packets))
         self._events.clear()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bus.limits import MAX_RATE_HZ
 from bus.records import NS, Block, Channel, Event
 from gateway.device_clock import DeviceClock
 from gateway.devices.decoder import Run, Timing
@@ -238,7 +239,7 @@ class StreamClock:
         return self._sent_ns + round(spacing_ns), spacing_ns
 
     def _check_rate(self, clock: DeviceClock, run: Run, at_ns: int) -> None:
-        measured_hz = NS / self._period_ns / (1 + clock.slope)
+        measured_hz = min(NS / self._period_ns / (1 + clock.slope), MAX_RATE_HZ)
         # While the clock is unsure, only an error that would make spacing look like gaps counts.
         if abs(measured_hz / self.rate_hz - 1) > min(RATE_TOLERANCE + 2 * clock.slope_error, 0.3):
             near = abs(measured_hz / self.nominal_hz - 1) < RATE_TOLERANCE / 2

@@ -39,7 +39,7 @@ def command(
         logging.getLogger("breathline.devices").setLevel(logging.ERROR)  # the findings say it all
 
     async def report() -> list[str]:
-        levels = []
+        levels: list[str] = []
         async for finding in check_up(settings, out, wait):
             print(f"{finding.level:9}{finding.about:8} {finding.text}", flush=True)
             levels.append(finding.level)

@@ -50,7 +50,7 @@ def explain_packet(profile: str, data: bytes, source: str | None = None) -> dict
 
 
 def _source(profile: str, given: str) -> str:
-    known = [*(decoder_of(profile).sources or [SERIAL]), BATTERY_LEVEL]
+    known: list[str] = [*(decoder_of(profile).sources or [SERIAL]), BATTERY_LEVEL]
     start = given.lower().removeprefix("0x")
     if re.fullmatch("[0-9a-f]{4}", start) and sig_uuid(int(start, 16)) in known:
         return sig_uuid(int(start, 16))

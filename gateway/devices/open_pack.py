@@ -212,6 +212,8 @@ def _parse_channel(line: str) -> Channel:
     rate_fits = numbers[0] == 0 or 0.001 <= numbers[0] <= MAX_RATE_HZ
     if not (rate_fits and numbers[1] and all(map(math.isfinite, numbers))):
         raise PacketError(f"{line[:80]!r} has a rate, scale or offset out of range")
+    if len(unit) > 32 or len(label) > 80 or not (unit + label).isprintable():
+        raise PacketError(f"the unit or label of {name} is too long, or not plain text")
     if unit != FIXED_UNITS.get(kind, unit):
         raise PacketError(f"the unit of {name} must be {FIXED_UNITS[kind]}")
     return Channel(name, cast(Kind, kind), numbers[0], unit, numbers[1], numbers[2], label)

@@ -81,6 +81,7 @@ def gaps_s(taken, name="ecg"):
 )
 def test_four_hours_stay_within_ten_milliseconds(timing, rate_hz, count, ppm):
     taken = play(packets(4 * 3600, rate_hz, count, ppm=ppm, timing=timing), timing, 10)
+    print(f"{timing}: worst error {worst_error_s(taken) * 1000:.1f} ms")
     assert worst_error_s(taken) < 0.010
     assert not taken.gaps("ecg")
     assert taken.timeline.drift_ppm == pytest.approx(ppm, abs=3)
