@@ -25,8 +25,9 @@ from nodes.breathing.tracker import Tracker, likeliest_path
 _MEMORY_S, _AGREEMENT_MEMORY_S, _LONGEST_STEP_S = 60.0, 45.0, 30.0
 _EMPHASIS = 0.9  # of the last sample, taken off: drift and slow waves dwarf breathing otherwise
 # Series in order: the pulse's views, the learnt mixtures, the ECG's views. Either source alone is
-# then a slice. The pulse's interval and level show breathing most often, and count double.
-_TRUST = np.array([2.0, 2.0] + [1.0] * (PPG_VIEWS - 2 + MIXTURES + ECG_VIEWS))
+# then a slice. The pulse's interval and level show breathing most often, and count double;
+# the ECG's interval mostly repeats the pulse's, and counts half.
+_TRUST = np.array([2, 2] + [1] * (PPG_VIEWS - 2 + MIXTURES) + [0.5] + [1] * (ECG_VIEWS - 1))
 _ROWS = PPG_ROWS + ECG_ROWS
 _RADIANS = 2 * np.pi / 60 / RATE_HZ  # a sample, at one breath a minute
 _FAR_BPM = 10.0  # an error beyond this is no worse
@@ -86,7 +87,7 @@ class Estimator:
         rates = path @ bases.to_samples
         angles = _RADIANS * rates.cumsum()
         carrier = np.exp(-1j * angles)
-        demodulated = stack @ (carrier[:, None] * bases.smoother)
+        demodulated = bases.demodulated(stack, carrier)
         envelope = _joint_envelope(demodulated[: len(series)], trust)
         rate_bpm = _counted(rates, envelope)
         doubt, mirrored = _doubt(chances, path, fused[:-1], envelope), False

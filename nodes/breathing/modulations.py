@@ -23,7 +23,7 @@ _ECG_VIEWS = np.eye(ECG_ROWS)[[0, 1, 3]]
 # For each view, the depth of modulation below which it counts for less and less as proof of
 # breathing. An uneven heartbeat, sampling and rounding leave least trace in the pulse's level.
 _PPG_SHALLOW = np.array([0.045, 0.018, 0.045, 0.045])
-_ECG_SHALLOW = np.array([0.045, 0.018, 0.018])
+_ECG_SHALLOW = np.array([0.045, 0.012, 0.012])
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -3,8 +3,12 @@
 A model is x[n] = sum of a[k] * x[n - 1 - k]. Leading axes of every array are a batch.
 """
 
+from functools import lru_cache
+from itertools import pairwise
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dposv
 
 from bus.records import Floats
 
@@ -21,30 +25,45 @@ def lag_gram(series: Floats, order: int, *, padded: bool = False) -> Floats:
     """
     if padded:
         series = np.concatenate((np.zeros((*series.shape[:-1], order)), series), axis=-1)
-    lags = np.ascontiguousarray(sliding_window_view(series, order + 1, axis=-1))
-    backward: Floats = lags.swapaxes(-1, -2) @ lags
-    forward = backward[..., ::-1, ::-1]
-    return forward if padded else forward + backward
+    lags = series.take(_lag_places(series.shape[-1], order), axis=-1)
+    forward: Floats = lags @ lags.swapaxes(-1, -2)
+    return forward if padded else forward + forward[..., ::-1, ::-1]
+
+
+@lru_cache(maxsize=16)
+def _lag_places(count: int, order: int) -> NDArray[np.intp]:
+    return np.arange(order, count) - np.arange(order + 1)[:, None]
 
 
 def ops_fit(gram: Floats) -> Floats:
     """The coefficients of lags 1 and up, from `lag_gram`; those that OPS discards are zero."""
-    energy = np.einsum("...ii->...", gram)[..., None, None]
-    gram = gram / np.where(energy > 0, energy, 1.0)
-    normal, target = gram[..., 1:, 1:] + _RIDGE * np.eye(gram.shape[-1] - 1), gram[..., 1:, 0]
-    lag_energy = np.einsum("...ii->...i", normal)
-    unexplained = np.einsum("...ii->...i", np.linalg.cholesky(normal)) ** 2
-    independent = unexplained > _INDEPENDENT * lag_energy
-    distance = _solve_for(independent, normal, target) ** 2 * lag_energy
-    ranked = np.sort(distance, axis=-1)
-    # Of all the drops the last one counts, which in rising order is the first.
-    drops = (ranked[..., :-1] > 0) & ((1 + DROP) * ranked[..., :-1] <= ranked[..., 1:])
-    cut = np.where(drops, ranked[..., :-1], np.inf).min(axis=-1, keepdims=True, initial=np.inf)
-    return _solve_for(distance > np.where(np.isfinite(cut), cut, 0.0), normal, target)
+    order = gram.shape[-1] - 1
+    grams = gram.reshape(-1, order + 1, order + 1)
+    unit = np.eye(order)
+    ridge = _RIDGE * grams.trace(axis1=1, axis2=2) + 1e-300
+    normal, target = grams[:, 1:, 1:] + ridge[:, None, None] * unit, grams[:, 1:, 0]
+    energy = normal.diagonal(axis1=1, axis2=2)
+    factors, full = zip(
+        *(dposv(*pair)[:2] for pair in zip(normal, target, strict=True)), strict=True
+    )
+    # A Cholesky pivot is what is left of a lag once the earlier ones are projected out.
+    independent = np.array([factor.diagonal() for factor in factors]) ** 2 > _INDEPENDENT * energy
+    first = np.array(full) if independent.all() else _solve_for(independent, normal, target, unit)
+    distance = first * first * energy
+    cuts = np.array([_last_drop(distances) for distances in distance.tolist()])
+    kept = _solve_for(distance > cuts[:, None], normal, target, unit)
+    return kept.reshape(*gram.shape[:-2], order)
 
 
-def _solve_for(kept: np.ndarray, normal: Floats, target: Floats) -> Floats:
+def _last_drop(distances: list[float]) -> float:
+    """The largest distance that is discarded. In rising order the last drop comes first."""
+    for smaller, larger in pairwise(sorted(distances)):
+        if 0 < (1 + DROP) * smaller <= larger:
+            return smaller
+    return 0.0
+
+
+def _solve_for(kept: NDArray[np.bool_], normal: Floats, target: Floats, unit: Floats) -> Floats:
     """Least squares over the kept lags alone."""
-    both = kept[..., :, None] & kept[..., None, :]
-    reduced = np.where(both, normal, np.eye(kept.shape[-1]))
-    return np.asarray(np.linalg.solve(reduced, (target * kept)[..., None])[..., 0], np.float64)
+    reduced = np.where(kept[:, :, None] & kept[:, None, :], normal, unit)
+    return np.array([dposv(*pair)[1] for pair in zip(reduced, target * kept, strict=True)])

@@ -15,12 +15,14 @@ Rhythm = Literal["present", "unclear", "absent"]
 # The rhythm's power over the beat-to-beat noise, discounted if it is shallow, must lately have
 # reached this. Higher withholds weak real breathing; lower finds breathing in an uneven pulse.
 _NEEDED = 3.0
-_NEEDED_NOW = 1.0  # by this window alone, so that a breath hold shows at once
+# What one window must show by itself, outright and as a share of the recent level, so that a
+# breath hold shows at once.
+_NEEDED_NOW, _NEEDED_SHARE = 1.0, 0.15
 _CERTAIN = 60.0  # one window that shows this much needs no others, and counts for no more
 _CALM_DEPTH = 0.05  # deeper modulation without a rhythm is disturbance, or erratic breathing
 _MEMORY_S = 35.0
 # How much better an alias must explain the beats' shapes, and what share of their modulation.
-_MIRROR_RATIO, _MIRROR_SHARE = 8.0, 0.7
+_MIRROR_RATIO, _MIRROR_SHARE = 8.0, 0.8
 
 
 class RhythmTest:
@@ -42,8 +44,9 @@ class RhythmTest:
         self._weight = keep * self._weight + 1
         # One window is more easily fooled than several, and must show more.
         needed = math.log(_NEEDED + 1) + 0.5 / self._weight**2
-        found = self._level / self._weight > needed or strength >= _CERTAIN
-        if found and strength > _NEEDED_NOW:
+        level = self._level / self._weight
+        needed_now = max(_NEEDED_NOW, _NEEDED_SHARE * math.exp(level))
+        if strength >= _CERTAIN or (level > needed and strength > needed_now):
             return "present"
         return "absent" if strength < _NEEDED and depth < _CALM_DEPTH else "unclear"
 

@@ -55,8 +55,8 @@ class Bases:
         taper = np.sqrt(_hann((samples + 0.5) / count - 0.5))
         turns = np.outer(samples, np.concatenate((_TURNS, 2 * _TURNS)))
         self._whole = (taper[:, None] / taper.sum() * np.exp(1j * turns)).view(np.float64)
-        self.smoother: Floats = _hann((samples[:, None] - samples) / (_SPAN_S * RATE_HZ))
-        self.smoother /= self.smoother.sum(axis=0)
+        smoother = _hann((samples[:, None] - samples) / (_SPAN_S * RATE_HZ))
+        self._smoother = smoother / smoother.sum(axis=0)
 
     def short_spectra(self, series: Floats) -> Floats:
         """Power by row, segment and rate."""
@@ -65,6 +65,11 @@ class Bases:
         sums *= sums
         power = sums[:, : len(RATES_BPM)] + sums[:, len(RATES_BPM) :]
         return np.asarray(power.reshape(len(series), -1, len(RATES_BPM)) * self._scale)
+
+    def demodulated(self, series: Floats, carrier: Complexes) -> Complexes:
+        """Each row's complex half-amplitude around `carrier`, sample by sample."""
+        mixed = np.multiply(series.T, carrier[:, None], order="C").view(np.float64)
+        return (self._smoother.T @ mixed).view(np.complex128).T
 
     def harmonics(self, series: Floats) -> tuple[Complexes, Complexes]:
         """Each row's complex half-amplitude at every rate, and at twice that rate."""

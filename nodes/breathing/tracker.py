@@ -6,6 +6,8 @@ from bus.records import Floats
 from nodes.breathing.spectra import RATES_BPM, SEGMENT_S, WIDTHS_BPM
 
 _NEAR = np.exp(-0.5 * ((RATES_BPM[:, None] - RATES_BPM) / 2.0) ** 2)
+_EVEN = np.ones(len(RATES_BPM))
+_RESCALED = 8  # steps after which a message is scaled back, long before it could overflow
 _FORGOTTEN = 12  # segments without evidence after which any rate is as likely as another
 
 
@@ -29,13 +31,8 @@ class Tracker:
     def __call__(self, times_s: Floats, evidence: Floats) -> Floats:
         """The chance of each rate in each segment, given all evidence up to the window's end."""
         belief = self._belief_before(times_s[0])
-        forward, backward = np.empty_like(evidence), np.ones_like(evidence)
-        for i, likelihood in enumerate(evidence):
-            belief = belief.dot(_STEP) * likelihood
-            forward[i] = belief = belief / belief.dot(backward[-1])
-        for i in range(len(evidence) - 1, 0, -1):
-            later = _STEP.dot(backward[i] * evidence[i])
-            backward[i - 1] = later / later.dot(backward[-1])
+        forward = _messages(belief.dot(_STEP) / belief.sum(), evidence, _STEP) * evidence
+        backward = _messages(_EVEN, evidence[::-1], _STEP.T)[::-1]
         self._times_s, self._beliefs = times_s, forward
         chances: Floats = forward * backward
         chances /= chances.sum(axis=1, keepdims=True)
@@ -45,11 +42,22 @@ class Tracker:
         last = int(self._times_s.searchsorted(time_s - 0.01)) - 1
         missed = round((time_s - self._times_s[last]) / SEGMENT_S) - 1 if last >= 0 else _FORGOTTEN
         if missed >= _FORGOTTEN:
-            return np.ones(len(RATES_BPM))
+            return _EVEN
         belief: Floats = self._beliefs[last]
         for _ in range(missed):
             belief = belief.dot(_STEP)
         return belief
+
+
+def _messages(message: Floats, evidence: Floats, step: Floats) -> Floats:
+    """What the segments before each one say about its rate, up to a factor."""
+    messages = [message]
+    for number, likelihood in enumerate(evidence[:-1], 1):
+        message = (message * likelihood).dot(step)
+        if number % _RESCALED == 0:
+            message /= message.sum()
+        messages.append(message)
+    return np.array(messages)
 
 
 def likeliest_path(chances: Floats) -> Floats:
