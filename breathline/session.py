@@ -17,9 +17,7 @@ from breathline.progress_line import ProgressLine
 from bus.address import Address, BrokerSettings, read_secret
 from bus.broker import broker_for
 from bus.errors import BreathlineError, InputError
-from bus.records import NS
 from bus.tasks import background
-from gateway import host_clock
 from gateway.hardware import Hardware
 from gateway.pace import Pace
 from gateway.pack import PackPlan
@@ -51,7 +49,6 @@ class Session:
     pace: Pace = field(default_factory=Pace)
     console: bool = True
     rehearsal: bool = False  # a demo or replay: nothing in it is irreplaceable
-    head_start_s: float = 0.0
     replayed: Sequence[Recording] = ()
     stay: bool = False
     share: str = "1/1"
@@ -137,10 +134,8 @@ def _open_gateway(
         outbox = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="breathline-")))
     else:
         outbox = outbox_of(settings)
-    # Whole milliseconds keep sample times exact in readers that go no finer than microseconds.
-    start_ns = (host_clock.now_ns() - round(session.head_start_s * NS)) // 10**6 * 10**6
     interval_s = settings.gateway.message_interval_s or message_interval_s(len(plans))
-    schedule = Schedule(session.pace, start_ns, session.duration_s, interval_s, in_step=not alone)
+    schedule = Schedule(session.pace, session.duration_s, interval_s, in_step=not alone)
     gateway = Gateway(settings.site, address, outbox, plans, schedule, settings.gateway.name)
     return stack.enter_context(closing(gateway))
 

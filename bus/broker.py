@@ -5,6 +5,7 @@ import contextlib
 import json
 import logging
 import socket
+import subprocess
 import sys
 from collections.abc import AsyncIterator
 from dataclasses import replace
@@ -18,6 +19,7 @@ log = logging.getLogger("breathline.bus")
 
 _CHILD = Path(__file__).with_name("broker_process.py")
 _START_S = 30.0
+_WATCH_S = 0.5
 
 # rumqttd keeps this much of every subscription's traffic, read or not, so it is kept small.
 # What a stalled subscriber misses beyond it comes again from the outbox.
@@ -53,7 +55,7 @@ class EmbeddedBroker:
         self._listen = replace(address, port=_claim_port(address))
         anywhere = {"0.0.0.0": "127.0.0.1", "::": "::1"}
         self.address = replace(self._listen, host=anywhere.get(address.host, address.host))
-        self._process: asyncio.subprocess.Process | None = None
+        self._process: subprocess.Popen[bytes] | None = None
 
     def _config(self) -> str:
         listen = json.dumps(self._listen.url.removeprefix("mqtt://"))
@@ -68,43 +70,46 @@ class EmbeddedBroker:
 
     async def start(self) -> None:
         # In a session of its own, Ctrl-C does not reach it: it must outlive the last messages.
-        self._process = process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", str(_CHILD)),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.DEVNULL,
-            stderr=asyncio.subprocess.DEVNULL,
+        # (asyncio has no subprocesses on the event loop that aiomqtt needs on Windows.)
+        self._process = process = subprocess.Popen(
+            [sys.executable, "-P", str(_CHILD)],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         assert process.stdin is not None
-        process.stdin.write(json.dumps(self._config()).encode() + b"\n")
+        with contextlib.suppress(OSError):
+            process.stdin.write(json.dumps(self._config()).encode() + b"\n")
         for _ in range(round(_START_S / 0.02)):
-            if process.returncode is not None:
+            if process.poll() is not None:
                 break
             with contextlib.suppress(OSError):
                 _, writer = await asyncio.open_connection(self.address.host, self.address.port)
                 writer.close()
                 return
             await asyncio.sleep(0.02)
-        await self.stop()
+        self.stop()
         raise BreathlineError(
             f"The embedded broker did not start at {self.address.url}. Try another [broker] port, "
             "or run Mosquitto and set [broker] url."
         )
 
     async def keep_up(self) -> None:
-        while self._process is not None:
-            await self._process.wait()
-            log.warning("The embedded broker stopped. Starting it again.")
-            try:
-                await self.start()
-            except BreathlineError:
-                await asyncio.sleep(0.5)
+        while True:
+            await asyncio.sleep(_WATCH_S)
+            if self._process is not None and self._process.poll() is not None:
+                log.warning("The embedded broker stopped. Starting it again.")
+                self.stop()
+                with contextlib.suppress(BreathlineError):
+                    await self.start()
 
-    async def stop(self) -> None:
+    def stop(self) -> None:
         if self._process is not None:
-            with contextlib.suppress(ProcessLookupError):
+            with self._process:
                 self._process.kill()
-            await self._process.wait()
 
 
 def _claim_port(address: Address) -> int:
@@ -136,4 +141,4 @@ async def broker_for(settings: BrokerSettings, free_port: bool = True) -> AsyncI
     finally:
         supervisor.cancel()
         await asyncio.wait([supervisor])
-        await broker.stop()
+        broker.stop()

@@ -27,8 +27,10 @@ class Options(BaseModel):
 def did_you_mean(word: str, choices: Any) -> str:
     """The remedy for an unknown name: the nearest known one, or else all of them."""
     known = list(choices)
-    near = difflib.get_close_matches(word.lower(), known, n=1)
-    return f"did you mean '{near[0]}'" if near else f"choose from {', '.join(known)}"
+    by_lower_case = {name.lower(): name for name in known}
+    if near := difflib.get_close_matches(word.lower(), by_lower_case, n=1):
+        return f"did you mean '{by_lower_case[near[0]]}'"
+    return f"choose from {', '.join(known[:32])}{', ...' * (len(known) > 32)}"
 
 
 def _explain(item: Any, model: type[Options]) -> str:

@@ -35,6 +35,7 @@ TABLES: dict[str, dict[str, ColumnType]] = {
         "spo2_pct": "number",
         "spo2_status": "text",
         "spo2_source": "text",
+        "spo2_ratio": "number",
         "perfusion_pct": "number",
         "temperature_c": "number",
         "temperature_status": "text",

@@ -60,6 +60,8 @@ class DeviceSource(Source):
         self._new_decoder, self._connect = new_decoder, connect
         self._silence_s, self._keep_raw = silence_s, keep_raw
         self._decoder = new_decoder()
+        if "acc" in (self._decoder.options.streams or self._decoder.offers):
+            self.expected = ("acc_x", "acc_y", "acc_z")
         self._timeline = Timeline(self._decoder.timing, self._name)
         self._connection: Connection | None = None
         self._events: deque[Event] = deque(maxlen=MAX_WAITING_PACKETS)

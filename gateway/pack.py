@@ -1,10 +1,11 @@
 """Everything that one subject wears, as one stream of batches."""
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 from bus.records import NS, Batch, Block, Channel, Event
@@ -51,6 +52,9 @@ class Pack:
         ]
         self._renamed: dict[tuple[int, Channel], Channel] = {}
         self._sampled_at: float | None = None
+        for number, source in enumerate(sources if len(sources) > 1 else ()):
+            for name in source.expected:  # so that the order in the settings decides, not the radio
+                self._name_for(number, name)
 
     @property
     def finished(self) -> bool:
@@ -87,20 +91,22 @@ class Pack:
         packets = tuple(packet for batch in batches for packet in batch.packets)
         return Batch(state.until_ns, tuple(blocks), tuple(events), packets)
 
-    def _named(self, number: int, block: Block) -> Block:
+    def _name_for(self, number: int, own_name: str) -> str:
         """A channel keeps its name unless another device of the pack has taken it."""
+        names, key = self.state.names, f"{number}/{own_name}"
+        if key not in names:
+            taken, stem = set(names.values()), re.sub(r"_\d+$", "", own_name)
+            choices = chain([own_name], (f"{stem}_{n}" for n in count(2)))
+            names[key] = next(name for name in choices if name not in taken)
+        return names[key]
+
+    def _named(self, number: int, block: Block) -> Block:
         if len(self.sources) == 1:
             return block
         channel = block.channel
         if (number, channel) not in self._renamed:
-            names, key = self.state.names, f"{number}/{channel.name}"
-            if key not in names:
-                stem = channel.kind if channel.name.rstrip("_0123456789") == channel.kind else None
-                others = (f"{stem or channel.name}_{n}" for n in count(2))
-                taken = set(names.values())
-                free = next(name for name in others if name not in taken)
-                names[key] = free if channel.name in taken else channel.name
-            self._renamed[number, channel] = replace(channel, name=names[key])
+            name = self._name_for(number, channel.name)
+            self._renamed[number, channel] = replace(channel, name=name)
         return Block(self._renamed[number, channel], block.time_ns, block.values)
 
     def status(self) -> dict[str, Any]:

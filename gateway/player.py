@@ -5,6 +5,7 @@ import json
 import logging
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from bus.payload import PayloadError
 from bus.records import NS, Batch, Event
@@ -22,13 +23,20 @@ _STRIDE_NS = 10 * NS  # the most signal in one message when playing fast
 
 @dataclass(frozen=True)
 class Schedule:
-    """When packs play. `start_ns` is the first sample's time for those that are made up."""
+    """When packs play."""
 
     pace: Pace
-    start_ns: int
     duration_s: float | None
     interval_s: float
     in_step: bool  # played packs wait for the recorder even while it is away
+
+    @cached_property
+    def start_ns(self) -> int:
+        """The time of a played pack's first sample. Reading it starts the pace, so that at real
+        speed the samples' times are those of the clock on the wall."""
+        played_s = self.pace.position_s()
+        start_ns = host_clock.now_ns() - (round(played_s * NS) if math.isfinite(played_s) else 0)
+        return start_ns // 10**6 * 10**6  # exact in readers that go no finer than microseconds
 
 
 class Ticker:

@@ -46,7 +46,8 @@ class Gateway:
         self.sender = Sender(self._outbox, address, Topics(site), self.name)
         self._stop = asyncio.Event()
         self._ticker = Ticker(schedule.interval_s, self._stop)
-        self.players = [Player(p, self.sender, schedule, self._ticker, self._stop) for p in plans]
+        self._plans, self._schedule = plans, schedule
+        self.players: list[Player] = []
         planned = {plan.subject for plan in plans}
         for subject, lane in list(self.sender.lanes.items()):
             if subject not in planned and not lane.waiting:
@@ -64,7 +65,8 @@ class Gateway:
 
     async def run(self, patience_s: float = _PATIENCE_S) -> None:
         """Returns when every pack has ended and all is confirmed, or soon after `stop`."""
-        sender = self.sender
+        sender, shared = self.sender, (self._schedule, self._ticker, self._stop)
+        self.players = [Player(plan, sender, *shared) for plan in self._plans]
         try:
             async with background(sender.client.run(), sender.run(), self._ticker.run()):
                 async with background(self._report()), asyncio.TaskGroup() as packs:

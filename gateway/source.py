@@ -37,6 +37,7 @@ class Source(ABC):
     status: DeviceStatus
     live = False  # whether time is the host's clock; if not, the pack sets the pace
     records_gaps = False  # whether its batches bring their own gap events
+    expected: tuple[str, ...] = ()  # names of channels that it is known to have
     finished = False  # set once a finite source has given everything
     failure = ""  # why it finished early, if it did
 

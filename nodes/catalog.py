@@ -35,17 +35,14 @@ _NODES: dict[str, str | type[Core[Any]]] = {
     "fall": "nodes.body.fall:Fall",
     "alerts": "nodes.body.alerts:Alerts",
 }
+BUILT_IN = tuple(_NODES)
 
 
 def register_node(name: str, core: type[Core[Any]]) -> None:
     """Make a node of your own available to settings under `name`."""
-    if isinstance(_NODES.get(name), str):
+    if name in BUILT_IN:
         raise InputError(f"'{name}' is a built-in node. Register yours under another name.")
     _NODES[name] = core
-
-
-def names() -> list[str]:
-    return list(_NODES)
 
 
 def core_named(name: str) -> type[Core[Any]]:

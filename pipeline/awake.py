@@ -2,6 +2,7 @@
 
 import ctypes
 import logging
+import select
 import shutil
 import subprocess
 import sys
@@ -17,6 +18,7 @@ _INHIBITORS = (
     (*_SYSTEMD, "--what=idle", "cat"),  # all that a remote login may ask for
     ("caffeinate", "-i", "-s", "cat"),
 )
+_ANSWER_S = 3.0
 _ES_CONTINUOUS, _ES_SYSTEM_REQUIRED = 0x80000000, 0x1
 
 
@@ -34,18 +36,27 @@ def keep_awake() -> Iterator[bool]:
         if shutil.which(command[0]):
             with subprocess.Popen(
                 command,
+                bufsize=0,
                 stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
                 start_new_session=True,
             ) as holder:
                 try:
-                    holder.wait(0.1)
-                except subprocess.TimeoutExpired:
-                    try:
+                    if _echoes(holder):
                         yield True
-                    finally:
-                        holder.terminate()
-                    return
+                        return
+                finally:
+                    holder.terminate()
     log.info("This system does not let Breathline keep it awake. Switch its sleep off yourself.")
     yield False
+
+
+def _echoes(holder: "subprocess.Popen[bytes]") -> bool:
+    """`cat` runs only once the lock is held."""
+    assert holder.stdin and holder.stdout
+    try:
+        holder.stdin.write(b"\n")
+        return bool(select.select([holder.stdout], [], [], _ANSWER_S)[0] and holder.stdout.read(1))
+    except OSError:
+        return False

@@ -95,4 +95,6 @@ def playable(recording: Recording) -> Recording:
 
 def _playback(recording: Recording, start_ns: int, from_ns: int | None) -> Playback:
     moved = recording.moved_to(start_ns)
-    return Playback(moved.batches(), moved.end_ns, from_ns, recording.format == "archive")
+    playback = Playback(moved.batches(), moved.end_ns, from_ns, recording.format == "archive")
+    playback.expected = tuple(channel.name for channel in recording.channels)
+    return playback

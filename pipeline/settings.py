@@ -1,5 +1,6 @@
 """The settings file: reading it, checking it, and saying what is wrong with it."""
 
+import logging
 import re
 import tomllib
 from collections import Counter
@@ -24,6 +25,8 @@ from storage.text import read_text
 
 if TYPE_CHECKING:
     from pipeline.graph import GraphPlan
+
+log = logging.getLogger("breathline.settings")
 
 TOKEN_VARIABLE = "BREATHLINE_CONSOLE_TOKEN"
 _MAX_FILE_BYTES = 4 << 20
@@ -186,6 +189,7 @@ def parse_settings(text: str, path: Path | None = None) -> Settings:
         graph = graph.model_copy(update={"tune": {**graph.tune, "alerts": alerts}})
     packs = tuple(_pack(pack, number, where, base) for number, pack in enumerate(top.pack, 1))
     _check_packs(packs, where)
+    _check_rules(top.alert, [pack.subject for pack in packs], where)
     return Settings(
         top.site,
         table(BrokerSettings, "broker"),
@@ -254,3 +258,13 @@ def _check_packs(packs: tuple[PackSettings, ...], where: str) -> None:
     for device in worn:
         if addresses[device.address.casefold()] > 1:
             raise InputError(f"{where}: two devices have the address {device.address}. Mend one.")
+
+
+def _check_rules(rules: tuple[dict[str, Any], ...], subjects: list[str], where: str) -> None:
+    """Only a warning: the subject may come from another gateway."""
+    for rule in rules if subjects else ():
+        named = rule.get("subjects")
+        for name in named if isinstance(named, list) else ():
+            if name not in subjects:
+                remedy = did_you_mean(str(name), subjects)
+                log.warning("%s: an alert is for '%s', who has no pack (%s).", where, name, remedy)

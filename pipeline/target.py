@@ -24,12 +24,11 @@ def choose_archive(out: Path | None, folder: Path, site: str, share: Share, carr
         raise InputError("--share needs --out: give every recorder the same folder.")
     prefix = escape(site)[:100]
     if carry_on:
-        journals = folder.glob(f"{prefix}-{'[0-9]' * 8}-*/{JOURNAL}/{share.writer}.sqlite-wal")
+        journals = folder.glob(f"{prefix}-{'[0-9]' * 8}-*/{JOURNAL}/{share.writer}.sqlite")
         for journal in sorted(journals, reverse=True):
             root = journal.parents[1]
-            if time.time() - journal.stat().st_mtime < _RECENT_S and not is_locked(
-                root, share.writer
-            ):
+            idle_s = time.time() - max(root.stat().st_mtime, journal.stat().st_mtime)
+            if idle_s < _RECENT_S and not is_locked(root, share.writer):
                 return root
     stem = f"{prefix}-{datetime.now().astimezone():%Y%m%d-%H%M%S}"
     names = (folder / (stem if n == 1 else f"{stem}-{n}") for n in count(1))

@@ -42,7 +42,4 @@ def command(
     )
     settings = with_flags(replace(settings, packs=trainees), broker, method, host, port)
     pace = Pace(rate, _HEAD_START_S)
-    session = Session(
-        settings, out, duration_s, pace, not no_console, rehearsal=True, head_start_s=_HEAD_START_S
-    )
-    run_whole(session, interrupt)
+    run_whole(Session(settings, out, duration_s, pace, not no_console, rehearsal=True), interrupt)

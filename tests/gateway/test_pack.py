@@ -53,6 +53,13 @@ async def test_one_lost_sample_and_a_silent_end_are_gaps():
     ]
 
 
+async def test_the_first_device_keeps_its_names_even_if_it_starts_later():
+    late = source({ACC: holed(25, 0, 10)})
+    late.expected = ("acc_x",)
+    (batch,) = await play(Pack([late, source({ACC: np.ones(500)})], PackState("", 0, 1)), 5)
+    assert [block.channel.name for block in batch.blocks] == ["acc_x_2"]
+
+
 async def test_two_devices_share_a_pack():
     short, long = {PPG: np.ones(300), ACC: np.ones(75)}, {PPG: np.ones(900), ACC: np.ones(225)}
     pack = Pack([source(short), source(long)], PackState("", 0, 1))

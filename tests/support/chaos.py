@@ -14,9 +14,10 @@ from pipeline.graph import GraphPlan
 from storage.archive import Archive
 from storage.schema import rows_to_table
 from tests.support.parts import breathline
-from tests.support.processes import Relay, command, free_port, mosquitto, write_settings
+from tests.support.processes import Relay, command, free_port, mosquitto, wait_for, write_settings
 
 SUBJECTS = [f"S{number:02d}" for number in range(1, 9)]
+_READY = {"recorder": "Recording to", "gateway": "sends to"}
 
 
 def run_chaos(folder, embedded, kills, seed, speed=4):
@@ -44,27 +45,27 @@ def run_chaos(folder, embedded, kills, seed, speed=4):
         for part in parts.values():
             stack.enter_context(part)
         gateway, recorder = parts["gateway"], parts["recorder"]
-        recorder.says("S08")
+        recorder.says(_READY["recorder"])
         turns = []
         while blows.total() - blows["cut"] < kills:
-            time.sleep(rng.uniform(0.1, 2.0))
             turns = turns or rng.sample(["gateway", "recorder", "broker", "cut"], 4)
-            if (name := turns.pop()) == "cut":
+            name = turns.pop()
+            # Most blows fall on a system at work; the rest on one that is starting or recovering.
+            if rng.random() < 0.7:
+                for waiting_for, text in _READY.items():
+                    parts[waiting_for].says(text)
+            time.sleep(rng.uniform(0.0, 2.0))
+            if name == "cut":
                 relay.cut()
             elif name in parts:
                 assert parts[name].popen.poll() is None, parts[name].output
                 parts[name].kill()
                 parts[name].start()
-            elif not _kill_embedded(recorder):
-                continue
+            else:
+                wait_for(lambda: _kill_embedded(recorder), "the embedded broker")
             blows[name] += 1
-        for part in (recorder, gateway):  # a last start, to know when both are up
-            part.kill()
-        started = recorder.output.count("Recording to"), gateway.output.count("sends to")
-        recorder.start()
-        gateway.start()
-        recorder.says("Recording to", started[0] + 1)
-        gateway.says("sends to", started[1] + 1)
+        recorder.says(_READY["recorder"])
+        gateway.says(_READY["gateway"])
         assert gateway.stop().endswith("Everything was sent and confirmed.\n"), gateway.output
         recorder.stop()
     breathline("verify", archive)

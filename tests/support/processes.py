@@ -41,6 +41,7 @@ class Process:
 
     def start(self):
         with self.log.open("a") as log:
+            self._since = log.tell()
             self.popen = subprocess.Popen(
                 self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **self.options
             )
@@ -50,9 +51,11 @@ class Process:
         return self.log.read_text(errors="replace")
 
     def says(self, text, times=1):
+        """Wait until it has said this since it was last started."""
+
         def said():
             ended = self.popen.poll() is not None
-            found = self.output.count(text) >= times
+            found = self.log.read_bytes()[self._since :].count(text.encode()) >= times
             assert found or not ended, self.output
             return found
 

@@ -1,0 +1,37 @@
+# Every target sets up its own environment in .venv; all it needs is Python 3.11 or later.
+PYTHON ?= $(firstword $(foreach name,python3 python3.11 python3.12 python3.13 python3.14,$(shell \
+	$(name) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $(name))))
+VENV ?= .venv
+BIN = $(VENV)/bin
+DATA ?= ../shared/data
+
+.PHONY: demo test lint docs accuracy benchmark
+
+demo: $(VENV)/.has-all
+	$(BIN)/breathline demo $(ARGS)
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-all
+	$(BIN)/python -m docs.reference
+
+accuracy: $(VENV)/.has-peers
+	$(BIN)/python -m benchmarks.accuracy $(DATA) $(ARGS)
+
+benchmark: $(VENV)/.has-test $(VENV)/.has-peers
+	$(BIN)/python -m benchmarks --data $(DATA) $(ARGS)
+
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	@touch $@
+
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "Breathline needs Python 3.11 or later: set PYTHON to one."; exit 1; }
+	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,1 @@
+"""The parts of `python -m benchmarks`. Each yields rows of measure, figure and target."""
