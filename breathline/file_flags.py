@@ -27,12 +27,17 @@ _FLAGS: dict[str, tuple[str, Any, str, str]] = {
     "time_zone": ("--time-zone", str, "ZONE", "The zone of dates that name none. Default: UTC."),
     "decimal": ("--decimal", str, "MARK", "The decimal mark: point or comma."),
     "encoding": ("--encoding", str, "NAME", "The code page of old text files, such as cp1251."),
+    "subject": ("--subject", str, "NAME", "Only this subject of an archive or a table."),
 }
 
 
 def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's parameter `options` by the flags, and hand it their ReadOptions."""
+    """Replace a command's parameter `options` by the flags, and hand it their ReadOptions.
+
+    A command that has a parameter of a flag's name, such as `subject`, keeps its own.
+    """
     own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
+    names = [name for name in _FLAGS if all(name != p.name for p in own)]
     flags = [
         inspect.Parameter(
             f"file_{name}",
@@ -41,11 +46,12 @@ def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
             annotation=Annotated[kind | None, typer.Option(flag, metavar=metavar, help=text)],
         )
         for name, (flag, kind, metavar, text) in _FLAGS.items()
+        if name in names
     ]
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
-        given = {name: arguments.pop(f"file_{name}") for name in _FLAGS}
+        given = {name: arguments.pop(f"file_{name}") for name in names}
         command(**arguments, options=_read_options(given))
 
     wrapper.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]

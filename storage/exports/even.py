@@ -101,7 +101,8 @@ def digital_parts(
             if lane.is_resampled and at in before:
                 [block] = join_blocks([replace(before[at], channel=block.channel), block])
             before[at] = last
-            position, values = (block.time_ns - start_ns) * (lane.rate_hz / NS), block.physical
+            position = (block.time_ns - start_ns).astype(np.float64) * (lane.rate_hz / NS)
+            values = block.physical
             if lane.is_resampled:
                 reach = GAP_PERIODS * lane.rate_hz / block.channel.rate_hz
                 position, values = _interpolated(position, values, reach)

@@ -89,7 +89,9 @@ def _write_markers(
 ) -> None:
     """An annotation has no length, so a span is two. They are timed by the fastest signal."""
     marks = [(m.time_ns, m.text) for m in markers]
-    marks += [(m.time_ns + m.duration_s * NS, f"{m.text} (end)") for m in markers if m.duration_s]
+    marks += [
+        (m.time_ns + round(m.duration_s * NS), f"{m.text} (end)") for m in markers if m.duration_s
+    ]
     if not marks:
         return
     marks.sort()

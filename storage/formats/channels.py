@@ -48,6 +48,7 @@ def name_channels(
 ) -> list[Channel]:
     """A channel for each column, still in the file's units. `chosen` is what --channel says."""
     roles = [_role(column) for column in columns]
+    _sort_pulse_from_rate(columns, roles)
     names = _chosen(columns, chosen)
     for at, role in enumerate(roles):
         if at not in names and role in names.values() and role != "other":
@@ -92,6 +93,16 @@ def _role(column: Column) -> str:
         return "heart_rate" if is_rate else "other"
     repeats = column.rate_hz > _FASTEST_BEATS_HZ and not is_channel_name(column.label)
     return "other" if kind == "beat_interval" and repeats else role
+
+
+def _sort_pulse_from_rate(columns: Sequence[Column], roles: list[str]) -> None:
+    """`Pulse` beside `Pleth` is a rate. A lone `hr` with many samples a second is a waveform."""
+    for at, column in enumerate(columns):
+        words = words_of(column.label)
+        if words == "pulse" and roles[at] == "ppg" and roles.count("ppg") > 1:
+            roles[at] = "heart_rate"
+        elif words == "hr" and len(columns) == 1 and column.rate_hz >= _SLOWEST_HZ["ppg"]:
+            roles[at] = ""
 
 
 def _chosen(columns: Sequence[Column], chosen: Mapping[str, str]) -> dict[int, str]:
@@ -147,7 +158,8 @@ def _note_unknown(columns: Sequence[Column], roles: Sequence[str], notes: list[s
     unknown = [c.label for c, role in zip(columns, roles, strict=True) if not role]
     if unknown and kinds != {"other"} and not kinds & {"ppg", "ecg"}:
         notes.append(
-            f'No column is recognised as PPG or ECG. If one is, say so: --channel "ppg={unknown[0]}".'
+            "No column is recognised as PPG or ECG. If one is, say so: "
+            f'--channel "ppg={unknown[0]}".'
         )
 
 

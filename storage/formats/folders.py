@@ -106,7 +106,7 @@ def read_device_folder(folder: Path, options: ReadOptions) -> tuple[str, Content
             f"{folder} is a folder with no archive and no Polar or Empatica files in it. Give "
             "a recording."
         )
-    whole, failures, found = Content([], dated=True), [], {}
+    whole, failures, found = Content([], dated=True), [], dict[Path, Content]()
     for path, entry in files.items():
         try:
             with reading(path):

@@ -22,9 +22,10 @@ _ROLES = [
     ("other", r"gyro\w*|gyr|mag\w*|eda|gsr|eeg|emg|eog|egg|cvp|pap|icp|nibp|nbp|hrv|st"),
     ("heart_rate", r"hr|heart ?rate|pulse ?rate|bpm|^pr$|(ppg|ecg) rate"),
     ("beat_interval", r"ibi|rri|ppi|(rr|r r|pp|nn|beat) intervals?|^(rr|r r) (ms|s)$"),
+    ("spo2", r"sp ?o 2$"),
     ("ppg_red", rf"^(({_PULSE}|led|raw|adc) )*red( |$)|ppgred"),
     ("ppg_ir", rf"^(({_PULSE}|led|raw|adc) )*(ir|infra ?red)(?! temp)|ppgir"),
-    ("ppg", rf"{_PULSE}|pulse ?wave\w*|blood volume pulse|^(led )?green"),
+    ("ppg", rf"{_PULSE}|(pulse|sp ?o 2) ?wave\w*|blood volume pulse|^(led )?green"),
     ("spo2", r"s ?[pa] ?o 2|sp 02|o ?sat|o 2 sat\w*|oxygen\w*|saturation"),
     ("ppg", r"pulse?"),
     ("battery", r"batt\w*"),
@@ -107,4 +108,4 @@ def conversion(kind: str, unit: str, label: str) -> tuple[str, tuple[float, floa
         return unit, _ONE
     target, known = _CONVERSIONS[kind]
     said = unicodedata.normalize("NFKC", unit) if unit else words_of(label).rpartition(" ")[2]
-    return target, known.get(re.sub(r"deg(rees?)?|[°º^*\s_]", "", said.lower()))
+    return target, known.get(re.sub(r"deg(rees?)?|[°º^*\s_()]", "", said.lower()))

@@ -45,7 +45,8 @@ def open_recordings(path: Path, options: ReadOptions, use: Collection[str] = ())
             return [archive.recording(s).using(use) for s in _wanted(archive.subjects, options)]
         if path.is_dir():
             name, content = read_device_folder(path, options)
-            return [assemble(content, path, stem_of(path), name, options, use)]
+            [subject] = _wanted([stem_of(path)], options)
+            return [assemble(content, path, subject, name, options, use)]
         if not path.is_file():
             raise InputError(f"{path} is not a file. Give a recording that is saved on a disk.")
         if not path.stat().st_size:

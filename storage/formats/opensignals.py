@@ -28,7 +28,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     skip = next(ends, 1) + 1
     sample = next((line for line in head[skip:] if not is_blank(line)), "")
     separator = next((s for s in "\t;," if s in sample), SPACES)
-    labels, aliases = [], {}
+    labels, aliases = list[str](), dict[str, int]()
     for device in devices:
         analog = dict(zip(device["column"][::-1], device["sensor"][::-1], strict=False))
         for name in device["column"]:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 from bus.errors import InputError
 from storage.formats.labels import role_of
@@ -111,6 +111,9 @@ def _is_one_column(layout: Layout, lines: Sequence[str], decimal: str | None) ->
         return False
     if decimal or any(re.search(r"^-0,|,0\d", cell) for cell in cells):
         return True
+    firsts = [to_number(cell.partition(",")[0]) for cell in cells]
+    if all(a < b for a, b in pairwise(firsts[:-1])):
+        return False  # a time and a value
     if layout.titles and not layout.labels[0] and role_of(layout.titles[-1]):
         return True
     if layout.labels[0] or (decimal_mark(cells) == "," and any("," not in c for c in cells[:-1])):

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from bus.errors import InputError
-from bus.records import NS, Event, Floats
+from bus.records import Event, Floats, sample_offsets_ns
 from storage.exports.csv_text import original_text
 from storage.formats.content import Chunk, Column, Content, Track, marker
 from storage.formats.labels import words_of
@@ -15,7 +15,7 @@ from storage.formats.options import ReadOptions
 from storage.formats.tabular.numbers import is_missing, to_number
 from storage.formats.tabular.sheet import Sheet, purpose_of
 from storage.formats.tabular.spool import Shelf, Spool
-from storage.formats.tabular.time_column import TimeColumn, choose_time, time_places
+from storage.formats.tabular.time_column import TimeColumn, choose_time, own_times, time_places
 from storage.formats.tabular.timeline import Timeline, fit_timeline
 
 _HEAD_ROWS = 4096
@@ -54,6 +54,7 @@ def contents_of(
         )
     skipped = [] if only else [*time_places(sheet, head, options), time.at if time else None]
     places = [at for at in sheet.numbers if at not in skipped and (not only or at in only)]
+    times = {} if only or time is None else own_times(sheet, head, options, places)
     contents: dict[str, Content] = {}
     for (subject, channel), spool in groups.items():
         content = contents.setdefault(subject, Content([], notes=[*sheet.notes], subject=subject))
@@ -64,14 +65,10 @@ def contents_of(
         if channel_at is not None and value_at is not None:
             unit = _word(sheet, sheet.text_column("unit"), spool.rows(0, 1)[0])
             columns = {value_at: Column(channel, 0, unit)}
-        if start_ns is not None:
-            lead_ns = round(time.first * time.unit_ns) if time and not time.dated else 0
-            base_ns, content.dated = start_ns + lead_ns, True
-        elif time and time.dated:
-            base_ns, content.dated, content.zoned = time.base_ns, True, time.zoned
-        else:
-            base_ns = 0
-        _Series(sheet, spool, columns, time, rate_hz).add_to(content, base_ns)
+        for own in dict.fromkeys(times.get(at, time) for at in columns):
+            together = {at: c for at, c in columns.items() if times.get(at, time) is own}
+            _Series(sheet, spool, together, own, rate_hz).add_to(content, start_ns)
+        content.events = list(dict.fromkeys(content.events))
     if len(contents) == 1:
         return [replace(content, subject=None) for content in contents.values()]
     return list(contents.values())
@@ -134,13 +131,19 @@ class _Series:
             if self._time:
                 times = self._time.of(rows)
             else:
-                times = np.arange(first, first + len(rows)) * (NS / (self._rate_hz or 1))
+                times = sample_offsets_ns(first, len(rows), self._rate_hz or 1).astype(np.float64)
             table = np.column_stack((times, rows[:, [*self._columns, *self._markers]]))
             untimed = np.isnan(times)
             self._untimed += int(np.isfinite(table[untimed]).any(axis=1).sum())
             yield table[~untimed]
 
-    def add_to(self, content: Content, base_ns: int) -> None:
+    def add_to(self, content: Content, start_ns: int | None) -> None:
+        time, base_ns = self._time, 0
+        if start_ns is not None:
+            lead_ns = round(time.first * time.unit_ns) if time and not time.dated else 0
+            base_ns, content.dated = start_ns + lead_ns, True
+        elif time and time.dated:
+            base_ns, content.dated, content.zoned = time.base_ns, True, time.zoned
         spool = self._source.derived(1 + len(self._columns) + len(self._markers), self._timed())
         if self._untimed:
             content.notes.append(f"Rows with no readable time ({self._untimed}) are left out.")

@@ -32,6 +32,7 @@ _DROPOUT_ROWS = 4  # this many empty rows together are missing samples; fewer ar
 _TOTALS = re.compile(
     r"(total|sum\w*|mean|average|median|min|max|count|end\b.*|`+):?", re.IGNORECASE
 )
+_NOT_A_NUMBER_FIRST = re.compile(r"\n[^-0-9]")
 _WORD_FIRST = re.compile(r"[ \"\ufeff]*([^\W\d]|`)")
 _CUT_OFF = "The file is cut off. All before the cut is read."
 
@@ -151,6 +152,9 @@ class _TextTable:
         """Without comments, repeated headers and empty rows that are only spacing."""
         blanks = 0
         for lines in self._batches():
+            if not blanks and not _NOT_A_NUMBER_FIRST.search("".join(["\n", *lines])):
+                yield lines
+                continue
             kept = []
             for line in lines:
                 if not line[0].isdigit() and line[0] != "-":
@@ -202,15 +206,15 @@ class _TextTable:
     def _quickly(self, lines: list[str], rows: Floats) -> bool:
         """Fill in the numbers with numpy's parser, if every one of them is plain."""
         separator, places = self._layout.separator, self.sheet.numbers
-        if not places or "\n" in lines:
+        if not places or lines[0] == "\n":
+            return False
+        text = "".join(lines)
+        if '"' in text or "\n\n" in text:
             return False
         if "," in self._marks.values():
-            text = "".join(lines)
             if separator == "," or "." in text:
                 return False
             lines = text.replace(",", ".").split("\n")[: len(lines)]
-        elif any('"' in line for line in lines):
-            return False
         try:
             delimiter = None if separator == SPACES else separator
             values = np.loadtxt(lines, delimiter=delimiter, usecols=places, comments=None, ndmin=2)

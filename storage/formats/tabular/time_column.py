@@ -1,14 +1,15 @@
 """Which column of a table is its time, and what its numbers mean."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bus.errors import InputError
 from bus.records import NS, Floats
 from storage.formats.channels import find_column
-from storage.formats.labels import role_of, words_of
+from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.sheet import Sheet
 from storage.formats.tabular.stamps import DAY_NS, UNITS_NS, is_time_label, unit_of_time
@@ -23,7 +24,7 @@ _COARSEST_NS = 5 * NS  # rounded further, they no longer give the rate
 _COUNTER = re.compile(r"|samples?( (no|nr|number|index))?|index|idx|n|row|frame|unnamed 0")
 
 
-@dataclass
+@dataclass(eq=False)
 class TimeColumn:
     """A row's time is `base_ns` + (its value - `first`) * `unit_ns`."""
 
@@ -51,7 +52,8 @@ def time_places(sheet: Sheet, head: Floats, options: ReadOptions) -> list[int]:
     for at in (at for at in sheet.numbers if at not in chosen):
         role, values = role_of(sheet.labels[at]), head[:, at]
         if is_time_label(sheet.labels[at]):
-            is_time = not _wanders(values) and (role in ("", "other") or _rises(values))
+            plainly = role in ("", "other") and len(without_unit(sheet.labels[at])) > 2
+            is_time = _rises(values) or (plainly and not _wanders(values))
         elif at == 0 and len(sheet.numbers) > 1 and _rises(values):
             is_time = not role or (role == "other" and _is_counter(sheet, at, head))
         else:
@@ -70,7 +72,7 @@ def _rises(values: Floats) -> bool:
 
 
 def _wanders(values: Floats) -> bool:
-    """Whether it goes up and down as a signal does, as `T` for temperature would."""
+    """Whether it goes up and down as a signal does."""
     steps = np.diff(values[np.isfinite(values)][::50])
     return bool(min(np.sum(steps < 0), np.sum(steps > 0)) > max(len(steps) / 4, 2))
 
@@ -102,6 +104,29 @@ def choose_time(
         )
     _add_date(sheet, column, timed[:1], overrule=said is not None)
     return column
+
+
+def own_times(
+    sheet: Sheet, head: Floats, options: ReadOptions, signals: Sequence[int]
+) -> dict[int, TimeColumn]:
+    """Each signal's time, in a table of time, signal, time, signal whose times differ."""
+    places = [at for at in time_places(sheet, head, options) if not _is_counter(sheet, at, head)]
+    before = {at: max((place for place in places if place < at), default=-1) for at in signals}
+    if options.time_column or -1 in before.values() or len(set(before.values())) < 2:
+        return {}
+    times = {}
+    for place in set(before.values()):
+        named = options.model_copy(update={"time_column": str(place + 1)})
+        try:
+            time = choose_time(replace(sheet, notes=[]), head, named, options.rate_hz)
+        except InputError:
+            return {}
+        assert time is not None
+        times[place] = time if time.dated else replace(time, first=0.0)
+    steps = [_typical_step(t[np.isfinite(t)]) for t in (time.of(head) for time in times.values())]
+    if len({time.dated for time in times.values()}) > 1 or max(steps) < 1.01 * min(steps):
+        return {}
+    return {at: times[place] for at, place in before.items()}
 
 
 def _found(sheet: Sheet, head: Floats, options: ReadOptions) -> int | None:
@@ -157,8 +182,9 @@ def _is_counter(sheet: Sheet, at: int, head: Floats) -> bool:
 
 
 def _of_clock(sheet: Sheet, at: int) -> TimeColumn | None:
-    clock = sheet.clocks.get(at)
-    return clock and TimeColumn(at, 1, 0.0, clock.base_ns or 0, clock.dated, clock.zoned)
+    if (clock := sheet.clocks.get(at)) is None:
+        return None
+    return TimeColumn(at, 1, 0.0, clock.base_ns or 0, clock.dated, clock.zoned)
 
 
 def _of_numbers(
@@ -219,9 +245,17 @@ def _unit_of_date(first: float, step: float) -> str | None:
 
 
 def _unit_from_step(step: float, name: str) -> str:
-    for unit in _DECIMAL_UNITS if step != 1 else ():
-        if _LIKELY_HZ[0] <= NS / (step * UNITS_NS[unit]) <= _LIKELY_HZ[1]:
-            return unit
+    if step < 0.9:  # seconds, unless they would be a whole number of samples a second in minutes
+        hz_if_minutes = 1 / (60 * step)
+        if hz_if_minutes < 16 or abs(hz_if_minutes - round(hz_if_minutes)) > 0.05:
+            fitting = ["s"] * (1 / step >= _LIKELY_HZ[0])
+        else:
+            fitting = ["min"] * (1 / step > _LIKELY_HZ[1])
+    else:
+        rates = {unit: NS / (step * UNITS_NS[unit]) for unit in _DECIMAL_UNITS if step != 1}
+        fitting = [unit for unit, hz in rates.items() if _LIKELY_HZ[0] <= hz <= _LIKELY_HZ[1]]
+    if fitting:
+        return fitting[0]
     raise InputError(
         f"the times in {name} go up by {step:.3g} a row and name no unit. Give it (--time-unit s, "
         "ms, us, ns or min), or the samples per second (--rate HZ)."

@@ -179,8 +179,8 @@ class _Fit:
         return np.array([counts, mean_row, mean_level, *moments])
 
     def _mean(self, of_pieces: Floats) -> Floats:
-        means: Floats = np.bincount(self._stretch, of_pieces * self._counts)
-        return means / (self._ends - self._starts)
+        sums = np.bincount(self._stretch, of_pieces * self._counts)
+        return np.asarray(sums / (self._ends - self._starts), np.float64)
 
     def on_grid(self, rate_hz: float) -> Callable[[int, Floats], Times]:
         """After a gap, samples go on along the same grid unless their times clearly leave it."""

@@ -85,6 +85,7 @@ TIMES = {
     "timestamp": (np.arange(COUNT) * 8 + 5000, False),
     "t_us": (np.arange(COUNT) * 8000, False),
     "min": ([f"{s / 60:.5f}" for s in SECONDS], False),
+    "time": (SECONDS / 60, False),
     "Time [s]": ([f"{s:.2f}" for s in SECONDS], False),
     "epoch": ([f"{EVE.timestamp() + s:.3f}" for s in SECONDS], True),
     "unix time": (int(EVE.timestamp()) * 1000 + np.arange(COUNT) * 8, True),
@@ -131,6 +132,8 @@ def test_a_time_zone_moves_only_dates_that_name_none(tmp_path):
         ("signal\n" + BARE.replace(".", ","), {"rate_hz": 125}),
         ("Sampling rate: 125 Hz\nPPG\n" + BARE, {}),
         (table_text("", SECONDS, PPG), {}),
+        (table_text("time,hr", SECONDS, PPG), {}),
+        (table_text("time,Pulse,Pleth", SECONDS, [72] * COUNT, PPG), {}),
         (table_text("sample,value", range(COUNT), PPG), {"rate_hz": 125}),
         (table_text("time,PPG", range(COUNT), PPG), {"rate_hz": 125}),
         (table_text("time,PPG", ["1.7E+12"] * COUNT, PPG), {"rate_hz": 125}),
@@ -143,7 +146,7 @@ def test_a_time_zone_moves_only_dates_that_name_none(tmp_path):
         (table_text("volume,PPG", SECONDS * 30, PPG), {"rate_hz": 125}),
         (",".join(map(str, PPG)), {"rate_hz": 125}),
     ],
-    ids=range(17),
+    ids=range(19),
 )
 def test_bare_numbers_and_the_options_that_explain_them(tmp_path, text, options):
     recording = saved(tmp_path / "a.csv", text, **options)
@@ -246,6 +249,13 @@ def test_columns_with_rates_of_their_own_and_markers(tmp_path):
     assert_samples(recording, "ppg", PPG[::5], 25)
     assert_samples(recording, "spo2", [97] * 11, 1)
     assert markers_of(recording) == [(2, "=stand up")]
+
+
+def test_each_signal_may_have_a_time_column_of_its_own(tmp_path):
+    text = table_text("t1 (s),PPG,t2 (ms),ECG", SECONDS * 2.5 + 4, PPG, SECONDS * 1000 + 3000, ECG)
+    recording = saved(tmp_path / "a.csv", text)
+    assert_samples(recording, "ecg", ECG, 125)
+    assert_samples(recording, "ppg", PPG, 50, range(50, 50 + COUNT))
 
 
 def test_subjects_in_one_table_stay_apart(tmp_path):
