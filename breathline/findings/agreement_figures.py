@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from breathline.findings.canvas import COLOURS, GUIDE, panels
 from bus.records import Floats
@@ -13,6 +14,7 @@ from pipeline.evaluation.intervals import IntervalPair
 from pipeline.evaluation.rates import RatePair, column, grouped
 
 _CURVE_FROM = 0.1  # of the answers: the mean of fewer is mostly chance
+_LOG_SPREAD = 10  # errors further apart than this would flatten the best curve on a linear axis
 
 
 def _scatter(panel: Axes, x: Floats, y: Floats, colour: str) -> None:
@@ -73,8 +75,15 @@ def rates_figure(pairs: Sequence[RatePair]) -> Figure:
         xlabel="Windows answered, most confident first (%)",
         ylabel="Mean absolute error (breaths/min)",
         xlim=(0, 103),
-        ylim=(0, 1.1 * shared.get_ylim()[1]),
     )
+    lowest, highest = shared.dataLim.intervaly
+    if lowest > 0 and highest > _LOG_SPREAD * lowest:
+        shared.set_yscale("log")
+        shared.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        shared.yaxis.set_major_formatter("{x:g}")
+        shared.tick_params(which="minor", labelleft=False)
+    else:
+        shared.set_ylim(0, 1.1 * shared.get_ylim()[1])
     shared.legend(loc="best", frameon=False, fontsize=9)
     return figure
 

@@ -44,7 +44,7 @@ def poles_within(
 ) -> tuple[Floats, Floats]:
     """The rates per minute and the radii of the poles that lie in a band."""
     poles = np.roots(model)
-    rates_bpm: Floats = np.angle(poles) * (60 * rate_hz / (2 * np.pi))
+    rates_bpm = np.angle(poles).astype(np.float64) * (60 * rate_hz / (2 * np.pi))
     inside = (rates_bpm >= low_bpm) & (rates_bpm <= high_bpm)
     return rates_bpm[inside], np.abs(poles[inside])
 

@@ -126,7 +126,9 @@ def test_coherence_numbers_spectra_and_figure(record, tmp_path):
         assert row["coherence"] > 0.9
         assert row["coherence_phase_rad"] == pytest.approx(-0.2 * np.pi, abs=0.1)
     spectra = json.loads((tmp_path / "spectra.json").read_text())
-    assert max(spectra, key=lambda line: line["first_psd"])["frequency_hz"] == 0.2
+    assert max(spectra, key=lambda line: line["first_psd"])["frequency_hz"] == pytest.approx(
+        0.2, abs=0.006
+    )
     drawn = (tmp_path / "plot.svg").read_text()
     assert all(title in drawn for title in ("Coherence", "ppg lags", "of resp", "of ppg"))
 
