@@ -1,10 +1,10 @@
 """The `breathline` command."""
 
+import io
 import logging
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -50,8 +50,7 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_options)
     for name in COMMANDS:
-        if find_spec(f"breathline.commands.{name}"):
-            app.command(name)(import_module(f"breathline.commands.{name}").command)
+        app.command(name)(import_module(f"breathline.commands.{name}").command)
     return app
 
 
@@ -59,6 +58,8 @@ def main() -> None:
     # The matrices here are tiny: more BLAS threads only burn the other cores.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that it cannot show is no failure
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()(prog_name="breathline")
     except BreathlineError as error:
@@ -66,6 +67,12 @@ def main() -> None:
     except OSError as error:
         place = f" ({error.filename})" if error.filename else ""
         _fail(f"{error.strerror or error}{place}. Check the path, its rights and the disk.", 1)
+    except Exception as error:
+        _fail(
+            f"Breathline failed unexpectedly ({type(error).__name__}: {error}). Please report it, "
+            "with the details that `breathline --verbose` before the command shows.",
+            1,
+        )
 
 
 def _fail(message: str, exit_code: int) -> None:

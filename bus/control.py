@@ -69,3 +69,14 @@ def to_json(message: Mapping[str, Any]) -> bytes:
 
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def json_object(message: bytes) -> dict[str, Any]:
+    """Raises ValueError for anything else. Numbers that are not finite become null."""
+    try:
+        content = json.loads(message, parse_constant=lambda _: None)
+    except RecursionError:
+        content = None
+    if not isinstance(content, dict):
+        raise ValueError("it is not a JSON object")
+    return content

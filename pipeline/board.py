@@ -1,22 +1,16 @@
 """What the recorder tells the outside: results and status, on MQTT and to watchers."""
 
-import json
 import logging
-import shutil
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from bus.client import BusClient
 from bus.control import to_json
-from bus.records import Row
+from bus.records import Batch, Row
 from bus.topics import Topics
 from pipeline.watch import Watcher
 
 log = logging.getLogger("breathline.recorder")
-
-_BYTES_PER_SAMPLE = 4  # on disk, with room for results and for compacting
-_LOW_DISK_S = 2 * 3600  # of recording left, at which to warn
 
 
 class Board:
@@ -36,6 +30,15 @@ class Board:
                     self._failed.add(id(watcher))
                     log.warning("A viewer failed; the recording goes on: %r", error)
                     log.debug("The failure in full", exc_info=True)
+
+    def samples(self, subject: str, batch: Batch) -> None:
+        self.tell(lambda watcher: watcher.on_samples(subject, batch))
+
+    def recorder_status(self, status: dict[str, Any]) -> None:
+        if self.client is not None:
+            topic = self._topics.status_of("recorder", status["recorder"])
+            self.client.publish(topic, to_json(status), retain=True)
+        self.tell(lambda watcher: watcher.on_recorder_status(status))
 
     def rows(self, subject: str, table: str, rows: Sequence[Row]) -> None:
         if self.client is not None and subject and table in ("vitals", "events"):
@@ -59,37 +62,3 @@ class Board:
                 if pack.get("link") not in ("ended", "down") and self.client is not None:
                     message = to_json({**pack, "link": "down", "devices": []})
                     self.client.publish(self._topics.of(subject, "status"), message, retain=True)
-
-
-def json_object(message: bytes) -> dict[str, Any]:
-    """Raises ValueError for anything else. Numbers that are not finite become null."""
-    try:
-        content = json.loads(message, parse_constant=lambda _: None)
-    except RecursionError:
-        content = None
-    if not isinstance(content, dict):
-        raise ValueError("it is not a JSON object")
-    return content
-
-
-class DiskWatch:
-    """Warns while there is still time: by the space left, and by how long it will last."""
-
-    def __init__(self, root: Path, low_bytes: float) -> None:
-        self.free_bytes: int | None = None
-        self.warning = ""
-        self._root, self._low_bytes = root, low_bytes
-
-    def check(self, samples_per_s: float) -> None:
-        try:
-            self.free_bytes = free = shutil.disk_usage(self._root).free
-        except OSError:
-            return
-        warned, self.warning = self.warning, ""
-        if free < max(self._low_bytes, samples_per_s * _BYTES_PER_SAMPLE * _LOW_DISK_S):
-            self.warning = (
-                f"The disk is running low: {free / 1e6:.0f} MB left for {self._root}. "
-                "Free some space."
-            )
-            if not warned:
-                log.warning("%s", self.warning)

@@ -100,7 +100,7 @@ class Intake:
             tally.channels = {(c.sent_as, c.kind, c.unit, c.scale, c.offset) for c in channels}
         self.began_s = now_s
         self.counts: Counter[str] = Counter()
-        self.complaints: dict[str, float] = {}  # the recent ones, and when each was last made
+        self._complaints: dict[str, float] = {}  # when each was last logged
         self._archive_id = archive_id
 
     def _ack(self, stream: str, seq: int = 0, **fields: Any) -> Ack:
@@ -110,13 +110,16 @@ class Intake:
         origin_ns = self.tallies[subject].origin_ns
         return 0.0 if origin_ns is None else max(0, self.links[subject].until_ns - origin_ns) / NS
 
+    def recent_complaints(self, now_s: float) -> dict[str, float]:
+        return {text: at for text, at in self._complaints.items() if now_s - at < _SAME_COMPLAINT_S}
+
     def complain(self, text: str, now_s: float) -> None:
         self.counts["refused"] += 1
-        recent = {t: at for t, at in self.complaints.items() if now_s - at < _SAME_COMPLAINT_S}
+        recent = self.recent_complaints(now_s)
         if text not in recent and len(recent) < 10:
             log.warning("%s", text)
             recent[text] = now_s
-        self.complaints = recent
+        self._complaints = recent
 
     def hello(self, group: Group, subject: str, hello: Hello, now_s: float) -> None:
         if refusal := self._refusal(subject, hello, now_s):

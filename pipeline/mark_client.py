@@ -6,11 +6,11 @@ import time
 
 from bus.address import Address, BrokerSettings
 from bus.client import BusClient, probe
+from bus.control import json_object
 from bus.errors import BreathlineError, InputError
 from bus.markers import Marker
 from bus.tasks import background
 from bus.topics import Topics
-from pipeline.board import json_object
 from pipeline.running import running_here
 from pipeline.settings import Settings, load_settings
 

@@ -11,7 +11,7 @@ from typing import Any
 from bus import limits
 from bus.address import Address
 from bus.client import BusClient
-from bus.control import Hello, to_json
+from bus.control import Hello, json_object, to_json
 from bus.database import DiskError
 from bus.errors import BreathlineError, InputError
 from bus.markers import Marker
@@ -21,12 +21,12 @@ from bus.topics import Topics
 from gateway import host_clock
 from pipeline.analysis_queue import AnalysisQueue
 from pipeline.analyst import Outcome
-from pipeline.board import Board, DiskWatch, json_object
+from pipeline.board import Board
 from pipeline.flusher import Flusher
 from pipeline.graph import GraphPlan
+from pipeline.health import COUNTED, DiskWatch, prometheus_text, subject_status
 from pipeline.intake import Group, Intake, Share
 from pipeline.marking import Marking, parse_marker
-from pipeline.metrics import prometheus_text
 from pipeline.settings import RecorderSettings
 from pipeline.watch import Watcher
 from storage.archive import Archive
@@ -44,6 +44,7 @@ _GROUP_WEIGHT = 500_000  # samples in one write to the journal
 _GATHER_S = 0.02  # for the other packs' messages, so that they share a write
 _IDLE_S = 0.5
 _DISK_RETRY_S = 0.5
+_CONNECTING_S = 3.0  # before the want of a broker is worth a warning
 
 
 class Recorder:
@@ -307,7 +308,7 @@ class Recorder:
     def _announce(self, group: Group, rows: list[Row]) -> None:
         for (subject, message), (_, batch) in zip(group.messages, group.batches, strict=True):
             self._flusher.on_journaled(subject, len(message))
-            self._board.tell(lambda w, s=subject, b=batch: w.on_samples(s, b))  # type: ignore[misc]
+            self._board.samples(subject, batch)
             if batch.events:
                 self._board.rows(subject, "events", [self._row(subject, e) for e in batch.events])
         for row in rows:
@@ -326,53 +327,34 @@ class Recorder:
             await asyncio.sleep(max(1.0, len(self._intake.links) / 128))
 
     def _publish_status(self, state: str) -> None:
-        intake, queue, now_s, now_ns = (
-            self._intake,
-            self._queue,
-            time.monotonic(),
-            host_clock.now_ns(),
-        )
-        subjects, samples_per_s = {}, 0.0
-        for subject, link in intake.links.items():
-            tally, pack = intake.tallies[subject], self._board.packs.get(subject, {})
-            durable_s = intake.durable_s(subject)
-            samples_per_s += tally.samples / max(durable_s, 1)
-            subjects[subject] = {
-                "samples": tally.samples,
-                "durable_s": round(durable_s, 2),
-                "age_s": round(now_s - tally.heard_s, 2),
-                "lag_s": round(queue.lag_s(subject, link.until_ns), 2),
-                "delay_s": round((now_ns - link.until_ns) / NS, 2) if link.until_ns else None,
-                "late_samples": queue.late_samples[subject],
-                "ended": link.ended,
-                **{key: _number(pack.get(key)) for key in ("loss_pct", "outbox_messages")},
-            }
+        intake, client = self._intake, self._client
         if self._disk_problem and self.status:  # the intake has counted what is not written yet
             subjects = self.status["subjects"]
-        self._disk.check(samples_per_s)
-        warnings = [self._disk_problem or self._flusher.problem or self._disk.warning]
-        warnings += [self._client.problem if now_s - intake.began_s > 3 else ""]
-        warnings += [text for text, at_s in intake.complaints.items() if now_s - at_s < 60]
-        warnings += [w for texts in self._board.gateway_warnings.values() for w in texts]
-        counted = ("messages", "duplicates", "out_of_order", "refused", "deferred")
-        self.status = status = {
+        else:
+            subjects = subject_status(intake, self._queue, self._board.packs)
+        self._disk.check(sum(s["samples"] / max(s["durable_s"], 1) for s in subjects.values()))
+        warnings = [
+            self._disk_problem or self._flusher.problem or self._disk.warning,
+            client.problem if time.monotonic() - intake.began_s > _CONNECTING_S else "",
+            *intake.recent_complaints(time.monotonic()),
+            *(text for texts in self._board.gateway_warnings.values() for text in texts),
+        ]
+        self.status = {
             "recorder": self._share.writer,
             "archive": str(self.root),
-            "time": now_ns,
+            "time": host_clock.now_ns(),
             "state": state,
             "disk_free_bytes": self._disk.free_bytes,
             "warnings": [warning for warning in warnings if warning],
-            **{name: intake.counts[name] for name in counted},
-            "dropped_results": self._client.dropped,
+            **{name: intake.counts[name] for name in COUNTED},
+            "dropped_results": client.dropped,
             "intake_queue": len(self._inbox),
-            "analysis_queue": queue.samples,
-            "publish_queue": self._client.queued,
-            "processing_s": round(queue.busy_s, 3),
+            "analysis_queue": self._queue.samples,
+            "publish_queue": client.queued,
+            "processing_s": round(self._queue.busy_s, 3),
             "subjects": subjects,
         }
-        topic = self._topics.status_of("recorder", self._share.writer)
-        self._client.publish(topic, to_json(status), retain=True)
-        self._board.tell(lambda watcher: watcher.on_recorder_status(status))
+        self._board.recorder_status(self.status)
 
     async def _request(self, events: list[tuple[str, Event]]) -> list[Row]:
         written = asyncio.get_running_loop().create_future()
@@ -401,7 +383,3 @@ class Recorder:
 
     def metrics(self) -> str:
         return prometheus_text(self.status)
-
-
-def _number(value: object) -> float | None:
-    return value if isinstance(value, int | float) and not isinstance(value, bool) else None

@@ -93,8 +93,8 @@ def crowd(folder: Path, records: list[Path], packs: int = 256) -> Rows:
     early, late = latencies_s[ends_s <= 90], latencies_s[ends_s > 230]
     yield (
         f"{packs} packs in real time for five minutes",
-        f"{len(archive.subjects)} held, {lost} samples lost; median lag {np.median(early):.1f} s in "
-        f"the first minute of results, {np.median(late):.1f} s in the last; "
+        f"{len(archive.subjects)} held, {lost} samples lost; median lag {np.median(early):.1f} s "
+        f"in the first minute of results, {np.median(late):.1f} s in the last; "
         f"{seen.cpu_share:.0%} of a core, {seen.peak_bytes / 1e6:.0f} MB",
         "none lost, lag not growing",
     )

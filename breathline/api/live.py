@@ -8,8 +8,8 @@ from os import PathLike
 from typing import Any, Literal
 
 from bus.client import BusClient, probe
+from bus.control import json_object
 from bus.topics import Topics
-from pipeline.board import json_object
 from pipeline.mark_client import find_site
 from pipeline.settings import load_settings
 

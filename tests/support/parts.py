@@ -40,5 +40,6 @@ def breathline(*arguments, expect=0, timeout=120, **options):
     command = [*BREATHLINE, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
     assert "Traceback" not in done.stderr, done.stderr
+    assert "failed unexpectedly" not in done.stderr, done.stderr
     assert done.returncode == expect, done.stderr
     return done
