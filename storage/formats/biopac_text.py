@@ -15,7 +15,7 @@ from storage.formats.tabular.stamps import UNITS_NS, moment_ns, unit_of_time
 from storage.formats.tabular.text_sheet import head_lines, text_sheet
 
 _PERIOD = re.compile(r"([\d.,]+(?:e[-+]?\d+)?)\s*(\S+?)\s*/\s*sample", re.IGNORECASE)
-_COUNT = re.compile(r"\W*(\d+)\s*channels?\W*$", re.IGNORECASE)
+_COUNT = re.compile(r"\W*(\d+)\s*channel", re.IGNORECASE)
 _CHANNEL = re.compile(r"CH\s*\d+", re.IGNORECASE)
 
 
@@ -26,7 +26,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     )
     period = next(found for line in head if (found := _PERIOD.search(line)))
     period_ns = to_number(period[1]) * UNITS_NS[unit_of_time(period[2]) or "ms"]
-    if not period_ns > 0:
+    if not 0 < period_ns <= 3600 * NS:
         raise InputError(f"'{period[0]}' is no sampling interval. Export the file again.")
     rate_hz = float(f"{NS / period_ns:.12g}")
     if abs(rate_hz - round(rate_hz)) < 2e-5 * rate_hz:  # 3.33333 ms is 300 Hz

@@ -32,10 +32,12 @@ class Format:
 
 
 _COMMENTS = r"(?:[ \t]*(?:#.*)?\n)*"
-_WFDB = rf"{_COMMENTS}[-\w]+(/\d+)? +\d+\b.*\n{_COMMENTS}(\S+\.[a-z]\w+ +\d|(?(1)\S+ +\d|(?!)))"
+_WFDB_RECORD = r"[ \t]*[-\w]+(/\d+)?[ \t]+\d+\b.*\n"
+_WFDB_PART = r"[ \t]*(?(1)\S+|\S+\.[a-z]\w+)[ \t]+\d"  # a segment, or else a signal's file
+_WFDB = _COMMENTS + _WFDB_RECORD + _COMMENTS + _WFDB_PART
 _ACQ = rb"..(\0\0\0[\x1e-\xff]|[\x1e-\xff]\0\0\0)(\0\0..\0[^\0]|..\0\0[^\0]\0)"
 _TITLES = r"(.*\n){0,12}?"
-_BIOPAC_TEXT = rf"{_TITLES}.*\d\s*\S{{0,5}}sec\s*/\s*sample.*\n\W*\d+\s*channel"
+_BIOPAC_TEXT = rf"{_TITLES}.*\d[ \xa0]*\S{{0,5}}sec */ *sample.*\n\W*\d+ *channel"
 E4_START = r"[\"']?(1\d{9}([.,]\d+)?|1\.\d+[eE]\+0?9|\d{4}-\d\d-\d\d[ T][\d:.]+)"
 _E4_RATE = r"\W*\n\W*((1|4|32|64)([.,]0+)?(e\+0+)?|(3\.2|6\.4)0*e\+0?1)\b(?![.,]\d*[1-9])"
 _E4 = rf"{_TITLES}{E4_START}((\W+{E4_START}){{2}})?(\W+IBI|{_E4_RATE})"

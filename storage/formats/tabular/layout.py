@@ -224,7 +224,8 @@ def _aligned(
         second = [to_number(row[1]) for row in samples if len(row) > 1]
         if not is_time_label(labels[0]) or second == sorted(second):
             return ["", *labels]  # R leaves its row names unnamed
-    if len(labels) == width - 1 and separator == SPACES and cell_type(samples[0][1]) == "stamp":
+    two_stamps = column_types(samples, 2) == ["stamp", "stamp"]
+    if len(labels) == width - 1 and separator == SPACES and two_stamps:
         return ["date", *labels]
     if len(labels) < width and separator == "," and len(labels) > 1:
         whole = all(re.fullmatch(r"-?\d*", cell) for row in samples for cell in row[1:])

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from bus.errors import InputError
-from bus.records import Event, Floats, sample_offsets_ns
+from bus.records import NS, Event, Floats, sample_offsets_ns
 from storage.exports.csv_text import original_text
 from storage.formats.content import Chunk, Column, Content, Track, marker
 from storage.formats.labels import words_of
@@ -20,6 +20,7 @@ from storage.formats.tabular.timeline import Timeline, fit_timeline
 
 _HEAD_ROWS = 4096
 _OWN_RATE_HOLES = 0.05  # a column with more holes for each value has a rate of its own
+_OVERLOAD = 1e30  # instruments write 9.9e37 for a value out of range
 _MAX_SERIES = 20_000
 _MAX_MARKERS = 10_000
 
@@ -87,6 +88,7 @@ def _grouped(
     subject = -1.0
     names: dict[float, tuple[str, str]] = {}
     for rows in sheet.chunks():
+        rows[np.abs(rows) > _OVERLOAD] = np.nan
         keys = np.zeros(len(rows))
         if subject_at is not None:  # a name given once holds for the rows below it
             given = np.concatenate(([subject], rows[:, subject_at]))
@@ -174,8 +176,8 @@ class _Series:
         origin[0] = first[0, 0]
         spool = like.derived(len(origin), (part - origin for part in chain([first], parts)))
         timeline = fit_timeline(spool, self._rate_hz)
-        if len(spool) == 1 and self._time is None:
-            timeline = replace(timeline, rate_hz=self._rate_hz or 0)
+        if len(spool) == 1 and self._rate_hz:
+            timeline = replace(timeline, rate_hz=self._rate_hz, length_ns=round(NS / self._rate_hz))
         return [_track(spool, timeline, columns, base_ns + round(origin[0]))]
 
 

@@ -201,7 +201,9 @@ def test_what_is_assumed_is_said(tmp_path):
     assert "--time-unit" in saved(path, table_text("t,PPG", SECONDS * 1000, PPG)).notes[0]
 
 
-@pytest.mark.parametrize("hole", ["", "NaN", "NA", "-", "#N/A", "null", "ERR", "inf", '""'])
+@pytest.mark.parametrize(
+    "hole", ["", "NaN", "NA", "-", "#N/A", "null", "ERR", "inf", "9.9e37", '""']
+)
 @pytest.mark.parametrize("columns", ["PPG", "PPG,ECG", "time,PPG"])
 def test_an_empty_cell_is_a_missing_sample(tmp_path, hole, columns):
     lost = [2, *range(500, 520)] if hole or "," in columns else list(range(500, 520))
