@@ -1,5 +1,6 @@
 """Times and measures QRS complexes on one lead."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ REACH = _SEARCH + _HALF + 1 + len(_SMOOTHING) // 2
 _RAMP = np.linspace(0.0, 1.0, 2 * _HALF + 1)
 _POLARITY_MEMORY = 0.9  # per beat
 _POLARITY_MARGIN = 0.15  # so that a complex with equal R and S waves keeps to one of them
+_REVERSED = 0.7  # a complex that leans the other way by this much is timed on its own main wave
+_STEP_SHARE = 1.0  # of the amplitude: a raised ST segment shifts the level by less
 _RECENT = 8  # complexes that a new one is compared with
 
 
@@ -48,7 +51,8 @@ class ComplexMeter:
         self._lean += (1 - _POLARITY_MEMORY) * (lean - self._lean)
         if not self._polarity or self._lean * self._polarity < -_POLARITY_MARGIN:
             self._polarity = 1.0 if self._lean >= 0 else -1.0
-        tip = highest if self._polarity > 0 else lowest
+        polarity = -self._polarity if lean * self._polarity < -_REVERSED else self._polarity
+        tip = highest if polarity > 0 else lowest
         wave = wave[tip : tip + 2 * _HALF + 3]
         left, top, right = wave[_HALF : _HALF + 3].tolist()
         bend = 2 * top - left - right
@@ -56,19 +60,22 @@ class ComplexMeter:
         # Read on the beat's own grid, or sizes would vary with where the samples happen to fall.
         weights = (offset * (offset - 1) / 2, 1 - offset * offset, offset * (offset + 1) / 2)
         shape = np.correlate(wave, weights)
-        shape -= shape[0] + (shape[-1] - shape[0]) * _RAMP
+        shift = float(shape[-1] - shape[0])
+        shape -= shape[0] + shift * _RAMP
         steps = shape[1:] - shape[:-1]
-        form = steps / (float(steps @ steps) ** 0.5 + 1e-30)
+        values, slopes = shape.tolist(), steps.tolist()
+        amplitude = max(values) - min(values)
+        # A step, as from an amplifier's last bit, is like nothing: a beat comes back.
+        form = steps * (abs(shift) < _STEP_SHARE * amplitude) / (math.hypot(*slopes) + 1e-30)
         fits, usual = (self._forms @ form).tolist(), self._forms.sum(axis=0)
         self._forms[self._count % _RECENT] = form
         self._count += 1
-        values, slopes = shape.tolist(), steps.tolist()
         return Complex(
             place - _SEARCH + tip + offset,
-            self._polarity,
+            polarity,
             sum(fits) / (float(usual @ usual) ** 0.5 + 1e-9),
             max(fits),
-            max(values) - min(values),
+            amplitude,
             (max(slopes) - min(slopes)) * RATE_HZ,
             sum(map(abs, values)) / RATE_HZ,
         )

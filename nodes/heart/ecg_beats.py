@@ -20,9 +20,12 @@ _HELD = 450  # samples of earlier ticks that are looked at again
 _WAIT_S = 1.0  # how long a doubtful beat waits for the next ones to bear it out
 _SURE_ODDS = 5.0  # log odds from which it need not wait
 _SETTLED = 75  # samples that must follow any beat: a taller peak might yet take its place
-# With no beat for this long, smaller ones are looked for, and then their size is learnt afresh.
+# With no beat for this long, smaller ones are sought, and then their size is learnt afresh.
 # Sooner would take P waves for beats in a pause.
 _FADING_S, _LOST_S = 2.5, 8.0
+# Each clear beat buys this long, up to a limit, in which faint ones are followed. Longer rides
+# out more noise, and goes on finding beats in it after a lead has come off.
+_TRUST_S, _MOST_TRUST_S = 3.0, 60.0
 _MIN_CLARITY = 2.8  # height over noise of a beat in a readable stretch
 _MIN_MATCH = 0.85
 _INTERVAL_RATIOS = (0.75, 1.35)  # of the recent median: sinus arrhythmia stays inside
@@ -62,6 +65,7 @@ class EcgBeats(Core[Options]):
         self._leads: dict[str, _Lead] = {}
         self._finder = PeakFinder(0)
         self._rhythm = Rhythm()
+        self._trusted_until_s = -math.inf
         self._timing: _Lead | None = None
         self._last: tuple[float, _Lead | None, float] = (-math.inf, None, 0.0)
 
@@ -105,7 +109,7 @@ class EcgBeats(Core[Options]):
                 return []
             values = _bridged(values, present)
         silent_s = end_s - TICK_S - self._rhythm.last_s
-        if silent_s > _LOST_S:
+        if silent_s > _LOST_S or end_s - TICK_S > self._trusted_until_s:
             self._finder = PeakFinder(len(leads))
         elif silent_s > _FADING_S:
             self._finder.expect_less()
@@ -125,6 +129,9 @@ class EcgBeats(Core[Options]):
             if interval_s > MAX_INTERVAL_S or not present[number, since:place].all():
                 interval_s = math.nan
             clarity = float(peaks.heights[index] / peaks.noise[index])
+            if clarity >= _MIN_CLARITY:
+                until_s = max(self._trusted_until_s, time_s) + _TRUST_S
+                self._trusted_until_s = min(until_s, time_s + _MOST_TRUST_S)
             clean = (
                 clarity >= _MIN_CLARITY
                 and found.match >= _MIN_MATCH

@@ -3,12 +3,15 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from statistics import median
 
 from bus.options import Options
 from nodes.core import WindowCore
 from nodes.frame import Beats, Frame, Readings, Window
+from nodes.pulse.quality import at_times
+from nodes.pulse.snr_check import QUALITY_NOTE
 
 _INTERVALS_MS = (250.0, 2000.0)
 # An interval further than this share from the median of its neighbours is taken for a premature,
@@ -26,8 +29,8 @@ _Intervals = list[float]
 class Hrv(WindowCore[Options]):
     """RMSSD, SDNN and the coefficient of variation of the window's clean beat intervals.
 
-    They come from the ECG, else from a strap's own intervals, else from the PPG. A strap's beats
-    are also written to the `beats` table.
+    They come from the ECG, else from a strap's own intervals, else from a PPG that an
+    earlier `snr_check` has not refused. A strap's beats are also written to the `beats` table.
     """
 
     status_column = "hrv_status"
@@ -88,7 +91,15 @@ def _sources(window: Window) -> Iterator[tuple[str, _Intervals, str]]:
         reason = "no_rhythm" if filled > 0.8 else "gap" if len(strap.values) else "no_signal"
         yield "device", _of_strap(strap), reason
     if "ppg" in window.beats:
-        yield "ppg", _of_beats(window.beats["ppg"]), _reason(window, "ppg")
+        # Steps leave a regular, beat-like artifact, which only `snr_check` can tell from a pulse.
+        quality = window.notes.get(QUALITY_NOTE)
+        if quality and quality.pulse.reason:
+            yield "ppg", [], quality.pulse.reason
+        else:
+            beats = window.beats["ppg"]
+            if quality:
+                beats = replace(beats, clean=beats.clean & at_times(quality.still, beats, window))
+            yield "ppg", _of_beats(beats), _reason(window, "ppg")
 
 
 def _reason(window: Window, kind: str) -> str:

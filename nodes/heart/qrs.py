@@ -29,7 +29,8 @@ _PROBES = np.arange(-2, 3)[:, None] + np.array([-5, 0, 5])
 # A peak has even odds of being a beat at about this share of a usual beat, or at this many times
 # the noise if that is more. Lower finds small beats, and takes P waves and noise for beats.
 _EVEN_HEIGHT, _EVEN_CLARITY = 0.25, 1.8
-_FIRST_CLARITY = 2.6  # the same while nothing is known of the beats, so that noise is not learnt
+_FIRST_CLARITY = 3.2  # the same while nothing is known of the beats, so that noise is not learnt
+_WIDE_SHARE, _WIDE_CLARITY = 0.7, 4.0  # more and less find more wide beats, and more tall T waves
 _HEIGHT_WEIGHT = 1.7  # higher heeds height more, and rhythm and shape less
 # Likeness above the first figure counts for a peak. Lack of it counts only down to the second,
 # for ventricular beats are beats too.
@@ -52,9 +53,20 @@ def _wavelets() -> Floats:
 _WAVELETS = _wavelets()
 
 
+def _wide(shares: Floats, noise: Floats, weights: Floats) -> Floats:
+    """Heights in the low band alone, where that is calm: a wide beat may show nowhere else."""
+    low = slice(0, None, len(_BANDS))
+    trust = weights.reshape(-1, len(_BANDS), weights.shape[1]).sum(axis=1)
+    heights, calm = (trust * shares[low]).sum(axis=0), noise[low].mean(axis=1) @ trust
+    wide: Floats = (
+        _WIDE_SHARE * heights * np.minimum(heights / (_WIDE_CLARITY * calm + 1e-30), 1) ** 2
+    )
+    return wide
+
+
 @dataclass(frozen=True, slots=True)
 class Peaks:
-    """Candidate beats; every first axis is by peak. Heights and noise are shares of a usual beat."""
+    """Candidate beats, along each first axis. Heights and noise are shares of a usual beat."""
 
     places: NDArray[np.intp]  # in samples
     heights: Floats
@@ -98,7 +110,7 @@ class PeakFinder:
         weights = alive[:, None] / (noise * noise + _NOISE_FLOOR**2) ** 2
         weights *= present[:, _REACH:-_REACH:_STEP].repeat(len(_BANDS), axis=0)
         weights /= weights.sum(axis=0) + 1e-30
-        blend = (weights * shares).sum(axis=0)
+        blend = np.maximum((weights * shares).sum(axis=0), _wide(shares, noise, weights))
 
         middle = blend[1:-1]
         at = ((middle > blend[:-2]) & (middle >= blend[2:]) & (middle > _MIN_HEIGHT)).nonzero()[0]
@@ -124,7 +136,7 @@ class PeakFinder:
         return np.where(levels > 0.02 * tops, levels, tops)
 
     def _likeness(self, shapes: Floats, trust: Floats) -> tuple[Floats, Floats]:
-        """Each peak's correlation with the usual beat at its best alignment, and its shape there."""
+        """Each peak's best correlation with the usual beat, and its shape at that alignment."""
         fits = np.einsum("paob,ob,pb->pa", shapes, self._shape, trust)
         shapes = shapes[np.arange(len(shapes)), fits.argmax(axis=1)]
         sizes = ((shapes * shapes).sum(axis=1) * trust).sum(axis=1)

@@ -34,14 +34,14 @@ class HeartRate(Core[Options]):
         self._hold(frame)
         ends = range(max(int(frame.start_s) + TICK_S, WINDOW_S), int(frame.end_s) + 1, TICK_S)
         counted = {end_s: self._counted(end_s) for end_s in ends}
-        pulses = self._weighed([end_s for end_s in ends if counted[end_s].rate_bpm is None])
+        pulses = self._weighed([end_s for end_s in ends if not _is_sure(counted[end_s])])
         reports = self._held.readings_of("heart_rate")
         for end_s, found in counted.items():
-            if found.rate_bpm is not None:
+            if found.rate_bpm and end_s not in pulses:
                 self._tracker.follow(found.rate_bpm)
             else:
                 reported = [counting.from_reports(report, end_s) for report in reports]
-                found = _best([self._tracked(pulses[end_s]), *reported, found])
+                found = _best([self._tracked(pulses[end_s]), found, *reported])
             frame.add_row(
                 "heart",
                 end_s,
@@ -54,7 +54,7 @@ class HeartRate(Core[Options]):
             )
 
     def _hold(self, frame: Frame) -> None:
-        held, span = self._held, (frame.start_s + TICK_S - WINDOW_S, frame.end_s)
+        held, span = self._held, (frame.start_s - WINDOW_S, frame.end_s)
         for name, signal in frame.raw.items():
             if signal.channel.kind in ("ppg", "acc", "ecg"):
                 old = held.raw.get(name)
@@ -72,12 +72,9 @@ class HeartRate(Core[Options]):
     def _counted(self, end_s: int) -> Estimate:
         found = [Estimate("no_signal")]
         if beats := self._held.beats.get("ecg"):
-            ecg = counting.from_ecg(beats, end_s)
-            if ecg.status == "ok":
-                return ecg
             leads = (s.between(end_s - WINDOW_S, end_s) for s in self._held.raw_of("ecg"))
             broken = all(math.isnan(lead.values.sum()) for lead in leads)
-            found.append(Estimate("gap") if broken else ecg)
+            found.append(Estimate("gap") if broken else counting.from_ecg(beats, end_s))
         straps = self._held.readings_of("beat_interval")
         return _best(found + [counting.from_intervals(strap, end_s) for strap in straps])
 
@@ -105,6 +102,10 @@ class HeartRate(Core[Options]):
             return self._tracker(pulse)
         self._tracker.skip()
         return Estimate(pulse)
+
+
+def _is_sure(found: Estimate) -> bool:
+    return found.status == "ok" and (found.confidence or 1.0) > counting.DOUBTFUL
 
 
 def _best(estimates: list[Estimate]) -> Estimate:

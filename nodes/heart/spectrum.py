@@ -1,6 +1,8 @@
 """What each window of PPG says for and against every heart rate."""
 
+import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +31,8 @@ _REPEAT_WEIGHT = 14.0  # how firmly a resting pulse that does not repeat at a ra
 _REPEAT_CAP = 0.6  # repeating better earns no more, or alternating beats would halve the rate
 _REPEAT_CLARITY = 6.0  # what repeating perfectly adds to clarity: noise has peaks, but no rhythm
 _UPSIDE_DOWN = -0.4  # about a channel's correlation with the best one
+_BROAD_CLARITY = 1.6  # weight of a peak that deep breaths spread out: more lets drift pass
+_SWING = 12  # bins over which it may be spread: more takes in breathing's own side bands
 _MIN_SHARE = 0.003  # of the power, at the rate itself: with less, only its harmonic is real
 _BESIDE = 4  # bins: a rate further than half of this from the cadence is not the cadence
 _STEP_G = 0.05  # RMS movement at a rate: with more, a peak there may be the movement's
@@ -63,7 +67,20 @@ class Evidence:
         if _peak(power, at) < _MIN_SHARE * sum(power):
             return 0.0
         first, second = _prominence(power, at), max(_prominence(power, 2 * at), 1.0)
-        return float(np.log(first * second) + _REPEAT_CLARITY * self.repeat[place])
+        clarity = math.log(first * second)
+        if not self.moving:
+            clarity = max(clarity, _BROAD_CLARITY * math.log(_broad_prominence(power, at)))
+        return clarity + _REPEAT_CLARITY * float(self.repeat[place])
+
+    def centre_bpm(self, rate_bpm: float) -> float:
+        """The centre of the power around a rate.
+
+        At rest, breathing swings the rate and spreads its peak. The centre is then the mean rate.
+        """
+        at = round(rate_bpm / STEP_BPM)
+        reach = min(_SWING, at // 4)
+        total, moment = (_centring(reach) @ self.power[at - reach : at + reach + 1]).tolist()
+        return float(at + moment / total) * STEP_BPM
 
     def in_step(self, place: int) -> bool:
         """Whether the wearer moves at the rate at this place."""
@@ -72,6 +89,14 @@ class Evidence:
         power, at = self.movement.tolist(), int(_BINS[place])
         beside = max(power[at - _BESIDE], power[at + _BESIDE])
         return bool(power[at] >= beside and _peak(power, at) > _STEP_G**2)
+
+
+@cache
+def _centring(reach: int) -> Floats:
+    """Weights that give the sum and the first moment of a peak, fading out at its skirts."""
+    offsets = np.arange(-reach, reach + 1)
+    fading = np.minimum(2 - 2 * np.abs(offsets) / (reach + 1), 1)
+    return np.array([fading, fading * offsets])
 
 
 def _peak(power: list[float], at: int) -> float:
@@ -84,6 +109,13 @@ def _prominence(power: list[float], at: int) -> float:
         power[max(at - _FAR, _BINS[0] - _NEAR) : at - _NEAR] + power[at + _NEAR + 1 : at + _FAR + 1]
     )
     return _peak(power, at) / (2 * _PEAK + 1) / (sum(around) / len(around))
+
+
+def _broad_prominence(power: list[float], at: int) -> float:
+    """The power within a sixth of a rate, over that halfway to the harmonics on either side."""
+    reach = at // 6
+    low, middle, high = (sum(power[c - reach : c + reach + 1]) for c in (at // 2, at, 3 * at // 2))
+    return middle / max(low, high)
 
 
 def _spectra(windows: Floats) -> NDArray[np.complex128]:

@@ -14,7 +14,7 @@ _DRIFT_BPM = 4.0  # from one window to the next: wider lags less and strays more
 _SURGE_SHARE, _SURGE_BPM, _SURGE_SPREAD_BPM = 0.06, 5.0, 8.0  # effort raises a rate quickly
 _JUMP_SHARE = 1e-5  # to anywhere: higher finds a lost rate sooner, and leaves a true one sooner
 _HALF_WIDTH = 8  # places on each side of the likeliest rate that are averaged
-_CLOSE = 4  # places on each side that count towards the confidence
+_CLOSE = 5  # places on each side that count towards the confidence
 _MIN_CONFIDENCE = 0.55
 _JUMP_BPM = 20.0  # a rate this far from the last one has to prove itself anew
 # Clarity above a par adds to a credit, and below it takes away. A rate is given from when the
@@ -73,6 +73,8 @@ class RateTracker:
         # The window's own spectrum counts twice, which takes out the lag of the belief.
         weights = belief[near] * evidence.support[near] ** 2
         rate_bpm = float(weights @ RATES_BPM[near] / weights.sum())
+        if not evidence.moving:
+            rate_bpm = evidence.centre_bpm(rate_bpm)
         confidence = sum(belief[max(place - _CLOSE, 0) : place + _CLOSE + 1].tolist())
 
         if abs(rate_bpm - self._rate_bpm) > _JUMP_BPM:
