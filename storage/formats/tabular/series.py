@@ -20,6 +20,7 @@ from storage.formats.tabular.timeline import Timeline, fit_timeline
 
 _HEAD_ROWS = 4096
 _OWN_RATE_HOLES = 0.05  # a column with more holes for each value has a rate of its own
+_POSSIBLE_HZ = (1e-4, 1e7)
 _OVERLOAD = 1e30  # instruments write 9.9e37 for a value out of range
 _MAX_SERIES = 20_000
 _MAX_MARKERS = 10_000
@@ -41,6 +42,8 @@ def contents_of(
     `only` gives the places of the signals, where the format knows them.
     """
     rate_hz = rate_hz or options.rate_hz
+    if rate_hz and not _POSSIBLE_HZ[0] <= rate_hz <= _POSSIBLE_HZ[1]:
+        raise InputError(f"{rate_hz:g} Hz cannot be its rate. Check its header, and --rate.")
     subject_at = sheet.text_column("subject")
     value_at = next((at for at in sheet.numbers if words_of(sheet.labels[at]) == "value"), None)
     channel_at = None if value_at is None else sheet.text_column("channel")
