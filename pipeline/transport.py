@@ -9,11 +9,12 @@ playhead is at the front again.
 import asyncio
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
-from bus.records import NS, Batch
+from bus.records import NS, Batch, Row
 from gateway.pace import Pace
 from nodes.align import Aligner
 from nodes.frame import Frame
@@ -23,14 +24,18 @@ from storage.recording import Recording
 
 log = logging.getLogger("breathline.replay")
 
-# Signal run through the graph before the playhead, so that its trackers settle where the recording
-# pass had them. Longer makes seeking slower.
-WARM_UP_S = 600
+# Signal run through the graph before the playhead, for its filters and trackers to settle. Longer
+# makes seeking slower.
+WARM_UP_S = 90
+# The recording pass's own results are kept, so that a look back shows the archived numbers. This
+# is eight subjects for 17 hours, in about 100 MB; beyond it, the look back shows what it computes.
+MAX_KEPT_ROWS = 300_000
 _START_STEP_S = 60  # a look back starts on a multiple of this, to keep to the windows' grid
 _TURN_S = 0.25
 _MAX_TURN_S = 60.0  # of signal, so that a look back at top speed can still be steered
 
 _Shown = tuple[Batch, list[Frame]]
+_Packed = tuple[tuple[str, ...], tuple[Any, ...]]  # a row's names and values
 
 
 class Display(Protocol):
@@ -71,6 +76,9 @@ class Transport(Watcher):
         self._pace, self._plan = pace, plan
         self._recordings = {recording.subject: recording for recording in recordings}
         self._origins_ns: dict[str, int] = {}
+        self._kept: defaultdict[tuple[str, str], dict[int, _Packed]] = defaultdict(dict)
+        self._columns: dict[tuple[str, ...], tuple[str, ...]] = {}  # one copy of each set of names
+        self._room = MAX_KEPT_ROWS
         self._recorded_s = 0.0  # the furthest that the recorder has got with any subject
         self._back: Pace | None = None  # the playhead, while it is behind the front
         self._seeks = 0
@@ -82,6 +90,13 @@ class Transport(Watcher):
             self._recorded_s = max(self._recorded_s, (batch.until_ns - recording.start_ns) / NS)
             if subject not in self._origins_ns and batch.samples:
                 self._origins_ns[subject] = min(int(b.time_ns[0]) for b in batch.blocks if len(b))
+
+    def on_rows(self, subject: str, table: str, rows: Sequence[Row]) -> None:
+        if table in ("vitals", "heart") and self._room > 0:
+            self._room -= len(rows)
+            for row in rows:
+                names = self._columns.setdefault(tuple(row), tuple(row))
+                self._kept[subject, table][row["time"]] = names, tuple(row.values())
 
     @property
     def looking_back(self) -> bool:
@@ -179,7 +194,7 @@ class Transport(Watcher):
                 return
         viewer = display.look_back()
         while warmed:
-            _show(viewer, *warmed.popitem())
+            self._show(viewer, *warmed.popitem())
         back.set(shown_s, back.speed, back.paused)  # the wait for the warm-up is not played
         self._seeking = False
         while seeks == self._seeks and shown_s < self._front_s():
@@ -190,14 +205,17 @@ class Transport(Watcher):
             shown_s = min(position_s, shown_s + _MAX_TURN_S)
             back.set(shown_s, back.speed, back.paused)
             for name, rerun in reruns.items():
-                _show(viewer, name, await asyncio.to_thread(rerun.advance, shown_s))
+                self._show(viewer, name, await asyncio.to_thread(rerun.advance, shown_s))
 
+    def _show(self, viewer: Watcher, subject: str, shown: _Shown) -> None:
+        batch, frames = shown
+        viewer.on_samples(subject, batch)
+        for frame in frames:
+            for table, rows in frame.rows.items():
+                viewer.on_rows(subject, table, [self._as_archived(table, row) for row in rows])
+            if frame.windows:
+                viewer.on_notes(subject, frame.windows[-1].end_s, frame.windows[-1].notes)
 
-def _show(viewer: Watcher, subject: str, shown: _Shown) -> None:
-    batch, frames = shown
-    viewer.on_samples(subject, batch)
-    for frame in frames:
-        for table, rows in frame.rows.items():
-            viewer.on_rows(subject, table, rows)
-        if frame.windows:
-            viewer.on_notes(subject, frame.windows[-1].end_s, frame.windows[-1].notes)
+    def _as_archived(self, table: str, row: Row) -> Row:
+        packed = self._kept[row["subject"], table].get(row["time"])
+        return dict(zip(*packed, strict=True)) if packed else row

@@ -17,7 +17,7 @@ from bus.control import to_json
 from bus.errors import BreathlineError, InputError
 from bus.limits import MAX_JSON_BYTES
 from bus.markers import Marker
-from bus.options import Options
+from bus.options import Options, did_you_mean
 from bus.records import NS, Row
 from bus.tables import TABLES
 from pipeline.watch import Watched
@@ -72,6 +72,7 @@ def _rows(rows: list[Row], status: int = 200) -> web.Response:
 class Api:
     def __init__(self, recorder: Watched, board: Board, transport: "Transport | None") -> None:
         self._recorder, self._board, self._transport = recorder, board, transport
+        self.ready = asyncio.Event()  # set once the subjects from before a restart are known
         self._browsers: set[asyncio.Transport] = set()
 
     def routes(self) -> list[web.RouteDef]:
@@ -115,10 +116,13 @@ class Api:
 
     async def _mark(self, request: web.Request) -> web.Response:
         marker = await _body(request, Marker, "The marker")
-        subjects = [name for name in self._board.subjects if marker.subject in (None, name)]
-        if not subjects:
-            who = "No pack" if marker.subject is None else f"No subject '{marker.subject}'"
-            raise InputError(f"{who} has been heard from yet, so there is nothing to mark.")
+        await self.ready.wait()
+        known = self._board.subjects
+        if not known:
+            return refusal(503, "No pack has been heard from yet.")
+        if marker.subject is not None and marker.subject not in known:
+            remedy = did_you_mean(marker.subject, known)
+            raise InputError(f"There is no subject '{marker.subject}' ({remedy}).")
         markers = [marker]
         if self._transport and self._transport.looking_back and not marker.time:
             # The recorder would place it at the front, and each subject has their own timeline.
@@ -127,7 +131,7 @@ class Api:
                     update={"subject": name, "time": datetime.fromtimestamp(ns / NS, UTC)}
                 )
                 for name, ns in self._transport.playheads_ns().items()
-                if name in subjects
+                if marker.subject in (None, name)
             ]
         stored = await asyncio.gather(*map(self._recorder.mark, markers))
         return _rows([row for rows in stored for row in rows], 201)

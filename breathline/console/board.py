@@ -123,8 +123,8 @@ class Board(Watcher):
 
     @property
     def subjects(self) -> list[str]:
-        # A marker sent before any pack appeared is stored under the empty name.
-        return sorted({*self.tracks, *self.front.subjects} - {""})
+        names = {*self.tracks, *self.front.subjects, *self.recorder.get("subjects", ())}
+        return sorted(names - {""})  # where a marker is kept that came before any pack
 
     def silent_s(self, subject: str, held: bool) -> float | None:
         """For how long no sample has come. Time stands still while a replay is `held`, but not

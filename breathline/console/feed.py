@@ -64,6 +64,7 @@ class Feed:
         out: Message = {
             "name": name,
             "now": latest.until_ns / NS if latest.arrived is not None else None,
+            "battery_pct": latest.battery_pct,
             "silent_s": self._board.silent_s(name, held),
         }
         if track.pack_stamp > self._seen:
@@ -76,6 +77,8 @@ class Feed:
                 out[part] = {**content, "time": content["time"] / NS}
             elif part == "notes" and name == view.subject and (opened or stamped > self._seen):
                 out[part] = _notes(content)
+        if "vitals" in out:
+            out["kinds"] = sorted(latest.kinds)
         if "vitals" in latest.parts and (opened or "vitals" in out):
             until_s = latest.parts["vitals"][1]["time"] / NS
             after_s = -math.inf if opened else self._trend_s.get(name, until_s - TILE_TREND_S)

@@ -30,6 +30,8 @@ def stamp() -> int:
 class Latest:
     until_ns: int = 0
     sample_ns: int = 0  # the newest sample
+    battery_pct: float | None = None  # a replayed pack's status has none
+    kinds: set[str] = field(default_factory=set)
     arrived: float | None = None  # when the last batch came, by the monotonic clock
     batches: deque[tuple[int, Batch]] = field(
         default_factory=lambda: deque(maxlen=MAX_WAVE_BATCHES)
@@ -48,7 +50,10 @@ class Screen(Watcher):
         latest = self.subjects[subject]
         latest.until_ns, latest.arrived = max(latest.until_ns, batch.until_ns), monotonic()
         for block in batch.blocks:
-            if len(block.values) and block.channel.kind != "battery":
+            latest.kinds.add(block.channel.kind)
+            if len(block.values) and block.channel.kind == "battery":
+                latest.battery_pct = float(block.physical[-1])
+            elif len(block.values):
                 latest.sample_ns = max(latest.sample_ns, int(block.time_ns[-1]))
         kept = latest.batches
         if self.watched or len(self.subjects) <= IDLE_WAVE_SUBJECTS:

@@ -69,7 +69,7 @@ class Console:
             exits.callback(api.drop_browsers)
             await web.SockSite(runner, listener).start()
 
-            tasks = [asyncio.create_task(self._load_history())]
+            tasks = [asyncio.create_task(self._load_history(api.ready))]
             if self._transport:
                 tasks.append(asyncio.create_task(self._transport.run(self._board)))
             exits.push_async_callback(_stop, tasks)
@@ -120,7 +120,7 @@ class Console:
                 app.router.add_get(path, _serving(asset.read_bytes(), content_type))
         return app
 
-    async def _load_history(self) -> None:
+    async def _load_history(self, loaded: asyncio.Event) -> None:
         """Bring back the trends, markers and alerts of an archive that is being carried on."""
         try:
             for table, limit in (("events", 4 * EVENT_ROWS), ("vitals", TREND_ROWS)):
@@ -128,6 +128,7 @@ class Console:
         except Exception as error:
             log.warning("The console starts without the earlier trends and markers: %s", error)
             log.debug("The failure in full", exc_info=error)
+        loaded.set()
 
 
 def _serving(body: bytes, content_type: str) -> Handler:

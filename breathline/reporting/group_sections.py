@@ -8,7 +8,7 @@ import numpy as np
 from breathline.reporting import words
 from breathline.reporting.charts import sparkline
 from breathline.reporting.comparison import PHASES, Comparison, pooled
-from breathline.reporting.completeness import gaps_of, least_complete_share
+from breathline.reporting.completeness import least_complete_share
 from breathline.reporting.markup import Content, Html, note, table, tag
 from breathline.reporting.phase_table import phase_table
 from breathline.reporting.quality import Activity, snr_by_activity
@@ -58,7 +58,7 @@ def overview(subjects: Sequence[Subject]) -> Html:
             words.duration(subject.duration_s),
             words.percent(answered_share(subject)),
             words.percent(least_complete_share(subject), 1),
-            str(len(gaps_of(subject))),
+            str(len(subject.of_kind("gap"))),
             str(len(subject.of_kind("alert"))),
         ]
         for number, subject in enumerate(subjects, 1)

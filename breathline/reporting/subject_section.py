@@ -6,7 +6,7 @@ from breathline.episodes import Episode
 from breathline.reporting import words
 from breathline.reporting.charts import trends
 from breathline.reporting.comparison import Comparison
-from breathline.reporting.completeness import complete_share, gaps_of, missing_s
+from breathline.reporting.completeness import complete_shares, missing_s
 from breathline.reporting.markup import Content, Html, note, table, tag
 from breathline.reporting.phase_table import phase_table
 from breathline.reporting.study import BREATHING, CHARTED, SPO2, Subject
@@ -107,38 +107,30 @@ def _alerts(subject: Subject, clock: words.Clock) -> Content:
 
 
 def _channels(subject: Subject) -> Content:
+    shares = complete_shares(subject)
     rows = (
         [
             channel.name,
-            f"{channel.rate_hz:.4g} Hz" if channel.rate_hz else "–",
+            f"{channel.rate_hz:.5g} Hz" if channel.rate_hz else "–",
             f"{samples:,}",
-            words.duration(missing_s(subject, channel)) if channel.is_waveform else "–",
-            words.percent(complete_share(subject, channel), 2),
+            words.percent(shares.get(channel), 2),
         ]
         for channel, samples in subject.samples.items()
     )
-    heads = ["Channel", "Rate", "Samples", "In gaps", "Complete"]
-    return [tag("h3", "Completeness"), table(heads, rows, numbers=range(1, 5))]
+    heads = ["Channel", "Rate", "Samples", "Complete"]
+    return [tag("h3", "Completeness"), table(heads, rows, numbers=range(1, 4))]
 
 
 def _gaps(subject: Subject, clock: words.Clock) -> Content:
-    gaps = gaps_of(subject)
-    longest = sorted(gaps, key=lambda gap: gap.start_s - gap.end_s)[:_MAX_LISTED]
-    waveforms = {channel.name for channel in subject.samples if channel.is_waveform}
+    gaps = subject.of_kind("gap")
+    if not gaps:
+        return [tag("h3", "Gaps"), note("None recorded.")]
+    longest = sorted(gaps, key=lambda gap: gap.start_ns - (gap.end_ns or gap.start_ns))
     rows = (
-        [
-            gap.cause,
-            "all" if not gap.channels or waveforms <= {*gap.channels} else ", ".join(gap.channels),
-            clock.text(gap.start_s),
-            words.duration(gap.end_s - gap.start_s),
-        ]
-        for gap in sorted(longest, key=lambda gap: gap.start_s)
+        [gap.text, clock.text(subject.seconds(gap.start_ns)), _length(subject, gap)]
+        for gap in sorted(longest[:_MAX_LISTED], key=lambda gap: gap.start_ns)
     )
-    heads = ["Cause", "Channels", "Start", "Length"]
-    return [
-        tag("h3", "Gaps"),
-        table(heads, rows, numbers=range(2, 4)) if gaps else note("None recorded."),
-        note(f"The {_MAX_LISTED} longest of {len(gaps):,}. {_REST}")
-        if gaps[_MAX_LISTED:]
-        else None,
-    ]
+    total = f"{words.count(len(gaps), 'gap')}, {words.duration(missing_s(subject))} in all."
+    rest = f" The {_MAX_LISTED} longest are listed. {_REST}" if gaps[_MAX_LISTED:] else ""
+    heads = ["Cause", "Start", "Length"]
+    return [tag("h3", "Gaps"), table(heads, rows, numbers=range(1, 3)), note(total, rest)]

@@ -8,12 +8,12 @@ import pytest
 from bus.records import NS, Batch
 from gateway.pace import Pace
 from pipeline.graph import GraphPlan
-from pipeline.transport import WARM_UP_S, Transport
+from pipeline.transport import Transport
 from pipeline.watch import Watcher
 from tests.support.live import eventually
 from tests.support.simulated import START_NS, simulated, simulated_recording
 
-LONG = simulated_recording(simulated(1), WARM_UP_S + 300, "long")
+LONG = simulated_recording(simulated(1), 900, "long")
 SHORT = simulated_recording(simulated(2), 60, "short", START_NS + 86_400 * NS)
 
 
@@ -58,23 +58,23 @@ async def test_pause_speed_and_seeking_ahead_steer_the_recording_pass():
 
 
 async def test_seeking_back_holds_the_recording_pass_and_shows_what_it_showed():
-    at_s, pace = WARM_UP_S + 205, Pace(math.inf)
+    at_s, pace = 405, Pace(math.inf)
     frames = GraphPlan.of_method().run("long", LONG.batches())
     rows = {row["window_end_s"]: row for f in frames for row in f.rows.get("vitals", [])}
     async with playing(pace, at_s + 50) as (transport, viewer):
+        transport.on_rows("long", "vitals", [rows[at_s - 5]])
         transport.steer(position_s=at_s, paused=True)
         await eventually(lambda: viewer.back)
         assert (pace.position_s(), pace.paused) == (at_s + 50, True)
-        for column in ("time", "resp_status", "resp_rate_bpm", "heart_rate_bpm"):
-            expected = rows[at_s - 5][column]
-            close = pytest.approx(expected, abs=0.2) if column.endswith("bpm") else expected
-            assert viewer.vitals["long"][column] == close
+        assert viewer.vitals["long"] == rows[at_s - 5]
         assert transport.playheads_ns() == {"long": START_NS + at_s * NS, "short": SHORT.end_ns}
         assert viewer.until_ns["short"] > SHORT.end_ns
 
         transport.steer(speed=100, paused=False)
         await eventually(lambda: not viewer.back)
-        assert viewer.vitals["long"]["window_end_s"] == at_s + 45
+        computed = viewer.vitals["long"]
+        assert computed["window_end_s"] == at_s + 45
+        assert computed["heart_rate_bpm"] == pytest.approx(rows[at_s + 45]["heart_rate_bpm"], abs=1)
         assert (pace.paused, pace.speed) == (False, 100)
         assert pace.position_s() >= at_s + 50
 

@@ -16,7 +16,9 @@ let heard = new Set();
 
 function pending() {
   return subjects()
-    .flatMap((subject) => episodes(subject, "alert").map((alert) => ({ ...alert, subject: subject.name })))
+    .flatMap((subject) =>
+      episodes(subject, "alert").map((alert) => ({ ...alert, subject: subject.name })),
+    )
     .filter(({ acknowledged }) => !acknowledged)
     .sort((a, b) => b.open - a.open || b.start - a.start);
 }

@@ -104,7 +104,12 @@ function prepare(canvas, width, height) {
   pen.save();
   pen.scale(wide / width, high / height);
   pen.clearRect(0, 0, width, height);
-  return Object.assign(pen, { font: FONT, textBaseline: "middle", lineJoin: "round", lineCap: "round" });
+  return Object.assign(pen, {
+    font: FONT,
+    textBaseline: "middle",
+    lineJoin: "round",
+    lineCap: "round",
+  });
 }
 
 function rule(pen, colour, x0, y0, x1, y1) {
@@ -127,20 +132,23 @@ function hatching(pen) {
 }
 
 function drawMarks(pen, marks, px, box) {
-  let free = box.left; // where the next label may begin
+  let taken = box.right; // labels are placed from the right, so that the newest always has one
   pen.textAlign = "left";
-  for (const { start, end, text } of marks) {
+  for (const { start, end, text } of [...marks].reverse()) {
     const [from, to] = [px(start), px(end ?? start)];
     if (to < box.left || from > box.right) continue;
-    pen.fillStyle = `${COLOURS.marker}22`;
-    if (text) pen.fillRect(from, 1, to - from, 16);
     rule(pen, `${COLOURS.marker}77`, from, 0, from, box.bottom);
-    const at = Math.max(from, box.left) + 4;
-    if (text && at >= free) {
-      const label = text.length > 26 ? `${text.slice(0, 25)}…` : text;
+    if (!text) continue;
+    pen.fillStyle = `${COLOURS.marker}22`;
+    pen.fillRect(from, 1, to - from, 16);
+    const label = text.length > 26 ? `${text.slice(0, 25)}…` : text;
+    const width = pen.measureText(label).width + 4;
+    const at = Math.min(Math.max(from, box.left), box.right - width);
+    const fits = end === null || to >= box.right || at + width <= to;
+    if (fits && at + width <= taken) {
       pen.fillStyle = COLOURS.marker;
-      pen.fillText(label, at, 9);
-      free = at + pen.measureText(label).width + 6;
+      pen.fillText(label, at + 3, 9);
+      taken = at;
     }
   }
 }

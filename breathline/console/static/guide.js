@@ -17,7 +17,9 @@ const INTRODUCTION =
 
 let run = null; // {subject, rates still to do, began, drawn}, by Date.now()
 
-const boxes = RATES_BPM.map((rate) => element("input", { type: "checkbox", checked: true, value: rate }));
+const boxes = RATES_BPM.map((rate) =>
+  element("input", { type: "checkbox", checked: true, value: rate }),
+);
 byId("guide-choices").append(...boxes.map((box) => element("label", {}, box, `${box.value}/min`)));
 
 // The marker is made afterwards, and only for as long as the bar was really shown.
@@ -55,7 +57,8 @@ function animate(ours) {
   const [rate] = run.rates;
   const seconds = (run.drawn - run.began) / 1000;
   const phase = ((seconds * rate) / 60) % 1;
-  const [step, ends] = seconds < PRACTICE_S ? ["Practice", PRACTICE_S] : ["Recording", PRACTICE_S + RECORDED_S];
+  const [step, ends] =
+    seconds < PRACTICE_S ? ["Practice", PRACTICE_S] : ["Recording", PRACTICE_S + RECORDED_S];
   show(
     (1 - Math.cos(2 * Math.PI * phase)) / 2,
     phase < 0.5 ? "Breathe in" : "Breathe out",
@@ -81,7 +84,11 @@ function results(subject) {
     const inside = y.filter((_, i) => x[i] >= span.start + WINDOW_S && x[i] <= span.end);
     const given = inside.filter(Number.isFinite);
     const mean = given.reduce((sum, value) => sum + value, 0) / given.length;
-    const found = given.length ? `measured ${mean.toFixed(1)}/min` : inside.length ? "withheld" : "no whole window";
+    const found = given.length
+      ? `measured ${mean.toFixed(1)}/min`
+      : inside.length
+        ? "withheld"
+        : "no whole window";
     return [`${subject.name} at ${rate}/min: ${found}`];
   });
 }
@@ -91,7 +98,9 @@ export function updateGuide() {
   if (!byId("guide").open) return;
   setOptions(byId("guide-who"), whoOptions());
   const who = byId("guide-who").value;
-  const lines = subjects().filter(({ name }) => !who || name === who).flatMap(results);
+  const lines = subjects()
+    .filter(({ name }) => !who || name === who)
+    .flatMap(results);
   setList(byId("guide-results"), lines, (line) => element("li", {}, line));
 }
 

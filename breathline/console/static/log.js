@@ -2,7 +2,7 @@
 
 import { acknowledge } from "./alerts.js";
 import { element, icon, setList } from "./dom.js";
-import { endSpan } from "./markers.js";
+import { endSpan, OURS } from "./markers.js";
 import { episodes, state } from "./state.js";
 import { capital, clock, duration, whom } from "./words.js";
 
@@ -12,8 +12,10 @@ export function showLog(list, subjects) {
   const lines = new Map();
   for (const subject of subjects) {
     for (const episode of [...episodes(subject, "marker"), ...episodes(subject, "alert")]) {
-      const { kind, key, text } = episode;
-      const id = kind === "marker" && key ? `${key} ${text}` : Symbol();
+      const { kind, key, text, start } = episode;
+      // Other sources may give one key to different moments of different subjects.
+      const moment = key.startsWith(OURS) ? "" : Math.round(start);
+      const id = kind === "marker" && key ? `${moment} ${key} ${text}` : Symbol();
       if (!lines.has(id)) lines.set(id, { ...episode, names: [] });
       lines.get(id).names.push(subject.name);
     }
@@ -36,8 +38,15 @@ function entry(line, withNames) {
     { className: kind },
     element("time", {}, clock(start)),
     icon(isAlert ? "warn" : open || end !== null ? "span" : "flag"),
-    element("span", {}, isAlert ? capital(text) : text, element("small", {}, facts.filter(Boolean).join(" · "))),
-    isAlert && !acknowledged && button("Acknowledge", () => acknowledge({ subject: names[0], key })),
+    element(
+      "span",
+      {},
+      isAlert ? capital(text) : text,
+      element("small", {}, facts.filter(Boolean).join(" · ")),
+    ),
+    isAlert &&
+      !acknowledged &&
+      button("Acknowledge", () => acknowledge({ subject: names[0], key })),
     !isAlert && open && key && button("End", () => endSpan(line)),
   );
 }

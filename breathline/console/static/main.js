@@ -18,7 +18,7 @@ const MAX_WAVE_TILES = 64;
 const WAVE_MS = 50; // twenty pictures a second look smooth and spare the battery
 const CHART_MS = 1000;
 const SKIP_S = 30;
-const CATCHING_UP_S = 5;
+const CATCHING_UP_S = 8;
 
 const tiles = new Map();
 const visible = new Set();
@@ -52,8 +52,11 @@ function condition() {
   if (recorder.state === "disk_full") return ["Disk full", "bad"];
   if (!replay) return recorder.state === "stopped" ? ["Stopped", "bad"] : ["Recording", "good"];
   if (replay.seeking) return ["Seeking", ""];
-  const behind = replay.position_s - replay.recorded_s;
-  if (behind > CATCHING_UP_S * Math.max(1, replay.speed)) return ["Catching up", ""];
+  const lags = Object.values(recorder.subjects ?? {}).map(({ lag_s }) => lag_s ?? 0);
+  const behind = replay.position_s - replay.recorded_s + Math.max(0, ...lags);
+  const keepingUp =
+    replay.looking_back || behind <= CATCHING_UP_S * Math.max(1, replay.speed ?? Infinity);
+  if (!keepingUp) return ["Catching up", ""];
   if (replay.position_s >= replay.duration_s) return ["Replay ended", ""];
   return [replay.paused ? "Replay paused" : "Replay", ""];
 }
@@ -100,7 +103,10 @@ function update() {
   updateGuide();
   if (byId("log").open) showLog(byId("log").querySelector("ul"), subjects());
   const waves = document.hidden ? [] : onScreen().slice(0, MAX_WAVE_TILES);
-  watch(waves.map(({ name }) => name), subject?.name ?? null);
+  watch(
+    waves.map(({ name }) => name),
+    subject?.name ?? null,
+  );
 }
 
 function paint(now) {

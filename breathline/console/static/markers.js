@@ -5,7 +5,7 @@ import { post } from "./link.js";
 import { episodes, state, subjects, whoOptions } from "./state.js";
 import { count, duration, whom } from "./words.js";
 
-const OURS = "console-"; // tells spans begun in a console from those of other sources
+export const OURS = "console-"; // tells spans begun in a console from those of other sources
 const RETRY_MS = 2000;
 const PROMPT_S = 1; // a marker sent later than this says how long ago it was made
 
@@ -34,7 +34,10 @@ async function flush() {
     const ago = (Date.now() - at) / 1000;
     const failure = await post("markers", ago > PROMPT_S ? { ...marker, ago_s: ago } : marker);
     if (failure && !failure.final) {
-      toast(`${failure.error} ${count(waiting.length, "marker")} waiting; keep this page open.`, true);
+      toast(
+        `${failure.error} ${count(waiting.length, "marker")} waiting; keep this page open.`,
+        true,
+      );
       await new Promise((resume) => setTimeout(resume, RETRY_MS));
       continue;
     }
@@ -70,7 +73,9 @@ function openSpans() {
 
 function spanOf(subject) {
   const fits = ({ names }) =>
-    subject ? names.length === 1 && names[0] === subject : names.length > 1 || state.subjects.size === 1;
+    subject
+      ? names.length === 1 && names[0] === subject
+      : names.length > 1 || state.subjects.size === 1;
   return openSpans().findLast(fits);
 }
 
@@ -93,17 +98,22 @@ export function updateMarkers() {
   const used = subjects().flatMap((subject) => episodes(subject, "marker").map(({ text }) => text));
   setList(byId("labels"), [...new Set(used)].slice(-30), (text) => new Option(text));
   const spans = openSpans();
-  setList(byId("spans"), spans.map(({ key, text, names }) => ({ key, text, names })), (span) =>
-    element(
-      "li",
-      {},
-      icon("span"),
-      element("span", {}, `${span.text} · ${whom(span.names, state.subjects.size)}`),
-      element("time"),
-      element("button", { type: "button", onclick: () => endSpan(span) }, "End"),
-    ),
+  setList(
+    byId("spans"),
+    spans.map(({ key, text, names }) => ({ key, text, names })),
+    (span) =>
+      element(
+        "li",
+        {},
+        icon("span"),
+        element("span", {}, `${span.text} · ${whom(span.names, state.subjects.size)}`),
+        element("time"),
+        element("button", { type: "button", onclick: () => endSpan(span) }, "End"),
+      ),
   );
-  byId("spans").querySelectorAll("time").forEach((node, i) => setText(node, duration(spans[i].seconds)));
+  byId("spans")
+    .querySelectorAll("time")
+    .forEach((node, i) => setText(node, duration(spans[i].seconds)));
 }
 
 byId("marking").onsubmit = (event) => {

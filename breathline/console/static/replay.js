@@ -16,7 +16,8 @@ async function steer(change) {
 
 export const togglePause = () => steer({ paused: !state.replay.paused });
 
-export const skip = (seconds) => steer({ position_s: Math.max(0, state.replay.position_s + seconds) });
+export const skip = (seconds) =>
+  steer({ position_s: Math.max(0, state.replay.position_s + seconds) });
 
 export function updateReplay() {
   const { replay } = state;

@@ -19,16 +19,23 @@ export const subjects = () => [...state.subjects.values()];
 export const whoOptions = () => [["", "Everyone"], ...subjects().map(({ name }) => [name, name])];
 
 export function absorb(message) {
-  if (message.reset) Object.assign(state, { config: message.reset, subjects: new Map(), recorder: {} });
+  if (message.reset)
+    Object.assign(state, { config: message.reset, subjects: new Map(), recorder: {} });
   Object.assign(state, { online: true, heardAt: performance.now() });
   Object.assign(state, { site: message.site, replay: message.replay });
   state.recorder = message.recorder ?? state.recorder;
   const known = state.subjects.size;
   for (const { waves = [], trend = [], whole_trend, ...parts } of message.subjects) {
     if (!state.subjects.has(parts.name)) {
-      state.subjects.set(parts.name, { pack: {}, episodes: [], trend: [], waves: new Map() });
+      state.subjects.set(parts.name, {
+        pack: wellFormed({}),
+        episodes: [],
+        trend: [],
+        waves: new Map(),
+      });
     }
     const subject = Object.assign(state.subjects.get(parts.name), parts);
+    if (parts.pack) subject.pack = wellFormed(parts.pack);
     if (whole_trend || trend.length) {
       subject.trend = whole_trend ?? [...subject.trend, ...trend].slice(-TREND_ROWS);
     }
@@ -37,6 +44,17 @@ export function absorb(message) {
   if (state.subjects.size !== known) {
     state.subjects = new Map([...state.subjects].sort(([a], [b]) => byName.compare(a, b)));
   }
+}
+
+// A status comes from the broker as some gateway wrote it, and must not be able to stop the page.
+function wellFormed(pack) {
+  const isObject = (value) => typeof value === "object" && value !== null;
+  return {
+    ...pack,
+    battery_pct: Number.isFinite(pack.battery_pct) ? pack.battery_pct : null,
+    devices: Object.values(pack.devices ?? []).filter(isObject),
+    channels: Object.entries(pack.channels ?? {}).filter(([, rates]) => isObject(rates)),
+  };
 }
 
 function extendWave(subject, { start, ms, values, ...channel }) {

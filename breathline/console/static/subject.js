@@ -64,9 +64,11 @@ export function drawSubjectWaves(subject) {
     kind === "acc" ? "x, y, z" : name === kind ? "" : name,
   ]);
   setList(byId("waves"), titles, strip);
-  byId("waves").querySelectorAll("canvas").forEach((canvas, i) => {
-    drawWaves(canvas, subject, groups[i], KINDS[groups[i][0].kind].slice(1), WAVE_S);
-  });
+  byId("waves")
+    .querySelectorAll("canvas")
+    .forEach((canvas, i) => {
+      drawWaves(canvas, subject, groups[i], KINDS[groups[i][0].kind].slice(1), WAVE_S);
+    });
   tile.drawPulse(subject);
 }
 
@@ -76,23 +78,34 @@ export function drawSubjectCharts(subject) {
   const end = subject.now ?? 0;
   const first = Math.min((subject.trend[0]?.[0] ?? end) - 30, end - 120);
   const x = [Math.max(end - Number(byId("range").value), first), end];
-  const shown = TRENDS.filter(([column], i) => !i || trendOf(subject, column).y.some(Number.isFinite));
+  const shown = TRENDS.filter(
+    ([column], i) => !i || trendOf(subject, column).y.some(Number.isFinite),
+  );
   const marks = markerMarks(subject);
   const xTicks = (width) => ticks(x, width / 80, TIME_STEPS_S).map((t) => [t, clock(t, false)]);
-  setList(byId("trends"), shown.map(([, title, unit]) => [title, unit]), strip);
-  byId("trends").querySelectorAll("canvas").forEach((canvas, i) => {
-    const [column, , , colour, least] = shown[i];
-    const trend = trendOf(subject, column);
-    draw(canvas, {
-      x,
-      y: rangeOf(trend.y.filter((_, at) => trend.x[at] >= x[0]), least),
-      lines: [{ ...trend, colour, gap: TREND_GAP_S }],
-      hatched: emptyStretches(trend),
-      marks: i ? marks.map((mark) => ({ ...mark, text: "" })) : marks,
-      axis: true,
-      xTicks: i === shown.length - 1 ? xTicks : null,
+  setList(
+    byId("trends"),
+    shown.map(([, title, unit]) => [title, unit]),
+    strip,
+  );
+  byId("trends")
+    .querySelectorAll("canvas")
+    .forEach((canvas, i) => {
+      const [column, , , colour, least] = shown[i];
+      const trend = trendOf(subject, column);
+      draw(canvas, {
+        x,
+        y: rangeOf(
+          trend.y.filter((_, at) => trend.x[at] >= x[0]),
+          least,
+        ),
+        lines: [{ ...trend, colour, gap: TREND_GAP_S }],
+        hatched: emptyStretches(trend),
+        marks: i ? marks.map((mark) => ({ ...mark, text: "" })) : marks,
+        axis: true,
+        xTicks: i === shown.length - 1 ? xTicks : null,
+      });
     });
-  });
 }
 
 function drawBreathing({ notes, vitals }) {
@@ -127,23 +140,35 @@ function drawBreathing({ notes, vitals }) {
 }
 
 function packFacts({ name, pack, vitals }) {
-  const given = (value, digits, unit) => (Number.isFinite(value) ? value.toFixed(digits) + unit : "");
-  const devices = (pack.devices ?? []).map((device) => [
+  const given = (value, digits, unit) =>
+    Number.isFinite(value) ? value.toFixed(digits) + unit : "";
+  const devices = pack.devices.map((device) => [
     device.profile,
-    [device.address, device.link, device.reconnects && count(device.reconnects, "reconnect"), device.detail]
+    [
+      device.address,
+      device.link,
+      device.reconnects && count(device.reconnects, "reconnect"),
+      device.detail,
+    ]
       .filter(Boolean)
       .join(" · "),
   ]);
-  const rates = Object.entries(pack.channels ?? {})
+  const rates = pack.channels
     .filter(([, { rate_hz }]) => rate_hz > 1)
-    .map(([channel, rate]) => `${channel}\u00a0${given(rate.measured_rate_hz ?? rate.rate_hz, 0, "\u00a0Hz")}`);
+    .map(
+      ([channel, rate]) =>
+        `${channel}\u00a0${given(rate.measured_rate_hz ?? rate.rate_hz, 0, "\u00a0Hz")}`,
+    );
   return [
     ...devices,
     ["Gateway", pack.gateway],
     ["Channels", rates.join(", ")],
     ["Samples lost", given(pack.loss_pct, 1, "%")],
     ["Samples saved", state.recorder.subjects?.[name]?.samples?.toLocaleString("en")],
-    ["Unconfirmed", Number.isFinite(pack.outbox_messages) && count(pack.outbox_messages, "message")],
+    [
+      "Unconfirmed",
+      Number.isFinite(pack.outbox_messages) && count(pack.outbox_messages, "message"),
+    ],
     ["SNR", given(vitals?.snr_db, 1, " dB")],
     ["Chest band", given(vitals?.band_rate_bpm, 1, "/min")],
     ["HRV (RMSSD)", given(vitals?.rmssd_ms, 0, " ms")],

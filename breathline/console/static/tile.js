@@ -38,17 +38,19 @@ export class Tile {
     parts.key.hidden = place > 9;
     setText(parts.key, String(place));
     setText(parts.doing, doing(subject));
-    const show = (part, row, value, status, unit, digits = 0) => {
-      const stale = isStale(subject, row);
-      showValue(part, row?.[value], unit, digits, row ? row[status] : "starting", stale);
+    // "No signal" from a sensor that was never worn is no fault, so it is left blank.
+    const show = (part, row, value, status, unit, digits = 0, kind = null) => {
+      const unworn = kind && row?.[status] === "no_signal" && !subject.kinds.includes(kind);
+      const why = row ? !unworn && row[status] : "starting";
+      showValue(part, row?.[value], unit, digits, why, isStale(subject, row));
     };
     show(parts.breathing, vitals, "resp_rate_bpm", "resp_status", "/min");
     show(parts.heart, heart, "heart_rate_bpm", "heart_status", "bpm");
-    show(parts.spo2, vitals, "spo2_pct", "spo2_status", uncalibrated ? "% uncal." : "%");
-    show(parts.temperature, vitals, "temperature_c", "temperature_status", "°C", 1);
-    show(parts.posture, vitals, "posture", "posture_status", "");
+    show(parts.spo2, vitals, "spo2_pct", "spo2_status", uncalibrated ? "% uncal." : "%", 0, "spo2");
+    show(parts.temperature, vitals, "temperature_c", "temperature_status", "°C", 1, "temperature");
+    show(parts.posture, vitals, "posture", "posture_status", "", 0, "acc");
     this.showHealth(subject);
-    this.showFlag(subject);
+    this.showFlags(subject);
   }
 
   showHealth(subject) {
@@ -62,9 +64,9 @@ export class Tile {
     const snr = Number.isFinite(vitals?.snr_db) ? `: SNR ${vitals.snr_db.toFixed(0)} dB` : "";
     set(this.parts.quality, word, poor, `Signal quality${snr}`);
 
-    const known = Number.isFinite(pack.battery_pct);
-    const low = known && pack.battery_pct <= LOW_BATTERY_PCT;
-    const battery = known ? `${Math.round(pack.battery_pct)}%${low ? " low" : ""}` : "–";
+    const charge = pack.battery_pct ?? subject.battery_pct;
+    const low = charge !== null && charge <= LOW_BATTERY_PCT;
+    const battery = charge === null ? "–" : `${Math.round(charge)}%${low ? " low" : ""}`;
     set(this.parts.battery, battery, low, "Battery");
 
     const lossy = pack.link === "up" && pack.loss_pct >= LOSS_PCT;
@@ -77,15 +79,20 @@ export class Tile {
     set(this.parts.saved, `${duration(saved)} saved`, false, "Signal that is safe on disk");
   }
 
-  showFlag(subject) {
-    const alerts = episodes(subject, "alert").filter(({ open }) => open);
+  showFlags(subject) {
+    const { alert, silence: notice, doing: marked } = this.parts;
+    const open = episodes(subject, "alert").filter((each) => each.open);
+    const unseen = open.findLast(({ acknowledged }) => !acknowledged);
+    const more = open.length > 1 ? `(${open.length}) ` : "";
+    const text = unseen?.text ?? `Seen: ${open.at(-1)?.text}`;
+    [alert.hidden, marked.hidden] = [!open.length, open.length > 0];
+    setText(alert.lastElementChild, open.length ? more + text.replace(/ \(limit .*\)$/, "") : "");
+    this.node.classList.toggle("alerting", Boolean(unseen));
+
     const stale = isStale(subject);
-    const texts = alerts.map(({ text, acknowledged }) => capital(text) + (acknowledged ? " (seen)" : ""));
-    if (stale) texts.unshift(silenceInWords(subject));
-    this.parts.flag.hidden = !texts.length;
-    setText(this.parts.flag.lastElementChild, texts.join(" · "));
+    notice.hidden = !stale;
+    setText(notice, stale ? silenceInWords(subject) : "");
     this.node.classList.toggle("stale", stale);
-    this.node.classList.toggle("alerting", alerts.some(({ acknowledged }) => !acknowledged));
   }
 
   drawTrends(subject) {
@@ -99,7 +106,10 @@ export class Tile {
       const trend = trendOf(subject, column);
       draw(this.parts[name].querySelector("canvas"), {
         x: [start, end],
-        y: rangeOf(trend.y.filter((_, i) => trend.x[i] >= start), least),
+        y: rangeOf(
+          trend.y.filter((_, i) => trend.x[i] >= start),
+          least,
+        ),
         lines: [{ ...trend, colour: COLOURS[name], gap: TREND_GAP_S }],
         hatched: emptyStretches(trend),
       });
@@ -127,7 +137,8 @@ function showValue(part, value, unit, digits, status, stale) {
   const [number, words] = part.querySelector("p").children;
   const given = value !== null && value !== undefined;
   const withheld = !given && Boolean(status) && !["ok", "starting"].includes(status);
-  if (given) setText(number, Number.isFinite(value) ? value.toFixed(digits) : capital(plain(value)));
+  if (given)
+    setText(number, Number.isFinite(value) ? value.toFixed(digits) : capital(plain(value)));
   else setText(number, withheld ? "" : "–");
   if (withheld) setText(words, capital(reason(status)));
   else if (given) setText(words, unit);
@@ -148,5 +159,5 @@ function silenceInWords(subject) {
   const silent = silence(subject);
   if (subject.pack.link === "ended") return "Recording ended";
   if (silent !== null) return `Stale: no data for ${duration(silent)}`;
-  return subject.pack.devices?.find(({ detail }) => detail)?.detail ?? "No data yet";
+  return subject.pack.devices.find(({ detail }) => detail)?.detail ?? "No data yet";
 }

@@ -12,7 +12,10 @@ export function duration(seconds) {
 export function clock(time, withSeconds = true) {
   const date = new Date(time * 1000);
   const parts = [date.getHours(), date.getMinutes(), date.getSeconds()];
-  return parts.slice(0, withSeconds ? 3 : 2).map(two).join(":");
+  return parts
+    .slice(0, withSeconds ? 3 : 2)
+    .map(two)
+    .join(":");
 }
 
 export const plain = (code) => String(code).replaceAll("_", " ");

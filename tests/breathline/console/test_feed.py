@@ -38,7 +38,7 @@ def test_a_browser_gets_each_thing_once_and_only_the_waveforms_it_shows():
     first = turn(feed)
     assert [row[1] for row in first["trend"]] == [12.0, None]
     assert "waves" not in first
-    assert turn(feed).keys() == {"name", "now", "silent_s"}
+    assert turn(feed).keys() == {"name", "now", "battery_pct", "silent_s"}
 
     feed.view = View(tiles=["A"])
     (wave,) = turn(feed)["waves"]

@@ -60,8 +60,8 @@ def expect(browser):
 
 
 @contextmanager
-def serving(*arguments, port=0, **environment):
-    """A running command and its console's address. It is ended with Ctrl-C, and must end well."""
+def serving(*arguments, port=0, crash=False, **environment):
+    """A running command and its console's address. It ends by Ctrl-C, or by a `crash`."""
     command = [*BREATHLINE, *map(str, arguments), "--port", str(port)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
@@ -73,9 +73,9 @@ def serving(*arguments, port=0, **environment):
                 said += line
             yield found[1]
         finally:
-            process.send_signal(signal.SIGINT)
+            process.kill() if crash else process.send_signal(signal.SIGINT)
             said = process.communicate(timeout=120)[0]
-        assert (process.returncode, "Traceback" in said) == (0, False), said
+        assert (crash or process.returncode == 0) and "Traceback" not in said, said
 
 
 def until(page, condition):
@@ -121,7 +121,7 @@ def test_a_training_day_with_a_restart(browser, expect, tmp_path):
     page = visit.page
     page.add_init_script(COUNT_TONES)
 
-    with serving(*run) as url:
+    with serving(*run, crash=True) as url:
         page.goto(url)
         expect(page.locator("#tiles .tile")).to_have_count(8)
         page.click("#sound")
@@ -147,7 +147,7 @@ def test_a_training_day_with_a_restart(browser, expect, tmp_path):
         expect(alert).to_be_visible()
         until(page, lambda: page.evaluate("window.tones") > 0)
         alert.get_by_role("button").click()
-        expect(tile(page, "S3")).to_contain_text("(seen)")
+        expect(tile(page, "S3")).to_contain_text("Seen: ")
 
         page.fill("#label", ODD_LABEL)
         page.keyboard.press("Enter")
@@ -177,7 +177,7 @@ def test_a_training_day_with_a_restart(browser, expect, tmp_path):
     with serving(*run, port=urlsplit(url).port):
         expect(page.locator("#state")).to_have_text("Recording")
         expect(tile(page, "S1")).not_to_have_class(re.compile("stale"))
-        expect(tile(page, "S3")).to_contain_text("(seen)")
+        expect(tile(page, "S3")).to_contain_text("Seen: ")
         page.locator("#spans").get_by_role("button", name="End").click()
         expect(page.locator("#toast")).to_have_text("Ended “carry” for S1")
         # Chromium itself notes each attempt on a closed port, and a page cannot stop that.
@@ -228,7 +228,7 @@ def test_a_replay_is_steered_and_still_archives_every_sample_once(browser, expec
 
         page.select_option("#speed", "100")
         page.click("#play")
-        expect(page.locator("#tiles .flag")).to_contain_text(["Recording ended"] * 2)
+        expect(page.locator("#tiles .silence")).to_contain_text(["Recording ended"] * 2)
         page.click("#play")
         expect(page.locator("#play")).to_have_text("Play")
         seek(165)

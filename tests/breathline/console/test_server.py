@@ -23,8 +23,10 @@ class Desk:
 
     def __init__(self):
         self.watchers, self.markers, self.failure = [], [], None
+        self.opened = asyncio.Event()
 
     async def history(self, table, limit):
+        await self.opened.wait()
         return [ROW] if table == "vitals" else []
 
     async def mark(self, marker):
@@ -38,8 +40,10 @@ class Desk:
 
 
 @asynccontextmanager
-async def served(**options):
+async def served(opened=True, **options):
     desk = Desk()
+    if opened:
+        desk.opened.set()
     async with Console(desk, port=0, **options) as console:
         url = f"http://127.0.0.1:{urlsplit(console.url).port}"
         async with aiohttp.ClientSession(url, cookie_jar=aiohttp.CookieJar(unsafe=True)) as client:
@@ -124,7 +128,7 @@ async def test_bad_requests_are_explained_and_change_nothing(caplog):
         ("markers", {"json": ["x"]}, 400, "JSON object"),
         ("markers", {"json": {}}, 400, "'text' is missing"),
         ("markers", {"json": {"text": "x", "duration_s": -1}}, 400, "duration_s"),
-        ("markers", {"json": {"text": "x", "subject": "B"}}, 400, "No subject 'B'"),
+        ("markers", {"json": {"text": "x", "subject": "B"}}, 400, "no subject 'B'"),
         ("markers", {"json": {"text": "x" * 20_000}}, 413, "size"),
         ("alerts/acknowledge", {"json": {"subject": "A", "key": "k"}}, 404, "no alert"),
         ("replay", {"json": {"paused": True}}, 409, "live recording"),
@@ -138,6 +142,13 @@ async def test_bad_requests_are_explained_and_change_nothing(caplog):
         desk.failure = BreathlineError("The disk is full.")
         assert await status_of(client, "POST", "/api/v1/markers", json={"text": "go"}) == 503
     assert not caplog.records
+
+
+async def test_a_marker_that_comes_while_the_archive_is_reopened_waits_for_it():
+    async with served(opened=False) as (desk, client, _):
+        asyncio.get_running_loop().call_later(0.3, desk.opened.set)
+        marker = {"text": "go", "subject": "A"}
+        assert await status_of(client, "POST", "/api/v1/markers", json=marker) == 201
 
 
 async def test_a_stalled_browser_is_dropped_while_another_carries_on(monkeypatch):

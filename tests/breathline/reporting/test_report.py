@@ -22,7 +22,7 @@ from tests.support.simulated import START_NS, simulated, simulated_recording
 
 ODD_NAME = "<script>A</script>"
 ODD_LABEL = '=1+1 <img src="x">'
-PPG = Channel("ppg", "ppg", 10.0)
+PPG, ECG = Channel("ppg", "ppg", 10.0), Channel("ecg", "ecg", 10.0)
 
 
 def at(seconds):
@@ -65,7 +65,7 @@ def known(tmp_path_factory):
     values = np.ones(6000)
     values[5400:5700] = np.nan
     for subject, level in {ODD_NAME: 10.0, "S10": 12.0, "S2": 20.0}.items():
-        recording = Recording.of_arrays(subject, {PPG: values}, START_NS)
+        recording = Recording.of_arrays(subject, {PPG: values, ECG: np.ones(6000)}, START_NS)
         whole = replace(Batch.join(list(recording.batches())), events=events)
         list(journal_recording(writer, replace(recording, batches=lambda whole=whole: [whole])))
         rows = [window(subject, end_s, level) for end_s in range(30, 601, 10)]
@@ -120,8 +120,9 @@ def test_the_page_gives_the_same_figures(known, tmp_path):
     own = table_rows(page, "subject-2")
     assert ["hop", "13:36:40", "1 min 40 s", "21.0", "motion", "21.0"] in own
     assert ["Breathing high", "alert", "13:35:10", "30 s", "13:35:25"] in own
-    assert ["link lost", "all", "13:39:00", "30 s"] in own
-    assert ["ppg", "10 Hz", "5,700", "30 s", "95%"] in own
+    assert ["link lost", "13:39:00", "30 s"] in own
+    assert ["ppg", "10 Hz", "5,700", "95%"] in own
+    assert ["ecg", "10 Hz", "6,000", "100%"] in own
     assert ["w", "hop_s\u00a0=\u00a010"] in table_rows(page, "settings")
     assert f"Breathline {__version__}" in page
     # The windows centred from 395 s to 505 s, and half a step on either side, of 600 s.
