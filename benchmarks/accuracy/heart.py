@@ -4,8 +4,10 @@ import csv
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import wfdb
@@ -67,7 +69,7 @@ def our_rates(header: Path, use: Sequence[str]) -> Rates:
     return {round(r["window_end_s"]): r["heart_rate_bpm"] for r in rows if r["heart_rate_bpm"]}
 
 
-def _peer_rates(header: Path) -> Rates:
+def _peer_rates(header: Path, middle: Callable[[Floats], Any]) -> Rates:
     import neurokit2
 
     ppg, rate_hz = _first_channel(header, "ppg")
@@ -76,7 +78,7 @@ def _peer_rates(header: Path) -> Rates:
     for end_s in range(WINDOW_S, len(ppg) // rate_hz + 1, 2):
         inside = times[(times >= end_s - WINDOW_S) & (times < end_s)]
         if len(inside) > 1:
-            rates[end_s] = float(60 / np.diff(inside).mean())
+            rates[end_s] = float(60 / middle(np.diff(inside)))
     return rates
 
 
@@ -134,22 +136,24 @@ def _rate_section(data: Path, peer: str) -> str:
     for name, title, use in _SETS:
         paths = headers(data, name)
         for kinds in dict.fromkeys((use, ("ppg",))):
-            errors = errors_of(paths, lambda header, kinds=kinds: our_rates(header, kinds))
+            errors = errors_of(paths, partial(our_rates, use=kinds))
             ours.setdefault(name, errors)
             rows.append([title, f"Breathline, `--use {','.join(kinds)}`", *_figures(errors)])
-        rows.append([title, peer, *_figures(errors_of(paths, _peer_rates))])
+        for middle in (np.mean, np.median):
+            errors = errors_of(paths, partial(_peer_rates, middle=middle))
+            rows.append([title, f"{peer}, {middle.__name__} interval", *_figures(errors)])
     bami, leaping = ours["bami1"], near_leaps(headers(data, "bami1"))
     header = ["Set", "Method", "Mean absolute error, bpm", "Coverage", "Within 5 bpm"]
     return f"""### Heart rate from PPG
 
 Windows of {WINDOW_S} s every 2 s, pooled over each set. NeuroKit2 gets the whole of the first PPG
-channel (`ppg_clean`, `ppg_findpeaks`), and its rate comes from the mean interval in each window.
+channel (`ppg_clean`, `ppg_findpeaks`), and its rate comes from the intervals in each window.
 
 {table(header, rows)}
 
 BAMI-1's reference is itself uncertain. In places it drops by tens of bpm within seconds while the
 subject runs on, as it would if beats were missed, and in most records it runs 2-5 s ahead of the
-PPG. Of its windows, {leaping.mean():.0%} lie within {2 * _LEAP_WINDOWS} s of a leap of over \
+PPG. Of its windows, {100 * leaping.mean():.0f} % lie within {2 * _LEAP_WINDOWS} s of a leap of over \
 {_LEAP_BPM:g} bpm from one window to the next.
 Breathline's error is {np.nanmean(np.abs(bami[leaping])):.2f} bpm in those and \
 {np.nanmean(np.abs(bami[~leaping])):.2f} bpm in the rest."""
