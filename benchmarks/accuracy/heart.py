@@ -153,8 +153,8 @@ channel (`ppg_clean`, `ppg_findpeaks`), and its rate comes from the intervals in
 
 BAMI-1's reference is itself uncertain. In places it drops by tens of bpm within seconds while the
 subject runs on, as it would if beats were missed, and in most records it runs 2-5 s ahead of the
-PPG. Of its windows, {100 * leaping.mean():.0f} % lie within {2 * _LEAP_WINDOWS} s of a leap of over \
-{_LEAP_BPM:g} bpm from one window to the next.
+PPG. Of its windows, {100 * leaping.mean():.0f} % lie within {2 * _LEAP_WINDOWS} s of a leap of \
+over {_LEAP_BPM:g} bpm from one window to the next.
 Breathline's error is {np.nanmean(np.abs(bami[leaping])):.2f} bpm in those and \
 {np.nanmean(np.abs(bami[~leaping])):.2f} bpm in the rest."""
 
