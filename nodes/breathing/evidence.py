@@ -12,7 +12,7 @@ _MAX_SLOPE = 2.0  # steeper than this is leakage from a strong tone, not backgro
 _BEAT_LIMIT = 0.55  # breaths a beat at which spectra fade out; beats cannot show more than 0.5
 # A rate is credited with the power at its double, up to a multiple of its own. More reads fast
 # breathing as half its rate, less reads slow breathing as twice its rate.
-_CREDIT, _LOCKED_CREDIT, _AR_CREDIT, _CREDIT_CAP = 0.3, 3.0, 1.5, 2.5
+_CREDIT, _LOCKED_CREDIT, _AR_CREDIT, _CREDIT_CAP = 0.2, 3.0, 1.5, 2.5
 _FULL_PAIR = 0.15  # product of a rate's and its double's half-amplitudes that counts in full
 _SLOW_BPM = 10.0  # below it blood-pressure waves mimic breathing, and evidence is discounted
 _SHORT_WEIGHT, _AR_WEIGHT = 1.25, 0.5  # the first follows changes; the second sees through noise

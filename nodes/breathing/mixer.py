@@ -9,7 +9,7 @@ from nodes.breathing.spectra import Complexes
 MIXTURES = 2  # one rhythm spans two dimensions, its sine and its cosine
 # Added to each row's variance, as shares of its own and of the mean. Less cancels more noise, and
 # fits the last windows' accidents.
-_OWN_RIDGE, _SHARED_RIDGE = 0.02, 0.001
+_OWN_RIDGE, _SHARED_RIDGE = 0.005, 0.001
 _THINNING = 8  # the demodulated rows are so smooth that one sample in this many will do
 
 

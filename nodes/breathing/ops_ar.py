@@ -1,5 +1,7 @@
 """The `ops_ar` node."""
 
+import math
+
 import numpy as np
 from pydantic import Field
 
@@ -20,6 +22,7 @@ _SHORTEST_WINDOW_S = 15.0
 _LOWEST_BPM, _HIGHEST_BPM = 4.5, 62.0  # 5 to 60, with room for the error
 # The doubt at which a rate is as often within 2 a minute as not, and how fast that chance falls.
 _EVEN_DOUBT, _STEEPNESS = 1.2, 1.3
+_BOTH_DOUBT = 1.5  # the same doubt counts for more if a second sensor has not removed it
 _NOISY_DB = 16.0  # below it noise adds doubt: artifacts can have a rhythm of their own
 _CLEAN_DB, _CLEAN_SHARE = 10.0, 0.8  # what a pulse needs before its lack of rhythm means anything
 _PPG_FAULTS = ("gap", "no_signal", "motion", "low_snr")
@@ -74,8 +77,7 @@ class OpsAr(WindowCore[OpsArSettings]):
         estimate = self._estimator(window.start_s, bases, ppg, ecg)
         window.notes["resp_spectrum"] = (RATES_BPM, estimate.spectrum)
         snr_db = pulse.snr_db if ppg and not ecg else None
-        noise = 0.0 if snr_db is None else 10 ** ((_NOISY_DB - snr_db) / 10)
-        confidence = round(1 / (1 + (estimate.doubt * (1 + noise) / _EVEN_DOUBT) ** _STEEPNESS), 2)
+        confidence = _confidence(estimate.doubt * (_BOTH_DOUBT if ppg and ecg else 1), snr_db)
         if estimate.rhythm != "present":
             row["resp_status"] = _why_none(estimate, ppg, ecg, snr_db)
         elif confidence < self.settings.min_confidence or not (
@@ -90,6 +92,13 @@ class OpsAr(WindowCore[OpsArSettings]):
                 resp_source="ppg+ecg" if ppg and ecg else "ppg" if ppg else "ecg",
             )
             window.notes["resp_waveform"] = (RATE_HZ, estimate.waveform)
+
+
+def _confidence(doubt: float, snr_db: float | None) -> float:
+    """Roughly the chance of being within 2 a minute."""
+    if snr_db is not None:
+        doubt *= 1 + 10 ** ((_NOISY_DB - snr_db) / 10)
+    return round(1 / (1 + math.pow(doubt / _EVEN_DOUBT, _STEEPNESS)), 2)
 
 
 def _why_none(

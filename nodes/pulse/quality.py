@@ -41,7 +41,7 @@ class QualitySettings(Options):
         6.0, ge=-20, le=40, description="Least `snr_db` of a window that may get a rate"
     )
     min_usable: float = Field(
-        0.6, gt=0, le=1, description="Least share of a window that undisturbed beats must cover"
+        0.5, gt=0, le=1, description="Least share of a window that undisturbed beats must cover"
     )
     max_motion_g: float = Field(
         0.1, gt=0, description="RMS acceleration within a second above which its beats are unused"
