@@ -19,6 +19,7 @@ log = logging.getLogger("breathline.bus")
 
 _CHILD = Path(__file__).with_name("broker_process.py")
 _START_S = 30.0
+_START_TRIES = 3
 _WATCH_S = 0.5
 
 # rumqttd keeps this much of every subscription's traffic, read or not, so it is kept small.
@@ -69,6 +70,16 @@ class EmbeddedBroker:
         return config
 
     async def start(self) -> None:
+        for _ in range(_START_TRIES):
+            if await self._launch():
+                return
+            self.stop()
+        raise BreathlineError(
+            f"The embedded broker did not start at {self.address.url}. Try another [broker] port, "
+            "or run Mosquitto and set [broker] url."
+        )
+
+    async def _launch(self) -> bool:
         # In a session of its own, Ctrl-C does not reach it: it must outlive the last messages.
         # (asyncio has no subprocesses on the event loop that aiomqtt needs on Windows.)
         self._process = process = subprocess.Popen(
@@ -89,13 +100,9 @@ class EmbeddedBroker:
             with contextlib.suppress(OSError):
                 _, writer = await asyncio.open_connection(self.address.host, self.address.port)
                 writer.close()
-                return
+                return True
             await asyncio.sleep(0.02)
-        self.stop()
-        raise BreathlineError(
-            f"The embedded broker did not start at {self.address.url}. Try another [broker] port, "
-            "or run Mosquitto and set [broker] url."
-        )
+        return False
 
     async def keep_up(self) -> None:
         while True:
