@@ -6,7 +6,7 @@ import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from rich import box
@@ -107,7 +107,8 @@ class SubjectTable(Watcher):
         return [Text(_printable(notice), "red") for notice in notices[:8]]
 
     def print(self) -> None:
-        self._console.print(self._render(_MAX_PRINTED), "")
+        with suppress(OSError):
+            _print_or_fail(self._console, self._render(_MAX_PRINTED))
 
     async def show(self) -> None:
         """Until cancelled. A terminal that is slow, paused or gone never holds up the recording."""

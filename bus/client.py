@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+import time
 import uuid
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable
@@ -27,6 +28,7 @@ _TIMEOUT_S = 15.0
 # is short. It doubles up to the usual one, for slow networks.
 _FIRST_ANSWER_S = 1.5
 _GOODBYE_S = 0.5
+_STARTING_S = 30.0
 _RETRY_S = (0.1, 1.0)  # the first and the longest pause between attempts
 
 OnMessage = Callable[[str, bytes, bool], None]  # topic, payload, retained
@@ -125,7 +127,7 @@ class BusClient:
     """Publishes and subscribes at QoS 1. `run` keeps the connection up until it is cancelled.
 
     `on_message` and `on_connect` are called on the event loop and must not raise. A refusal ends
-    `run` only if no connection has ever been made; later ones are reported and retried.
+    `run` only at its start, while someone is watching; later ones are reported and retried.
     """
 
     def __init__(
@@ -144,7 +146,7 @@ class BusClient:
         self._client: aiomqtt.Client | None = None
         self._outgoing: deque[_Outgoing] = deque()
         self._idle: deque[asyncio.Future[None]] = deque()  # publishers with nothing to do
-        self._ever_connected = False
+        self._starting_until_s = time.monotonic() + _STARTING_S
 
     @property
     def connected(self) -> bool:
@@ -202,7 +204,7 @@ class BusClient:
                 self.problem = f"Lost the broker at {self.address.url}."
             except (aiomqtt.MqttError, OSError) as error:
                 failure = explain(error, self.address)
-                if isinstance(failure, BrokerRefusal) and not self._ever_connected:
+                if isinstance(failure, BrokerRefusal) and time.monotonic() < self._starting_until_s:
                     raise failure from None
                 self.problem = str(failure)
                 if _timed_out(error):
@@ -216,7 +218,7 @@ class BusClient:
 
     async def _serve(self, client: aiomqtt.Client) -> None:
         """Returns when the connection is lost."""
-        self._client, self._ever_connected, self.problem = client, True, ""
+        self._client, self._starting_until_s, self.problem = client, 0.0, ""
         try:
             async with asyncio.TaskGroup() as group:
                 for _ in range(_PUBLISHERS):

@@ -10,7 +10,7 @@ from bus.markers import Marker
 from bus.names import check_name
 from bus.records import NS, Event, Row
 from gateway import host_clock
-from pipeline.intake import Intake
+from pipeline.intake import Intake, Share
 from storage.schema import row_event
 
 _SILENT_S = 15.0  # without a word from a pack's gateway
@@ -38,8 +38,10 @@ def parse_marker(message: bytes) -> Marker:
 class Marking:
     """Places events in each subject's own time, and knows which it has placed before."""
 
-    def __init__(self, intake: Intake, stored: Iterable[Row]) -> None:
-        self._intake = intake
+    def __init__(
+        self, intake: Intake, share: Share, expected: list[str], stored: Iterable[Row]
+    ) -> None:
+        self._intake, self._share, self._expected = intake, share, expected
         self._seen: dict[tuple[str, str, str, str], None] = {}
         self._silent: dict[str, str] = {}  # the open alert's key, by subject
         self._spans: dict[tuple[str, str], str] = {}  # the latest start's key, by subject and label
@@ -70,21 +72,21 @@ class Marking:
         link = self._intake.links.get(subject)
         return link.until_ns if link and not link.live and link.until_ns else host_clock.now_ns()
 
-    def marker(self, marker: Marker, unclaimed: bool) -> list[tuple[str, Event]]:
-        """With `unclaimed`, a marker is kept even if its subject, or any, has not appeared yet."""
-        links = self._intake.links
+    def marker(self, marker: Marker) -> list[tuple[str, Event]]:
+        """A marker is kept even if its subject has not appeared yet. One for everyone that comes
+        before anyone goes to the subjects in the settings, or else to the subject ""."""
         if marker.subject is None:
-            subjects = list(links) or ([""] if unclaimed else [])
+            subjects = list(self._intake.links) or self._expected or [""]
         else:
             try:
                 check_name(marker.subject)
             except ValueError as error:
                 raise InputError(f"A marker was refused: {error}.") from None
-            subjects = [marker.subject] if unclaimed or marker.subject in links else []
+            subjects = [marker.subject]
         if marker.time and not 0 <= ns_of(marker.time) <= MAX_TIME_NS:
             raise InputError("A marker was refused: its time is outside the years 1970 to 2199.")
         events = []
-        for subject in subjects:
+        for subject in filter(self._share.takes, subjects):
             at_ns = ns_of(marker.time) if marker.time else self._now_ns(subject)
             at_ns = max(0, at_ns - round(marker.ago_s * NS))
             key = marker.id

@@ -87,29 +87,25 @@ class Recorder:
         archive = Archive(self.root, quiet=True)
         links, cursors = writer.journal.facts("links"), writer.journal.facts("cursors")
         self._intake = Intake(writer.id, links, writer.subjects, time.monotonic())
-        self._marking = Marking(
-            self._intake, await self._stored(archive, "events") if links else []
-        )
+        expected = [pack["subject"] for pack in settings.get("pack", ())]
+        self._history = await in_thread(self._read_history, archive)
+        self._marking = Marking(self._intake, self._share, expected, self._history["events"])
         for subject in writer.subjects:
             self._queue.resume(archive, subject, cursors.get(subject, {}))
         if writer.subjects:
             log.info("Carrying on with %s.", self.root)
-        self._history = {
-            table: await self._stored(archive, table) if writer.subjects else []
-            for table in ("vitals", "events")
-        }
         self._opened.set()
 
-    async def _stored(self, archive: Archive, table: str) -> list[Row]:
-        def read() -> list[Row]:
-            if table == "events":
-                rows = table_to_rows(archive.table(table))
-                return [row for row in rows if self._share.takes(row["subject"])]
-            last_ns = min(stored.end_ns for stored in self._writer.subjects.values())
-            subjects = list(self._writer.subjects)
-            return table_to_rows(archive.table(table, subjects, last_ns - 3600 * NS))
-
-        return await in_thread(read)
+    def _read_history(self, archive: Archive) -> dict[str, list[Row]]:
+        """This share's events, and its last hour of vitals."""
+        history: dict[str, list[Row]] = {"events": [], "vitals": []}
+        if (self.root / "events").exists():
+            events = table_to_rows(archive.table("events"))
+            history["events"] = [row for row in events if self._share.takes(row["subject"])]
+        if subjects := self._writer.subjects:
+            from_ns = min(stored.end_ns for stored in subjects.values()) - 3600 * NS
+            history["vitals"] = table_to_rows(archive.table("vitals", subjects, from_ns))
+        return history
 
     async def run(self, address: Address) -> None:
         """Record until `stop`, then finish what has been taken in."""
@@ -289,17 +285,14 @@ class Recorder:
     def _on_marker(self, group: Group, message: bytes) -> dict[str, Any] | None:
         try:
             marker = parse_marker(message)
-            events = self._marker_events(marker)
+            events = self._marking.marker(marker)
         except InputError as error:
             self._intake.complain(str(error), time.monotonic())
             return None
         group.events += self._marking.new(events)
         subjects = [subject for subject, _ in events]
-        unknown = [subject for subject in subjects if subject and subject not in self._intake.links]
+        unknown = [s for s in subjects if s == marker.subject and s not in self._intake.links]
         return {"id": marker.id, "subjects": subjects, "unknown": unknown} if events else None
-
-    def _marker_events(self, marker: Marker) -> list[tuple[str, Event]]:
-        return self._marking.marker(marker, unclaimed=self._share.takes(marker.subject or ""))
 
     def _row(self, subject: str, event: Event) -> Row:
         tally = self._intake.tallies.get(subject)
@@ -368,7 +361,7 @@ class Recorder:
 
     async def mark(self, marker: Marker) -> list[Row]:
         await self._opened.wait()
-        return await self._request(self._marker_events(marker))
+        return await self._request(self._marking.marker(marker))
 
     async def acknowledge(self, subject: str, key: str) -> None:
         await self._opened.wait()

@@ -30,7 +30,7 @@ _KINDS = ("writer", "subjects", "links", "cursors", "files")
 class ArchiveBusy(InputError):
     def __init__(self, root: Path) -> None:
         super().__init__(
-            f"A recorder is already writing to {root}. Stop it first, or choose another --out."
+            f"A recorder is already writing to {root}. Stop it first, or use another archive."
         )
 
 

@@ -3,6 +3,7 @@
 import io
 import json
 import signal
+import subprocess
 
 import duckdb
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 import wfdb
 
 from storage.archive import Archive
-from tests.support.parts import breathline, shared
+from tests.support.parts import BREATHLINE, breathline, shared
 from tests.support.processes import command, free_port, mosquitto
 
 FAST = ("--speed", "max", "--no-console")
@@ -122,3 +123,10 @@ def test_demo_shows_rates_takes_markers_and_finishes_on_ctrl_c(tmp_path, monkeyp
     assert sprint[sprint.state == "end"].subject.tolist() == ["S02"]
     assert sprint.key.nunique() == 1
     assert sprint.time_s.between(30, vitals.window_end_s.max() + 10).all()
+
+
+def test_a_closed_pipe_does_not_spoil_the_archive(tmp_path):
+    arguments = ["demo", "--packs", "1", "--duration", "30", "--out", tmp_path / "a", *FAST]
+    with subprocess.Popen([*BREATHLINE, *arguments], stdout=subprocess.PIPE) as demo:
+        demo.stdout.close()
+    assert Archive(tmp_path / "a").info["state"] == "finished"
