@@ -281,7 +281,7 @@ def _motion(rests: Sequence[_Rest], data: Path) -> str:
 
 
 def _artifacts(rests: Sequence[_Rest]) -> str:
-    beats, windows = [], []
+    moments, windows = [], []
     for rest in (r for r in rests if r.data_set == "capnobase"):
         spans = np.array(rest.artifacts_s).reshape(-1, 2)
         for window in rest.windows:
@@ -290,10 +290,10 @@ def _artifacts(rests: Sequence[_Rest]) -> str:
             labelled_s = (inside[:, 1] - inside[:, 0]).sum()
             windows.append((labelled_s > 0, quality.pulse.reason, not window.row["resp_rate_bpm"]))
             # Windows overlap, so each judges only its middle third.
-            time_s = window.beats["ppg"].time_s
-            for at_s in time_s[np.abs(time_s - window.start_s - 15) < 5]:
+            pulse_s, reach_s = quality.pulse.time_s, 0.6 * quality.pulse.interval_s
+            for at_s in window.start_s + np.arange(10, 20, 0.25):
                 labelled = ((spans[:, 0] <= at_s) & (at_s <= spans[:, 1])).any()
-                beats.append((labelled, at_s not in quality.pulse.time_s))
+                moments.append((labelled, not (np.abs(pulse_s - at_s) < reach_s).any()))
     rows = [
         [
             name,
@@ -302,7 +302,7 @@ def _artifacts(rests: Sequence[_Rest]) -> str:
             _percent(not item[column] for item in items if not item[0]),
         ]
         for name, items, column in (
-            ("Beat set aside", beats, 1),
+            ("Quarter second without a usable beat", moments, 1),
             ("Window refused by `snr_check`", windows, 1),
             ("Window without a rate", windows, 2),
         )

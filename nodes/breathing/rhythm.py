@@ -19,6 +19,7 @@ _NEEDED = 3.0
 # breath hold shows at once.
 _NEEDED_NOW, _NEEDED_SHARE = 1.0, 0.15
 _CERTAIN = 60.0  # one window that shows this much needs no others, and counts for no more
+_NONE = 1.5  # below this a rhythm is absent: higher raises false alarms on faint breathing
 _CALM_DEPTH = 0.05  # deeper modulation without a rhythm is disturbance, or erratic breathing
 _MEMORY_S = 35.0
 # How much better an alias must explain the beats' shapes, and what share of their modulation.
@@ -48,7 +49,7 @@ class RhythmTest:
         needed_now = max(_NEEDED_NOW, _NEEDED_SHARE * math.exp(level))
         if strength >= _CERTAIN or (level > needed and strength > needed_now):
             return "present"
-        return "absent" if strength < _NEEDED and depth < _CALM_DEPTH else "unclear"
+        return "absent" if strength < _NONE and depth < _CALM_DEPTH else "unclear"
 
 
 def _strength(source: Modulations, time_s: Floats, angles: Floats) -> tuple[float, float]:

@@ -18,7 +18,9 @@ Mask = NDArray[np.bool_]
 
 FEWEST_BEATS = 4
 _NO_PULSE_DB = -20.0
-_MIN_FIT = 0.75  # share of a usable beat's energy that the typical beat explains
+# The share of a usable beat's energy that the typical beat must explain: the first in any window,
+# and up to the second where it leaves this many times the window's usual unexplained.
+_MIN_FIT, _AMPLE_FIT, _ODD_RATIO = 0.75, 0.9, 10.0
 _MOVING_S = 5  # movement this long at a window's end is no short artifact
 _STIRRING = 0.3  # of `max_motion_g`: movement that takes the blame for a noisy pulse
 # A second that spends this share at the signal's extremes is saturated. Less would refuse monitors'
@@ -111,37 +113,33 @@ class Judge:
             return Pulse("gap" if gap else "no_signal")
         intervals = beats.features["interval_s"]
         timed = intervals[intervals > 0].tolist()
-        snr_db, fits, cycles = _NO_PULSE_DB, np.zeros(len(intervals)), beats.features["shape"]
-        if len(timed) >= 3:
-            cycles = over_one_cycle(cycles, median(timed))
-            fits = _fits(cycles)
-            # The mean fit of all beats would let a short artifact condemn the whole window.
-            fit = min(max(median(fits.tolist()), 0.01), 0.9999)
-            snr_db = round(10 * math.log10(fit / (1 - fit)), 1)
+        if len(timed) < FEWEST_BEATS:
+            return Pulse("gap" if gap else "no_signal", _NO_PULSE_DB)
+        interval_s = median(timed)
+        cycles = over_one_cycle(beats.features["shape"], interval_s)
+        fits = _fits(cycles)
+        # The mean fit of all beats would let a short artifact condemn the whole window.
+        fit = min(max(median(fits.tolist()), 0.01), 0.9999)
+        snr_db = round(10 * math.log10(fit / (1 - fit)), 1)
         if gap:
             return Pulse("gap", snr_db)
-        at_rail = _rail_shares(values, low, high, len(still))
-        usable = (
-            beats.clean
-            & (fits >= _MIN_FIT)
-            & at_times(still & (at_rail < _SATURATED), beats, window)
-        )
+        saturated = _rail_shares(values, low, high, len(still)) >= _SATURATED
+        least_fit = min(max(1 - _ODD_RATIO * (1 - fit), _MIN_FIT), _AMPLE_FIT)
+        usable = beats.clean & (fits >= least_fit) & at_times(still & ~saturated, beats, window)
         settings = self._settings
         if (
             np.count_nonzero(usable) < FEWEST_BEATS
             or intervals[usable].sum() < settings.min_usable * length_s
             or snr_db < settings.min_snr_db
         ):
-            off = np.count_nonzero(at_rail >= _SATURATED) > (1 - settings.min_usable) / 2 * len(
-                still
-            )
+            off = saturated.mean() > (1 - settings.min_usable) / 2
             return Pulse("no_signal" if off else "low_snr", snr_db)
         name, cycles = raw.channel.name, cycles[usable]
         typical = (cycles.sum(axis=0) / len(cycles)).tolist()
         height = max(typical) - min(typical)
         if height < _MIN_STEPS * _smallest_step(values):
             return Pulse("no_signal", snr_db)
-        if self._unusual(name, window.end_s, snr_db, height, median(timed)):
+        if self._unusual(name, window.end_s, snr_db, height, interval_s):
             return Pulse("low_snr", snr_db)
         return Pulse(None, snr_db, name, beats.time_s[usable], intervals[usable], cycles)
 

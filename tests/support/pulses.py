@@ -3,7 +3,12 @@
 import numpy as np
 
 from bus.records import Block, Channel
-from tests.support.graphs import whole
+from nodes.breathing.ops_ar import OpsAr
+from nodes.filters import Bandpass
+from nodes.pulse.beats import PpgBeats
+from nodes.pulse.snr_check import SnrCheck
+from nodes.window import SlidingWindow
+from tests.support.graphs import rows_of, whole
 
 # Waves of one beat: centre and width as shares of the interval, and height.
 SHAPES = {
@@ -63,3 +68,21 @@ def batch_of(rate_hz=75.0, **channels):
         for name, values in channels.items()
     ]
     return whole(blocks, max(map(len, channels.values())) / rate_hz)
+
+
+def breathing_chain():
+    return [Bandpass(), PpgBeats(), SlidingWindow(), SnrCheck(), OpsAr()]
+
+
+def vitals(rate_hz=75.0, **channels):
+    """The rows that the breathing nodes make of these channels."""
+    return rows_of(breathing_chain(), [batch_of(rate_hz, **channels)])
+
+
+def statuses(rows):
+    return [row["resp_status"] for row in rows]
+
+
+def share_near(rows, rate_bpm):
+    """The share of all windows that have a rate within 1 a minute of this."""
+    return np.mean([abs((row["resp_rate_bpm"] or 0) - rate_bpm) <= 1 for row in rows])
