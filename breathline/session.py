@@ -1,6 +1,7 @@
 """Puts the parts together for `demo`, `run`, `gateway`, `record` and `replay`."""
 
 import asyncio
+import errno
 import gc
 import logging
 import sys
@@ -12,10 +13,13 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from aiomqtt import MqttError
+
 from breathline.interrupt import Interrupt
 from breathline.progress_line import ProgressLine
 from bus.address import Address, BrokerSettings, read_secret
 from bus.broker import broker_for
+from bus.client import BrokerRefusal, probe
 from bus.errors import BreathlineError, InputError
 from bus.tasks import background
 from gateway.hardware import Hardware
@@ -95,6 +99,7 @@ def _run(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]], interrupt: 
     async def until_interrupted() -> None:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
         interrupt.on_asked = lambda: loop.is_closed() or loop.call_soon_threadsafe(stop.set)
+        loop.set_exception_handler(_on_stray_failure)
         if interrupt.asked:
             stop.set()
         await main(stop)
@@ -102,6 +107,17 @@ def _run(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]], interrupt: 
     sys.setswitchinterval(_SWITCH_S)
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # aiomqtt needs this one
         runner.run(until_interrupted())
+
+
+def _on_stray_failure(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """aiomqtt asks to write a turn late, so now and then to a connection that has just been lost.
+    The client reports that loss itself."""
+    error = context.get("exception")
+    stale_socket = isinstance(error, OSError) and error.errno == errno.EBADF
+    if stale_socket or isinstance(error, MqttError):
+        log.debug("%s", context["message"], exc_info=error)
+    else:
+        loop.default_exception_handler(context)
 
 
 async def _on(stop: asyncio.Event, action: Callable[[], None]) -> None:
@@ -186,7 +202,7 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
         url = await _serve_console(session, recorder, plan, stack) if session.console else None
         address = await stack.enter_async_context(broker_for(settings.broker, with_gateway))
         if not settings.broker.embedded:
-            await check_broker(address, must_answer=session.rehearsal)
+            await _check_broker(address, must_answer=session.rehearsal)
         gateway = _open_gateway(session, plans, address, stack, alone=False) if plans else None
         if gateway and session.rehearsal:
             recorder.only_gateway = gateway.name
@@ -221,10 +237,8 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
             raise failure
 
 
-async def check_broker(address: Address, must_answer: bool) -> None:
+async def _check_broker(address: Address, must_answer: bool) -> None:
     """A refusal is final. An absent broker is waited for, unless this is only a rehearsal."""
-    from bus.client import BrokerRefusal, probe
-
     try:
         await probe(address, 5.0 if must_answer else 1.0)
     except BreathlineError as error:
