@@ -79,12 +79,10 @@ class _Rest:
 
     def errors_again(self) -> Floats:
         """With the estimator's constants as they are now."""
-        node = OpsAr()
         fresh = [
             replace(w, row={}, notes={QUALITY_NOTE: w.notes[QUALITY_NOTE]}) for w in self.windows
         ]
-        for window in fresh:
-            node.measure(window)
+        OpsAr().measure_all(fresh)
         return errors(fresh, self.marks)
 
 

@@ -69,7 +69,7 @@ def _measure(band: Signal, raw: Signal) -> tuple[float | None, str]:
 @lru_cache(maxsize=16)
 def _band(count: int, rate_hz: float) -> tuple[Floats, Floats]:
     """The rates of a mirrored window's spectrum, and a gain that takes out drift."""
-    rates = np.arange(count + 1) * (30 * rate_hz / count)
+    rates = np.arange(count + 1, dtype=np.float64) * (30 * rate_hz / count)
     return rates, rates**4 / (rates**4 + _DRIFT_BPM**4)
 
 

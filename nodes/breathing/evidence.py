@@ -1,8 +1,10 @@
 """How strongly a window's series speak for each breathing rate, segment by segment."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bus.records import Floats
 from nodes.breathing.spectra import RATES_BPM, WIDTHS_BPM, Bases, ar_spectra
@@ -20,7 +22,7 @@ _FLOOR = 0.1  # of a flat spectrum: no segment alone can rule a rate out
 _FLAT_BPM = 30.0  # spectra are scaled so that one spread evenly over this width is 1
 
 _LOG_RATES = np.log(RATES_BPM / 15)
-_SLOWNESS = np.minimum(RATES_BPM / _SLOW_BPM, 1) ** 2
+_LOG_SLOWNESS = 2 * np.log(np.minimum(RATES_BPM / _SLOW_BPM, 1))
 _AT_DOUBLE = np.array(
     [np.interp(2 * RATES_BPM, RATES_BPM, unit, right=0) for unit in np.eye(len(RATES_BPM))]
 )
@@ -31,21 +33,20 @@ class Background:
     """Learns how steeply each series' noise falls with rate, and levels its spectra."""
 
     def __init__(self, count: int) -> None:
-        self._sums = np.zeros((2, count))
+        self._sums = np.zeros((count, 2))  # of slopes, and of their weights
 
     def spectra(
-        self, series: Floats, at: slice, bases: Bases, interval_s: float, keep: float
+        self, series: Floats, at: slice, bases: Bases, intervals_s: list[float], keeps: list[float]
     ) -> Floats:
-        """By series, segment and rate. After the segments comes the whole window's AR spectrum."""
-        visible, slope_fit = _beat_band(round(interval_s, 2))
-        short = bases.short_spectra(series) + 1e-12
-        sums = self._sums[:, at]
-        sums *= keep
-        sums[0] += np.log(short.sum(axis=1)) @ slope_fit
-        sums[1] += 1
-        slopes = np.minimum(np.maximum(sums[0] / sums[1], -_MAX_SLOPE), _MAX_SLOPE)
-        spectra = np.concatenate((short, ar_spectra(series)[:, None]), axis=1)
-        spectra *= (visible * np.exp(-_FLATTEN * slopes[:, None] * _LOG_RATES))[:, None]
+        """By window, series, segment and rate. After the segments comes the AR spectrum."""
+        bands = np.array([_beat_band(round(interval_s, 2)) for interval_s in intervals_s])
+        spectra = np.concatenate((bases.short_spectra(series), ar_spectra(series)[:, :, None]), 2)
+        spectra += 1e-12
+        slopes = np.ones((*series.shape[:2], 2))
+        slopes[..., 0] = np.vecdot(np.log(spectra[:, :, :-1].sum(axis=2)), bands[:, 1:])
+        sums = _running_sums(self._sums[at], slopes, keeps)
+        usual = np.minimum(np.maximum(sums[..., :1] / sums[..., 1:], -_MAX_SLOPE), _MAX_SLOPE)
+        spectra *= (bands[:, :1] * np.exp(usual * (-_FLATTEN * _LOG_RATES)))[:, :, None]
         spectra *= _FLAT_BPM / (spectra @ WIDTHS_BPM)[..., None]
         return spectra
 
@@ -61,39 +62,44 @@ class HarmonicLock:
         self._sizes = np.zeros((count, len(RATES_BPM)))
 
     def __call__(
-        self, stack: Floats, trust: Floats, at: slice, bases: Bases, keep: float
+        self, stack: Floats, trust: Floats, at: slice, bases: Bases, keeps: list[float]
     ) -> Floats:
-        """For each rate, from 0 to 1. `stack` is the trusted series, then the rows at `at`."""
+        """By window and rate, from 0 to 1. `stack` is the trusted series, then the rows at `at`."""
         count = len(trust)
-        once, twice = bases.harmonics(stack)
-        once = once[:count]
+        once, twice = bases.at_rates(stack[:, :count], 1), bases.at_rates(stack, 2)
+        pair = trust @ np.abs(once * twice[:, :count]) / _FULL_PAIR
         # The sign of a learnt series is arbitrary: it is squared, and the rows give the double.
-        triple = (trust @ (once * once)) * twice[count:].conj()
-        triples, sizes = self._triples[at], self._sizes[at]
-        triples *= keep
-        triples += triple
-        sizes *= keep
-        sizes += np.abs(triple)
-        steady = np.vecdot(triples, triples, axis=0).real / (
-            np.vecdot(sizes, sizes, axis=0) + 1e-99
-        )
-        pair = trust @ np.abs(once * twice[:count]) / _FULL_PAIR
+        triples = (trust @ (once * once)).conj()[:, None] * twice[:, count:]
+        sizes = _running_sums(self._sizes[at], np.abs(triples), keeps)
+        locked = np.abs(_running_sums(self._triples[at], triples, keeps))
+        steady = (locked * locked).sum(axis=1) / ((sizes * sizes).sum(axis=1) + 1e-99)
         return np.asarray(np.minimum(steady * pair, 1) * _HAS_DOUBLE)
 
 
-def likelihoods(fused: Floats, lock: Floats) -> Floats:
-    """By segment and rate, from the fused rows of `Background.spectra`."""
-    credit = (_CREDIT + _LOCKED_CREDIT * lock) * np.minimum(fused @ _AT_DOUBLE, _CREDIT_CAP * fused)
-    credit[-1] *= _AR_CREDIT
-    support = fused + credit + _FLOOR
-    whole = support[-1] ** _AR_WEIGHT * _SLOWNESS ** (1 - lock)
-    return np.asarray(support[:-1] ** _SHORT_WEIGHT * whole)
+def log_likelihoods(fused: Floats, lock: Floats) -> Floats:
+    """By window, segment and rate, from the fused series of `Background.spectra`."""
+    credit = np.minimum(fused @ _AT_DOUBLE, _CREDIT_CAP * fused)
+    credit *= _CREDIT + _LOCKED_CREDIT * lock[:, None]
+    credit[:, -1] *= _AR_CREDIT
+    support = np.log(fused + credit + _FLOOR)
+    whole = _AR_WEIGHT * support[:, -1] + (1 - lock) * _LOG_SLOWNESS
+    return np.asarray(_SHORT_WEIGHT * support[:, :-1] + whole[:, None])
+
+
+def _running_sums(total: NDArray[Any], values: NDArray[Any], keeps: list[float]) -> NDArray[Any]:
+    """Turn each window's values into a fading sum up to it. Both arrays are changed in place."""
+    last = total
+    for value, keep in zip(values, keeps, strict=True):
+        value += keep * last
+        last = value
+    total[:] = last
+    return values
 
 
 @lru_cache(maxsize=256)
-def _beat_band(interval_s: float) -> tuple[Floats, Floats]:
+def _beat_band(interval_s: float) -> Floats:
     """Which rates beats this far apart can show, and weights that fit a log-log slope to them."""
     visible = 1 / (1 + np.exp(np.minimum(40 * (RATES_BPM * interval_s / 60 - _BEAT_LIMIT), 30)))
     inside = (RATES_BPM >= 5) & (min(30 / interval_s, 45) > RATES_BPM)
     centred = (_LOG_RATES - _LOG_RATES[inside].mean()) * inside
-    return visible, centred / (centred @ centred)
+    return np.array([visible, centred / (centred @ centred)])

@@ -1,5 +1,7 @@
 """Learns, for one wearer, which mixtures of a beat's measurements show breathing best."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -33,9 +35,10 @@ class Mixer:
         vectors: Floats = lapack.dsygv(self._breathing[at, at], total + ridge)[1]
         return vectors[:, -MIXTURES:].T
 
-    def learn(self, rows: Floats, demodulated: Complexes, at: slice, keep: float) -> None:
-        parts = np.ascontiguousarray(demodulated[:, _THINNING // 2 :: _THINNING]).view(np.float64)
-        self._breathing *= keep
-        self._total *= keep
-        self._breathing[at, at] += parts @ parts.T
-        self._total[at, at] += rows @ rows.T
+    def learn(self, rows: Floats, demodulated: Complexes, at: slice, keeps: list[float]) -> None:
+        """Take in some windows; `keeps` says how much of the past is kept at each."""
+        thinned = np.ascontiguousarray(demodulated[..., _THINNING // 2 :: _THINNING])
+        weights = np.array([math.prod(keeps[later:]) for later in range(1, len(keeps) + 1)])
+        for sums, parts in ((self._breathing, thinned.view(np.float64)), (self._total, rows)):
+            sums *= math.prod(keeps)
+            sums[at, at] += (weights[:, None, None] * (parts @ parts.mT)).sum(axis=0)

@@ -1,6 +1,7 @@
 """The `ops_ar` node."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from pydantic import Field
@@ -9,7 +10,7 @@ from bus.errors import InputError
 from bus.options import Options
 from bus.records import Floats
 from nodes.breathing import modulations
-from nodes.breathing.estimator import Estimate, Estimator
+from nodes.breathing.estimator import Estimate, Estimator, Observation
 from nodes.breathing.modulations import RATE_HZ, Modulations
 from nodes.breathing.spectra import RATES_BPM, bases_for
 from nodes.core import WindowCore
@@ -52,46 +53,61 @@ class OpsAr(WindowCore[OpsArSettings]):
 
     def __call__(self, frame: Frame) -> None:
         self._supply(frame)
-        super().__call__(frame)
+        self.measure_all(frame.windows)
 
     def measure(self, window: Window) -> None:
-        length_s = window.end_s - window.start_s
-        if length_s < _SHORTEST_WINDOW_S - 1e-6:
+        self.measure_all([window])
+
+    def measure_all(self, windows: Sequence[Window]) -> None:
+        """Consecutive windows together, which costs less than one by one."""
+        if not windows:
+            return
+        length_s = round(windows[0].end_s - windows[0].start_s, 6)
+        if length_s < _SHORTEST_WINDOW_S:
             raise InputError(
                 f"The node 'ops_ar' needs windows of {_SHORTEST_WINDOW_S:g} s or more, and these "
                 f"are {length_s:g} s. Raise window_s in the 'window' node before it."
             )
+        bases = bases_for(round(length_s * RATE_HZ))
+        usable = [(w, *found) for w in windows if (found := self._observe(w, bases.time_s))]
+        estimates = self._estimator(bases, (seen for _, seen, _ in usable))
+        for (window, seen, snr_db), estimate in zip(usable, estimates, strict=True):
+            self._report(window, seen, estimate, snr_db)
+
+    def _observe(self, window: Window, time_s: Floats) -> tuple[Observation, float | None] | None:
+        """The modulations, with the SNR if they are the PPG's alone. Or else writes the reason."""
         quality: Quality = window.notes.get(QUALITY_NOTE) or self._judge(window)
-        row, pulse = window.row, quality.pulse
+        row, pulse, grid_s = window.row, quality.pulse, window.start_s + time_s
         reason = row.get("resp_status") if row.get("resp_status") in _PPG_FAULTS else pulse.reason
         row.update(resp_rate_bpm=None, resp_confidence=None, resp_source=None)
-        bases = bases_for(round(length_s * RATE_HZ))
-        grid_s = window.start_s + bases.time_s
         ppg = None if reason else modulations.of_pulse(pulse, grid_s)
         ecg = _ecg_modulations(window, quality, grid_s)
-        if isinstance(ecg, str):
-            if not ppg:
-                row["resp_status"] = reason if window.raw_of("ppg") else ecg
-                return
-            ecg = None
-        estimate = self._estimator(window.start_s, bases, ppg, ecg)
+        if not isinstance(ecg, str):
+            return Observation(window.start_s, ppg, ecg), None
+        if ppg:
+            return Observation(window.start_s, ppg, None), pulse.snr_db
+        row["resp_status"] = reason if window.raw_of("ppg") else ecg
+        return None
+
+    def _report(
+        self, window: Window, seen: Observation, estimate: Estimate, snr_db: float | None
+    ) -> None:
+        row, both = window.row, len(seen.sources) > 1
         window.notes["resp_spectrum"] = (RATES_BPM, estimate.spectrum)
-        snr_db = pulse.snr_db if ppg and not ecg else None
-        confidence = _confidence(estimate.doubt * (_BOTH_DOUBT if ppg and ecg else 1), snr_db)
-        if estimate.rhythm != "present":
-            row["resp_status"] = _why_none(estimate, ppg, ecg, snr_db)
-        elif confidence < self.settings.min_confidence or not (
-            _LOWEST_BPM <= estimate.rate_bpm <= _HIGHEST_BPM
-        ):
-            row["resp_status"] = "low_snr"
-        else:
+        confidence = _confidence(estimate.doubt * (_BOTH_DOUBT if both else 1), snr_db)
+        in_range = _LOWEST_BPM <= estimate.rate_bpm <= _HIGHEST_BPM
+        if estimate.rhythm == "present" and in_range and confidence >= self.settings.min_confidence:
             row.update(
                 resp_rate_bpm=round(estimate.rate_bpm, 2),
                 resp_status="ok",
                 resp_confidence=confidence,
-                resp_source="ppg+ecg" if ppg and ecg else "ppg" if ppg else "ecg",
+                resp_source="ppg+ecg" if both else "ppg" if seen.ppg else "ecg",
             )
             window.notes["resp_waveform"] = (RATE_HZ, estimate.waveform)
+        elif estimate.rhythm == "absent" and _is_clean(seen, snr_db):
+            row["resp_status"] = "no_rhythm"
+        else:
+            row["resp_status"] = "low_snr"
 
 
 def _confidence(doubt: float, snr_db: float | None) -> float:
@@ -101,13 +117,10 @@ def _confidence(doubt: float, snr_db: float | None) -> float:
     return round(1 / (1 + math.pow(doubt / _EVEN_DOUBT, _STEEPNESS)), 2)
 
 
-def _why_none(
-    estimate: Estimate, ppg: Modulations | None, ecg: Modulations | None, snr_db: float | None
-) -> str:
-    """`no_rhythm` only for clean, calm beats: breathing can hide among erratic ones."""
-    covered = max(source.present.mean() for source in (ppg, ecg) if source) >= _CLEAN_SHARE
-    clean = covered and (snr_db is None or snr_db >= _CLEAN_DB)
-    return "no_rhythm" if clean and estimate.rhythm == "absent" else "low_snr"
+def _is_clean(seen: Observation, snr_db: float | None) -> bool:
+    """Breathing can hide in noise or between few beats, so only here does its absence count."""
+    covered = any(source.present.mean() >= _CLEAN_SHARE for source in seen.sources)
+    return covered and (snr_db is None or snr_db >= _CLEAN_DB)
 
 
 def _ecg_modulations(window: Window, quality: Quality, grid_s: Floats) -> Modulations | str:

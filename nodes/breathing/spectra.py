@@ -25,10 +25,11 @@ _NOISE = _AR_NOISE * np.eye(_ORDER + 1)
 
 
 def ar_spectra(series: Floats) -> Floats:
-    """Each row's spectrum from its OPS-fitted model, in arbitrary units."""
-    gram = lag_gram(series, _ORDER)
-    response = (ops_fit(gram + gram[:, :1, :1] * _NOISE) @ _LAG_WAVES).view(np.complex128)
-    return np.asarray(1 / ((1 - response.real) ** 2 + response.imag**2))
+    """Each series' spectrum from its OPS-fitted model, in arbitrary units."""
+    gram = lag_gram(series.reshape(-1, series.shape[-1]), _ORDER)
+    gram += gram[:, :1, :1] * _NOISE
+    response = (ops_fit(gram) @ _LAG_WAVES).view(np.complex128)
+    return np.reshape(1 / ((1 - response.real) ** 2 + response.imag**2), (*series.shape[:-1], -1))
 
 
 class Bases:
@@ -37,9 +38,8 @@ class Bases:
     def __init__(self, count: int) -> None:
         samples = np.arange(count)
         segments = round(count / _HOP)
-        centres = count // 2 + (np.arange(segments) - (segments - 1) / 2) * _HOP
-        centres = centres.astype(np.intp)
-        self.time_s: Floats = (samples + 0.5) / RATE_HZ
+        centres = (count - (segments - 1) * _HOP) // 2 + np.arange(segments) * _HOP
+        self.time_s = (np.arange(count, dtype=np.float64) + 0.5) / RATE_HZ
         self.centres_s: Floats = self.time_s[centres]
         self.to_samples: Floats = np.array(
             [np.interp(samples, centres, e) for e in np.eye(segments)]
@@ -48,33 +48,42 @@ class Bases:
         spans = _SPAN_S * RATE_HZ * np.sqrt(np.maximum(12 / RATES_BPM, 1))  # slow breaths need more
         reach = np.arange(-int(spans[0] / 2), int(spans[0] / 2) + 1)
         tapers = _hann(reach[:, None] / spans)
-        self._around = centres[:, None] + reach
+        self._around: NDArray[np.intp] = centres[:, None] + reach
         self._inside = ((self._around >= 0) & (self._around < count)).astype(np.float64)
         self._waves = np.hstack([tapers * f(np.outer(reach, _TURNS)) for f in (np.cos, np.sin)])
         self._scale = 1 / (self._inside @ tapers) ** 2
         taper = np.sqrt(_hann((samples + 0.5) / count - 0.5))
-        turns = np.outer(samples, np.concatenate((_TURNS, 2 * _TURNS)))
-        self._whole = (taper[:, None] / taper.sum() * np.exp(1j * turns)).view(np.float64)
+        waves = np.exp(1j * np.outer(samples, _TURNS))
+        self._whole = {
+            harmonic: (taper[:, None] / taper.sum() * waves**harmonic).view(np.float64)
+            for harmonic in (1, 2)
+        }
         smoother = _hann((samples[:, None] - samples) / (_SPAN_S * RATE_HZ))
         self._smoother = smoother / smoother.sum(axis=0)
 
     def short_spectra(self, series: Floats) -> Floats:
-        """Power by row, segment and rate."""
-        parts = series.take(self._around, axis=1, mode="clip") * self._inside
-        sums = parts.reshape(-1, parts.shape[2]) @ self._waves
+        """Power, with the axis of time replaced by those of segment and rate."""
+        parts = series.take(self._around, axis=-1, mode="clip") * self._inside
+        sums = _times(parts, self._waves)
         sums *= sums
-        power = sums[:, : len(RATES_BPM)] + sums[:, len(RATES_BPM) :]
-        return np.asarray(power.reshape(len(series), -1, len(RATES_BPM)) * self._scale)
+        power: Floats = (sums[..., : len(RATES_BPM)] + sums[..., len(RATES_BPM) :]) * self._scale
+        return power
 
     def demodulated(self, series: Floats, carrier: Complexes) -> Complexes:
-        """Each row's complex half-amplitude around `carrier`, sample by sample."""
-        mixed = np.multiply(series.T, carrier[:, None], order="C").view(np.float64)
-        return (self._smoother.T @ mixed).view(np.complex128).T
+        """Each series' complex half-amplitude around its window's `carrier`, sample by sample."""
+        result = np.empty(series.shape, np.complex128)
+        result.real = _times(series * carrier.real[:, None], self._smoother)
+        result.imag = _times(series * carrier.imag[:, None], self._smoother)
+        return result
 
-    def harmonics(self, series: Floats) -> tuple[Complexes, Complexes]:
-        """Each row's complex half-amplitude at every rate, and at twice that rate."""
-        both = (series @ self._whole).view(np.complex128)
-        return both[:, : len(RATES_BPM)], both[:, len(RATES_BPM) :]
+    def at_rates(self, series: Floats, harmonic: int) -> Complexes:
+        """Each series' complex half-amplitude at 1 or 2 times every rate."""
+        return _times(series, self._whole[harmonic]).view(np.complex128)
+
+
+def _times(stack: Floats, matrix: Floats) -> Floats:
+    """`stack @ matrix` as one product, which is much faster than many small ones."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
 
 
 @lru_cache(maxsize=8)

@@ -29,13 +29,17 @@ class Tracker:
         self._beliefs = np.empty((0, len(RATES_BPM)))
 
     def __call__(self, times_s: Floats, evidence: Floats) -> Floats:
-        """The chance of each rate in each segment, given all evidence up to the window's end."""
-        belief = self._belief_before(times_s[0])
-        forward = _messages(belief.dot(_STEP) / belief.sum(), evidence, _STEP) * evidence
-        backward = _messages(_EVEN, evidence[::-1], _STEP.T)[::-1]
-        self._times_s, self._beliefs = times_s, forward
-        chances: Floats = forward * backward
-        chances /= chances.sum(axis=1, keepdims=True)
+        """By window and segment, the chance of each rate, given all up to that window's end."""
+        forward = []
+        for segments_s, likelihoods in zip(times_s, evidence, strict=True):
+            belief = self._belief_before(segments_s[0])
+            self._beliefs = _messages(belief.dot(_STEP), likelihoods, _STEP) * likelihoods
+            self._times_s = segments_s
+            forward.append(self._beliefs)
+        latest_first = evidence.swapaxes(0, 1)[::-1]
+        backward = _messages(np.ones(latest_first.shape[1:]), latest_first, _STEP.T)
+        chances: Floats = np.array(forward) * backward[::-1].swapaxes(0, 1)
+        chances /= chances.sum(axis=-1, keepdims=True)
         return chances
 
     def _belief_before(self, time_s: float) -> Floats:
@@ -46,7 +50,7 @@ class Tracker:
         belief: Floats = self._beliefs[last]
         for _ in range(missed):
             belief = belief.dot(_STEP)
-        return belief
+        return belief / float(belief.sum())
 
 
 def _messages(message: Floats, evidence: Floats, step: Floats) -> Floats:
@@ -55,12 +59,12 @@ def _messages(message: Floats, evidence: Floats, step: Floats) -> Floats:
     for number, likelihood in enumerate(evidence[:-1], 1):
         message = (message * likelihood).dot(step)
         if number % _RESCALED == 0:
-            message /= message.sum()
+            message /= message.sum(axis=-1, keepdims=True)
         messages.append(message)
     return np.array(messages)
 
 
 def likeliest_path(chances: Floats) -> Floats:
     """Each segment's rate: the centre of its strongest cluster of chances."""
-    cluster = chances * _NEAR[(chances @ _NEAR).argmax(axis=1)]
-    return np.asarray(cluster @ RATES_BPM / cluster.sum(axis=1))
+    cluster = chances * _NEAR[(chances @ _NEAR).argmax(axis=-1)]
+    return np.asarray(cluster @ RATES_BPM / cluster.sum(axis=-1))

@@ -14,6 +14,9 @@ _QUALITY_MEMORY = 0.85  # per tick
 _LEAD_MARGIN = 0.15  # share of clean time by which a channel must beat the leading one
 _SAME_BEAT_S = 0.25  # two channels see one heartbeat at most this far apart
 
+# Channel, time_s, known_s, clean, interval_s and match.
+_Beat = tuple[str, float, float, bool, float, float]
+
 
 def channel_beats(span: Span) -> dict[str, Beats]:
     """Each PPG channel's own beats, with the features of `PulseDetector`."""
@@ -69,16 +72,14 @@ class PpgBeats(Core[Options]):
             )
         frame.beats["ppg"] = Beats(np.array(times), np.array(knowns), np.array(cleans, np.bool_))
 
-    def _leading(
-        self, frame: Frame, found: dict[str, Beats]
-    ) -> list[tuple[str, float, float, bool, float, float]]:
+    def _leading(self, frame: Frame, found: dict[str, Beats]) -> list[_Beat]:
         """Tick by tick, the beats of the channel that leads."""
-        by_tick: dict[tuple[str, float], list[tuple[str, float, float, bool, float, float]]] = {}
+        by_tick: dict[tuple[str, float], list[_Beat]] = {}
         for name, b in found.items():
             columns = b.time_s, b.known_s, b.clean, b.features["interval_s"], b.features["match"]
             for beat in zip(*(column.tolist() for column in columns), strict=True):
                 by_tick.setdefault((name, beat[1]), []).append((name, *beat))
-        chosen = []
+        chosen: list[_Beat] = []
         self._lead = self._lead or next(iter(found))
         for end_s in range(int(frame.start_s) + TICK_S, int(frame.end_s) + 1, TICK_S):
             if len(found) > 1:

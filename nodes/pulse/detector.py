@@ -19,6 +19,7 @@ MIN_INTERVAL_S, MAX_INTERVAL_S = 0.25, 2.0
 CYCLE_POINTS = 10
 
 _CYCLE = np.linspace(-0.22, 0.6, CYCLE_POINTS)
+_LONGEST_CYCLE_S = float(SHAPE_S[-1] / _CYCLE[-1])
 _TICK = TICK_S * RATE_HZ
 _SMOOTHING = firwin(13, 7.0, fs=RATE_HZ)  # wider keeps more of the shape, and more noise
 _AFTER = 40  # samples after an upstroke that decide whether it is a beat: the detector's latency
@@ -36,6 +37,7 @@ _SHARE = np.interp(
 _TAPER = np.hanning(2 * _TICK) / np.hanning(2 * _TICK).sum()  # a hard edge would cut pulses in two
 _POLARITY_MEMORY = 0.85  # per tick: longer rides out artifacts, shorter follows a moved sensor
 _POLARITY_MARGIN = 0.35  # skewness needed to turn over, so that symmetric pulses stay as they are
+_MAX_SKEW = 1.5  # about a sharp pulse's own: one jump of the level must not outvote many beats
 _UNDECIDED_TICKS = 3  # at first the slightest skewness decides
 _MATCHED = 16  # slopes that are compared with the recent beats': up to 0.32 s after the upstroke
 _RECENT = 7  # beats that a new one is compared with
@@ -83,13 +85,15 @@ class PulseDetector:
         """For each tick, which way up the pulse is: it rises faster than it falls."""
         ticks = slope.reshape(-1, _TICK)
         pairs = np.concatenate((ticks[:-1], ticks[1:]), axis=1)
+        swings = pairs.min(axis=1) * pairs.max(axis=1) < 0  # a settling filter has no polarity
         pairs -= np.vecdot(pairs, _TAPER)[:, None]
         squares = pairs * pairs * _TAPER
-        skews = np.vecdot(squares, pairs) / (squares.sum(axis=1) ** 1.5 + 1e-300)
+        skews = swings * np.vecdot(squares, pairs) / (squares.sum(axis=1) ** 1.5 + 1e-300)
         polarities = []
-        for skew in skews.tolist():
-            self._skewness = _POLARITY_MEMORY * self._skewness + (1 - _POLARITY_MEMORY) * skew
-            self._ticks += skew != 0
+        for skew in np.minimum(np.maximum(skews, -_MAX_SKEW), _MAX_SKEW).tolist():
+            if skew:
+                self._skewness += (1 - _POLARITY_MEMORY) * (skew - self._skewness)
+                self._ticks += 1
             if self._skewness * self._polarity < -_POLARITY_MARGIN * (
                 self._ticks > _UNDECIDED_TICKS
             ):
@@ -147,12 +151,12 @@ def _read(values: Floats, places: NDArray[np.intp], offsets: Floats) -> Floats:
     """Values at `SHAPE_STEPS` from each place plus its offset, by parabolic interpolation."""
     at, part = places[:, None] + SHAPE_STEPS, offsets[:, None]
     left, middle, right = values[at - 1], values[at], values[at + 1]
-    return middle + 0.5 * part * (right - left + part * (right + left - 2 * middle))
+    return np.asarray(middle + 0.5 * part * (right - left + part * (right + left - 2 * middle)))
 
 
 def cycle_times_s(interval_s: float) -> Floats:
     """Moments from just before a beat's foot to late in its fall, counted from the upstroke."""
-    return _CYCLE * min(interval_s, SHAPE_S[-1] / _CYCLE[-1])
+    return np.asarray(_CYCLE * min(interval_s, _LONGEST_CYCLE_S))
 
 
 def over_one_cycle(shapes: Floats, interval_s: float) -> Floats:
