@@ -23,7 +23,7 @@ _SHORTEST_WINDOW_S = 15.0
 _LOWEST_BPM, _HIGHEST_BPM = 4.5, 62.0  # 5 to 60, with room for the error
 # The doubt at which a rate is as often within 2 a minute as not, and how fast that chance falls.
 _EVEN_DOUBT, _STEEPNESS = 1.2, 1.3
-_BOTH_DOUBT = 1.5  # the same doubt counts for more if a second sensor has not removed it
+_BOTH_DOUBT = 2.0  # the same doubt counts for more if a second sensor has not removed it
 _NOISY_DB = 18.0  # below it noise adds doubt: artifacts can have a rhythm of their own
 _CLEAN_DB, _CLEAN_SHARE = 10.0, 0.8  # what a pulse needs before its lack of rhythm means anything
 _PPG_FAULTS = ("gap", "no_signal", "motion", "low_snr")

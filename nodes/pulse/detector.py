@@ -28,12 +28,15 @@ _SPAN = 3  # a slope is taken over this many samples each way: more suits round,
 _HELD = _BEFORE + _AFTER + len(_SMOOTHING) - 1 + 2 * _SPAN
 _AROUND = np.arange(-_BEFORE, _AFTER)
 # An upstroke is a beat if it reaches this share of every slope around it. Higher shares lose
-# weak beats; lower ones take the dicrotic wave, which follows within 0.7 s, for a beat.
+# weak beats; lower ones take ripples for beats.
 _SHARE = np.interp(
     _AROUND / RATE_HZ,
     (-1.2, -0.7, -0.36, -0.24, -0.2, 0.2, 0.24, 0.4, 0.8),
-    (0.25, 0.5, 0.58, 0.7, 1.0, 1.0, 0.65, 0.45, 0.35),
+    (0.25, 0.35, 0.4, 0.5, 1.0, 1.0, 0.5, 0.35, 0.3),
 )
+# An upstroke below this share of the last one, and earlier than this share of a short interval or
+# of `_ECHO_S`, is that beat's dicrotic wave.
+_ECHO_SHARE, _ECHO_EARLY, _ECHO_S = 0.7, 0.6, 1.2
 _TAPER = np.hanning(2 * _TICK) / np.hanning(2 * _TICK).sum()  # a hard edge would cut pulses in two
 _POLARITY_MEMORY = 0.85  # per tick: longer rides out artifacts, shorter follows a moved sensor
 _POLARITY_MARGIN = 0.35  # skewness needed to turn over, so that symmetric pulses stay as they are
@@ -59,6 +62,8 @@ class PulseDetector:
         self._skewness = 0.0
         self._polarity = 1.0
         self._ticks = 0  # with a signal
+        self._last_upstroke = (-np.inf, 0.0)  # its place and slope
+        self._spacings_s = deque([_ECHO_S] * _RECENT, maxlen=_RECENT)
         self._last_s = -np.inf
         self._forms = np.zeros((_RECENT, _MATCHED - 2))
         self._sizes: deque[float] = deque(maxlen=_RECENT)
@@ -72,9 +77,9 @@ class PulseDetector:
         slope = smooth[2 * _SPAN :] - smooth[: -2 * _SPAN]
         # Rounding errors of a constant are no signal.
         slope[~(np.abs(slope) > 1e-11 * np.abs(smooth[2 * _SPAN :]))] = 0.0
-        places, offsets, signs = self._upstrokes(slope)
+        places, offsets, signs, slopes = self._upstrokes(slope)
         shapes = _read(smooth, places + _SPAN, offsets) * signs[:, None]
-        whole = np.isfinite(shapes.sum(axis=1))
+        whole = np.isfinite(shapes.sum(axis=1)) & self._not_echoes(places + signal.index, slopes)
         places, offsets, shapes = places[whole], offsets[whole], shapes[whole]
         first = signal.index - _HELD + len(_SMOOTHING) // 2 + _SPAN
         time_s = (first + places + offsets) / RATE_HZ - signal.delay_s
@@ -101,8 +106,8 @@ class PulseDetector:
             polarities.append(self._polarity)
         return polarities
 
-    def _upstrokes(self, slope: Floats) -> tuple[NDArray[np.intp], Floats, Floats]:
-        """Each beat's place in `slope`, the fraction of a sample to add, and its polarity."""
+    def _upstrokes(self, slope: Floats) -> tuple[NDArray[np.intp], Floats, Floats, Floats]:
+        """Each one's place in `slope`, the fraction of a sample to add, its polarity and slope."""
         found, first = [], _BEFORE
         for sign, run in groupby(self._polarities(slope)):
             last = first + _TICK * len(list(run))
@@ -114,10 +119,23 @@ class PulseDetector:
             beats = around[:, _BEFORE] >= (around * _SHARE).max(axis=1)
             left, top, right = around[beats, _BEFORE - 1 : _BEFORE + 2].T
             offsets = 0.5 * (right - left) / (2 * top - left - right + 1e-300)
-            found.append((places[beats], offsets, np.full(len(top), sign)))
+            found.append((places[beats], offsets, np.full(len(top), sign), top))
             first = last
-        places, offsets, signs = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        return places, offsets, signs
+        places, offsets, signs, slopes = map(np.concatenate, zip(*found, strict=True))
+        return places, offsets, signs, slopes
+
+    def _not_echoes(self, places: NDArray[np.intp], slopes: Floats) -> NDArray[np.bool_]:
+        kept = np.ones(len(places), np.bool_)
+        for i, (place, slope) in enumerate(zip(places.tolist(), slopes.tolist(), strict=True)):
+            since_s = (place - self._last_upstroke[0]) / RATE_HZ
+            if slope < _ECHO_SHARE * self._last_upstroke[1] and since_s < _ECHO_EARLY * min(
+                sorted(self._spacings_s)[_RECENT // 3], _ECHO_S
+            ):
+                kept[i] = False
+            else:
+                self._spacings_s.append(since_s)
+                self._last_upstroke = (place, slope)
+        return kept
 
     def _judged(self, time_s: Floats, known_s: Floats, shapes: Floats) -> Beats:
         forms = shapes[:, 4 : _MATCHED + 2] - shapes[:, 1 : _MATCHED - 1]

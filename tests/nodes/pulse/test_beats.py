@@ -33,6 +33,18 @@ def test_times_are_true_times_of_the_steepest_rise(rate_hz):
     assert np.abs(times_s - 0.83 * np.round(times_s / 0.83))[3:].max() < 0.004
 
 
+@pytest.mark.parametrize("heart_bpm", [42, 72, 150])
+def test_a_tall_dicrotic_wave_is_no_beat(heart_bpm):
+    phase = np.arange(75 * 60) / 75 * heart_bpm / 60 % 1
+    values = np.exp(-(((phase - 0.2) / 0.08) ** 2)) + 0.6 * np.exp(-(((phase - 0.55) / 0.1) ** 2))
+    assert len(beats(ppg=values)) == pytest.approx(heart_bpm - 2, abs=2)
+
+
+def test_deep_fast_breaths_hide_no_beat():
+    values = pulse(48, 120, amplitude=0.3, baseline=0.3, length_s=60)
+    assert len(beats(ppg=values)) == pytest.approx(118, abs=2)
+
+
 def test_an_inverted_pulse_gives_the_same_beats():
     assert beats(ppg=-pulse()) == beats(ppg=pulse())
 
