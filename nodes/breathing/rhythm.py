@@ -4,6 +4,7 @@ import math
 from typing import Literal
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from bus.records import Floats
 from nodes.breathing.modulations import Modulations
@@ -55,9 +56,9 @@ class RhythmTest:
 def _strength(source: Modulations, time_s: Floats, angles: Floats) -> tuple[float, float]:
     """Fit the rhythm to the beats themselves, whose noise interpolation has not smoothed."""
     count = len(source.beat_times_s)
-    ramp = source.beat_times_s - source.beat_times_s.sum() / count
-    views = source.beat_views - source.beat_views.sum(axis=1, keepdims=True) / count
-    views -= (views @ ramp / (ramp @ ramp))[:, None] * ramp
+    # Drift would leak into any rate. A cubic takes it out and leaves the slowest breathing in.
+    drift = np.vander((source.beat_times_s - time_s[0]) / (time_s[-1] - time_s[0]) - 0.5, 4)
+    views = source.beat_views - (drift @ dposv(drift.T @ drift, (source.beat_views @ drift).T)[1]).T
     wave = np.exp(1j * np.interp(source.beat_times_s, time_s, angles)).view(np.float64)
     wave = wave.reshape(count, 2)
     fit = views @ wave * (2 / count)

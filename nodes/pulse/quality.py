@@ -16,7 +16,7 @@ from nodes.pulse.detector import CYCLE_POINTS, over_one_cycle
 
 Mask = NDArray[np.bool_]
 
-FEWEST_BEATS = 4
+FEWEST_BEATS = 6
 _NO_PULSE_DB = -20.0
 # The share of a usable beat's energy that the typical beat must explain: the first in any window,
 # and up to the second where it leaves this many times the window's usual unexplained.
@@ -179,7 +179,7 @@ def _fits(cycles: Floats) -> Floats:
     """
     forms = cycles @ _DETREND
     forms /= np.sqrt((forms * forms).sum(axis=1, keepdims=True)) + 1e-300
-    typical = forms.sum(axis=0)
+    typical = np.sort(forms, axis=0)[len(forms) // 2]  # a mean would take on a few wild beats
     fits: Floats = np.maximum(forms @ typical, 0) ** 2 / (typical @ typical + 1e-300)
     return fits
 

@@ -74,6 +74,11 @@ def test_a_pulse_without_breathing_has_no_rhythm(shape, jitter):
     assert found.count("no_rhythm") >= 12
 
 
+def test_a_slow_swell_of_the_baseline_is_no_breathing():
+    swell = 0.3 * np.sin(2 * np.pi * np.arange(75 * 220) / 75 / 30)
+    assert statuses(vitals(ppg=pulse(0, length_s=220) + swell)).count("ok") <= 2
+
+
 def test_a_held_breath_shows_and_ends_promptly():
     rows = vitals(ppg=pulse(lambda t: 15.0 * ((t < 60) | (t > 120)), length_s=170))
     assert statuses(rows)[6:10] == ["no_rhythm"] * 4

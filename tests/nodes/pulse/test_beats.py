@@ -42,7 +42,7 @@ def test_a_tall_dicrotic_wave_is_no_beat(heart_bpm):
 
 def test_deep_fast_breaths_hide_no_beat():
     values = pulse(48, 120, amplitude=0.3, baseline=0.3, length_s=60)
-    assert len(beats(ppg=values)) == pytest.approx(118, abs=2)
+    assert max(row["interval_ms"] for row in beats(ppg=values) if row["time_s"] > 5) < 600
 
 
 def test_an_inverted_pulse_gives_the_same_beats():

@@ -47,8 +47,11 @@ def test_a_sensor_that_is_off_or_saturated(rail):
     assert share_near(rows[-2:], 15) == 1
 
 
-def test_a_short_artifact_costs_no_window():
-    assert share_near(vitals(ppg=pulse() + 3 * NOISE * during(52, 55)), 15) == 1
+@pytest.mark.parametrize("start_s", range(41, 62, 3))
+def test_a_short_artifact_costs_no_window(start_s):
+    rows = vitals(ppg=pulse() + 3 * NOISE * during(start_s, start_s + 3))
+    assert share_near(rows, 15) == 1
+    assert min(row["snr_db"] for row in rows) > 28
 
 
 def test_the_rate_returns_within_a_window_of_a_long_artifact():
