@@ -62,35 +62,41 @@ class PpgBeats(Core[Options]):
             times.append(time_s)
             knowns.append(known_s)
             cleans.append(clean)
+            at_s = round(time_s * 1e4) / 1e4  # several times faster than rounding to digits
             frame.add_row(
                 "beats",
-                round(time_s, 4),
-                time_s=round(time_s, 4),
+                at_s,
+                time_s=at_s,
                 source="ppg",
-                interval_ms=None if math.isnan(interval_s) else round(1000 * interval_s, 1),
+                interval_ms=None if math.isnan(interval_s) else round(1e4 * interval_s) / 10,
                 beat_status="ok" if clean else "irregular" if match >= MIN_MATCH else "low_snr",
             )
         frame.beats["ppg"] = Beats(np.array(times), np.array(knowns), np.array(cleans, np.bool_))
 
     def _leading(self, frame: Frame, found: dict[str, Beats]) -> list[_Beat]:
         """Tick by tick, the beats of the channel that leads."""
-        by_tick: dict[tuple[str, float], list[_Beat]] = {}
-        for name, b in found.items():
-            columns = b.time_s, b.known_s, b.clean, b.features["interval_s"], b.features["match"]
-            for beat in zip(*(column.tolist() for column in columns), strict=True):
-                by_tick.setdefault((name, beat[1]), []).append((name, *beat))
-        chosen: list[_Beat] = []
         self._lead = self._lead or next(iter(found))
+        if len(found) == 1:
+            return _listed(self._lead, found[self._lead])
+        by_tick: dict[tuple[str, float], list[_Beat]] = {}
+        for name, beats in found.items():
+            for beat in _listed(name, beats):
+                by_tick.setdefault((name, beat[2]), []).append(beat)
+        chosen: list[_Beat] = []
         for end_s in range(int(frame.start_s) + TICK_S, int(frame.end_s) + 1, TICK_S):
-            if len(found) > 1:
-                for name in found:
-                    share = sum(b[4] for b in by_tick.get((name, end_s), ()) if b[3]) / TICK_S
-                    self._quality[name] += (1 - _QUALITY_MEMORY) * (share - self._quality[name])
-                best = max(found, key=self._quality.__getitem__)
-                if self._quality[best] > self._quality[self._lead] + _LEAD_MARGIN:
-                    self._lead = best
+            for name in found:
+                share = sum(b[4] for b in by_tick.get((name, end_s), ()) if b[3]) / TICK_S
+                self._quality[name] += (1 - _QUALITY_MEMORY) * (share - self._quality[name])
+            best = max(found, key=self._quality.__getitem__)
+            if self._quality[best] > self._quality[self._lead] + _LEAD_MARGIN:
+                self._lead = best
             chosen += by_tick.get((self._lead, end_s), ())
         return chosen
+
+
+def _listed(name: str, b: Beats) -> list[_Beat]:
+    columns = b.time_s, b.known_s, b.clean, b.features["interval_s"], b.features["match"]
+    return list(zip([name] * len(b.time_s), *(c.tolist() for c in columns), strict=True))
 
 
 class BeatSupply:

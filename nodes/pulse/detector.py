@@ -114,7 +114,7 @@ class PulseDetector:
             part = sign * slope[first - 1 : last + 1]
             here = part[1:-1]
             places = ((here > part[:-2]) & (here >= part[2:]) & (here != 0)).nonzero()[0] + first
-            around = sign * slope[places[:, None] + _AROUND]
+            around = sign * slope.take(places[:, None] + _AROUND)
             around -= around.sum(axis=1, keepdims=True) / len(_AROUND)  # the baseline's slope
             beats = around[:, _BEFORE] >= (around * _SHARE).max(axis=1)
             left, top, right = around[beats, _BEFORE - 1 : _BEFORE + 2].T
@@ -140,12 +140,12 @@ class PulseDetector:
     def _judged(self, time_s: Floats, known_s: Floats, shapes: Floats) -> Beats:
         forms = shapes[:, 4 : _MATCHED + 2] - shapes[:, 1 : _MATCHED - 1]
         forms -= forms.sum(axis=1, keepdims=True) / forms.shape[1]
-        sizes = np.sqrt((forms * forms).sum(axis=1)) + 1e-300
+        sizes = np.sqrt(np.vecdot(forms, forms)) + 1e-300
         forms /= sizes[:, None]
         known = np.concatenate((self._forms, forms))
         self._forms = known[-_RECENT:]
-        recent = known[np.arange(len(forms))[:, None] + np.arange(_RECENT)].sum(axis=1)
-        matches = (recent * forms).sum(axis=1) / np.sqrt((recent * recent).sum(axis=1) + 1e-12)
+        recent = known.take(np.arange(_RECENT)[:, None] + np.arange(len(forms)), axis=0).sum(axis=0)
+        matches = np.vecdot(recent, forms) / np.sqrt(np.vecdot(recent, recent) + 1e-12)
         intervals, clean = np.full(len(forms), np.nan), np.zeros(len(forms), np.bool_)
         for i, (at_s, size) in enumerate(zip(time_s.tolist(), sizes.tolist(), strict=True)):
             interval_s, self._last_s = at_s - self._last_s, at_s
@@ -179,7 +179,7 @@ def cycle_times_s(interval_s: float) -> Floats:
 
 def over_one_cycle(shapes: Floats, interval_s: float) -> Floats:
     """Beats' shapes at `cycle_times_s`."""
-    return shapes @ _cycle_weights(round(interval_s, 2))
+    return np.asarray(shapes.dot(_cycle_weights(round(interval_s, 2))))
 
 
 @cache

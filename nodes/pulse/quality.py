@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from statistics import median
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +26,7 @@ _STIRRING = 0.3  # of `max_motion_g`: movement that takes the blame for a noisy 
 # pulses, which often rest on a rail between beats and still show breathing.
 _SATURATED = 0.9
 _MIN_STEPS = 2.0  # a pulse lower than this many steps of the converter is rounded drift
+_GLANCE = 100  # samples that nearly always hold a finer step, which spares searching the rest
 # Running adds a regular artifact that still looks like a pulse. So a window also fails if it is
 # this much noisier than the wearer's usual and not clean all the same, or if a much larger wave
 # at another pace has taken over (both as natural logarithms).
@@ -60,6 +60,8 @@ class Pulse:
     time_s: Floats = field(default_factory=lambda: np.empty(0))
     interval_s: Floats = field(default_factory=lambda: np.empty(0))
     cycles: Floats = field(default_factory=lambda: np.empty((0, CYCLE_POINTS)))
+    typical: Floats = field(default_factory=lambda: np.zeros(CYCLE_POINTS))  # the mean cycle
+    height: float = 0.0  # of `typical`
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -92,10 +94,13 @@ class Judge:
             self._judge(window, window.raw[name], beats, still)
             for name, beats in channel_beats(window).items()
         ]
-        pulse = max(pulses, key=self._rank, default=Pulse("no_signal"))
-        stirring = np.count_nonzero(motion_g > _STIRRING * settings.max_motion_g) / len(still)
-        to_blame = pulse.reason == "low_snr" and (stirring > 0.25 or not still.all())
-        if to_blame or (pulse.reason is None and _ends_moving(still)):
+        pulse = max(pulses, key=self._rank) if pulses else Pulse("no_signal")
+        if pulse.reason == "low_snr":
+            stirring = (motion_g > _STIRRING * settings.max_motion_g).mean()
+            to_blame = stirring > 0.25 or not still.all()
+        else:
+            to_blame = pulse.reason is None and _ends_moving(still)
+        if to_blame:
             pulse = Pulse("motion", pulse.snr_db)
         self._channel = pulse.channel or self._channel
         return Quality(pulse, still, settings.min_usable)
@@ -107,41 +112,40 @@ class Judge:
 
     def _judge(self, window: Window, raw: Signal, beats: Beats, still: Mask) -> Pulse:
         values, length_s = raw.values, window.end_s - window.start_s
-        low, high = np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
-        gap = np.isnan(values).any()
+        low, high, gap = _extremes(values)
         if not low < high:
             return Pulse("gap" if gap else "no_signal")
         intervals = beats.features["interval_s"]
-        timed = intervals[intervals > 0].tolist()
+        timed = intervals[intervals > 0]
         if len(timed) < FEWEST_BEATS:
             return Pulse("gap" if gap else "no_signal", _NO_PULSE_DB)
         interval_s = median(timed)
         cycles = over_one_cycle(beats.features["shape"], interval_s)
         fits = _fits(cycles)
         # The mean fit of all beats would let a short artifact condemn the whole window.
-        fit = min(max(median(fits.tolist()), 0.01), 0.9999)
+        fit = min(max(median(fits), 0.01), 0.9999)
         snr_db = round(10 * math.log10(fit / (1 - fit)), 1)
         if gap:
             return Pulse("gap", snr_db)
         saturated = _rail_shares(values, low, high, len(still)) >= _SATURATED
         least_fit = min(max(1 - _ODD_RATIO * (1 - fit), _MIN_FIT), _AMPLE_FIT)
         usable = beats.clean & (fits >= least_fit) & at_times(still & ~saturated, beats, window)
-        settings = self._settings
+        settings, intervals = self._settings, intervals[usable]
         if (
-            np.count_nonzero(usable) < FEWEST_BEATS
-            or intervals[usable].sum() < settings.min_usable * length_s
+            len(intervals) < FEWEST_BEATS
+            or sum(intervals.tolist()) < settings.min_usable * length_s
             or snr_db < settings.min_snr_db
         ):
             off = saturated.mean() > (1 - settings.min_usable) / 2
             return Pulse("no_signal" if off else "low_snr", snr_db)
-        name, cycles = raw.channel.name, cycles[usable]
-        typical = (cycles.sum(axis=0) / len(cycles)).tolist()
-        height = max(typical) - min(typical)
-        if height < _MIN_STEPS * _smallest_step(values):
+        name, cycles = raw.channel.name, cycles.compress(usable, axis=0)
+        typical = np.add.reduce(cycles) / len(cycles)
+        height = max(levels := typical.tolist()) - min(levels)
+        if _is_coarse(values, height / _MIN_STEPS):
             return Pulse("no_signal", snr_db)
         if self._unusual(name, window.end_s, snr_db, height, interval_s):
             return Pulse("low_snr", snr_db)
-        return Pulse(None, snr_db, name, beats.time_s[usable], intervals[usable], cycles)
+        return Pulse(None, snr_db, name, beats.time_s[usable], intervals, cycles, typical, height)
 
     def _unusual(
         self, name: str, now_s: float, snr_db: float, height: float, interval_s: float
@@ -159,12 +163,31 @@ class Judge:
 
 
 def _ends_moving(still: Mask) -> bool:
-    return not still[-_MOVING_S:].any()
+    return not np.count_nonzero(still[-_MOVING_S:])
 
 
-def _smallest_step(values: Floats) -> float:
-    steps = np.abs(values[1:] - values[:-1])
-    return float(steps[steps > 0].min())
+def _extremes(values: Floats) -> tuple[float, float, bool]:
+    """The lowest and the highest sample, and whether any is missing."""
+    if len(values) and not math.isnan(low := values.item(values.argmin())):
+        return low, values.item(values.argmax()), False
+    low, high = np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
+    return low, high, bool(len(values))
+
+
+def _is_coarse(values: Floats, limit: float) -> bool:
+    """Whether every change from one sample to the next exceeds `limit`."""
+    for part in (values[:_GLANCE], values):
+        steps = np.abs(part[1:] - part[:-1])
+        if np.count_nonzero(steps) > np.count_nonzero(steps > limit):
+            return False
+    return True
+
+
+def median(values: Floats) -> float:
+    """For a few dozen values without NaN, many times faster than `np.median`."""
+    ordered, middle = values.copy(), len(values) // 2
+    ordered.sort()
+    return (ordered.item(middle) + ordered.item(-1 - middle)) / 2
 
 
 def at_times(by_second: Mask, beats: Beats, window: Window) -> Mask:
@@ -177,10 +200,10 @@ def _fits(cycles: Floats) -> Floats:
 
     Level, trend and size are left free, since breathing changes them.
     """
-    forms = cycles @ _DETREND
-    forms /= np.sqrt((forms * forms).sum(axis=1, keepdims=True)) + 1e-300
+    forms = cycles.dot(_DETREND)
+    forms /= (np.sqrt(np.vecdot(forms, forms)) + 1e-300)[:, None]
     typical = np.sort(forms, axis=0)[len(forms) // 2]  # a mean would take on a few wild beats
-    fits: Floats = np.maximum(forms @ typical, 0) ** 2 / (typical @ typical + 1e-300)
+    fits: Floats = np.maximum(forms.dot(typical), 0.0) ** 2 / (typical.dot(typical) + 1e-300)
     return fits
 
 
