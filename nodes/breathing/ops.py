@@ -4,7 +4,6 @@ A model is x[n] = sum of a[k] * x[n - 1 - k]. Leading axes of every array are a 
 """
 
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,31 +38,44 @@ def ops_fit(gram: Floats) -> Floats:
     """The coefficients of lags 1 and up, from `lag_gram`; those that OPS discards are zero."""
     order = gram.shape[-1] - 1
     grams = gram.reshape(-1, order + 1, order + 1)
-    unit = np.eye(order)
-    ridge = _RIDGE * grams.trace(axis1=1, axis2=2) + 1e-300
-    normal, target = grams[:, 1:, 1:] + ridge[:, None, None] * unit, grams[:, 1:, 0]
-    energy = normal.diagonal(axis1=1, axis2=2)
-    factors, full = zip(
-        *(dposv(*pair)[:2] for pair in zip(normal, target, strict=True)), strict=True
-    )
+    normal, target = grams[:, 1:, 1:].copy(), grams[:, 1:, 0]
+    energy = _diagonals(normal)
+    energy += _RIDGE * grams.trace(axis1=1, axis2=2)[:, None] + 1e-300
+    factors = normal.copy()
+    first = _solve(factors, target.copy())
     # A Cholesky pivot is what is left of a lag once the earlier ones are projected out.
-    independent = np.array([factor.diagonal() for factor in factors]) ** 2 > _INDEPENDENT * energy
-    first = np.array(full) if independent.all() else _solve_for(independent, normal, target, unit)
+    independent = _diagonals(factors) ** 2 > _INDEPENDENT * energy
+    if not independent.all():
+        first = _solve_for(independent, normal, target)
     distance = first * first * energy
-    cuts = np.array([_last_drop(distances) for distances in distance.tolist()])
-    kept = _solve_for(distance > cuts[:, None], normal, target, unit)
+    kept = _solve_for(distance > _last_drops(distance), normal, target)
     return kept.reshape(*gram.shape[:-2], order)
 
 
-def _last_drop(distances: list[float]) -> float:
-    """The largest distance that is discarded. In rising order the last drop comes first."""
-    for smaller, larger in pairwise(sorted(distances)):
-        if 0 < (1 + DROP) * smaller <= larger:
-            return smaller
-    return 0.0
+def _last_drops(distance: Floats) -> Floats:
+    """Each model's largest distance that is discarded: the least one that a drop leads to."""
+    rising = np.sort(distance)
+    smaller, larger = rising[:, :-1], rising[:, 1:]
+    drops = (smaller > 0) & ((1 + DROP) * smaller <= larger)
+    least = smaller.min(axis=1, keepdims=True, where=drops, initial=np.inf)
+    return np.where(least < np.inf, least, 0.0)
 
 
-def _solve_for(kept: NDArray[np.bool_], normal: Floats, target: Floats, unit: Floats) -> Floats:
+def _solve_for(kept: NDArray[np.bool_], normal: Floats, target: Floats) -> Floats:
     """Least squares over the kept lags alone."""
-    reduced = np.where(kept[:, :, None] & kept[:, None, :], normal, unit)
-    return np.array([dposv(*pair)[1] for pair in zip(reduced, target * kept, strict=True)])
+    reduced = normal.copy()
+    reduced[~kept] = reduced.mT[~kept] = 0.0
+    _diagonals(reduced)[~kept] = 1.0
+    return _solve(reduced, target * kept)
+
+
+def _solve(normal: Floats, target: Floats) -> Floats:
+    """In place: `normal` becomes its Cholesky factors, and `target` the solutions."""
+    for matrix, vector in zip(normal.mT, target, strict=True):
+        dposv(matrix, vector, lower=True, overwrite_a=True, overwrite_b=True)
+    return target
+
+
+def _diagonals(matrices: Floats) -> Floats:
+    """A view that can be written to."""
+    return matrices.reshape(len(matrices), -1)[:, :: matrices.shape[1] + 1]

@@ -57,17 +57,22 @@ def _strength(source: Modulations, time_s: Floats, angles: Floats) -> tuple[floa
     """Fit the rhythm to the beats themselves, whose noise interpolation has not smoothed."""
     count = len(source.beat_times_s)
     # Drift would leak into any rate. A cubic takes it out and leaves the slowest breathing in.
-    drift = np.vander((source.beat_times_s - time_s[0]) / (time_s[-1] - time_s[0]) - 0.5, 4)
-    views = source.beat_views - (drift @ dposv(drift.T @ drift, (source.beat_views @ drift).T)[1]).T
-    wave = np.exp(1j * np.interp(source.beat_times_s, time_s, angles)).view(np.float64)
-    wave = wave.reshape(count, 2)
-    fit = views @ wave * (2 / count)
-    rest = views - fit @ wave.T
+    drift = np.empty((4, count))
+    drift[0], drift[1:] = 1.0, source.beat_times_s - time_s[len(time_s) // 2]
+    drift = np.multiply.accumulate(drift)
+    trends = dposv(drift.dot(drift.T), drift.dot(source.beat_views.T))[1]
+    views = source.beat_views - trends.T.dot(drift)
+    phases = np.interp(source.beat_times_s, time_s, angles)
+    wave = np.array((np.cos(phases), np.sin(phases)))
+    fit = views.dot(wave.T) * (2 / count)
+    rest = views - fit.dot(wave)
     steps = rest[:, 1:] - rest[:, :-1]
-    power = np.vecdot(fit, fit)
-    ratio = power * count**2 / (np.vecdot(steps, steps) + 1e-30)
-    strength = ratio * power / (power + source.shallow**2)
-    return float(strength.max()), math.sqrt(power.max())
+    powers, noises = np.vecdot(fit, fit).tolist(), np.vecdot(steps, steps).tolist()
+    strengths = [
+        power * count**2 / (noise + 1e-30) * power / (power + shallow**2)
+        for power, noise, shallow in zip(powers, noises, source.shallow, strict=True)
+    ]
+    return max(strengths), math.sqrt(max(powers))
 
 
 def is_mirrored(cycle: Complexes, rate_bpm: float, interval_s: float) -> bool:
@@ -77,7 +82,12 @@ def is_mirrored(cycle: Complexes, rate_bpm: float, interval_s: float) -> bool:
     each point of the beat, turns forwards at the one rate or backwards at the other.
     """
     mirror_bpm = 60 / interval_s - rate_bpm
-    turns = np.outer((rate_bpm, mirror_bpm, -mirror_bpm), cycle_times_s(interval_s))
-    plain, forwards, backwards = (np.abs(np.exp(-2j * np.pi / 60 * turns) @ cycle) ** 2).tolist()
-    energy = len(cycle) * np.vdot(cycle, cycle).real
-    return bool(backwards > max(_MIRROR_RATIO * max(plain, forwards), _MIRROR_SHARE * energy))
+    turns = -2j * np.pi / 60 * cycle_times_s(interval_s)
+
+    def power(at_bpm: float) -> float:
+        return abs(complex(np.exp(at_bpm * turns).dot(cycle))) ** 2
+
+    backwards, energy = power(-mirror_bpm), len(cycle) * float(np.vdot(cycle, cycle).real)
+    return backwards > _MIRROR_SHARE * energy and backwards > _MIRROR_RATIO * max(
+        power(rate_bpm), power(mirror_bpm)
+    )
