@@ -3,14 +3,17 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import pairwise
+from functools import lru_cache
 from statistics import median
 
+import numpy as np
+from numpy.typing import NDArray
+
 from bus.options import Options
+from bus.records import Floats
 from nodes.core import WindowCore
-from nodes.frame import Beats, Frame, Readings, Window
-from nodes.pulse.quality import at_times
+from nodes.frame import Frame, Readings, Window
+from nodes.pulse.quality import Mask, at_times
 from nodes.pulse.snr_check import QUALITY_NOTE
 
 _INTERVALS_MS = (250.0, 2000.0)
@@ -22,8 +25,8 @@ _MIN_COVER = 0.6  # share of the window that clean intervals must fill
 _MIN_PAIRS = 5
 _STAMP_SLACK_MS = 250.0  # a strap's stamps follow its packets, and are rougher than its intervals
 
-# An interval in ms, NaN if it is not clean. Neighbours in a list are neighbours in time.
-_Intervals = list[float]
+# An interval in ms, NaN if it is not clean. Neighbours in an array are neighbours in time.
+_Intervals = Floats
 
 
 class Hrv(WindowCore[Options]):
@@ -64,8 +67,7 @@ class Hrv(WindowCore[Options]):
         reasons = []
         for source, intervals, reason in _sources(window):
             intervals = _ordinary(intervals)
-            clean = [i for i in intervals if not math.isnan(i)]
-            steps = [b - a for a, b in pairwise(intervals) if not math.isnan(b - a)]
+            clean, steps = _known(intervals), _known(intervals[1:] - intervals[:-1])
             needed_ms = _MIN_COVER * 1000 * (window.end_s - window.start_s)
             if len(steps) >= _MIN_PAIRS and sum(clean) >= needed_ms:
                 mean_ms = sum(clean) / len(clean)
@@ -78,28 +80,26 @@ class Hrv(WindowCore[Options]):
                     hrv_source=source,
                 )
                 return
-            reasons.append(reason)
+            reasons.append(reason or _reason(window, source))
         row["hrv_status"] = next((r for r in reasons if r != "no_signal"), "no_signal")
 
 
-def _sources(window: Window) -> Iterator[tuple[str, _Intervals, str]]:
-    """In order of trust: each source, its intervals, and the reason to give if they fall short."""
-    if "ecg" in window.beats:
-        yield "ecg", _of_beats(window.beats["ecg"]), _reason(window, "ecg")
+def _sources(window: Window) -> Iterator[tuple[str, _Intervals, str | None]]:
+    """In order of trust: each source, its intervals, and any known reason why they fall short."""
+    if beats := window.beats.get("ecg"):
+        yield "ecg", _of_beats(beats.time_s, beats.clean), None
     for strap in window.readings_of("beat_interval"):
         filled = strap.values.sum() / 1000 / (window.end_s - window.start_s)
         reason = "no_rhythm" if filled > 0.8 else "gap" if len(strap.values) else "no_signal"
         yield "device", _of_strap(strap), reason
-    if "ppg" in window.beats:
+    if beats := window.beats.get("ppg"):
         # Steps leave a regular, beat-like artifact, which only `snr_check` can tell from a pulse.
         quality = window.notes.get(QUALITY_NOTE)
         if quality and quality.pulse.reason:
-            yield "ppg", [], quality.pulse.reason
+            yield "ppg", np.empty(0), quality.pulse.reason
         else:
-            beats = window.beats["ppg"]
-            if quality:
-                beats = replace(beats, clean=beats.clean & at_times(quality.still, beats, window))
-            yield "ppg", _of_beats(beats), _reason(window, "ppg")
+            clean = beats.clean & at_times(quality.still, beats, window) if quality else beats.clean
+            yield "ppg", _of_beats(beats.time_s, clean), None
 
 
 def _reason(window: Window, kind: str) -> str:
@@ -108,9 +108,9 @@ def _reason(window: Window, kind: str) -> str:
     return "low_snr" if len(window.beats[kind].time_s) else "no_signal"
 
 
-def _of_beats(beats: Beats) -> _Intervals:
-    pairs = pairwise(zip(beats.time_s.tolist(), beats.clean.tolist(), strict=True))
-    return [1000 * (b - a) if first and second else math.nan for (a, first), (b, second) in pairs]
+def _of_beats(time_s: Floats, clean: Mask) -> _Intervals:
+    time_s = np.where(clean, time_s, np.nan)
+    return 1000 * (time_s[1:] - time_s[:-1])
 
 
 def _of_strap(strap: Readings) -> _Intervals:
@@ -120,16 +120,30 @@ def _of_strap(strap: Readings) -> _Intervals:
             intervals.append(math.nan)
         intervals.append(interval_ms)
         last_s = time_s
-    return intervals
+    return np.array(intervals)
 
 
 def _ordinary(intervals: _Intervals) -> _Intervals:
     """NaN in place of each interval that is impossible or unlike its neighbours."""
-    places = [k for k, i in enumerate(intervals) if _INTERVALS_MS[0] <= i <= _INTERVALS_MS[1]]
-    values = [intervals[place] for place in places]
-    kept = [math.nan] * len(intervals)
-    for k, place in enumerate(places):
-        around = sorted(values[max(k - _NEIGHBOURS, 0) : k + _NEIGHBOURS + 1])
-        if abs(values[k] / around[len(around) // 2] - 1) <= _MAX_DEPARTURE:
-            kept[place] = values[k]
+    places = ((intervals >= _INTERVALS_MS[0]) & (intervals <= _INTERVALS_MS[1])).nonzero()[0]
+    values = intervals[places]
+    around, middles = _neighbourhoods(len(values))
+    usual = np.sort(np.concatenate((values, [np.inf]))[around]).take(middles)
+    places = places[np.abs(values / usual - 1) <= _MAX_DEPARTURE]
+    kept = np.full(len(intervals), np.nan)
+    kept[places] = intervals[places]
     return kept
+
+
+@lru_cache(maxsize=128)
+def _neighbourhoods(count: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The places around each value (`count` beyond the ends), and where their median sorts to."""
+    around = np.arange(count)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
+    inside = (around >= 0) & (around < count)
+    middles = np.arange(count) * around.shape[1] + inside.sum(axis=1) // 2
+    return np.where(inside, around, count), middles
+
+
+def _known(values: Floats) -> list[float]:
+    known: list[float] = values[np.isfinite(values)].tolist()
+    return known

@@ -40,8 +40,8 @@ def band_passed(windows: Floats) -> Floats:
 
 
 def _unit(windows: Floats) -> Floats:
-    power = (windows * windows).sum(axis=-1, keepdims=True) / LENGTH
-    scaled: Floats = windows / (np.sqrt(power) + 1e-150)
+    sizes = np.sqrt(np.vecdot(windows, windows) / LENGTH) + 1e-150
+    scaled: Floats = windows * (1 / sizes)[..., None]
     return scaled
 
 
@@ -55,7 +55,7 @@ class MotionCanceller:
         """Band-passed windows by channel and sample in, cleaned PPG of unit power out."""
         ppg = _unit(ppg)
         level = uniform_filter1d((ppg * ppg).sum(axis=1, keepdims=True), int(_LEVEL_S * RATE_HZ))
-        gain = (level + 0.1 * ppg.shape[1]) ** -0.5
+        gain = 1 / np.sqrt(level + 0.1 * ppg.shape[1])
         ppg = _unit(ppg * gain)
         if not acc.shape[1]:
             return ppg

@@ -33,15 +33,16 @@ class HeartRate(Core[Options]):
     def __call__(self, frame: Frame) -> None:
         self._hold(frame)
         ends = range(max(int(frame.start_s) + TICK_S, WINDOW_S), int(frame.end_s) + 1, TICK_S)
-        counted = {end_s: self._counted(end_s) for end_s in ends}
+        counted = self._counted(ends)
         pulses = self._weighed([end_s for end_s in ends if not _is_sure(counted[end_s])])
         reports = self._held.readings_of("heart_rate")
         for end_s, found in counted.items():
             if found.rate_bpm and end_s not in pulses:
                 self._tracker.follow(found.rate_bpm)
             else:
-                reported = [counting.from_reports(report, end_s) for report in reports]
-                found = _best([self._tracked(pulses[end_s]), found, *reported])
+                found = _better(self._tracked(pulses[end_s]), found)
+                for report in reports:
+                    found = _better(found, counting.from_reports(report, end_s))
             frame.add_row(
                 "heart",
                 end_s,
@@ -69,14 +70,18 @@ class HeartRate(Core[Options]):
             known = held.beats.get("ecg")
             held.beats["ecg"] = known.between(*span).followed_by(beats) if known else beats
 
-    def _counted(self, end_s: int) -> Estimate:
-        found = [Estimate("no_signal")]
+    def _counted(self, ends: range) -> dict[int, Estimate]:
+        """For each of these windows the best that the ECG and the straps say."""
+        found = dict.fromkeys(ends, Estimate("no_signal"))
         if beats := self._held.beats.get("ecg"):
-            leads = (s.between(end_s - WINDOW_S, end_s) for s in self._held.raw_of("ecg"))
-            broken = all(math.isnan(lead.values.sum()) for lead in leads)
-            found.append(Estimate("gap") if broken else counting.from_ecg(beats, end_s))
-        straps = self._held.readings_of("beat_interval")
-        return _best(found + [counting.from_intervals(strap, end_s) for strap in straps])
+            for end_s in ends:
+                leads = (s.between(end_s - WINDOW_S, end_s) for s in self._held.raw_of("ecg"))
+                broken = all(math.isnan(lead.values.sum()) for lead in leads)
+                found[end_s] = Estimate("gap") if broken else counting.from_ecg(beats, end_s)
+        for strap in self._held.readings_of("beat_interval"):
+            for end_s in ends:
+                found[end_s] = _better(found[end_s], counting.from_intervals(strap, end_s))
+        return found
 
     def _weighed(self, ends: list[int]) -> dict[int, Evidence | str]:
         """For each of these windows what its PPG says, or why it says nothing."""
@@ -108,8 +113,8 @@ def _is_sure(found: Estimate) -> bool:
     return found.status == "ok" and (found.confidence or 1.0) > counting.DOUBTFUL
 
 
-def _best(estimates: list[Estimate]) -> Estimate:
-    return min(estimates, key=lambda estimate: _PRECEDENCE.index(estimate.status))
+def _better(first: Estimate, second: Estimate) -> Estimate:
+    return second if _PRECEDENCE.index(second.status) < _PRECEDENCE.index(first.status) else first
 
 
 def _held_over_gaps(acc: Floats) -> Floats:

@@ -36,8 +36,9 @@ def segments(signals: list[Signal], ends_s: list[int]) -> Floats:
     if not signals:
         return np.empty((len(ends_s), 0, LENGTH))
     rows = np.array([averaged(signal, ends_s[0] - WINDOW_S, ends_s[-1]) for signal in signals])
-    firsts = [(end_s - ends_s[0]) * RATE_HZ for end_s in ends_s]
-    return np.array([rows[:, first : first + LENGTH] for first in firsts])
+    ticks = (np.array(ends_s)[:, None] - ends_s[0]) // TICK_S + np.arange(LENGTH // HOP)
+    windows = rows.reshape(len(rows), -1, HOP).take(ticks, axis=1).swapaxes(0, 1)
+    return np.ascontiguousarray(windows).reshape(len(ends_s), len(rows), LENGTH)
 
 
 def pulsing(windows: Floats) -> NDArray[np.bool_]:

@@ -1,8 +1,8 @@
 """What each window of PPG says for and against every heart rate."""
 
 import math
-from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,11 +50,10 @@ _EDGE_WEIGHTS, _CORRELATIONS = _autocorrelation()
 _SLOWNESS = RATES_BPM**-4.0
 
 
-@dataclass(frozen=True, slots=True)
-class Evidence:
+class Evidence(NamedTuple):
     """What one window holds. The first three arrays are by rate."""
 
-    support: Floats  # power at the rate and its double, as a share of the best
+    sharpness: Floats  # the square of the power at the rate and its double, as a share of the best
     likelihood: Floats
     repeat: Floats  # correlation of the pulse with itself one beat later
     power: Floats  # by bin
@@ -63,14 +62,15 @@ class Evidence:
 
     def clarity(self, place: int) -> float:
         """How much the rate at this place looks like a pulse: about 2 in noise, 10 in a pulse."""
-        power, at = self.power.tolist(), int(_BINS[place])
-        if _peak(power, at) < _MIN_SHARE * sum(power):
+        total, peak, around, double, around_double, low, broad, high = (
+            _bands(place).dot(self.power).tolist()
+        )
+        if peak < _MIN_SHARE * total:
             return 0.0
-        first, second = _prominence(power, at), max(_prominence(power, 2 * at), 1.0)
-        clarity = math.log(first * second)
+        clarity = math.log(peak / around * max(double / around_double, 1.0))
         if not self.moving:
-            clarity = max(clarity, _BROAD_CLARITY * math.log(_broad_prominence(power, at)))
-        return clarity + _REPEAT_CLARITY * float(self.repeat[place])
+            clarity = max(clarity, _BROAD_CLARITY * math.log(broad / max(low, high)))
+        return clarity + _REPEAT_CLARITY * self.repeat.item(place)
 
     def centre_bpm(self, rate_bpm: float) -> float:
         """The centre of the power around a rate.
@@ -79,7 +79,7 @@ class Evidence:
         """
         at = round(rate_bpm / STEP_BPM)
         reach = min(_SWING, at // 4)
-        total, moment = (_centring(reach) @ self.power[at - reach : at + reach + 1]).tolist()
+        total, moment = _centring(reach).dot(self.power[at - reach : at + reach + 1]).tolist()
         return float(at + moment / total) * STEP_BPM
 
     def in_step(self, place: int) -> bool:
@@ -88,7 +88,7 @@ class Evidence:
             return False
         power, at = self.movement.tolist(), int(_BINS[place])
         beside = max(power[at - _BESIDE], power[at + _BESIDE])
-        return bool(power[at] >= beside and _peak(power, at) > _STEP_G**2)
+        return bool(power[at] >= beside and sum(power[at - _PEAK : at + _PEAK + 1]) > _STEP_G**2)
 
 
 @cache
@@ -99,23 +99,22 @@ def _centring(reach: int) -> Floats:
     return np.array([fading, fading * offsets])
 
 
-def _peak(power: list[float], at: int) -> float:
-    return sum(power[at - _PEAK : at + _PEAK + 1])
+@cache
+def _bands(place: int) -> Floats:
+    """Weights that sum a spectrum over the bands by which the rate at this place is judged.
 
-
-def _prominence(power: list[float], at: int) -> float:
-    """A peak over its surroundings, so that the colour of the noise does not matter."""
-    around = (
-        power[max(at - _FAR, _BINS[0] - _NEAR) : at - _NEAR] + power[at + _NEAR + 1 : at + _FAR + 1]
-    )
-    return _peak(power, at) / (2 * _PEAK + 1) / (sum(around) / len(around))
-
-
-def _broad_prominence(power: list[float], at: int) -> float:
-    """The power within a sixth of a rate, over that halfway to the harmonics on either side."""
-    reach = at // 6
-    low, middle, high = (sum(power[c - reach : c + reach + 1]) for c in (at // 2, at, 3 * at // 2))
-    return middle / max(low, high)
+    First comes the whole. Then the peak and as wide a share of its surroundings, so that the
+    colour of the noise does not matter, and the same at double the rate. Last, bands a third of
+    the rate wide: at half the rate, at the rate itself, and halfway to its double.
+    """
+    at, bins = _BINS[place], np.arange(_TOP)
+    bands = [np.ones(_TOP)]
+    for centre in (at, 2 * at):
+        away = np.abs(bins - centre)
+        around = (away > _NEAR) & (away <= _FAR) & (bins >= _BINS[0] - _NEAR)
+        bands += [away <= _PEAK, around * (2 * _PEAK + 1) / around.sum()]
+    bands += [np.abs(bins - centre) <= at // 6 for centre in (at // 2, at, 3 * at // 2)]
+    return np.array(bands)
 
 
 def _spectra(windows: Floats) -> NDArray[np.complex128]:
@@ -154,7 +153,7 @@ def weigh(ppg: Floats, acc: Floats, canceller: MotionCanceller) -> list[Evidence
 
     coarse = power[:, None, ::4].copy()
     repeat = (coarse @ _CORRELATIONS)[:, 0] / (coarse * _EDGE_WEIGHTS).sum(axis=2)
-    regularity = np.clip(repeat.max(axis=1, keepdims=True), 0.0, 1.0) ** 4
+    regularity = np.minimum(repeat.max(axis=1, keepdims=True, initial=0.0), 1.0) ** 4
 
     slow_bpm = _SLOW_STILL_BPM + (_SLOW_MOVING_BPM - _SLOW_STILL_BPM) * moving
     support = power.take(_BINS, axis=1) / (1 + slow_bpm**4 * _SLOWNESS) ** 2
@@ -163,5 +162,5 @@ def weigh(ppg: Floats, acc: Floats, canceller: MotionCanceller) -> list[Evidence
 
     doubt = _REPEAT_WEIGHT * (1 - moving) * regularity * np.minimum(repeat - _REPEAT_CAP, 0.0)
     likelihood = (support + _FLOOR) ** 2 * np.exp(doubt)
-    columns = support, likelihood, repeat, power, movement, (size_g > _MOVING_G / 2).tolist()
+    columns = support**2, likelihood, repeat, power, movement, (size_g > _MOVING_G / 2).tolist()
     return [Evidence(*window) for window in zip(*columns, strict=True)]

@@ -1,7 +1,6 @@
 """The `heart_summary` node."""
 
 from bisect import bisect_left, bisect_right
-from collections import Counter
 from operator import itemgetter
 
 from bus.errors import InputError
@@ -56,4 +55,4 @@ class HeartSummary(WindowCore[Options]):
 
 
 def _commonest(words: list[str]) -> str:
-    return Counter(words).most_common(1)[0][0]
+    return max(dict.fromkeys(words), key=words.count)

@@ -1,6 +1,7 @@
 """Follows the pulse's rate from window to window, and knows when it has lost it."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,14 @@ def _transitions() -> Floats:
 _TRANSITIONS = _transitions()
 
 
+@cache
+def _around(place: int) -> tuple[Floats, Floats]:
+    """Weights for two sums each: all and the close rates; the near ones and their first moment."""
+    away = np.abs(np.arange(len(RATES_BPM)) - place)
+    near = away <= _HALF_WIDTH
+    return np.array([np.ones(len(away)), away <= _CLOSE]), np.array([near, near * RATES_BPM])
+
+
 class Estimate(NamedTuple):
     status: str
     rate_bpm: float | None = None
@@ -65,17 +74,14 @@ class RateTracker:
         self._credit, self._locked = 0.0, False
 
     def __call__(self, evidence: Evidence) -> Estimate:
-        belief = (self._belief @ _TRANSITIONS) * evidence.likelihood
-        belief /= belief.sum()
-        self._belief = belief
+        belief = self._belief.dot(_TRANSITIONS) * evidence.likelihood
         place = int(belief.argmax())
-        near = slice(max(place - _HALF_WIDTH, 0), place + _HALF_WIDTH + 1)
+        shares, moments = _around(place)
+        total, close = shares.dot(belief).tolist()
+        self._belief, confidence = belief / total, close / total
         # The window's own spectrum counts twice, which takes out the lag of the belief.
-        weights = belief[near] * evidence.support[near] ** 2
-        rate_bpm = float(weights @ RATES_BPM[near] / weights.sum())
-        if not evidence.moving:
-            rate_bpm = evidence.centre_bpm(rate_bpm)
-        confidence = sum(belief[max(place - _CLOSE, 0) : place + _CLOSE + 1].tolist())
+        weight, moment = moments.dot(belief * evidence.sharpness).tolist()
+        rate_bpm = moment / weight if evidence.moving else evidence.centre_bpm(moment / weight)
 
         if abs(rate_bpm - self._rate_bpm) > _JUMP_BPM:
             self._credit, self._locked = 0.0, False
