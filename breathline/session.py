@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 from aiomqtt import MqttError
 
 from breathline.interrupt import Interrupt
+from breathline.log_thread import logging_in_thread
 from breathline.progress_line import ProgressLine
 from bus.address import Address, BrokerSettings, read_secret
 from bus.broker import broker_for
@@ -79,7 +80,7 @@ def with_flags(
 
 def say(text: str) -> None:
     with suppress(OSError):
-        print(text, flush=True)
+        print(text + "\n", end="", flush=True)  # in one write, so that no log line cuts in
 
 
 def run_whole(session: Session, interrupt: Interrupt) -> None:
@@ -105,7 +106,8 @@ def _run(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]], interrupt: 
         await main(stop)
 
     sys.setswitchinterval(_SWITCH_S)
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # aiomqtt needs this one
+    # On Windows, aiomqtt needs the selector loop.
+    with logging_in_thread(), asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         runner.run(until_interrupted())
 
 

@@ -1,12 +1,11 @@
 """The table of subjects that a live run shows in the terminal."""
 
 import asyncio
-import logging
 import sys
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from rich import box
@@ -118,10 +117,10 @@ class SubjectTable(Watcher):
             self._console.quiet = True
 
     async def _show_live(self) -> None:
-        with Live(console=self._console, auto_refresh=False, transient=True) as live, _logs_above():
+        with Live(console=self._console, auto_refresh=False, transient=True) as live:
             while True:
-                live.update(self._render(max(4, self._console.height - 12)))
-                await asyncio.to_thread(live.refresh)
+                table = self._render(max(4, self._console.height - 12))
+                await asyncio.to_thread(live.update, table, refresh=True)
                 await asyncio.sleep(1.0)
 
     async def _show_printed(self) -> None:
@@ -141,19 +140,6 @@ def _print_or_fail(console: Console, table: Group) -> None:
     with console.capture() as captured:
         console.print(table, "")
     print(captured.get(), end="", flush=True)
-
-
-@contextmanager
-def _logs_above() -> Iterator[None]:
-    """Send log lines through the stream that the live display has put in place of stderr."""
-    handlers = [h for h in logging.getLogger().handlers if isinstance(h, logging.StreamHandler)]
-    streams = [handler.setStream(sys.stderr) for handler in handlers]
-    try:
-        yield
-    finally:
-        for handler, stream in zip(handlers, streams, strict=True):
-            if stream is not None:
-                handler.setStream(stream)
 
 
 def _number(value: object, form: str) -> str:

@@ -29,6 +29,7 @@ _TIMEOUT_S = 15.0
 _FIRST_ANSWER_S = 1.5
 _GOODBYE_S = 0.5
 _STARTING_S = 30.0
+_QUICK_DROPS, _QUICK_S = 3, 2.0  # this many connections in a row, each this short, are no accident
 _RETRY_S = (0.1, 1.0)  # the first and the longest pause between attempts
 
 OnMessage = Callable[[str, bytes, bool], None]  # topic, payload, retained
@@ -190,18 +191,27 @@ class BusClient:
             await asyncio.sleep(0.01)
 
     async def run(self) -> None:
-        pause_s, answer_s, reported = _RETRY_S[0], _FIRST_ANSWER_S, ""
+        pause_s, answer_s, reported, drops = _RETRY_S[0], _FIRST_ANSWER_S, "", 0
         while True:
             try:
                 connection = _connection(self.address, self._on_message, self._will, answer_s)
                 async with connection as client:
                     for topic in self._filters:
                         await client.subscribe(topic, _QOS)
-                    if reported:
+                    connected_s = time.monotonic()
+                    if reported and drops < _QUICK_DROPS:
                         log.info("Connected to the broker at %s.", self.address.url)
-                    pause_s, answer_s, reported = _RETRY_S[0], _FIRST_ANSWER_S, ""
+                        reported = ""
                     await self._serve(client)
+                drops = drops + 1 if time.monotonic() - connected_s < _QUICK_S else 0
                 self.problem = f"Lost the broker at {self.address.url}."
+                if drops < _QUICK_DROPS:
+                    pause_s, answer_s = _RETRY_S[0], _FIRST_ANSWER_S
+                else:
+                    self.problem += (
+                        " It keeps closing the connection: check that its access rules allow this "
+                        "user what this command does."
+                    )
             except (aiomqtt.MqttError, OSError) as error:
                 failure = explain(error, self.address)
                 if isinstance(failure, BrokerRefusal) and time.monotonic() < self._starting_until_s:

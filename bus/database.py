@@ -3,12 +3,13 @@
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from bus.errors import BreathlineError, NewerFormatError
 
+_WAL_PAGES = 250  # 1 MB; fewer cost more syncs, and more need more room on a full disk
 _WAL_LIMIT_BYTES = 8 << 20
 
 
@@ -41,6 +42,8 @@ class Database:
             self._db.execute("PRAGMA auto_vacuum = INCREMENTAL")
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = FULL")
+        self._db.execute("PRAGMA secure_delete = OFF")  # or deleting would need as much room again
+        self._db.execute(f"PRAGMA wal_autocheckpoint = {_WAL_PAGES}")
         self._db.execute(f"PRAGMA journal_size_limit = {_WAL_LIMIT_BYTES}")
         if not found:
             self._db.executescript(f"BEGIN; {schema}; PRAGMA user_version = {version}; COMMIT")
@@ -55,8 +58,8 @@ class Database:
             if type(error) is not sqlite3.DatabaseError:
                 raise
             raise BreathlineError(
-                f"{self.path} is damaged ({error}). Keep a copy of it for `sqlite3 .recover`, "
-                "then move it away."
+                f"{self.path} is damaged ({error}). `sqlite3 FILE .recover` may save what is in "
+                "it. To go on recording now, use another --out or outbox."
             ) from None
 
     @contextmanager
@@ -67,13 +70,24 @@ class Database:
             try:
                 yield self._db
                 self._db.execute("COMMIT")
-            finally:
+            except BaseException:
                 if self._db.in_transaction:
                     self._db.execute("ROLLBACK")
+                with suppress(sqlite3.Error):  # lets the next try reuse the log's space
+                    self._db.execute("PRAGMA wal_checkpoint(RESTART)")
+                raise
 
     def query(self, sql: str, *values: object) -> list[Any]:
         with self._lock, self._explained():
             return self._db.execute(sql, values).fetchall()
+
+    def limit_growth(self, by_bytes: int | None) -> None:
+        """Beyond that, only the space of deleted rows is used. None lifts the limit."""
+        (pages,), (size,) = self.query("PRAGMA page_count") + self.query("PRAGMA page_size")
+        limit = 2**30 if by_bytes is None else pages + by_bytes // size
+        self.query(f"PRAGMA max_page_count = {limit}")
+        with suppress(DiskError):
+            self.query("PRAGMA wal_checkpoint(RESTART)")
 
     def shrink(self) -> None:
         """Give the space of deleted rows back to the disk."""

@@ -3,6 +3,7 @@
 MAX_MESSAGE_BYTES = 1 << 20
 MAX_UNPACKED_BYTES = 8 << 20
 MAX_JSON_BYTES = 16 << 10
+MAX_SPAN_NS = 3600 * 10**9  # from a message's first sample to its last
 MAX_CHANNELS = 64
 MAX_RATE_HZ = 20_000.0
 MAX_SUBJECTS = 1024

@@ -139,6 +139,8 @@ def _check(batch: Batch, times: Any, values: Any) -> None:
         moments += [int(times.min()), int(times.max())]
     if min(moments) < 0 or max(moments) > limits.MAX_TIME_NS:
         raise PayloadError("a timestamp is outside the years 1970 to 2199")
+    if len(times) and moments[-1] - moments[-2] > limits.MAX_SPAN_NS:
+        raise PayloadError("its samples span more than an hour")
     if not np.isfinite(values).all():
         raise PayloadError("a sample is not a finite number")
 

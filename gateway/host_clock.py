@@ -18,12 +18,21 @@ else:
         return time.clock_gettime_ns(_CLOCK)
 
 
-_ORIGIN_NS = time.time_ns() - _elapsed_ns()
+_origin_ns = time.time_ns() - _elapsed_ns()
 
 
 def now_ns() -> int:
     """UTC nanoseconds. Never goes back."""
-    return _ORIGIN_NS + _elapsed_ns()
+    return _origin_ns + _elapsed_ns()
+
+
+def move_past(time_ns: int) -> float:
+    """Before any sample is stamped: go on from this time if the clock is behind it, as after a
+    power cut on a computer with no battery for its clock. Returns the seconds that it moved."""
+    global _origin_ns
+    behind_ns = max(0, time_ns - now_ns())
+    _origin_ns += behind_ns
+    return behind_ns / 1e9
 
 
 def step_ns() -> int:

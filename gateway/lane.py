@@ -31,6 +31,7 @@ class Lane:
         self.held = False  # the pack has yet to decide, by the first answer, whether to go on
         self.flight: deque[int] = deque()  # sizes of the messages on their way
         self.unstored: list[bytes] = []
+        self._steps: deque[tuple[int, str]] = deque()  # how far each unstored one goes; its state
         self._replaces = replaces
         self._archive = ""
         self._hello = random.getrandbits(31)
@@ -48,17 +49,30 @@ class Lane:
         self.unstored.append(payload.encode(self.stream, self.made + 1, batch, final))
         self.made += 1
 
-    def update(self) -> Update | None:
-        """What the outbox lacks. Pass it to `on_stored` once it is written."""
-        if not self.unstored and self._trimmed == self.confirmed:
+    def end_step(self, state: str) -> None:
+        """The messages added so far are stored together with this state of their pack."""
+        self._steps.append((self.made, state))
+
+    def update(self, size: int) -> Update | None:
+        """What the outbox lacks, in whole steps up to about `size` bytes. Pass it to `on_stored`
+        once it is written."""
+        last, state, payloads = self.stored, self.state, list[bytes]()
+        for made, step_state in self._steps:
+            step = self.unstored[len(payloads) : made - self.stored]
+            last, state, payloads = made, step_state, payloads + step
+            if (size := size - sum(map(len, step))) <= 0:
+                break
+        if not payloads and self._trimmed == self.confirmed:
             return None
-        stream = Stream(self.subject, self.stream, self.live, self.made, self.confirmed, self.state)
-        return Update(stream, tuple(self.unstored), self._replaces)
+        stream = Stream(self.subject, self.stream, self.live, last, self.confirmed, state)
+        return Update(stream, payloads, self._replaces)
 
     def on_stored(self, update: Update) -> None:
         del self.unstored[: len(update.payloads)]
         self.stored, self._trimmed = update.stream.last, update.stream.confirmed
-        self._replaces = False
+        self.state, self._replaces = update.stream.state, False
+        while self._steps and self._steps[0][0] <= self.stored:
+            self._steps.popleft()
 
     def on_sent(self, size: int, now_s: float) -> None:
         if not self.flight:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bus.limits import MAX_SPAN_NS
 from bus.records import Batch
 
 _MAX_SAMPLES = 40_000  # 640 kB before compression, whatever the values
@@ -12,7 +13,12 @@ def fitting(batch: Batch) -> Iterator[Batch]:
     """The batch itself, or its parts in order. Each part promises only what it completes."""
     extra_bytes = sum(2 * len(p.data) + len(p.error) + 100 for p in batch.packets)
     extra_bytes += sum(4 * len(event.text) + 100 for event in batch.events)
-    if batch.samples <= _MAX_SAMPLES and extra_bytes <= _MAX_EXTRA_BYTES:
+    ends = [int(b.time_ns[at]) for b in batch.blocks if len(b.values) for at in (0, -1)]
+    if ends and max(ends) - min(ends) > MAX_SPAN_NS:
+        before, rest = batch.split((min(ends) + max(ends)) // 2)
+        for half in (before, rest):
+            yield from fitting(half) if before.samples and rest.samples else [half]
+    elif batch.samples <= _MAX_SAMPLES and extra_bytes <= _MAX_EXTRA_BYTES:
         yield batch
     elif batch.samples > _MAX_SAMPLES and (at_ns := _middle_ns(batch)) is not None:
         for half in batch.split(at_ns):

@@ -1,5 +1,7 @@
 """The gateway's messages on disk, from when they are made until the recorder confirms them."""
 
+import random
+import shutil
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,10 +9,12 @@ from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
-from bus.database import Database
+from bus.database import Database, DiskError
 from bus.errors import InputError
 
 OUTBOX_VERSION = 1
+
+_RESERVE_BYTES = 4 << 20  # deleting needs room too: for SQLite's log, and to empty it
 
 _SCHEMA = """
 CREATE TABLE outbox (id TEXT);
@@ -63,13 +67,46 @@ class Outbox:
         except BaseException:
             self._lock.release()
             raise
+        self._reserve, self._cramped = folder / "reserve", False
+        self._take_reserve()
+
+    def _take_reserve(self) -> bool:
+        try:
+            if shutil.disk_usage(self.folder).free > 2 * _RESERVE_BYTES:
+                self._reserve.write_bytes(random.randbytes(_RESERVE_BYTES))  # does not compress
+                return True
+        except OSError:
+            self._reserve.unlink(missing_ok=True)
+        return False
 
     def streams(self) -> list[Stream]:
         rows = self._db.query("SELECT * FROM streams")
         return [Stream(subject, id_, bool(live), *rest) for subject, id_, live, *rest in rows]
 
     def commit(self, updates: Sequence[Update]) -> None:
-        """Add new messages and drop confirmed ones, for any number of packs in one write."""
+        """Add new messages and drop confirmed ones, for any number of packs in one write.
+
+        On a full disk it raises DiskError, but still drops what is confirmed: the reserve makes
+        room for that, and new messages then take the place of old ones.
+        """
+        if self._cramped and self._take_reserve():
+            self._cramped = False
+            self._db.limit_growth(None)
+        try:
+            self._write(updates)
+        except DiskError:
+            if not self._cramped:
+                self._cramped = True
+                self._reserve.unlink(missing_ok=True)
+                self._db.limit_growth(_RESERVE_BYTES // 4)
+            with self._db.transaction() as db:
+                for stream in (update.stream for update in updates if not update.replaces):
+                    place = stream.confirmed, stream.subject
+                    db.execute("DELETE FROM messages WHERE seq <= ? AND subject = ?", place)
+                    db.execute("UPDATE streams SET confirmed = ? WHERE subject = ?", place)
+            raise
+
+    def _write(self, updates: Sequence[Update]) -> None:
         with self._db.transaction() as db:
             for stream, payloads, replaces in updates:
                 db.execute(
@@ -92,4 +129,5 @@ class Outbox:
 
     def close(self) -> None:
         self._db.close()
+        self._reserve.unlink(missing_ok=True)
         self._lock.release()

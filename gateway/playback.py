@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Iterator
 
-from bus.errors import BreathlineError
 from bus.records import Batch
 from gateway.source import DeviceStatus, Source
 
@@ -38,7 +37,7 @@ class Playback(Source):
                 self._held = Batch.join([self._held, batch])
                 if self._end_ns > until_ns <= batch.until_ns:
                     return
-        except (BreathlineError, OSError) as error:
+        except Exception as error:  # one file must not end the other packs
             self.failure = self.status.detail = str(error)
             self._end_ns = self._held.until_ns
         self._batches = None

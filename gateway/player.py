@@ -74,18 +74,27 @@ class Player:
 
     def _take_up(self, lane: Lane | None) -> tuple[Lane, PackState]:
         """Go on from the outbox where that makes sense; unconfirmed messages are always kept."""
-        plan = self.plan
+        plan, reached_ns = self.plan, 0
         if lane is not None:
             state = PackState(**json.loads(lane.state))
-            closed = plan.live and state.ended and not lane.waiting
-            if state.fingerprint == plan.fingerprint and not closed:
+            closed = state.ended and not lane.waiting
+            if not closed:  # its archive may be carried on, and time must not go back in it
+                reached_ns = max(state.until_ns, state.taken_ns or 0)
+            if plan.live and lane.live and (moved_s := host_clock.move_past(reached_ns)):
+                log.warning(
+                    "This computer's clock is %.0f s behind the last recorded sample. Times go on "
+                    "from that sample, so they are off by an unknown amount. Set the clock.",
+                    moved_s,
+                )
+            if state.fingerprint == plan.fingerprint and not (plan.live and closed):
                 # If the start went to another archive, a new archive gets the whole play again.
                 lane.held = not plan.live and lane.confirmed >= state.first_seq
                 return lane, state
         if lane is None or not lane.waiting:
             lane = self._sender.lanes[plan.subject] = Lane.new(plan.subject, plan.live)
         lane.live = plan.live
-        start_ns = self._schedule.start_ns if plan.start_ns is None else plan.start_ns
+        start_ns = max(self._schedule.start_ns, 0 if plan.live else reached_ns)
+        start_ns = start_ns if plan.start_ns is None else plan.start_ns
         return lane, PackState(plan.fingerprint, start_ns, lane.made + 1)
 
     async def run(self) -> None:
@@ -174,8 +183,7 @@ class Player:
                 text = f"{part.samples} samples could not be sent: {error}"
                 log.error("%s: %s.", self.plan.subject, text)
                 state.until_ns = promised_ns
-                self.lane.add(
-                    Batch(promised_ns, events=(Event(promised_ns, "error", text),)), final
-                )
-        self.lane.state = json.dumps(vars(state))
+                failure = Event(promised_ns, "error", text)
+                self.lane.add(Batch(promised_ns, events=(failure,)), final)
+        self.lane.end_step(json.dumps(vars(state)))
         self._sender.wake()

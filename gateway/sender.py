@@ -26,8 +26,9 @@ _FLIGHT_MESSAGES = 900
 _FLIGHT_BYTES = 2 << 20
 _LANE_MESSAGES = 64
 _UNSTORED_BYTES = 64 << 20  # held in memory while the outbox cannot be written; then packs wait
+_WRITE_BYTES = 512 << 10  # in one transaction, which must fit the outbox's reserve
 _ROUND_S = 0.25
-_DISK_RETRY_S = 1.0
+_DISK_RETRY_S = 0.25
 
 
 class Sender:
@@ -91,14 +92,15 @@ class Sender:
                 await self._send(fresh)
             finished, self._round = self._round, asyncio.Event()
             finished.set()
-            if self.disk_problem:
+            if self.disk_problem and not fresh:
                 await asyncio.sleep(_DISK_RETRY_S)
 
     async def store(self, trim: bool = True) -> dict[Lane, Sequence[bytes]]:
         """Write new messages, and return them. Confirmed ones are dropped in the same write."""
-        updates = {lane: u for lane in self.lanes.values() if (u := lane.update()) is not None}
-        self._unstored_bytes = sum(len(p) for u in updates.values() for p in u.payloads)
-        if not self._unstored_bytes and not (updates and (trim or self._has_backlog())):
+        size = 1 if self.disk_problem else _WRITE_BYTES // max(len(self.lanes), 1)
+        updates = {lane: u for lane in self.lanes.values() if (u := lane.update(size)) is not None}
+        new = any(update.payloads for update in updates.values())
+        if not new and not (updates and (trim or self._has_backlog())):
             return {}
         writing = asyncio.ensure_future(
             asyncio.to_thread(self.outbox.commit, list(updates.values()))
@@ -109,9 +111,9 @@ class Sender:
             # Cancelled or not, what the thread wrote must be counted as written.
             await asyncio.wait([writing])
             if writing.exception() is None:
-                self._unstored_bytes = 0
                 for lane, update in updates.items():
                     lane.on_stored(update)
+            self._unstored_bytes = sum(sum(map(len, ln.unstored)) for ln in self.lanes.values())
         try:
             writing.result()
         except DiskError as error:
@@ -119,9 +121,11 @@ class Sender:
                 log.warning("%s New samples wait in memory.", error)
             self.disk_problem = str(error)
             return {}
-        if self.disk_problem:
+        if self._unstored_bytes:
+            self.wake()
+        elif self.disk_problem:
             log.info("The outbox can be written again.")
-        self.disk_problem = ""
+            self.disk_problem = ""
         return {lane: update.payloads for lane, update in updates.items()}
 
     def _has_backlog(self) -> bool:
@@ -167,7 +171,8 @@ class Sender:
 
     async def finish(self) -> None:
         """After `run` has stopped: write what is left, and give unused space back."""
-        await self.store()
+        while await self.store():
+            pass
         if not any(lane.waiting for lane in self.lanes.values()):
             with contextlib.suppress(DiskError):
                 await asyncio.to_thread(self.outbox.shrink)

@@ -26,36 +26,38 @@ class AnalysisQueue:
         self.samples = 0
         self.busy_s = 0.0
         self.late_samples: Counter[str] = Counter()
+        self.late_at_s: dict[str, float] = {}
         self._analyst, self._on_outcome = Analyst(plan), on_outcome
         self._waiting: dict[str, list[Batch]] = {}
         self._due_ns: dict[str, int] = {}
         self._ready: dict[str, None] = {}  # subjects, in the order they became ready
         self._resuming: dict[str, Callable[[], Outcome]] = {}
-        self._changed = asyncio.Condition()
-        self._working = False
+        self._wake = asyncio.Event()
 
     def resume(self, archive: Archive, subject: str, cursor: Mapping[str, Any]) -> None:
         self._resuming[subject] = partial(self._analyst.resume, archive, subject, cursor)
         self._ready[subject] = None
 
-    async def put(self, batches: list[tuple[str, Batch]]) -> None:
+    @property
+    def full(self) -> bool:
+        return self.samples > _MAX_SAMPLES
+
+    def put(self, batches: list[tuple[str, Batch]]) -> None:
         for subject, batch in batches:
             self._waiting.setdefault(subject, []).append(batch)
             self.samples += batch.samples
             self._check(subject)
-        if self.samples > _MAX_SAMPLES:
+        if self.full:
             self._ready.update(dict.fromkeys(self._waiting))
         if self._ready:
-            async with self._changed:
-                self._changed.notify_all()
-                await self._changed.wait_for(lambda: self.samples <= _MAX_SAMPLES)
+            self._wake.set()
 
     def _check(self, subject: str) -> None:
         waiting = self._waiting.get(subject)
         if waiting and (
             waiting[-1].until_ns >= self._due_ns.get(subject, 0)
             or len(waiting) >= _MAX_BATCHES
-            or self.samples > _MAX_SAMPLES
+            or self.full
         ):
             self._ready[subject] = None
 
@@ -64,16 +66,18 @@ class AnalysisQueue:
         due_ns = self._due_ns.get(subject)
         return max(0.0, (until_ns - due_ns) / NS) if due_ns else 0.0
 
-    async def drain(self) -> None:
-        async with self._changed:
-            await self._changed.wait_for(lambda: not self._ready and not self._working)
+    @property
+    def idle(self) -> bool:
+        return not self._ready
 
-    async def run(self) -> None:
+    async def run(self, has_room: Callable[[], bool]) -> None:
+        """`has_room` says whether more rows may be made."""
         while True:
-            async with self._changed:
-                self._changed.notify_all()
-                await self._changed.wait_for(lambda: self._ready)
-            self._working = True
+            if not self._ready:
+                self._wake.clear()
+                await self._wake.wait()
+            while not has_room():
+                await asyncio.sleep(_TURN_S)
             jobs = [(subject, list(self._waiting.get(subject, ()))) for subject in self._ready]
             for outcome, used in await in_thread(self._work, jobs):
                 subject = outcome.subject
@@ -84,10 +88,14 @@ class AnalysisQueue:
                     if not self._waiting[subject]:
                         del self._waiting[subject]
                 self._due_ns[subject] = outcome.due_ns
-                self.late_samples[subject] += outcome.late_samples
+                if outcome.late_samples:
+                    self.late_samples[subject] += outcome.late_samples
+                    self.late_at_s[subject] = time.monotonic()
+                if outcome.more:
+                    self._resuming[subject] = partial(self._analyst.go_on, subject)
+                    self._ready[subject] = None
                 self._check(subject)
                 self._on_outcome(outcome)
-            self._working = False
 
     def _work(self, jobs: list[tuple[str, list[Batch]]]) -> list[tuple[Outcome, list[Batch]]]:
         began_s, cpu_s = time.monotonic(), time.thread_time()

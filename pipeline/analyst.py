@@ -2,13 +2,13 @@
 
 import json
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from bus.records import NS, Batch, Row
 from nodes.align import Aligner
-from nodes.frame import TICK_S
+from nodes.frame import TICK_S, Frame
 from nodes.stream import Graph
 from pipeline.graph import GraphPlan
 from storage.archive import Archive
@@ -18,6 +18,7 @@ log = logging.getLogger("breathline.recorder")
 # Signal that is run again before the point where results stop. Filters and trackers forget far
 # sooner; more would only delay the first live result.
 WARM_UP_S = 600
+_OUTCOME_ROWS = 5000  # after this many, other subjects and the disk get their turn
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Outcome:
     cursor: dict[str, Any] = field(default_factory=dict)
     due_ns: int = 0  # no frame is complete before the samples reach this
     late_samples: int = 0
+    more: bool = False  # `go_on` has further rows
 
 
 class Analyst:
@@ -38,6 +40,7 @@ class Analyst:
     def __init__(self, plan: GraphPlan) -> None:
         self._plan = plan
         self._graphs: dict[str, Graph] = {}
+        self._frames: dict[str, tuple[Iterator[Frame], int]] = {}  # to come; and what is stored
 
     def push(self, subject: str, batch: Batch) -> Outcome:
         return self._run(subject, [batch])
@@ -62,17 +65,26 @@ class Analyst:
     def _run(self, subject: str, batches: Iterable[Batch], done_s: int = 0) -> Outcome:
         if subject not in self._graphs:
             self._graphs[subject] = self._plan.build(Aligner(subject), contain=True)
-        graph, outcome = self._graphs[subject], Outcome(subject)
-        aligner = graph.aligner
+        graph = self._graphs[subject]
+        self._frames[subject] = (frame for batch in batches for frame in graph.push(batch)), done_s
+        return self.go_on(subject)
+
+    def go_on(self, subject: str) -> Outcome:
+        """While an outcome says that there is `more`, call this before the next `push`."""
+        frames, done_s = self._frames.pop(subject)
+        aligner, outcome = self._graphs[subject].aligner, Outcome(subject)
         late_before = aligner.late_samples
         try:
-            for frame in (frame for batch in batches for frame in graph.push(batch)):
+            for frame in frames:
                 if frame.end_s <= done_s:
                     continue
                 for table, rows in frame.rows.items():
                     outcome.rows.setdefault(table, []).extend(rows)
                 if frame.windows:
                     outcome.notes = frame.windows[-1].end_s, frame.windows[-1].notes
+                if sum(map(len, outcome.rows.values())) >= _OUTCOME_ROWS:
+                    self._frames[subject], outcome.more = (frames, done_s), True
+                    break
             memo = json.loads(json.dumps(aligner.memo, default=str, skipkeys=True))
         except Exception as error:
             log.warning("The analysis of %s failed and starts afresh: %r", subject, error)

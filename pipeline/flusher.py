@@ -20,7 +20,7 @@ _SHORTEST_S = 10.0
 _SHARE_OF_ELAPSED = 0.25
 _PER_SUBJECT_S = 0.5
 _SUBJECT_BYTES = 1 << 20  # in the journal, which bring a flush forward
-_MAX_ROWS = 20_000  # in memory, likewise
+_MAX_ROWS = 20_000  # in memory, likewise; at twice as many the graphs wait
 _RETRY_S = 3.0
 
 
@@ -35,6 +35,9 @@ class Flusher:
         self._journaled: dict[str, tuple[float, int]] = {}  # since when, and how many bytes
         self._subjects: set[str] = set()
         self._outcomes: list[Outcome] = []
+
+    def has_room(self) -> bool:
+        return self.rows_waiting < 2 * _MAX_ROWS
 
     def on_journaled(self, subject: str, size: int) -> None:
         since_s, held = self._journaled.get(subject) or (time.monotonic(), 0)

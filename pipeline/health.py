@@ -15,6 +15,7 @@ from pipeline.intake import Intake
 log = logging.getLogger("breathline.recorder")
 
 COUNTED = ("messages", "duplicates", "out_of_order", "refused", "deferred")
+_LATE_WARNING_S = 30
 _BYTES_PER_SAMPLE = 4  # on disk, with room for results and for compacting
 _LOW_DISK_S = 2 * 3600  # of recording left, at which to warn
 
@@ -74,6 +75,16 @@ def subject_status(
             **{key: _number(pack.get(key)) for key in ("loss_pct", "outbox_messages")},
         }
     return subjects
+
+
+def late_warning(queue: AnalysisQueue) -> str:
+    late = [s for s, at_s in queue.late_at_s.items() if time.monotonic() - at_s < _LATE_WARNING_S]
+    if not late:
+        return ""
+    return (
+        f"Samples of {', '.join(late[:8])} came too late for the live results. They are archived. "
+        "If this lasts, check the gateway's clock and record into a new archive."
+    )
 
 
 def _number(value: object) -> float | None:

@@ -48,10 +48,10 @@ def open_paths(
             if name == stem_of(path) and stems[name] > 1:
                 name = _told_apart(path, [other for other in paths if stem_of(other) == name])
             unique, number = name, 1
-            while unique in taken:
+            while unique.casefold() in taken:
                 number += 1
                 unique = f"{name.encode()[: MAX_NAME_BYTES - 6].decode(errors='ignore')}-{number}"
-            taken.add(unique)
+            taken.add(unique.casefold())
             yield path, replace(recording, subject=unique)
 
 

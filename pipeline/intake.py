@@ -189,7 +189,9 @@ class Intake:
             try:
                 self._accept(group, subject, message, envelope)
             except payload.PayloadError as error:
-                self.complain(f"A message for '{subject}' was refused: {error}.", now_s)
+                text = f"A message for '{subject}' was refused: {error}. Check its devices."
+                self.complain(text, now_s)
+                group.answers.append((subject, self._ack(link.stream, refused=text)))
 
     def _accept(
         self, group: Group, subject: str, message: bytes, envelope: payload.Envelope

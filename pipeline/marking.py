@@ -14,6 +14,7 @@ from pipeline.intake import Intake, Share
 from storage.schema import row_event
 
 _SILENT_S = 15.0  # without a word from a pack's gateway
+_AWAY_S = 3.0
 _SILENT_KEY = "gateway_silent"
 _MAX_REMEMBERED = 200_000
 
@@ -42,6 +43,7 @@ class Marking:
         self, intake: Intake, share: Share, expected: list[str], stored: Iterable[Row]
     ) -> None:
         self._intake, self._share, self._expected = intake, share, expected
+        self._checked_s = self._listening_s = intake.began_s
         self._seen: dict[tuple[str, str, str, str], None] = {}
         self._silent: dict[str, str] = {}  # the open alert's key, by subject
         self._spans: dict[tuple[str, str], str] = {}  # the latest start's key, by subject and label
@@ -108,17 +110,20 @@ class Marking:
 
     def silences(self, now_s: float) -> list[tuple[str, Event]]:
         """The graph sees a silent pack, but without its gateway no frames come at all."""
-        events = []
+        if now_s - self._checked_s > _AWAY_S:  # this process was not listening
+            self._listening_s = now_s
+        self._checked_s, events = now_s, []
         for subject, link in self._intake.links.items():
-            silent = not link.ended and now_s - self._intake.tallies[subject].heard_s > _SILENT_S
-            if silent == (subject in self._silent):
-                continue
-            at_ns = self._now_ns(subject)
-            if silent:
-                key = self._silent[subject] = f"{_SILENT_KEY}-{host_clock.now_ns() // NS}"
-                text, state = f"Pack silent: no word from gateway {link.gateway}", "raised"
-            else:
+            heard_s = self._intake.tallies[subject].heard_s
+            if subject in self._silent:
+                if heard_s <= self._intake.began_s or now_s - heard_s > _SILENT_S:
+                    continue
                 key = self._silent.pop(subject)
                 text, state = f"Gateway {link.gateway} is back", "cleared"
-            events.append((subject, Event(at_ns, "alert", text, key, state)))
+            elif link.ended or now_s - max(heard_s, self._listening_s) <= _SILENT_S:
+                continue
+            else:
+                key = self._silent[subject] = f"{_SILENT_KEY}-{host_clock.now_ns() // NS}"
+                text, state = f"Pack silent: no word from gateway {link.gateway}", "raised"
+            events.append((subject, Event(self._now_ns(subject), "alert", text, key, state)))
         return events

@@ -24,7 +24,7 @@ from pipeline.analyst import Outcome
 from pipeline.board import Board
 from pipeline.flusher import Flusher
 from pipeline.graph import GraphPlan
-from pipeline.health import COUNTED, DiskWatch, prometheus_text, subject_status
+from pipeline.health import COUNTED, DiskWatch, late_warning, prometheus_text, subject_status
 from pipeline.intake import Group, Intake, Share
 from pipeline.marking import Marking, parse_marker
 from pipeline.settings import RecorderSettings
@@ -117,11 +117,12 @@ class Recorder:
         client = BusClient(address, filters, self._on_message, self._on_connect, will)
         self._client = self._board.client = client
         flushed = asyncio.Event()
-        async with background(client.run(), self._queue.run()):
+        async with background(client.run(), self._queue.run(self._flusher.has_room)):
             async with background(self._report()), asyncio.TaskGroup() as group:
                 group.create_task(self._flusher.run(flushed))
                 await self._take_in()
-                await self._queue.drain()
+                while not self._queue.idle and not self._flusher.problem:
+                    await asyncio.sleep(_GATHER_S)
                 flushed.set()
             self._publish_status("stopped")
             await client.flush()
@@ -146,6 +147,8 @@ class Recorder:
 
     async def close(self, progress: Callable[[int, int], None] = lambda done, of: None) -> State:
         try:
+            if not self._queue.idle:  # the disk stopped the graphs, so results are missing
+                raise DiskError(self.root, "results did not fit")
             await self._flusher.flush_results()
             return await in_thread(self._writer.close, progress)
         except DiskError as error:
@@ -243,7 +246,9 @@ class Recorder:
                 request.set_result(None)
         del self._requests[: len(requests)]
         self._announce(group, rows)
-        await self._queue.put(group.batches)
+        self._queue.put(group.batches)
+        while self._queue.full and not self._stop.is_set():
+            await asyncio.sleep(_GATHER_S)
         return True
 
     async def _journal(self, group: Group, rows: list[Row]) -> bool:
@@ -262,8 +267,6 @@ class Recorder:
                 continue
             if self._disk_problem:
                 log.info("There is space again. Recording resumes.")
-                for tally in self._intake.tallies.values():
-                    tally.heard_s = time.monotonic()
             self._disk_problem = ""
             return True
 
@@ -329,6 +332,7 @@ class Recorder:
         warnings = [
             self._disk_problem or self._flusher.problem or self._disk.warning,
             client.problem if time.monotonic() - intake.began_s > _CONNECTING_S else "",
+            late_warning(self._queue),
             *intake.recent_complaints(time.monotonic()),
             *(text for texts in self._board.gateway_warnings.values() for text in texts),
         ]

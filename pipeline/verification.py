@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bus.errors import InputError
 from bus.records import Row
 from storage import durable
 from storage.archive import Archive
-from storage.ledger import has_journal, inside, resting_facts, writers_of
+from storage.ledger import JournalLost, has_journal, inside, resting_facts, writers_of
 from storage.manifest import DAMAGED, JOURNAL, MANIFEST, signal_folder
 from storage.schema import table_to_rows
 from storage.writer import SOLE_WRITER, ArchiveWriter, check_version, mend_manifest
@@ -33,9 +32,7 @@ def verify(root: Path, progress: Progress = lambda step, done, of: None) -> Verd
         writers = [SOLE_WRITER]  # killed before it had a journal
     if not writers:
         Archive(root, quiet=True)
-        raise InputError(
-            f"{root} has no ledger to check its files against. Restore it from a copy."
-        )
+        raise JournalLost(root)
     check_version(root)
     verdict = Verdict()
     for writer in writers:
@@ -51,7 +48,7 @@ def verify(root: Path, progress: Progress = lambda step, done, of: None) -> Verd
     verdict.files = len(listed)
     for found in sorted(root.glob("*/**/*.parquet")):
         if (path := found.relative_to(root).as_posix()) not in listed:
-            verdict.faults.append(f"{path} was not written by the recorder. Move it away.")
+            verdict.faults.append(f"{path} is not in the ledger, so it cannot be checked.")
     archive = Archive(root, quiet=True)
     verdict.faults += [
         f"The share {writer} has no ledger. Copy in all of its recorder's folder."
@@ -80,8 +77,11 @@ def _recover(root: Path, name: str, progress: Progress) -> None:
             cursors = writer.journal.facts("cursors")
             for done, subject in enumerate(writer.subjects):
                 progress("Recovering", done, len(writer.subjects))
-                outcome = Analyst(plan).resume(archive, subject, cursors.get(subject, {}))
+                analyst = Analyst(plan)
+                outcome = analyst.resume(archive, subject, cursors.get(subject, {}))
                 store_outcomes(writer, [outcome])
+                while outcome.more:
+                    store_outcomes(writer, [outcome := analyst.go_on(subject)])
         writer.close(lambda done, of: progress("Compacting", done, of))
     finally:
         writer.release()

@@ -1,6 +1,7 @@
 """Reading an archive, finished or still growing, on any storage that pyarrow or fsspec reaches."""
 
 import logging
+import time
 from collections.abc import Collection, Iterator
 from os import PathLike
 from pathlib import Path
@@ -29,6 +30,8 @@ from storage.schema import TIME, common_schema, conform, row_event, schema_of, t
 from storage.signal_reader import ChannelReader
 
 log = logging.getLogger("breathline.storage")
+
+_MERGE_LOOKS = 40  # for the file that takes the place of one that has gone
 
 
 def is_archive(path: str | PathLike[str]) -> bool:
@@ -101,11 +104,20 @@ class Archive:
         found = self._fs.get_file_info(selector)
         return sorted(i.path for i in found if i.is_file and _is_part(i.base_name))
 
-    def _on_damage(self, path: str, error: Exception) -> None:
+    def _on_failure(self, path: str, error: Exception) -> list[str] | None:
+        """A recorder that closes replaces a folder's files with one that has a higher number."""
+        folder = path.rpartition("/")[0].removeprefix(f"{self._root}/")
+        writer = path.rpartition("-")[0]
+        for _ in range(_MERGE_LOOKS if isinstance(error, FileNotFoundError) else 0):
+            paths = self._files(folder)
+            if path not in paths and any(p > path and p.startswith(writer) for p in paths):
+                return paths
+            time.sleep(0.05)
         if path not in self.damaged:
             self.damaged.add(path)
             log.warning("%s cannot be read and is left out. Run `breathline verify`.", path)
             log.debug("The failure in full", exc_info=error)
+        return None
 
     def table(
         self,
@@ -128,7 +140,8 @@ class Archive:
                         part = file.read_row_group(group, use_threads=False)
                         parts.append(_chosen(part, subjects, start_ns, end_ns))
             except (OSError, pa.ArrowException) as error:
-                self._on_damage(path, error)
+                if self._on_failure(path, error):
+                    return self.table(name, subjects, start_ns, end_ns)
         schema = common_schema([schema_of(name), *(part.schema for part in parts)])
         whole = pa.concat_tables([schema.empty_table(), *(conform(p, schema) for p in parts)])
         return whole.sort_by([("subject", "ascending"), ("time", "ascending")])
@@ -159,7 +172,7 @@ class Archive:
         def batches() -> Iterator[Batch]:
             readers = [
                 ChannelReader(
-                    self._fs, paths, name, stored.channels[name], from_ns, self._on_damage
+                    self._fs, paths, name, stored.channels[name], from_ns, self._on_failure
                 )
                 for name, paths in files.items()
             ]
@@ -172,7 +185,8 @@ class Archive:
                 last = at_ns >= last_ns
                 cut_ns = to_ns if last else at_ns
                 due = sum(cut_ns is None or event.time_ns < cut_ns for event in events)
-                blocks = tuple(block for reader in readers for block in reader.read(cut_ns))
+                read_ns = stored.last_ns + 1 if cut_ns is None else cut_ns
+                blocks = tuple(block for reader in readers for block in reader.read(read_ns))
                 yield Batch(min(at_ns, last_ns), blocks, tuple(events[:due]))
                 del events[:due]
                 if last:

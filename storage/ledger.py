@@ -34,6 +34,14 @@ class ArchiveBusy(InputError):
         )
 
 
+class JournalLost(InputError):
+    def __init__(self, root: Path) -> None:
+        super().__init__(
+            f"{root} has lost its journal or ledger, so it cannot be checked or carried on. Its "
+            "files can still be read, and `breathline replay` copies them into a sound archive."
+        )
+
+
 def is_locked(root: Path, writer: str) -> bool:
     if not (lock := root / JOURNAL / f"{writer}.lock").exists():
         return False
@@ -112,10 +120,19 @@ class Ledger:
         self.journal = Journal(self._journal_path)
         durable.make_folder(self._staging)
         if not self.journal.facts("writer"):
-            self.journal.commit(Change(resting_facts(self.root, self.writer)))
+            facts = resting_facts(self.root, self.writer)
+            self._check_none_unlisted(facts.get("files", {}))
+            self.journal.commit(Change(facts))
         self.settle()
         numbers = (PurePosixPath(path).stem.rpartition("-")[2] for path in self.files())
         self._number = max((int(n) for n in numbers if n.isdigit()), default=0)
+
+    def _check_none_unlisted(self, listed: dict[str, Any]) -> None:
+        """Going on without their list would write over these files, and double their rows."""
+        for path in self.root.glob(f"*/**/{self.writer}-*.parquet"):
+            if path.relative_to(self.root).as_posix() not in listed:
+                self.remove_journal()
+                raise JournalLost(self.root)
 
     def files(self) -> dict[str, Any]:
         """Each file's `sha256`, `bytes` and `rows`, by path, in the order of writing per folder."""

@@ -102,7 +102,7 @@ class StoredSubject(_Stored):
         if sent.rate_hz != rate_hz and len(changes) < _MAX_RATE_CHANGES:
             changes.append((first_ns, sent.rate_hz))
         stored.samples += len(block)
-        self.last_ns = max(self.last_ns, int(block.time_ns[-1]))
+        self.last_ns = max(self.last_ns, int(block.time_ns.max()))
         return name
 
 

@@ -12,6 +12,9 @@ from bus.records import Block, join_blocks
 from storage.manifest import StoredChannel
 from storage.parquet import open_parquet
 
+# Told of a file that cannot be read. If that was merged away, it gives the files as they are now.
+OnFailure = Callable[[str, Exception], list[str] | None]
+
 
 class ChannelReader:
     """Files may overlap in time, as after a gateway's clock went back: they are merged."""
@@ -23,27 +26,36 @@ class ChannelReader:
         name: str,
         stored: StoredChannel,
         from_ns: int | None,
-        on_damage: Callable[[str, Exception], None],
+        on_failure: OnFailure,
     ) -> None:
-        self._fs, self._on_damage = system, on_damage
+        self._fs, self._on_failure = system, on_failure
         self._channel = stored.channel(name)
         self._rate_changes = stored.rate_changes
         self._from_ns = from_ns or 0
-        self._groups = sorted((g for path in paths for g in self._index(path)), reverse=True)
+        self._start(paths)
+
+    def _start(self, paths: list[str]) -> None:
+        """From `_from_ns`, before which everything has been given."""
         self._held = Block(self._channel, np.empty(0, np.int64), np.empty(0))
+        groups: list[tuple[int, str, int]] = []
+        for path in paths:
+            try:
+                groups += self._index(path)
+            except (OSError, pa.ArrowException) as error:
+                if merged := self._on_failure(path, error):
+                    self._start(merged)
+                    return
+        self._groups = sorted(groups, reverse=True)
 
     def _index(self, path: str) -> Iterator[tuple[int, str, int]]:
         """The first time, file and number of each row group that reaches into the range."""
-        try:
-            with self._fs.open_input_file(path) as source, open_parquet(source) as file:
-                for number in range(file.num_row_groups):
-                    times = file.metadata.row_group(number).column(0).statistics
-                    if times is None or not times.has_min_max:
-                        yield 0, path, number
-                    elif times.max_raw >= self._from_ns:
-                        yield times.min_raw, path, number
-        except (OSError, pa.ArrowException) as error:
-            self._on_damage(path, error)
+        with self._fs.open_input_file(path) as source, open_parquet(source) as file:
+            for number in range(file.num_row_groups):
+                times = file.metadata.row_group(number).column(0).statistics
+                if times is None or not times.has_min_max:
+                    yield 0, path, number
+                elif times.max_raw >= self._from_ns:
+                    yield times.min_raw, path, number
 
     def _load(self) -> None:
         _, path, number = self._groups.pop()
@@ -51,7 +63,8 @@ class ChannelReader:
             with self._fs.open_input_file(path) as source, open_parquet(source) as file:
                 table = file.read_row_group(number, use_threads=False)
         except (OSError, pa.ArrowException) as error:
-            self._on_damage(path, error)
+            if merged := self._on_failure(path, error):
+                self._start(merged)
             return
         times: Any = np.from_dlpack(table["time"].combine_chunks().view(pa.int64()))
         values: Any = np.from_dlpack(table["value"].combine_chunks())
@@ -68,12 +81,13 @@ class ChannelReader:
             self._load()
         return int(self._held.time_ns[0]) if len(self._held) else None
 
-    def read(self, until_ns: int | None) -> Iterator[Block]:
-        """The samples before `until_ns`, or with None all that are left."""
-        while self._groups and (until_ns is None or self._groups[-1][0] < until_ns):
+    def read(self, until_ns: int) -> Iterator[Block]:
+        """The samples before `until_ns`."""
+        while self._groups and self._groups[-1][0] < until_ns:
             self._load()
         held = self._held
-        cut = len(held) if until_ns is None else int(held.time_ns.searchsorted(until_ns))
+        self._from_ns = max(self._from_ns, until_ns)
+        cut = int(held.time_ns.searchsorted(until_ns))
         block, self._held = held[:cut], held[cut:]
         for from_ns, rate_hz in self._rate_changes:
             if cut := int(block.time_ns.searchsorted(from_ns)):

@@ -18,6 +18,7 @@ PPG = Channel("ppg", "ppg", 125.0)
 quick = settings(derandomize=True, deadline=None, max_examples=80)
 
 times = st.integers(0, limits.MAX_TIME_NS)
+moments = st.integers(10**18, 10**18 + limits.MAX_SPAN_NS)
 finite = st.floats(allow_nan=False, allow_infinity=False)
 text = st.text(max_size=12)
 names = st.text(min_size=1, max_size=12).filter(lambda name: name.isprintable() and name.strip())
@@ -31,7 +32,7 @@ def blocks(draw):
     value = draw(
         st.sampled_from([st.integers(-32768, 32767), st.integers(-(2**40), 2**40), finite])
     )
-    samples = draw(st.lists(st.tuples(times, value), min_size=1, max_size=20))
+    samples = draw(st.lists(st.tuples(moments, value), min_size=1, max_size=20))
     at, values = zip(*sorted(samples), strict=True)
     return Block(draw(channels), np.array(at, np.int64), np.array(values, np.float64))
 
@@ -138,3 +139,11 @@ def test_a_name_stays_one_level_of_a_topic(name):
     assert not {"+", "#"} & set(topic)
     assert topics.parse(topic) == (name, "samples")
     assert unescape(escape(name)) == name
+
+
+def test_a_message_spans_an_hour_at_most_and_the_gateway_cuts_it_so():
+    batch = Batch(10**15, (Block(PPG, np.arange(20) * 18_000 * 10**9, np.ones(20)),))
+    with pytest.raises(payload.PayloadError, match="more than an hour"):
+        payload.encode(STREAM, 1, batch)
+    parts = [payload.decode(payload.encode(STREAM, 1, part)) for part in fitting(batch)]
+    assert content(Batch.join(parts)) == content(batch)

@@ -24,7 +24,8 @@ def second(number):
 
 
 def store(outbox, lane):
-    if update := lane.update():
+    lane.end_step("")
+    if update := lane.update(1 << 30):
         outbox.commit([update])
         lane.on_stored(update)
 
@@ -82,7 +83,8 @@ def test_every_message_arrives_once_and_in_order(tmp_path, seed):
 def test_only_the_recorder_that_answered_can_confirm():
     lane = Lane.new("S", True)
     lane.add(second(0), False)
-    lane.on_stored(lane.update())
+    lane.end_step("")
+    lane.on_stored(lane.update(1))
     greeting, (message,) = (
         hello(lane, lane.hello_due(0)),
         [payload.encode(lane.stream, 1, second(0))],

@@ -3,21 +3,31 @@
 import asyncio
 import contextlib
 import json
+import logging
 import math
 import os
 import stat
+import sys
+import threading
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import breathline
-from bus.address import BrokerSettings
+from breathline.log_thread import logging_in_thread
+from bus.address import Address, BrokerSettings
 from bus.broker import broker_for
 from bus.client import BusClient
-from bus.records import NS
+from bus.records import NS, Batch, Block, Channel
 from bus.tasks import background
+from bus.topics import Topics
+from gateway import host_clock
+from gateway.outbox import Outbox, Stream, Update
 from gateway.pace import Pace
-from gateway.pack import PackPlan
-from gateway.player import Schedule
+from gateway.pack import PackPlan, PackState
+from gateway.player import Player, Schedule, Ticker
+from gateway.sender import Sender
 from gateway.service import Gateway
 from gateway.simulator import SimulatedSource
 from nodes.core import WindowCore
@@ -25,7 +35,7 @@ from pipeline import marking
 from pipeline.analyst import WARM_UP_S, Analyst
 from pipeline.awake import keep_awake
 from pipeline.graph import GraphPlan
-from pipeline.intake import Share
+from pipeline.intake import Intake, Share
 from pipeline.recorder import Recorder
 from pipeline.settings import RecorderSettings
 from pipeline.target import choose_archive
@@ -199,3 +209,58 @@ def test_keeping_awake_holds_an_inhibitor(tmp_path, monkeypatch, body, works):
     with keep_awake() as awake:
         assert awake == works
     assert "--what=sleep" in (tmp_path / "asked").read_text()
+
+
+def test_sparse_samples_give_their_rows_a_few_at_a_time():
+    readings = Block(Channel("spo2", "spo2", 0), np.arange(1, 12) * 18_000 * NS, np.ones(11))
+    analyst = Analyst(WINDOWS)
+    outcomes = [analyst.push("S", Batch(11 * 18_000 * NS, (readings,)))]
+    while outcomes[-1].more:
+        outcomes.append(analyst.go_on("S"))
+    rows = [outcome.rows["vitals"] for outcome in outcomes]
+    assert max(map(len, rows)) < 6000
+    assert [row["window_end_s"] for part in rows for row in part] == [*range(30, 180_001, 10)]
+    assert [o.cursor["position_s"] for o in outcomes] == [part[-1]["window_end_s"] for part in rows]
+
+
+def test_a_recorder_that_was_not_listening_blames_no_gateway():
+    link = {"gateway": "g", "outbox": "o", "stream": "", "seq": 1, "live": True}
+    watch = marking.Marking(Intake("a", {"S": link}, {}, 0), Share(), [], [])
+    raised_s = [now_s for now_s in (1, *range(60, 90)) if watch.silences(now_s)]
+    assert raised_s == [76]
+
+
+@pytest.mark.parametrize("live", [True, False])
+async def test_time_never_goes_back_in_a_stream_that_is_taken_up(tmp_path, monkeypatch, live):
+    monkeypatch.setattr(host_clock, "_origin_ns", host_clock._origin_ns)  # to put it back
+    ahead_ns = host_clock.now_ns() + 1800 * NS
+    outbox, state = Outbox(tmp_path), PackState("old", 0, 1, ahead_ns, ahead_ns)
+    outbox.commit([Update(Stream("S", "0" * 32, live, 0, 0, json.dumps(vars(state))), [], True)])
+    sender, stop = Sender(outbox, Address("127.0.0.1", 0), Topics("x"), "g"), asyncio.Event()
+    starts_ns = []
+
+    def open_sources(start_ns, from_ns):
+        starts_ns.append(host_clock.now_ns() if live else start_ns)
+        return [SimulatedSource(simulated(1), starts_ns[0])]
+
+    plan = PackPlan("S", open_sources, live, fingerprint="old" if live else "changed")
+    stop.set()
+    await Player(plan, sender, Schedule(Pace(), None, 1, False), Ticker(1, stop), stop).run()
+    assert 0 <= starts_ns[0] - ahead_ns < 60 * NS
+    outbox.close()
+
+
+def test_logging_does_not_wait_for_a_paused_terminal(monkeypatch):
+    resumed, written = threading.Event(), []
+
+    def write(text):
+        assert resumed.wait(60)
+        written.append(text)
+
+    monkeypatch.setattr(sys, "stderr", SimpleNamespace(write=write, flush=lambda: None))
+    with logging_in_thread():
+        for number in range(2000):
+            logging.getLogger("breathline").warning("%d", number)
+        assert not written
+        resumed.set()
+    assert written[0] == "0\n"

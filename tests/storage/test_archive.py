@@ -184,3 +184,30 @@ def test_a_folder_with_other_files_is_no_target(tmp_path):
     for target in (tmp_path, tmp_path / "notes.txt"):
         with pytest.raises(InputError, match="not an archive"):
             check_target(target, carry_on=True)
+
+
+def growing(root):
+    writer = ArchiveWriter(root)
+    for _ in journal_recording(writer, Recording.of_arrays("S", {PPG: np.arange(120_000)})):
+        writer.flush_all()
+    return writer
+
+
+def test_a_reader_goes_on_when_the_recorder_closes_under_it(tmp_path):
+    writer = growing(tmp_path)
+    archive = Archive(tmp_path)
+    begun, unread = archive.recording("S").batches(), archive.recording("S")
+    first = next(begun)
+    writer.close()
+    for batches in ([first, *begun], list(unread.batches())):
+        assert Batch.join(batches).blocks[0].values.tolist() == list(range(120_000))
+    assert not archive.damaged
+
+
+def test_an_archive_without_its_journal_is_not_written_over(tmp_path):
+    growing(tmp_path).release()
+    (tmp_path / "journal/all.sqlite").unlink()
+    for use in (ArchiveWriter, verify):
+        with pytest.raises(InputError, match="lost its journal"):
+            use(tmp_path)
+    assert read_back(Archive(tmp_path)).samples == 120_000

@@ -11,7 +11,7 @@ import pytest
 
 from storage.archive import Archive
 from tests.support.chaos import check_against_simulator
-from tests.support.parts import breathline
+from tests.support.parts import breathline, missing
 from tests.support.processes import command, free_port, mosquitto, wait_for, write_settings
 
 PLAY = ("--speed", "max", "--duration", 40)
@@ -129,3 +129,21 @@ def test_a_full_disk_loses_nothing_and_recording_resumes(tmp_path, url):
         recording.stop()
         breathline("verify", tmp_path / "disk/archive")
         assert check_against_simulator(Archive(tmp_path / "disk/archive"), ["S01", "S02"])["heart"]
+
+
+def test_an_outbox_that_fills_its_disk_empties_itself_again(tmp_path, url):
+    settings = write_settings(tmp_path / "disk.toml", ["S01", "S02"], url)
+    with small_disk(tmp_path / "disk-outbox") as (fill, free):
+        if not os.path.ismount(tmp_path / "disk-outbox"):
+            missing("this user may not mount a tmpfs")
+        with command(tmp_path / "gateway.log", "gateway", settings, "--speed", 50) as gateway:
+            gateway.says("sends to")
+            time.sleep(2)
+            fill(None)
+            gateway.says("wait in memory")
+            with recorder(tmp_path, settings) as recording:
+                gateway.says("can be written again")
+                assert "Everything was sent and confirmed" in gateway.stop()
+                recording.stop()
+        free(None)
+    assert check_against_simulator(Archive(tmp_path / "archive"), ["S01", "S02"])["heart"]
