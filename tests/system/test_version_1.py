@@ -1,0 +1,60 @@
+"""What format version 1 stored, which every later release must open whole.
+
+Each fixture holds the same 44 s of one simulated pack. They are never made again.
+"""
+
+import shutil
+
+import pytest
+
+from bus.records import Batch
+from pipeline.verification import verify
+from storage.archive import Archive
+from tests.support.parts import ROOT, breathline
+
+COUNTS_AND_SUMS = {
+    "ppg": (4400, 530571760),
+    "ecg": (11000, 677805),
+    "acc_x": (2200, 283012),
+    "acc_y": (2200, 4485321),
+    "acc_z": (2200, -200659),
+    "spo2": (44, 4274),
+    "temperature": (44, 161416),
+    "battery": (5, 450),
+}
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests/fixtures/v1", tmp_path / "v1")
+
+
+def check_whole(root):
+    assert verify(root).faults == []
+    archive = Archive(root)
+    batch = Batch.join(list(archive.recording("S01").batches()))
+    assert {b.channel.name: (len(b), b.values.sum()) for b in batch.blocks} == COUNTS_AND_SUMS
+    assert [event.text for event in batch.events] == ["rest", "hopping"]
+    assert archive.table("vitals")["window_end_s"].to_pylist() == [30, 40]
+    assert len(archive.table("heart")) == 19
+    return archive
+
+
+def test_a_finished_archive(stored):
+    archive = check_whole(stored / "finished")
+    assert archive.table("vitals")["resp_rate_bpm"].to_pylist() == [18.06, 17.99]
+    assert len(archive.table("beats")) == 113
+
+
+def test_a_journal(stored):
+    check_whole(stored / "interrupted")
+
+
+def test_an_outbox_and_its_payloads(stored):
+    pack = '[[pack]]\nsubject = "new"\n[[pack.device]]\nprofile = "simulated"\n'
+    (stored / "run.toml").write_text(f'[gateway]\noutbox = "unsent"\n{pack}')
+    flags = ("--duration", 1, "--speed", "max", "--no-console")
+    breathline("run", stored / "run.toml", "--out", stored / "sent", *flags)
+    archive = Archive(stored / "sent")
+    assert archive.sample_counts("S01") == {name: n for name, (n, _) in COUNTS_AND_SUMS.items()}
+    check_whole(stored / "sent")
