@@ -10,6 +10,7 @@ from nodes.breathing.modulations import RATE_HZ
 from nodes.breathing.ops import lag_gram, ops_fit
 
 Complexes = NDArray[np.complex128]
+_Singles = NDArray[np.float32]
 
 RATES_BPM: Floats = np.linspace(4**0.5, 63**0.5, 64) ** 2  # closer together where rates are low
 WIDTHS_BPM: Floats = np.gradient(RATES_BPM)
@@ -33,7 +34,11 @@ def ar_spectra(series: Floats) -> Floats:
 
 
 class Bases:
-    """The fixed matrices for windows of `count` samples."""
+    """The fixed matrices for windows of `count` samples.
+
+    Series are of unit size, so single precision is ample, and it halves the cost. Each window gets
+    a product of its own: in a shared one, its last bits would depend on the number of windows.
+    """
 
     def __init__(self, count: int) -> None:
         samples = np.arange(count)
@@ -49,21 +54,25 @@ class Bases:
         reach = np.arange(-int(spans[0] / 2), int(spans[0] / 2) + 1)
         tapers = _hann(reach[:, None] / spans)
         self._around: NDArray[np.intp] = centres[:, None] + reach
-        self._inside = ((self._around >= 0) & (self._around < count)).astype(np.float64)
-        self._waves = np.hstack([tapers * f(np.outer(reach, _TURNS)) for f in (np.cos, np.sin)])
+        self._inside = ((self._around >= 0) & (self._around < count)).astype(np.float32)
+        self._waves = np.hstack(
+            [tapers * f(np.outer(reach, _TURNS)) for f in (np.cos, np.sin)], dtype=np.float32
+        )
         self._scale = 1 / (self._inside @ tapers) ** 2
         taper = np.sqrt(_hann((samples + 0.5) / count - 0.5))
         waves = np.exp(1j * np.outer(samples, _TURNS))
         self._whole = {
-            harmonic: (taper[:, None] / taper.sum() * waves**harmonic).view(np.float64)
+            harmonic: (taper[:, None] / taper.sum() * waves**harmonic)
+            .astype(np.complex64)
+            .view(np.float32)
             for harmonic in (1, 2)
         }
         smoother = _hann((samples[:, None] - samples) / (_SPAN_S * RATE_HZ))
-        self._smoother = smoother / smoother.sum(axis=0)
+        self._smoother = (smoother / smoother.sum(axis=0)).astype(np.float32)
 
     def short_spectra(self, series: Floats) -> Floats:
         """Power, with the axis of time replaced by those of segment and rate."""
-        parts = series.take(self._around, axis=-1, mode="clip") * self._inside
+        parts = series.astype(np.float32).take(self._around, axis=-1, mode="clip") * self._inside
         sums = _times(parts, self._waves)
         sums *= sums
         power: Floats = (sums[..., : len(RATES_BPM)] + sums[..., len(RATES_BPM) :]) * self._scale
@@ -71,19 +80,21 @@ class Bases:
 
     def demodulated(self, series: Floats, carrier: Complexes) -> Complexes:
         """Each series' complex half-amplitude around its window's `carrier`, sample by sample."""
+        parts = series[:, None] * np.stack((carrier.real, carrier.imag), axis=1)[:, :, None]
+        smooth = _times(parts, self._smoother)
         result = np.empty(series.shape, np.complex128)
-        result.real = _times(series * carrier.real[:, None], self._smoother)
-        result.imag = _times(series * carrier.imag[:, None], self._smoother)
+        result.real, result.imag = smooth[:, 0], smooth[:, 1]
         return result
 
     def at_rates(self, series: Floats, harmonic: int) -> Complexes:
         """Each series' complex half-amplitude at 1 or 2 times every rate."""
-        return _times(series, self._whole[harmonic]).view(np.complex128)
+        return _times(series, self._whole[harmonic]).astype(np.float64).view(np.complex128)
 
 
-def _times(stack: Floats, matrix: Floats) -> Floats:
-    """`stack @ matrix` as one product, which is much faster than many small ones."""
-    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
+def _times(windows: Floats | _Singles, matrix: _Singles) -> _Singles:
+    """`windows @ matrix`, with all of a window's rows in one product."""
+    rows = windows.astype(np.float32, copy=False).reshape(len(windows), -1, len(matrix))
+    return (rows @ matrix).reshape(*windows.shape[:-1], -1)
 
 
 @lru_cache(maxsize=8)

@@ -50,7 +50,7 @@ class Tracker:
         belief: Floats = self._beliefs[last]
         for _ in range(missed):
             belief = belief.dot(_STEP)
-        return belief / float(belief.sum())
+        return belief / float(belief.dot(_EVEN))
 
 
 def _messages(message: Floats, evidence: Floats, step: Floats) -> Floats:
