@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from bus.records import Floats
@@ -21,7 +22,7 @@ _PUT_BACK = 0.3
 
 
 @cache
-def _band() -> Floats:
+def _band() -> NDArray[np.float32]:
     """A zero-phase band-pass as a matrix, from two smoothers that penalise curvature.
 
     Unlike a running filter it has no delay and does not ring at the window's ends.
@@ -32,11 +33,15 @@ def _band() -> Floats:
         np.linalg.inv(same + bends.T @ bends / (2 * np.sin(np.pi * corner_hz / RATE_HZ)) ** 4)
         for corner_hz in _BAND_HZ
     )
-    return (same - slow) @ fast
+    return ((same - slow) @ fast).astype(np.float32)
 
 
 def band_passed(windows: Floats) -> Floats:
-    return (windows - windows[..., :1]) @ _band()
+    """In single precision, which is three times as fast, and ample once level and size are out."""
+    changes = windows - windows[..., :1]
+    sizes = np.sqrt(np.vecdot(changes, changes))[..., None] + 1e-150
+    passed: Floats = ((changes * (1 / sizes)).astype(np.float32) @ _band()) * sizes
+    return passed
 
 
 def _unit(windows: Floats) -> Floats:
