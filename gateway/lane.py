@@ -26,9 +26,9 @@ class Lane:
         self.made = self.stored = stream.last
         self.confirmed = self.sent = self._trimmed = stream.confirmed
         self.synced = False
-        self.first_answer: Ack | None = None
+        self.answered = False
         self.refused = ""
-        self.held = False  # the pack has yet to decide, by the first answer, whether to go on
+        self.held = False  # send nothing unless the archive turns out to have this stream's start
         self.flight: deque[int] = deque()  # sizes of the messages on their way
         self.unstored: list[bytes] = []
         self._steps: deque[tuple[int, str]] = deque()  # how far each unstored one goes; its state
@@ -116,6 +116,6 @@ class Lane:
                 self._due_s = now_s + _SILENCE_S
         if answer:
             self.synced, self.refused, self._archive = True, "", ack.archive
-            self.first_answer = self.first_answer or ack
+            self.answered, self.held = True, self.held and not ack.known
         elif ack.resend:
             self.unsync()

@@ -109,14 +109,10 @@ class Player:
             await self._play()
 
     def _settled(self) -> bool:
-        return not self.lane.held or self.lane.first_answer is not None or bool(self.lane.refused)
+        return not self.lane.held or self.lane.answered or bool(self.lane.refused)
 
     def _must_restart(self) -> bool:
-        if self.lane.held and (answer := self.lane.first_answer) is not None:
-            self.lane.held = not answer.known
-            self._sender.wake()
-            return self.lane.held
-        return False
+        return self.lane.held and self.lane.answered
 
     async def _follow(self) -> None:
         began_ns, duration_s = host_clock.now_ns(), self._schedule.duration_s
@@ -160,7 +156,7 @@ class Player:
     def _has_room(self) -> bool:
         """Back-pressure: a played pack is no faster than the disks at both ends."""
         lane, sender = self.lane, self._sender
-        if lane.refused or (lane.held and lane.first_answer):
+        if lane.refused or self._must_restart():
             return True
         endless = not self.plan.finite and self._schedule.duration_s is None
         flat_out = endless and math.isinf(self._schedule.pace.speed)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.speed.batch import seconds
 from benchmarks.speed.live import family
 from tests.support.chaos import check_against_simulator, run_chaos
 from tests.support.processes import Process, command, free_port, write_settings
@@ -34,6 +35,13 @@ def memory(folder: Path, records: list[Path]) -> Rows:
         "Peak memory over eight simulated hours against one",
         f"{peaks_mb[1] / peaks_mb[0] - 1:+.1%} ({peaks_mb[1]:.0f} MB against {peaks_mb[0]:.0f} MB)",
         "within 10 %",
+    )
+    took_s = seconds("report", folder / "8", "--out", folder / "report.html")
+    size_mb = (folder / "report.html").stat().st_size / 1e6
+    yield (
+        "`report` on those eight subjects and eight hours",
+        f"{took_s:.1f} s, {size_mb:.1f} MB",
+        "30 s and 10 MB for four hours",
     )
 
 

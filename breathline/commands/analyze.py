@@ -1,5 +1,6 @@
 """`breathline analyze`"""
 
+import gc
 import logging
 import os
 from contextlib import ExitStack
@@ -55,6 +56,7 @@ def command(
     from pipeline.inputs import find_inputs, open_paths
 
     plan = _plan(method, config)
+    gc.freeze()  # the libraries' objects need not be searched for cycles again and again
     _check_table(table, plan)
     out = None if out == Path("-") else out
     paths = find_inputs(files)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from bus import limits, payload
-from bus.control import Hello
+from bus.control import Ack, Hello
 from bus.errors import BreathlineError, InputError, NewerFormatError
 from bus.records import NS, Batch, Block, Channel
 from gateway.lane import Lane
@@ -98,6 +98,16 @@ def test_only_the_recorder_that_answered_can_confirm():
     assert lane.confirmed == 0
     lane.on_ack(first.acks({"S"}, 0)[0][1], 0)
     assert lane.confirmed == 1
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_a_held_lane_is_released_by_an_archive_that_has_its_start(known):
+    lane = Lane.new("S", False)
+    lane.held = True
+    lane.on_ack(
+        Ack(archive="a", stream=lane.stream, seq=0, answers=lane.hello_due(0), known=known), 0
+    )
+    assert (lane.answered, lane.held) == (True, not known)
 
 
 def answer(intake, subject, greeting, now_s=0):
