@@ -21,7 +21,7 @@ from gateway.sender import Sender
 log = logging.getLogger("breathline.gateway")
 
 _PATIENCE_S = 5.0  # once stopped, how long to wait for a confirmation that does not come
-_STATUS_PER_S = 32  # status messages a second over all packs, at most one each
+_STATUS_PER_S = 32  # status messages a second over all packs; each pack's every 2 to 5 s
 
 
 def message_interval_s(packs: int) -> float:
@@ -110,7 +110,7 @@ class Gateway:
         while True:
             await self.sender.until(lambda: self.sender.client.connected)
             self._publish_status(online=True)
-            await asyncio.sleep(min(max(1.0, len(self.players) / _STATUS_PER_S), 5.0))
+            await asyncio.sleep(min(max(2.0, len(self.players) / _STATUS_PER_S), 5.0))
 
     def _publish_status(self, online: bool) -> None:
         sender, now_ns = self.sender, host_clock.now_ns()
