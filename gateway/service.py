@@ -26,7 +26,7 @@ _STATUS_PER_S = 32  # status messages a second over all packs; each pack's every
 
 def message_interval_s(packs: int) -> float:
     """A message costs the same whatever it holds, so a crowd sends fewer and larger ones."""
-    return min(max(0.25, packs / 128), 2.0)
+    return min(max(0.25, packs / 128, packs / 64 - 1), 3.0)
 
 
 class Gateway:
