@@ -251,10 +251,11 @@ def test_sixteen_packs_a_token_a_phone_and_paced_breathing(browser, expect, tmp_
     def signed_in(visit):
         visit.page.goto(url)
         visit.page.fill("#token", "wrong")
-        visit.page.keyboard.press("Enter")
+        visit.page.press("#token", "Enter")
         expect(visit.page.locator("#wrong")).to_be_visible()
+        visit.page.wait_for_load_state()  # until then, the jump to #wrong may take the focus
         visit.page.fill("#token", "open sesame")
-        visit.page.keyboard.press("Enter")
+        visit.page.click("button")
         expect(visit.page.locator("#tiles .tile")).to_have_count(16)
         return visit.page
 
