@@ -16,7 +16,7 @@ from bus.database import DiskError
 from bus.limits import MAX_JSON_BYTES
 from bus.topics import Topics
 from gateway.lane import Lane
-from gateway.outbox import Outbox
+from gateway.outbox import Outbox, Update
 
 log = logging.getLogger("breathline.gateway")
 
@@ -43,6 +43,7 @@ class Sender:
         self._round = asyncio.Event()  # set and replaced after each round
         self._unstored_bytes = 0
         self._turn = 0
+        self._writing: asyncio.Task[None] | None = None
 
     @property
     def window(self) -> int:
@@ -97,25 +98,16 @@ class Sender:
 
     async def store(self, trim: bool = True) -> dict[Lane, Sequence[bytes]]:
         """Write new messages, and return them. Confirmed ones are dropped in the same write."""
+        if self._writing is not None and not self._writing.done():  # its caller was cancelled
+            await asyncio.wait([self._writing])
         size = 1 if self.disk_problem else _WRITE_BYTES // max(len(self.lanes), 1)
         updates = {lane: u for lane in self.lanes.values() if (u := lane.update(size)) is not None}
         new = any(update.payloads for update in updates.values())
         if not new and not (updates and (trim or self._has_backlog())):
             return {}
-        writing = asyncio.ensure_future(
-            asyncio.to_thread(self.outbox.commit, list(updates.values()))
-        )
+        self._writing = asyncio.create_task(self._write(updates))
         try:
-            await asyncio.wait([writing])
-        finally:
-            # Cancelled or not, what the thread wrote must be counted as written.
-            await asyncio.wait([writing])
-            if writing.exception() is None:
-                for lane, update in updates.items():
-                    lane.on_stored(update)
-            self._unstored_bytes = sum(sum(map(len, ln.unstored)) for ln in self.lanes.values())
-        try:
-            writing.result()
+            await asyncio.shield(self._writing)
         except DiskError as error:
             if not self.disk_problem:
                 log.warning("%s New samples wait in memory.", error)
@@ -127,6 +119,15 @@ class Sender:
             log.info("The outbox can be written again.")
             self.disk_problem = ""
         return {lane: update.payloads for lane, update in updates.items()}
+
+    async def _write(self, updates: dict[Lane, Update]) -> None:
+        """A task of its own, so that no cancellation comes between writing and counting it."""
+        try:
+            await asyncio.to_thread(self.outbox.commit, list(updates.values()))
+            for lane, update in updates.items():
+                lane.on_stored(update)
+        finally:
+            self._unstored_bytes = sum(sum(map(len, ln.unstored)) for ln in self.lanes.values())
 
     def _has_backlog(self) -> bool:
         return any(lane.sent < lane.stored for lane in self.lanes.values())

@@ -23,6 +23,7 @@ from bus.records import NS, Batch, Block, Channel
 from bus.tasks import background
 from bus.topics import Topics
 from gateway import host_clock
+from gateway.lane import Lane
 from gateway.outbox import Outbox, Stream, Update
 from gateway.pace import Pace
 from gateway.pack import PackPlan, PackState
@@ -264,3 +265,23 @@ def test_logging_does_not_wait_for_a_paused_terminal(monkeypatch):
         assert not written
         resumed.set()
     assert written[0] == "0\n"
+
+
+async def test_a_write_is_counted_however_often_its_caller_is_cancelled(tmp_path):
+    outbox, release = Outbox(tmp_path), threading.Event()
+    commit = outbox.commit
+    outbox.commit = lambda updates: release.wait(60) and commit(updates)
+    sender = Sender(outbox, Address("127.0.0.1", 0), Topics("x"), "g")
+    lane = sender.lanes["S"] = Lane.new("S", True)
+    lane.add(Batch(NS), False)
+    lane.end_step("{}")
+    storing = asyncio.create_task(sender.store())
+    for _ in range(3):
+        await asyncio.sleep(0.01)
+        storing.cancel()
+    lane.add(Batch(2 * NS), False)
+    lane.end_step("{}")
+    release.set()
+    await sender.finish()
+    assert (lane.stored, len(outbox.read("S", 0, 9))) == (2, 2)
+    outbox.close()
