@@ -18,7 +18,7 @@ from aiomqtt import MqttError
 from breathline.interrupt import Interrupt
 from breathline.log_thread import logging_in_thread
 from breathline.progress_line import ProgressLine
-from bus.address import Address, BrokerSettings, read_secret
+from bus.address import Address, read_secret
 from bus.broker import broker_for
 from bus.client import BrokerRefusal, probe
 from bus.errors import BreathlineError, InputError
@@ -68,10 +68,7 @@ def with_flags(
 ) -> Settings:
     """The settings, overridden by those flags that were given."""
     if broker is not None:
-        kept = settings.broker.model_dump(exclude_unset=True, exclude={"port"})
-        settings = replace(
-            settings, broker=BrokerSettings.checked({**kept, "url": broker}, "--broker")
-        )
+        settings = replace(settings, broker=settings.broker.with_url(broker))
     if method is not None:
         settings = replace(settings, graph=GraphSettings(method=method))
     given = {name: value for name, value in (("host", host), ("port", port)) if value is not None}

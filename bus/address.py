@@ -118,6 +118,11 @@ class BrokerSettings(Options):
             pass
         raise ValueError("'url' must be embedded, mqtt://host:port or mqtts://host:port")
 
+    def with_url(self, url: str) -> Self:
+        """The same credentials for the broker that `--broker` names."""
+        kept = self.model_dump(exclude_unset=True, exclude={"port"})
+        return self.checked({**kept, "url": url}, "--broker")
+
     def address(self) -> Address:
         """Where to connect, with the secrets read. For the embedded broker, where it listens."""
         username = self.username or os.environ.get(USERNAME_VARIABLE) or None

@@ -41,8 +41,7 @@ def find_site(settings: Settings | None, url: str | None, site: str | None) -> t
                 "or --broker and --site."
             )
     if url:
-        kept = broker.model_dump(exclude_unset=True, exclude={"port"})
-        broker = BrokerSettings.checked({**kept, "url": url}, "--broker")
+        broker = broker.with_url(url)
     return site, broker.address()
 
 
