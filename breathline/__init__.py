@@ -1,4 +1,4 @@
-"""Breathing and vital signs of a group in the field. docs/api.md shows the API at work.
+"""Breathing and vital signs of a group in the field. docs/reference/api.md shows the API at work.
 
 These names are the public API. The packages beside this one are internal.
 """

@@ -1,4 +1,4 @@
-"""Limits on what the system accepts, each well above real use. docs/topics.md lists them."""
+"""Limits on what is accepted, each well above real use. docs/reference/topics.md lists them."""
 
 MAX_MESSAGE_BYTES = 1 << 20
 MAX_UNPACKED_BYTES = 8 << 20

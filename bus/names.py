@@ -12,6 +12,11 @@ def check_name(name: str) -> str:
     return name
 
 
+def printable(text: str, blank: str = " ") -> str:
+    """Text from a file or a device, without the control characters that a terminal would obey."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else blank for c in text)
+
+
 def escape(name: str) -> str:
     """Percent-encode all but letters, digits and `-_.~`, as hive partitions do."""
     return quote(name, safe="")

@@ -1,4 +1,4 @@
-"""The binary payload of the `samples` topic. docs/topics.md gives the layout."""
+"""The binary payload of the `samples` topic. docs/reference/topics.md gives the layout."""
 
 import json
 import math

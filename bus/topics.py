@@ -1,4 +1,4 @@
-"""The topics under `breathline/v1/<site>/`. docs/topics.md describes what each carries."""
+"""The topics under `breathline/v1/<site>/`. docs/reference/topics.md describes each."""
 
 from functools import lru_cache
 

@@ -12,11 +12,11 @@ from bus.control import to_json
 from bus.errors import BreathlineError, InputError
 from bus.tasks import background
 from bus.topics import Topics
-from gateway import host_clock
-from gateway.outbox import Outbox
-from gateway.pack import PackPlan
-from gateway.player import Player, Schedule, Ticker
-from gateway.sender import Sender
+from gateway.clocks import host_clock
+from gateway.delivery.outbox import Outbox
+from gateway.delivery.sender import Sender
+from gateway.packs.pack import PackPlan
+from gateway.packs.player import Player, Schedule, Ticker
 
 log = logging.getLogger("breathline.gateway")
 

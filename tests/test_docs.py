@@ -10,18 +10,20 @@ import pytest
 
 import breathline
 from bus.tables import TABLES
-from docs import reference
-from pipeline.settings import parse_settings
+from docs import tables
+from pipeline.settings.file import parse_settings
 from tests.support.archives import make_archive
 from tests.support.parts import ROOT
 from tests.support.processes import command
 from tests.support.simulated import simulated, simulated_recording
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def examples(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    return re.findall(
+        rf"```{language}\n(.*?)```", (next(ROOT.glob(f"docs/*/{page}"))).read_text(), re.DOTALL
+    )
 
 
 def test_the_python_examples_run(tmp_path, monkeypatch):
@@ -70,12 +72,12 @@ def test_the_settings_examples_load(page):
 
 
 def test_the_generated_tables_are_current():
-    for path, content in reference.pages().items():
+    for path, content in tables.pages().items():
         assert path.read_text(encoding="utf-8") == content, "run `make docs`"
 
 
 def test_every_column_is_documented():
-    page = (ROOT / "docs/archive.md").read_text()
+    page = (ROOT / "docs/reference/archive.md").read_text()
     assert [
         name for columns in TABLES.values() for name in columns if f"`{name}`" not in page
     ] == []
@@ -92,4 +94,4 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles
             ], target
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
+    assert page.name == "README.md" or page.relative_to(ROOT).as_posix() in PAGES[0].read_text()

@@ -1,1 +1,1 @@
-"""Accuracy on public recordings: the generated parts of docs/accuracy.md."""
+"""Accuracy on public recordings: the generated parts of docs/methods/accuracy.md."""

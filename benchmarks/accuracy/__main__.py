@@ -1,4 +1,4 @@
-"""Rebuild the generated parts of docs/accuracy.md from the recordings in DATA_FOLDER."""
+"""Rebuild the generated parts of docs/methods/accuracy.md from the recordings in DATA_FOLDER."""
 
 import argparse
 import sys
@@ -16,7 +16,7 @@ from benchmarks.accuracy.markdown import with_part
 from benchmarks.accuracy.records import SETS, headers, records
 from bus.errors import InputError
 
-PAGE = Path(__file__).resolve().parents[2] / "docs" / "accuracy.md"
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "methods" / "accuracy.md"
 SHARING_RECORDS = {"breathing": Breathing, "coherence": Coherences, "intervals": Intervals}
 WITH_SECTIONS = ("heart", "body", "robustness")  # modules of this package with `sections(data)`
 

@@ -26,7 +26,9 @@ class Record:
 def headers(data: Path, name: str) -> list[Path]:
     if found := sorted((data / name).glob("*.hea")):
         return found
-    raise InputError(f"{data / name} holds no WFDB records. docs/accuracy.md shows the layout.")
+    raise InputError(
+        f"{data / name} holds no WFDB records. docs/methods/accuracy.md shows the layout."
+    )
 
 
 def records(data: Path, name: str) -> Iterator[Record]:

@@ -17,7 +17,7 @@ from bus.client import BusClient
 from bus.records import NS
 from bus.tasks import background
 from gateway.simulator import SimulatedSettings, SimulatedSource
-from storage.archive import Archive
+from storage.archive.reader import Archive
 from tests.support.processes import command, free_port, write_settings
 
 Rows = Iterator[tuple[str, str, str]]

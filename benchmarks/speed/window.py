@@ -8,7 +8,7 @@ from statistics import median
 import numpy as np
 
 from benchmarks.accuracy.peers import answer, peers
-from breathline.cli import build_app
+from breathline.cli.app import build_app
 from storage.formats import open_recording
 
 _ROUNDS = 3

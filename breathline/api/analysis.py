@@ -18,11 +18,11 @@ from bus.tables import TABLES
 from nodes.align import Aligner
 from nodes.frame import Frame
 from nodes.stream import Graph
-from pipeline.analysis import check_usable
+from pipeline.batch.analyze import check_usable
 from pipeline.graph import GraphPlan, preset_nodes
+from storage.archive.schema import event_row, rows_to_table
 from storage.formats import ReadOptions, open_recording
 from storage.recording import Recording
-from storage.schema import event_row, rows_to_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,9 +9,9 @@ import pyarrow as pa
 from bus.errors import InputError
 from bus.options import did_you_mean
 from bus.records import NS, Channel
-from storage import archive
+from storage.archive import reader as archive
+from storage.archive.schema import TIME
 from storage.recording import Recording
-from storage.schema import TIME
 
 if TYPE_CHECKING:
     import pandas as pd

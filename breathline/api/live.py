@@ -10,8 +10,8 @@ from typing import Any, Literal
 from bus.client import BusClient, probe
 from bus.control import json_object
 from bus.topics import Topics
-from pipeline.mark_client import find_site
-from pipeline.settings import load_settings
+from pipeline.recorder.mark_client import find_site
+from pipeline.settings.file import load_settings
 
 _BACKLOG = 10_000
 

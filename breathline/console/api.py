@@ -10,9 +10,9 @@ from aiohttp import WSMsgType, web
 from aiohttp.typedefs import Handler
 from pydantic import Field
 
-from breathline.console.board import Board
 from breathline.console.feed import Feed, View
 from breathline.console.guard import refusal
+from breathline.console.overview import Overview
 from bus.control import to_json
 from bus.errors import BreathlineError, InputError
 from bus.limits import MAX_JSON_BYTES
@@ -20,10 +20,10 @@ from bus.markers import Marker
 from bus.options import Options, did_you_mean
 from bus.records import NS, Row
 from bus.tables import TABLES
-from pipeline.watch import Watched
+from pipeline.recorder.watch import Watched
 
 if TYPE_CHECKING:
-    from pipeline.transport import Transport
+    from pipeline.replay.controls import ReplayControls
 
 TURN_S = 0.25  # between two messages to a browser, as between two from a pack
 STALLED_S = 10.0  # a browser that takes nothing for this long is dropped; it may come back
@@ -70,8 +70,10 @@ def _rows(rows: list[Row], status: int = 200) -> web.Response:
 
 
 class Api:
-    def __init__(self, recorder: Watched, board: Board, transport: "Transport | None") -> None:
-        self._recorder, self._board, self._transport = recorder, board, transport
+    def __init__(
+        self, recorder: Watched, overview: Overview, controls: "ReplayControls | None"
+    ) -> None:
+        self._recorder, self._overview, self._controls = recorder, overview, controls
         self.ready = asyncio.Event()  # set once the subjects from before a restart are known
         self._browsers: set[asyncio.Transport] = set()
 
@@ -92,20 +94,20 @@ class Api:
 
     @property
     def _held(self) -> bool:
-        return self._transport is not None and self._transport.standing
+        return self._controls is not None and self._controls.standing
 
     def _replay(self) -> dict[str, Any] | None:
-        return self._transport.state() if self._transport else None
+        return self._controls.state() if self._controls else None
 
     async def _vitals(self, request: web.Request) -> web.Response:
         empty = dict.fromkeys(TABLES["vitals"])
-        return _rows([empty | row for row in self._board.latest_vitals(self._held)])
+        return _rows([empty | row for row in self._overview.latest_vitals(self._held)])
 
     async def _status(self, request: web.Request) -> web.Response:
         status = {
             "site": self._recorder.site,
-            "recorder": self._board.recorder,
-            "packs": {name: track.pack for name, track in self._board.tracks.items()},
+            "recorder": self._overview.recorder,
+            "packs": {name: track.pack for name, track in self._overview.tracks.items()},
             "replay": self._replay(),
         }
         return web.Response(body=to_json(status), content_type="application/json")
@@ -117,20 +119,20 @@ class Api:
     async def _mark(self, request: web.Request) -> web.Response:
         marker = await _body(request, Marker, "The marker")
         await self.ready.wait()
-        known = self._board.subjects
+        known = self._overview.subjects
         if not known:
             return refusal(503, "No pack has been heard from yet.")
         if marker.subject is not None and marker.subject not in known:
             remedy = did_you_mean(marker.subject, known)
             raise InputError(f"There is no subject '{marker.subject}' ({remedy}).")
         markers = [marker]
-        if self._transport and self._transport.looking_back and not marker.time:
+        if self._controls and self._controls.looking_back and not marker.time:
             # The recorder would place it at the front, and each subject has their own timeline.
             markers = [
                 marker.model_copy(
                     update={"subject": name, "time": datetime.fromtimestamp(ns / NS, UTC)}
                 )
-                for name, ns in self._transport.playheads_ns().items()
+                for name, ns in self._controls.playheads_ns().items()
                 if marker.subject in (None, name)
             ]
         stored = await asyncio.gather(*map(self._recorder.mark, markers))
@@ -138,7 +140,7 @@ class Api:
 
     async def _acknowledge(self, request: web.Request) -> web.Response:
         asked = await _body(request, _Acknowledgement, "The acknowledgement")
-        track = self._board.tracks.get(asked.subject)
+        track = self._overview.tracks.get(asked.subject)
         rows = track.events.values() if track else ()
         if not any((row["kind"], row.get("key")) == ("alert", asked.key) for row in rows):
             return refusal(404, f"'{asked.subject}' has no alert with the key '{asked.key}'.")
@@ -146,10 +148,10 @@ class Api:
         return web.Response(status=204)
 
     async def _steer(self, request: web.Request) -> web.Response:
-        if self._transport is None:
+        if self._controls is None:
             return refusal(409, "This is a live recording. Only a replay can be steered.")
         asked = await _body(request, _ReplayRequest, "The request")
-        self._transport.steer(asked.position_s, asked.speed, asked.paused)
+        self._controls.steer(asked.position_s, asked.speed, asked.paused)
         return web.json_response(self._replay())
 
     async def _socket(self, request: web.Request) -> web.StreamResponse:
@@ -159,8 +161,8 @@ class Api:
         socket = web.WebSocketResponse(heartbeat=30, compress=False, max_msg_size=MAX_JSON_BYTES)
         await socket.prepare(request)
         self._browsers.add(connection)
-        self._board.front.watched = True
-        feed = Feed(self._board)
+        self._overview.front.watched = True
+        feed = Feed(self._overview)
         try:
             async with asyncio.TaskGroup() as tasks:
                 sending = tasks.create_task(self._send(socket, connection, feed))
@@ -171,7 +173,7 @@ class Api:
                 sending.cancel()
         finally:
             self._browsers.discard(connection)
-            self._board.front.watched = bool(self._browsers)
+            self._overview.front.watched = bool(self._browsers)
         return socket
 
     async def _send(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from breathline.console.board import ROW_STALE_S, TREND_COLUMNS, Board, Track
+from breathline.console.overview import ROW_STALE_S, TREND_COLUMNS, Overview, Track
 from breathline.console.screen import STALE_S, WAVE_NS, Latest, stamp
 from breathline.episodes import fold_events
 from bus.options import Options
@@ -34,38 +34,38 @@ class View(Options):
 
 
 class Feed:
-    def __init__(self, board: Board) -> None:
+    def __init__(self, overview: Overview) -> None:
         self.view = View()
-        self._board = board
+        self._overview = overview
         self._epoch = 0
         self._seen = 0
         self._served = View()
         self._trend_s: dict[str, float] = {}  # up to where each trend has been sent
 
     def next(self, held: bool) -> Message:
-        board, view = self._board, self.view
+        overview, view = self._overview, self.view
         message: Message = {}
-        if self._epoch != board.epoch:
-            self._epoch, self._seen, self._served, self._trend_s = board.epoch, 0, View(), {}
+        if self._epoch != overview.epoch:
+            self._epoch, self._seen, self._served, self._trend_s = overview.epoch, 0, View(), {}
             message["reset"] = {
                 "reasons": REASONS,
                 "trend_columns": TREND_COLUMNS,
                 "stale_s": STALE_S,
                 "row_stale_s": ROW_STALE_S,
             }
-        if board.recorder_stamp > self._seen:
-            message["recorder"] = board.recorder
-        message["subjects"] = [self._subject(name, view, held) for name in board.subjects]
+        if overview.recorder_stamp > self._seen:
+            message["recorder"] = overview.recorder
+        message["subjects"] = [self._subject(name, view, held) for name in overview.subjects]
         self._seen, self._served = stamp(), view
         return message
 
     def _subject(self, name: str, view: View, held: bool) -> Message:
-        track, latest = self._board.tracks[name], self._board.screen.subjects[name]
+        track, latest = self._overview.tracks[name], self._overview.screen.subjects[name]
         out: Message = {
             "name": name,
             "now": latest.until_ns / NS if latest.arrived is not None else None,
             "battery_pct": latest.battery_pct,
-            "silent_s": self._board.silent_s(name, held),
+            "silent_s": self._overview.silent_s(name, held),
         }
         if track.pack_stamp > self._seen:
             out["pack"] = track.pack

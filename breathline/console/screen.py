@@ -8,7 +8,7 @@ from time import monotonic
 from typing import Any
 
 from bus.records import NS, Batch, Row
-from pipeline.watch import Watcher
+from pipeline.recorder.watch import Watcher
 
 WAVE_NS = 10 * NS  # as much as the widest waveform shows
 MAX_WAVE_BATCHES = 200

@@ -13,14 +13,15 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from breathline.console.api import Api, explain_failures
-from breathline.console.board import EVENT_ROWS, TREND_ROWS, Board
-from breathline.console.guard import HEADERS, LOGIN, Guard, is_loopback
+from breathline.console.guard import HEADERS, LOGIN, Guard
+from breathline.console.overview import EVENT_ROWS, TREND_ROWS, Overview
+from bus.address import is_loopback
 from bus.errors import InputError
 from bus.limits import MAX_JSON_BYTES
-from pipeline.watch import Watched
+from pipeline.recorder.watch import Watched
 
 if TYPE_CHECKING:
-    from pipeline.transport import Transport
+    from pipeline.replay.controls import ReplayControls
 
 log = logging.getLogger("breathline.console")
 # A malformed request is the client's fault, and no reason to show the operator a traceback.
@@ -44,7 +45,7 @@ class Console:
         host: str = "127.0.0.1",
         port: int | None = None,
         token: str | None = None,
-        transport: "Transport | None" = None,
+        controls: "ReplayControls | None" = None,
     ) -> None:
         if not token and not is_loopback(host):
             raise InputError(
@@ -52,15 +53,15 @@ class Console:
                 "it there. Set BREATHLINE_CONSOLE_TOKEN, or `token_file` under [console]."
             )
         self.url = ""
-        self._recorder, self._host, self._port, self._transport = recorder, host, port, transport
+        self._recorder, self._host, self._port, self._controls = recorder, host, port, controls
         self._guard = Guard(host, token or None)
-        self._board = Board()
+        self._overview = Overview()
         self._exits = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as exits:
             listener = exits.enter_context(self._listen())
-            api = Api(self._recorder, self._board, self._transport)
+            api = Api(self._recorder, self._overview, self._controls)
             runner = web.AppRunner(
                 self._application(api), access_log=None, logger=_http_log, shutdown_timeout=1
             )
@@ -70,10 +71,10 @@ class Console:
             await web.SockSite(runner, listener).start()
 
             tasks = [asyncio.create_task(self._load_history(api.ready))]
-            if self._transport:
-                tasks.append(asyncio.create_task(self._transport.run(self._board)))
+            if self._controls:
+                tasks.append(asyncio.create_task(self._controls.run(self._overview)))
             exits.push_async_callback(_stop, tasks)
-            for watcher in filter(None, (self._board, self._transport)):
+            for watcher in filter(None, (self._overview, self._controls)):
                 self._recorder.watchers.append(watcher)
                 exits.callback(self._recorder.watchers.remove, watcher)
 
@@ -124,7 +125,7 @@ class Console:
         """Bring back the trends, markers and alerts of an archive that is being carried on."""
         try:
             for table, limit in (("events", 4 * EVENT_ROWS), ("vitals", TREND_ROWS)):
-                self._board.add_history(table, await self._recorder.history(table, limit))
+                self._overview.add_history(table, await self._recorder.history(table, limit))
         except Exception as error:
             log.warning("The console starts without the earlier trends and markers: %s", error)
             log.debug("The failure in full", exc_info=error)

@@ -13,8 +13,8 @@ from breathline.reporting.markup import Content, Html, join, tag
 from breathline.reporting.provenance import is_simulated, provenance
 from breathline.reporting.study import Subject, load_subjects
 from breathline.reporting.subject_section import subject_section
-from storage.archive import Archive
-from storage.exports.target import replacing
+from storage.archive.reader import Archive
+from storage.exports.replacement import replacing
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'

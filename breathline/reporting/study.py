@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from breathline.episodes import Episode, fold_events
 from bus.records import NS, Channel, Floats
-from storage.archive import Archive
-from storage.schema import table_to_rows
+from storage.archive.reader import Archive
+from storage.archive.schema import table_to_rows
 
 _SLACK_S = 1e-3  # forgives the rounding of a marker's time
 

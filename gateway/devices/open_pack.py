@@ -1,4 +1,4 @@
-"""Breathline's own GATT profile, both ends of it. docs/open-pack.md is the specification."""
+"""Breathline's own GATT profile, both ends of it. docs/reference/open-pack.md specifies it."""
 
 import math
 import struct

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from bus.records import NS, Batch, Event, join_blocks
 from gateway.devices.open_pack import DESCRIPTION, OpenPack, Transmitter
+from gateway.packs.source import DeviceStatus, Source
 from gateway.simulator.sensors import BATTERY, CHANNELS, FORMATS, Stretch
 from gateway.simulator.settings import SimulatedSettings
 from gateway.simulator.trainee import Trainee
-from gateway.source import DeviceStatus, Source
 
 _STRETCH_S = 20  # rendered at a time: longer is cheaper a second, and holds more memory a pack
 _SILENT = "simulated silence"

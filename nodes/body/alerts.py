@@ -24,7 +24,7 @@ class AlertsSettings(Options):
 class Alerts(Core[AlertsSettings]):
     """Adds `alert` events, `raised` and then `cleared`, from the results of the nodes before it.
 
-    A withheld value neither raises nor clears an alert. docs/alerts.md lists the rules.
+    A withheld value neither raises nor clears an alert. docs/guides/alerts.md lists the rules.
     """
 
     Settings = AlertsSettings

@@ -1,4 +1,4 @@
-"""From a window's modulations to a breathing rate. docs/breathing.md explains the steps."""
+"""From a window's modulations to a breathing rate. docs/methods/breathing.md explains the steps."""
 
 import math
 from collections.abc import Iterable, Iterator

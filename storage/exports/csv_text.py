@@ -7,18 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
-
-
-def safe_text(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would take for a formula."""
-    risky = text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r", "\n"))
-    return f"'{text}" if risky else text
-
-
-def original_text(text: str) -> str:
-    """Undo `safe_text`."""
-    return text[1:] if text.startswith("'") and safe_text(text[1:]) == text else text
+from storage.spreadsheet_text import safe_text
 
 
 def iso_times(time_ns: Any, unit: Any = "us") -> list[str]:

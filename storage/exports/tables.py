@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from bus.records import NS, Block
+from storage.archive.parquet import signal_table, write_parquet
+from storage.archive.schema import TIME, table_to_rows
 from storage.exports.csv_text import CsvWriter, iso_times
-from storage.parquet import signal_table, write_parquet
 from storage.recording import Recording
-from storage.schema import TIME, table_to_rows
 
 SIGNALS = pa.schema(
     [

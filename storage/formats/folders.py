@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bus.errors import InputError
 from bus.records import NS
+from storage.archive.manifest import is_archive
 from storage.formats.assembly import reading
 from storage.formats.content import Chunk, Content, Track
 from storage.formats.options import ReadOptions
@@ -20,11 +21,6 @@ _MAX_LATENESS_NS = 10 * NS  # of a radio packet; streams further apart have cloc
 _TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".tab", ".asc", ".log"}
 _OUR_SUFFIXES = {".csv", ".tsv", ".edf", ".bdf", ".acq", ".lvm", ".hea", ".parquet"}
 _ROW_OF_NUMBERS = re.compile(r"^[-+\d.,:;eE \t]*\d[ \t,;]*$|\d[,;\t] *-?\d")
-
-
-def is_archive(path: Path) -> bool:
-    """As `storage.archive.is_archive`, without the cost of importing pyarrow."""
-    return (path / "archive.json").is_file()
 
 
 def _formats(folder: Path) -> dict[Path, Format | None]:

@@ -6,8 +6,9 @@ from pathlib import Path
 from bus.errors import InputError
 from bus.limits import MAX_NAME_BYTES
 from bus.options import did_you_mean
+from storage.archive.manifest import is_archive
 from storage.formats.assembly import assemble, reading
-from storage.formats.folders import is_archive, read_device_folder
+from storage.formats.folders import read_device_folder
 from storage.formats.options import ReadOptions
 from storage.formats.table import format_of
 from storage.recording import Recording
@@ -39,7 +40,7 @@ def open_recordings(path: Path, options: ReadOptions, use: Collection[str] = ())
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the path.")
         if is_archive(path):
-            from storage.archive import Archive
+            from storage.archive.reader import Archive
 
             archive = Archive(path)
             return [archive.recording(s).using(use) for s in _wanted(archive.subjects, options)]

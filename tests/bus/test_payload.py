@@ -11,7 +11,7 @@ from bus.errors import NewerFormatError
 from bus.names import escape, unescape
 from bus.records import KINDS, Batch, Block, Channel, Event, Packet
 from bus.topics import Topics
-from gateway.messages import fitting
+from gateway.delivery.messages import fitting
 
 STREAM = "ab" * 16
 PPG = Channel("ppg", "ppg", 125.0)

@@ -3,10 +3,10 @@
 import hashlib
 
 from bus import payload
-from gateway.messages import fitting
+from gateway.delivery.messages import fitting
 from nodes.align import Aligner
 from pipeline.graph import GraphPlan
-from storage.writer import ArchiveWriter
+from storage.archive.writer import ArchiveWriter
 
 
 def journal_recording(writer, recording, ended=True):

@@ -11,8 +11,8 @@ import psutil
 from bus.records import NS, Batch
 from gateway.simulator import SimulatedSettings, SimulatedSource
 from pipeline.graph import GraphPlan
-from storage.archive import Archive
-from storage.schema import rows_to_table
+from storage.archive.reader import Archive
+from storage.archive.schema import rows_to_table
 from tests.support.parts import breathline
 from tests.support.processes import Relay, command, free_port, mosquitto, wait_for, write_settings
 

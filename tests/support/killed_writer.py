@@ -15,12 +15,12 @@ import numpy as np
 
 from bus.database import Database
 from bus.records import NS, Batch, Block, Channel, Event
-from pipeline.analyst import Analyst
-from pipeline.flusher import store_outcomes
+from pipeline.batch.verify import verify
 from pipeline.graph import GraphPlan
-from pipeline.verification import verify
+from pipeline.recorder.flusher import store_outcomes
+from pipeline.recorder.subject_graphs import SubjectGraphs
+from storage.archive.writer import ArchiveWriter
 from storage.recording import Recording
-from storage.writer import ArchiveWriter
 from tests.support.archives import journal_recording
 
 PPG = Channel("ppg", "ppg", 10.0)
@@ -37,14 +37,14 @@ def batches():
 def record(root, close=True):
     """`<root>.confirmed` counts the batches that were confirmed to the gateway."""
     plan = GraphPlan.of_nodes(NODES)
-    writer, analyst = ArchiveWriter(root, settings={"graph": {"node": NODES}}), Analyst(plan)
+    writer, graphs = ArchiveWriter(root, settings={"graph": {"node": NODES}}), SubjectGraphs(plan)
     recording = Recording("S", "test", (PPG,), NS, 121 * NS, True, batches)
     for count, batch in enumerate(journal_recording(writer, recording), 1):
         Path(f"{root}.confirmed").write_text(str(count))
         if count < 3:
             writer.flush_signals("S")
         if count < 3 or close:
-            store_outcomes(writer, [analyst.push("S", batch)])
+            store_outcomes(writer, [graphs.push("S", batch)])
             writer.describe()
     if close:
         writer.close()
@@ -88,7 +88,7 @@ def main(folder):
 if __name__ == "__main__":
     import pandas  # noqa: F401  pyarrow would import it in every child
 
-    import pipeline.settings  # noqa: F401
+    import pipeline.settings.file  # noqa: F401
 
     GraphPlan.of_nodes(NODES)
     main(Path(sys.argv[1]))

@@ -7,8 +7,8 @@ import time
 import numpy as np
 
 from bus.records import GAP_PERIODS, NS
-from gateway.hardware import Hardware, HardwareSettings
-from gateway.host_clock import now_ns
+from gateway.clocks.host_clock import now_ns
+from gateway.worn.hardware import Hardware, HardwareSettings
 
 
 class Taken:

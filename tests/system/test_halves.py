@@ -9,7 +9,7 @@ import time
 import pandas as pd
 import pytest
 
-from storage.archive import Archive
+from storage.archive.reader import Archive
 from tests.support.chaos import check_against_simulator
 from tests.support.parts import breathline, missing
 from tests.support.processes import command, free_port, mosquitto, wait_for, write_settings

@@ -12,7 +12,7 @@ import polars as pl
 import pytest
 import wfdb
 
-from storage.archive import Archive
+from storage.archive.reader import Archive
 from tests.support.parts import BREATHLINE, breathline, shared
 from tests.support.processes import command, free_port, mosquitto
 

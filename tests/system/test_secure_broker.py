@@ -13,7 +13,7 @@ from bus.broker import broker_for
 from bus.client import BusClient, probe
 from bus.errors import BreathlineError, InputError
 from bus.tasks import background
-from storage.archive import Archive
+from storage.archive.reader import Archive
 from tests.support.parts import ROOT, breathline, program
 from tests.support.processes import command, free_port, mosquitto, write_settings
 

@@ -8,8 +8,8 @@ import shutil
 import pytest
 
 from bus.records import Batch
-from pipeline.verification import verify
-from storage.archive import Archive
+from pipeline.batch.verify import verify
+from storage.archive.reader import Archive
 from tests.support.parts import ROOT, breathline
 
 COUNTS_AND_SUMS = {

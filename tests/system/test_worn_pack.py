@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from bus.tasks import background
-from storage.archive import Archive
+from storage.archive.reader import Archive
 from tests.support.peripherals import nonin_frame, terminal
 from tests.support.processes import command, free_port, write_settings
 

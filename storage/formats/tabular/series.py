@@ -8,15 +8,15 @@ import numpy as np
 
 from bus.errors import InputError
 from bus.records import NS, Event, Floats, sample_offsets_ns
-from storage.exports.csv_text import original_text
 from storage.formats.content import Chunk, Column, Content, Track, marker
 from storage.formats.labels import words_of
 from storage.formats.options import ReadOptions
+from storage.formats.tabular.even_grid import EvenGrid, fit_grid
 from storage.formats.tabular.numbers import is_missing, to_number
 from storage.formats.tabular.sheet import Sheet, purpose_of
 from storage.formats.tabular.spool import Shelf, Spool
 from storage.formats.tabular.time_column import TimeColumn, choose_time, own_times, time_places
-from storage.formats.tabular.timeline import Timeline, fit_timeline
+from storage.spreadsheet_text import original_text
 
 _HEAD_ROWS = 4096
 _OWN_RATE_HOLES = 0.05  # a column with more holes for each value has a rate of its own
@@ -178,19 +178,19 @@ class _Series:
         origin = np.zeros(first.shape[1])
         origin[0] = first[0, 0]
         spool = like.derived(len(origin), (part - origin for part in chain([first], parts)))
-        timeline = fit_timeline(spool, self._rate_hz)
+        grid = fit_grid(spool, self._rate_hz)
         if len(spool) == 1 and self._rate_hz:
-            timeline = replace(timeline, rate_hz=self._rate_hz, length_ns=round(NS / self._rate_hz))
-        return [_track(spool, timeline, columns, base_ns + round(origin[0]))]
+            grid = replace(grid, rate_hz=self._rate_hz, length_ns=round(NS / self._rate_hz))
+        return [_track(spool, grid, columns, base_ns + round(origin[0]))]
 
 
-def _track(spool: Spool, timeline: Timeline, columns: list[Column], start_ns: int) -> Track:
+def _track(spool: Spool, grid: EvenGrid, columns: list[Column], start_ns: int) -> Track:
     def read(places: Sequence[int]) -> Iterator[Chunk]:
-        for times, rows in timeline.rising(spool):
+        for times, rows in grid.rising(spool):
             yield [(times, rows[:, at + 1].copy()) for at in places]
 
-    rated = [replace(column, rate_hz=timeline.rate_hz) for column in columns]
-    return Track(rated, start_ns, timeline.length_ns, read)
+    rated = [replace(column, rate_hz=grid.rate_hz) for column in columns]
+    return Track(rated, start_ns, grid.length_ns, read)
 
 
 def _oldest_first(spool: Spool) -> Spool:

@@ -147,7 +147,7 @@ class Stamps:
         if not self.dated and present.any():
             steps = np.diff(times[present], prepend=self._last_ns)
             self._last_ns = times[present][-1]
-            # Only a step of nearly a whole turn is midnight; any other is for the timeline.
+            # Only a step of nearly a whole turn is midnight; any other is left to `fit_grid`.
             turns = np.where(np.abs(steps) > 0.75 * self._turn_ns, -np.sign(steps), 0)
             turned = self._turned_ns + np.cumsum(turns) * self._turn_ns
             times[present] += turned

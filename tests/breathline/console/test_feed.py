@@ -2,8 +2,8 @@ import json
 
 import numpy as np
 
-from breathline.console.board import EVENT_ROWS, TREND_ROWS, Board
 from breathline.console.feed import Feed, View
+from breathline.console.overview import EVENT_ROWS, TREND_ROWS, Overview
 from bus.control import to_json
 from bus.records import NS, Batch, Block, Channel
 
@@ -31,10 +31,10 @@ def turn(feed, held=False):
 
 
 def test_a_browser_gets_each_thing_once_and_only_the_waveforms_it_shows():
-    board = Board()
-    feed = Feed(board)
-    board.on_samples("A", second(0))
-    board.on_rows("A", "vitals", [vitals(0, 12.0), vitals(1)])
+    overview = Overview()
+    feed = Feed(overview)
+    overview.on_samples("A", second(0))
+    overview.on_rows("A", "vitals", [vitals(0, 12.0), vitals(1)])
     first = turn(feed)
     assert [row[1] for row in first["trend"]] == [12.0, None]
     assert "waves" not in first
@@ -43,8 +43,8 @@ def test_a_browser_gets_each_thing_once_and_only_the_waveforms_it_shows():
     feed.view = View(tiles=["A"])
     (wave,) = turn(feed)["waves"]
     assert (wave["name"], len(wave["values"])) == ("ppg", 50)
-    board.on_samples("A", second(1))
-    board.on_rows("A", "vitals", [vitals(2, 13.0)])
+    overview.on_samples("A", second(1))
+    overview.on_rows("A", "vitals", [vitals(2, 13.0)])
     later = turn(feed)
     assert later["waves"][0]["values"] == [2.0] * 50
     assert [row[1] for row in later["trend"]] == [13.0]
@@ -56,24 +56,26 @@ def test_a_browser_gets_each_thing_once_and_only_the_waveforms_it_shows():
 
 
 def test_a_browser_that_was_away_gets_the_newest_state_and_no_backlog():
-    board = Board()
-    feed = Feed(board)
+    overview = Overview()
+    feed = Feed(overview)
     feed.view = View(tiles=["A"])
-    board.on_samples("A", second(0))
+    overview.on_samples("A", second(0))
     turn(feed)
     for at_s in range(1, 300):
-        board.on_samples("A", second(at_s))
+        overview.on_samples("A", second(at_s))
     values = turn(feed)["waves"][0]["values"]
     assert (len(values), values[-1]) == (500, 598)
 
 
 def test_the_past_is_bounded_but_an_open_alert_is_never_forgotten():
-    board = Board()
-    board.on_rows("A", "events", [event(0, "alert", "old", "raised")])
+    overview = Overview()
+    overview.on_rows("A", "events", [event(0, "alert", "old", "raised")])
     for n in range(1, 2 * TREND_ROWS):
-        board.on_rows("A", "vitals", [vitals(10 * n, 12.0)])
-        board.on_rows("A", "events", [event(n, "marker", f"m{n}"), event(n, "clock", "", "sync")])
-    feed = Feed(board)
+        overview.on_rows("A", "vitals", [vitals(10 * n, 12.0)])
+        overview.on_rows(
+            "A", "events", [event(n, "marker", f"m{n}"), event(n, "clock", "", "sync")]
+        )
+    feed = Feed(overview)
     feed.view = View(subject="A")
     shown = turn(feed)
     assert TREND_ROWS <= len(shown["whole_trend"]) < 1.1 * TREND_ROWS
@@ -83,21 +85,21 @@ def test_the_past_is_bounded_but_an_open_alert_is_never_forgotten():
 
 
 def test_history_that_comes_late_goes_before_the_newer_rows():
-    board = Board()
-    feed = Feed(board)
-    board.on_rows("A", "vitals", [vitals(50, 15.0)])
+    overview = Overview()
+    feed = Feed(overview)
+    overview.on_rows("A", "vitals", [vitals(50, 15.0)])
     turn(feed)
-    board.add_history("vitals", [vitals(30, 13.0), vitals(40, 14.0), vitals(50, 15.0)])
+    overview.add_history("vitals", [vitals(30, 13.0), vitals(40, 14.0), vitals(50, 15.0)])
     shown = turn(feed)
     assert [row[1] for row in shown["trend"]] == [13.0, 14.0, 15.0]
     assert shown["vitals"]["resp_rate_bpm"] == 15.0
 
 
 def test_values_go_stale_when_time_moves_on_without_samples():
-    board = Board()
-    board.add_history("vitals", [vitals(0, 12.0)])
-    assert board.latest_vitals(held=True)[0]["stale"]
-    board.on_samples("A", second(0))
-    assert not board.latest_vitals(held=True)[0]["stale"]
-    board.on_samples("A", second(10, channels=()))
-    assert board.latest_vitals(held=True)[0]["stale"]
+    overview = Overview()
+    overview.add_history("vitals", [vitals(0, 12.0)])
+    assert overview.latest_vitals(held=True)[0]["stale"]
+    overview.on_samples("A", second(0))
+    assert not overview.latest_vitals(held=True)[0]["stale"]
+    overview.on_samples("A", second(10, channels=()))
+    assert overview.latest_vitals(held=True)[0]["stale"]

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from storage.archive import Archive
+from storage.archive.reader import Archive
 from tests.support.archives import make_archive
 from tests.support.browser import PHONE, Visit, chromium
 from tests.support.parts import BREATHLINE

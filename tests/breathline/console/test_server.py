@@ -157,14 +157,14 @@ async def test_a_stalled_browser_is_dropped_while_another_carries_on(monkeypatch
     monkeypatch.setattr(api, "MAX_BROWSERS", 2)
     block = Block.even(Channel("ppg", "ppg", 50.0), ROW["time"], np.arange(50))
     async with served() as (desk, client, _):
-        (board,) = desk.watchers
+        (overview,) = desk.watchers
         stalled, reading = await client.ws_connect("/ws"), await client.ws_connect("/ws")
         await reading.send_str("not a view")
         assert await status_of(client, "GET", "/ws") == 503
         while await status_of(client, "GET", "/ws") == 503:
-            board.on_pack_status("A", {"filler": "x" * 200_000})
-            board.on_samples("A", Batch(ROW["time"] + NS, (block,)))
+            overview.on_pack_status("A", {"filler": "x" * 200_000})
+            overview.on_samples("A", Batch(ROW["time"] + NS, (block,)))
             assert (await reading.receive_json())["subjects"][0]["name"] == "A"
         assert (await reading.receive_json())["site"] == "gym"
         await asyncio.gather(stalled.close(), reading.close())
-        await eventually(lambda: not board.front.watched)
+        await eventually(lambda: not overview.front.watched)

@@ -12,9 +12,9 @@ import pytest
 from breathline.reporting import write_report
 from bus.records import NS, Batch, Channel, Event
 from bus.version import __version__
-from storage.archive import Archive
+from storage.archive.reader import Archive
+from storage.archive.writer import ArchiveWriter
 from storage.recording import Recording
-from storage.writer import ArchiveWriter
 from tests.support.archives import journal_recording, make_archive
 from tests.support.browser import LAPTOP, PHONE, Visit, chromium
 from tests.support.parts import breathline

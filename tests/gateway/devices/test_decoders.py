@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from bus.errors import InputError
 from bus.records import NS, Channel
+from gateway.clocks.device_timing import DeviceTiming
 from gateway.devices import open_pack, pc60fw, polar
 from gateway.devices.decoder import SERIAL, Decoded, PacketError
 from gateway.devices.explain import explain_packet
@@ -16,7 +17,6 @@ from gateway.devices.options import DeviceOptions
 from gateway.devices.polar_frames import parse_deltas
 from gateway.devices.sig import medical_float
 from gateway.devices.table import PROFILES, decoder_of
-from gateway.timeline import Timeline
 from tests.support.live import Taken
 from tests.support.peripherals import (
     berrymed_frame,
@@ -99,14 +99,14 @@ def test_no_bytes_crash_a_decoder_or_its_clock(profile, junk, seed):
         packets.append(bytes(mutant[: random.choice([len(good), random.integers(1, len(good))])]))
     decoder, taken = decoder_of(profile)(), Taken()
     decoder.channels = tuple(PACK)
-    timeline, now_ns = Timeline(decoder.timing, profile), 1_800_000_000 * NS
+    timing, now_ns = DeviceTiming(decoder.timing, profile), 1_800_000_000 * NS
     for packet in [b"", *packets]:
         now_ns += int(random.choice([0, NS // 10, 2 * NS]))
         for source in decoder.sources or [SERIAL]:
-            timeline.add(decoder.feed(source, packet), now_ns)
-        taken.add(timeline.take(now_ns))
-    timeline.disconnect()
-    taken.add(timeline.take(now_ns))
+            timing.add(decoder.feed(source, packet), now_ns)
+        taken.add(timing.take(now_ns))
+    timing.disconnect()
+    taken.add(timing.take(now_ns))
     for name in taken.blocks:
         assert np.abs(taken.times(name) - now_ns).max() < 3600 * NS
     for packet in packets:

@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from bus.records import NS
+from gateway.clocks.host_clock import now_ns
 from gateway.devices import polar
-from gateway.host_clock import now_ns
 from tests.support import peripherals as fake
 from tests.support.bluez import Adapter, bluez, private_bus
 from tests.support.live import eventually, running

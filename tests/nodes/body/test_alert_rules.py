@@ -48,7 +48,7 @@ def test_bad_rules_are_explained(table, words):
 
 
 def test_the_manual_has_the_default_rules_as_they_are():
-    page = (ROOT / "docs" / "alerts.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/guides/alerts.md").read_text(encoding="utf-8")
     for rule in default_rules():
         (line,) = re.findall(rf"^\| `{rule.name}` \| `{rule.measure}` \|(.*)", page, re.MULTILINE)
         limit = rule.above or rule.below

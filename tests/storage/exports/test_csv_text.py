@@ -4,7 +4,8 @@ import io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from storage.exports.csv_text import CsvWriter, original_text
+from storage.exports.csv_text import CsvWriter
+from storage.spreadsheet_text import original_text
 
 
 def written(columns, rows):

@@ -1,0 +1,63 @@
+"""`breathline mark`."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bus.errors import InputError
+
+
+def command(
+    words: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="[CONFIG] LABEL...", help="A settings file if needed, and the label."
+        ),
+    ],
+    subject: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Whom it concerns. Default: everyone.")
+    ] = None,
+    start: Annotated[bool, typer.Option("--start", help="Begin a span.")] = False,
+    end: Annotated[bool, typer.Option("--end", help="End the span with this label.")] = False,
+    duration: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="A span of this length.")
+    ] = None,
+    ago: Annotated[float, typer.Option(metavar="SECONDS", help="It happened this long ago.")] = 0,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The recorder's settings file.")
+    ] = None,
+    broker: Annotated[str | None, typer.Option(metavar="URL", help="The broker.")] = None,
+    site: Annotated[str | None, typer.Option(metavar="NAME", help="The site.")] = None,
+) -> None:
+    """Mark an instant or a span in a running recording.
+
+    With one recorder running on this machine, the label is all it needs.
+    """
+    asked_s = time.monotonic()
+    import asyncio
+
+    from bus.markers import Marker
+    from pipeline.recorder.mark_client import find_site, send_marker
+    from pipeline.settings.file import load_settings
+
+    if start + end + (duration is not None) > 1:
+        raise InputError("Give only one of --start, --end and --duration.")
+    if config is None and words[0].lower().endswith(".toml"):
+        config, words = Path(words[0]), words[1:]
+    if not (text := " ".join(words).strip()):
+        raise InputError('The marker needs a label, as in: breathline mark "sprint".')
+    place = find_site(load_settings(config) if config else None, broker, site)
+    fields = {"text": text, "subject": subject, "duration_s": duration}
+    fields["state"] = "start" if start else "end" if end else ""
+    marker = Marker.checked({**fields, "ago_s": ago}, "The marker")
+    marker = marker.model_copy(update={"ago_s": ago + time.monotonic() - asked_s})
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        marked, unknown = runner.run(send_marker(*place, marker))
+    if unknown:
+        raise InputError(
+            f"The recorder has seen no subject '{unknown[0]}'. The marker is kept under that name; "
+            "if it is misspelt, mark again with --ago."
+        )
+    print(f"Marked '{text}' for {subject or f'everyone ({len(marked)})'}.")

@@ -1,0 +1,56 @@
+"""`breathline reprocess`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from breathline.cli.flags import run_flags as flags
+from bus.errors import BreathlineError, InputError
+
+
+def command(
+    archives: Annotated[
+        list[str], typer.Argument(metavar="ARCHIVE...", help="Folders, or URLs such as s3://...")
+    ],
+    out: Annotated[
+        str | None, typer.Option(metavar="FOLDER", help="For the results. Default: beside each.")
+    ] = None,
+    method: flags.Method = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Take the graph from these settings.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Local processes. Default: one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this dask.distributed cluster.")
+    ] = None,
+) -> None:
+    """Run new settings or methods over stored signals, into new results.
+
+    The archives stay untouched. If it is interrupted, the same command goes on where it was.
+    """
+    from functools import partial
+
+    from breathline.cli.output.progress_line import ProgressLine
+    from pipeline.batch.reprocess import plan_jobs, reprocess
+    from pipeline.settings.file import GraphSettings, load_settings
+
+    if method and config:
+        raise InputError("Give --method or --config, not both.")
+    graph = load_settings(config).graph if config else GraphSettings(method=method)
+    jobs = plan_jobs(archives, out, graph.plan())
+    subjects = sum(len(job.manifest.subjects) for job in jobs)
+    left = sum(len(job.tasks) for job in jobs)
+    print(f"{left} of {subjects} subjects to do.", flush=True)
+    line = ProgressLine()
+    try:
+        failures = reprocess(jobs, workers, scheduler, partial(line.show, "Reprocessing"))
+    finally:
+        line.clear()
+    if failures:
+        heading = "Some subjects failed; the same command tries them again:"
+        raise BreathlineError("\n  ".join([heading, *failures]))
+    for job in jobs:
+        print(f"Results: {job.results.location}")

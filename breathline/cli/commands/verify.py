@@ -1,0 +1,44 @@
+"""`breathline verify`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bus.errors import BreathlineError
+
+_MAX_GAPS_SHOWN = 200
+
+
+def command(
+    archive: Annotated[Path, typer.Argument(metavar="ARCHIVE", help="The archive's folder.")],
+) -> None:
+    """Recover an interrupted archive, check every file, and list the gaps.
+
+    It exits with 0 if the archive is sound. Gaps are no fault of the archive.
+    """
+    from breathline.cli.output.progress_line import ProgressLine
+    from bus.control import iso_time
+    from pipeline.batch.verify import verify
+
+    line = ProgressLine()
+    try:
+        verdict = verify(archive, line.show)
+    finally:
+        line.clear()
+    for text in dict.fromkeys(verdict.mended):
+        print(text)
+    for subject, samples in verdict.samples.items():
+        print(f"{subject}: {samples:,} samples")
+    print(f"Gaps: {len(verdict.gaps) or 'none'}")
+    for gap in verdict.gaps[:_MAX_GAPS_SHOWN]:
+        at = iso_time(gap["time"])[:19] + "Z"
+        print(
+            f"  {gap['subject']}  at {gap['time_s'] or 0:.1f} s ({at})  "
+            f"for {gap['duration_s'] or 0:.2f} s: {gap['text']}"
+        )
+    if len(verdict.gaps) > _MAX_GAPS_SHOWN:
+        print("  The rest are in the events table: `breathline export --table events`.")
+    if verdict.faults:
+        raise BreathlineError("\n  ".join([f"{archive} is not sound:", *verdict.faults]))
+    print(f"{archive} is sound: {verdict.files} files match their checksums.")

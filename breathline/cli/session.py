@@ -1,0 +1,281 @@
+"""Puts the parts together for `demo`, `run`, `gateway`, `record` and `replay`."""
+
+import asyncio
+import errno
+import gc
+import logging
+import sys
+import tempfile
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack, closing, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from aiomqtt import MqttError
+
+from breathline.cli.interrupt import Interrupt
+from breathline.cli.output.log_thread import logging_in_thread
+from breathline.cli.output.progress_line import ProgressLine
+from bus.address import Address, read_secret
+from bus.broker import broker_for
+from bus.client import BrokerRefusal, probe
+from bus.errors import BreathlineError, InputError
+from bus.tasks import background
+from gateway.clocks.pace import Pace
+from gateway.packs.pack import PackPlan
+from gateway.packs.player import Schedule
+from gateway.service import Gateway, message_interval_s
+from gateway.worn.hardware import Hardware
+from pipeline.recorder.awake import keep_awake
+from pipeline.recorder.registry import LocalRecorder, announced
+from pipeline.settings.file import TOKEN_VARIABLE, GraphSettings, Settings
+from pipeline.settings.packs import has_hardware, outbox_of, plan_pack, plan_replay
+from storage.recording import Recording
+
+if TYPE_CHECKING:
+    from pipeline.graph import GraphPlan
+    from pipeline.recorder.service import Recorder
+
+log = logging.getLogger("breathline.session")
+
+# Each socket call of the event loop must win the interpreter back from the graphs' thread. At
+# Python's default of 5 ms, that alone would limit it to a few dozen messages a second.
+_SWITCH_S = 0.0005
+_OWN_RECORDER_PATIENCE_S = 20.0
+
+
+@dataclass
+class Session:
+    settings: Settings
+    out: Path | None = None
+    duration_s: float | None = None
+    pace: Pace = field(default_factory=Pace)
+    console: bool = True
+    rehearsal: bool = False  # a demo or replay: nothing in it is irreplaceable
+    replayed: Sequence[Recording] = ()
+    stay: bool = False
+    share: str = "1/1"
+
+
+def with_flags(
+    settings: Settings,
+    broker: str | None = None,
+    method: str | None = None,
+    host: str | None = None,
+    port: int | None = None,
+) -> Settings:
+    """The settings, overridden by those flags that were given."""
+    if broker is not None:
+        settings = replace(settings, broker=settings.broker.with_url(broker))
+    if method is not None:
+        settings = replace(settings, graph=GraphSettings(method=method))
+    given = {name: value for name, value in (("host", host), ("port", port)) if value is not None}
+    return replace(settings, console=settings.console.model_copy(update=given))
+
+
+def say(text: str) -> None:
+    with suppress(OSError):
+        print(text + "\n", end="", flush=True)  # in one write, so that no log line cuts in
+
+
+def run_whole(session: Session, interrupt: Interrupt) -> None:
+    """Broker, gateway, recorder and console in one process."""
+    _run(lambda stop: _record(session, stop, with_gateway=True), interrupt)
+
+
+def run_recorder(session: Session, interrupt: Interrupt) -> None:
+    _run(lambda stop: _record(session, stop, with_gateway=False), interrupt)
+
+
+def run_gateway(session: Session, interrupt: Interrupt) -> None:
+    _run(lambda stop: _send(session, stop), interrupt)
+
+
+def _run(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]], interrupt: Interrupt) -> None:
+    async def until_interrupted() -> None:
+        stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        interrupt.on_asked = lambda: loop.is_closed() or loop.call_soon_threadsafe(stop.set)
+        loop.set_exception_handler(_on_stray_failure)
+        if interrupt.asked:
+            stop.set()
+        await main(stop)
+
+    sys.setswitchinterval(_SWITCH_S)
+    # On Windows, aiomqtt needs the selector loop.
+    with logging_in_thread(), asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(until_interrupted())
+
+
+def _on_stray_failure(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """aiomqtt asks to write a turn late, so now and then to a connection that has just been lost.
+    The client reports that loss itself."""
+    error = context.get("exception")
+    stale_socket = isinstance(error, OSError) and error.errno == errno.EBADF
+    if stale_socket or isinstance(error, MqttError):
+        log.debug("%s", context["message"], exc_info=error)
+    else:
+        loop.default_exception_handler(context)
+
+
+async def _on(stop: asyncio.Event, action: Callable[[], None]) -> None:
+    await stop.wait()
+    action()
+
+
+async def _plan_packs(session: Session, stack: AsyncExitStack) -> list[PackPlan]:
+    if session.replayed:
+        return [plan_replay(recording) for recording in session.replayed]
+    settings = session.settings
+    if not settings.packs:
+        raise InputError(
+            f"{settings.path} lists no pack. Add a [[pack]], or run `breathline init`."
+        )
+    hardware = Hardware(settings.gateway.adapters, settings.gateway.keep_raw)
+    plans = [plan_pack(pack, hardware) for pack in settings.packs]
+    if has_hardware(settings.packs):
+        if session.pace.speed != 1:
+            raise InputError("--speed is for simulated and recorded packs. Leave it out.")
+        await stack.enter_async_context(hardware)
+    return plans
+
+
+def _open_gateway(
+    session: Session, plans: list[PackPlan], address: Address, stack: AsyncExitStack, alone: bool
+) -> Gateway:
+    settings = session.settings
+    if session.rehearsal:
+        outbox = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="breathline-")))
+    else:
+        outbox = outbox_of(settings)
+    interval_s = settings.gateway.message_interval_s or message_interval_s(len(plans))
+    schedule = Schedule(session.pace, session.duration_s, interval_s, in_step=not alone)
+    gateway = Gateway(settings.site, address, outbox, plans, schedule, settings.gateway.name)
+    return stack.enter_context(closing(gateway))
+
+
+async def _send(session: Session, stop: asyncio.Event) -> None:
+    from breathline.cli.output.gateway_lines import show_gateway
+
+    async with AsyncExitStack() as stack:
+        address = session.settings.broker.address()
+        plans = await _plan_packs(session, stack)
+        gateway = _open_gateway(session, plans, address, stack, alone=True)
+        stack.enter_context(keep_awake())
+        say(f"Gateway {gateway.name} sends to {address.url}. Ctrl-C stops it.")
+        gc.freeze()
+        async with background(_on(stop, gateway.stop), show_gateway(gateway)):
+            await gateway.run()
+        say(_left_over(gateway) or "Everything was sent and confirmed.")
+
+
+def _left_over(gateway: Gateway) -> str:
+    if not gateway.waiting:
+        return ""
+    return (
+        f"{gateway.waiting} messages are not confirmed yet. They stay in "
+        f"{gateway.sender.outbox.folder} and are sent when these settings next run."
+    )
+
+
+async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> None:
+    from breathline.cli.output.subject_table import SubjectTable
+    from pipeline.recorder.archive_choice import choose_archive
+    from pipeline.recorder.intake import Share
+    from pipeline.recorder.service import Recorder
+
+    settings, share = session.settings, Share.parse(session.share)
+    folder, carry_on = settings.recorder.folder, not session.rehearsal
+    root = choose_archive(session.out, folder, settings.site, share, carry_on)
+    if share.of > 1 and settings.broker.embedded:
+        raise InputError("--share needs a broker of its own. Run Mosquitto and set [broker] url.")
+    plan = settings.graph.plan()
+    recorder = Recorder(root, settings.site, plan, settings.recorder, share)
+    table = SubjectTable(_lengths_s(session))
+    recorder.watchers.append(table)
+    async with AsyncExitStack() as stack:
+        # Whatever can be refused comes before the archive is begun, so that none is left behind.
+        plans = await _plan_packs(session, stack) if with_gateway else []
+        recorder.check_free()
+        url = await _serve_console(session, recorder, plan, stack) if session.console else None
+        address = await stack.enter_async_context(broker_for(settings.broker, with_gateway))
+        if not settings.broker.embedded:
+            await _check_broker(address, must_answer=session.rehearsal)
+        gateway = _open_gateway(session, plans, address, stack, alone=False) if plans else None
+        if gateway and session.rehearsal:
+            recorder.only_gateway = gateway.name
+        if not session.rehearsal:
+            stack.enter_context(keep_awake())
+        stack.callback(recorder.release)
+        await recorder.open(settings.described(plan))
+        path = str(settings.path) if settings.path else None
+        stack.enter_context(announced(LocalRecorder(settings.site, address.url, path)))
+        say(f"Recording to {root} through {address.url}. Ctrl-C finishes the archive.")
+        if url:
+            say(f"Console: {url}")
+        gc.freeze()  # the libraries' objects need not be searched for cycles again and again
+        failure = None
+        async with background(table.show()), asyncio.TaskGroup() as group:
+            group.create_task(recorder.run(address))
+            try:
+                await _feed(session, recorder, gateway, stop)
+            except BreathlineError as error:
+                failure = error
+            recorder.stop()
+        table.print()
+        line = ProgressLine()
+        stack.callback(line.clear)
+        state = await recorder.close(partial(line.show, "Compacting"))
+        line.clear()
+        carry = "" if state == "finished" or session.rehearsal else " Give it as --out to carry on."
+        say(f"Archive: {root}" + (f"\nPacks had not ended.{carry}" if carry else ""))
+        if gateway and (left := _left_over(gateway)) and not session.rehearsal:
+            say(left)
+        if failure:
+            raise failure
+
+
+async def _check_broker(address: Address, must_answer: bool) -> None:
+    """A refusal is final. An absent broker is waited for, unless this is only a rehearsal."""
+    try:
+        await probe(address, 5.0 if must_answer else 1.0)
+    except BreathlineError as error:
+        if must_answer or isinstance(error, BrokerRefusal):
+            raise
+
+
+async def _feed(
+    session: Session, recorder: "Recorder", gateway: Gateway | None, stop: asyncio.Event
+) -> None:
+    """Returns when the recording should end."""
+    if gateway is None:
+        while not stop.is_set() and not recorder.has_reached(session.duration_s):
+            await asyncio.sleep(0.1)
+        return
+    async with background(_on(stop, gateway.stop)):
+        await recorder.listening(stop)
+        await gateway.run(_OWN_RECORDER_PATIENCE_S)
+    if session.stay and not stop.is_set():
+        say("The replay has ended. The console stays open until Ctrl-C.")
+        await stop.wait()
+
+
+async def _serve_console(
+    session: Session, recorder: "Recorder", plan: "GraphPlan", stack: AsyncExitStack
+) -> str:
+    from breathline.console import Console
+    from pipeline.replay.controls import ReplayControls
+
+    options = session.settings.console
+    controls = ReplayControls(session.pace, session.replayed, plan) if session.replayed else None
+    token = read_secret(TOKEN_VARIABLE, options.token_file)
+    console = Console(recorder, options.host, options.port, token, controls)
+    return str((await stack.enter_async_context(console)).url)
+
+
+def _lengths_s(session: Session) -> dict[str, float]:
+    if session.replayed:
+        return {recording.subject: recording.duration_s for recording in session.replayed}
+    length_s = session.duration_s
+    return {pack.subject: length_s for pack in session.settings.packs} if length_s else {}

@@ -1,1 +1,0 @@
-"""What `evaluate` and `coherence` found, as text and as figures."""

@@ -1,0 +1,1 @@
+"""From devices' clocks and arrival times to the host's timeline."""

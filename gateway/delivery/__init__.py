@@ -1,0 +1,1 @@
+"""From batches to messages, kept on disk until the recorder confirms them."""

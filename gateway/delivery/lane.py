@@ -1,0 +1,121 @@
+"""Where one subject's messages stand between pack, outbox and recorder. No I/O."""
+
+import random
+import uuid
+from collections import deque
+
+from bus import payload
+from bus.control import Ack
+from bus.records import Batch
+from gateway.delivery.outbox import Stream, Update
+
+_HELLO_EVERY_S = 1.0
+_SILENCE_S = 5.0  # with messages on their way and no word: ask again where the recorder stands
+
+
+class Lane:
+    """Sequence numbers only ever stand in this order: confirmed <= sent <= stored <= made.
+
+    Nothing is sent until the recorder has answered a hello, so a broker never holds more than a
+    window of messages, and an outage of any part is mended by one more hello.
+    """
+
+    def __init__(self, stream: Stream, replaces: bool = False) -> None:
+        self.subject, self.stream, self.live = stream.subject, stream.id, stream.live
+        self.state = stream.state
+        self.made = self.stored = stream.last
+        self.confirmed = self.sent = self._trimmed = stream.confirmed
+        self.synced = False
+        self.answered = False
+        self.refused = ""
+        self.held = False  # send nothing unless the archive turns out to have this stream's start
+        self.flight: deque[int] = deque()  # sizes of the messages on their way
+        self.unstored: list[bytes] = []
+        self._steps: deque[tuple[int, str]] = deque()  # how far each unstored one goes; its state
+        self._replaces = replaces
+        self._archive = ""
+        self._hello = random.getrandbits(31)
+        self._due_s = 0.0  # of the next hello
+
+    @classmethod
+    def new(cls, subject: str, live: bool) -> "Lane":
+        return cls(Stream(subject, uuid.uuid4().hex, live, 0, 0, ""), replaces=True)
+
+    @property
+    def waiting(self) -> int:
+        return self.made - self.confirmed
+
+    def add(self, batch: Batch, final: bool) -> None:
+        self.unstored.append(payload.encode(self.stream, self.made + 1, batch, final))
+        self.made += 1
+
+    def end_step(self, state: str) -> None:
+        """The messages added so far are stored together with this state of their pack."""
+        self._steps.append((self.made, state))
+
+    def update(self, size: int) -> Update | None:
+        """What the outbox lacks, in whole steps up to about `size` bytes. Pass it to `on_stored`
+        once it is written."""
+        last, state, payloads = self.stored, self.state, list[bytes]()
+        for made, step_state in self._steps:
+            step = self.unstored[len(payloads) : made - self.stored]
+            last, state, payloads = made, step_state, payloads + step
+            if (size := size - sum(map(len, step))) <= 0:
+                break
+        if not payloads and self._trimmed == self.confirmed:
+            return None
+        stream = Stream(self.subject, self.stream, self.live, last, self.confirmed, state)
+        return Update(stream, payloads, self._replaces)
+
+    def on_stored(self, update: Update) -> None:
+        del self.unstored[: len(update.payloads)]
+        self.stored, self._trimmed = update.stream.last, update.stream.confirmed
+        self.state, self._replaces = update.stream.state, False
+        while self._steps and self._steps[0][0] <= self.stored:
+            self._steps.popleft()
+
+    def on_sent(self, size: int, now_s: float) -> None:
+        if not self.flight:
+            self._due_s = now_s + _SILENCE_S
+        self.flight.append(size)
+        self.sent += 1
+
+    def hello_due(self, now_s: float) -> int | None:
+        """The number of a hello to send now, if one is needed."""
+        if now_s < self._due_s or (self.synced and not self.flight):
+            return None
+        self.unsync()
+        self._due_s = now_s + _HELLO_EVERY_S
+        return self._hello
+
+    def unsync(self) -> None:
+        if self.synced:
+            self._hello += 1
+            self._due_s = 0.0
+        self.synced, self.sent = False, self.confirmed
+        self.flight.clear()
+
+    def on_ack(self, ack: Ack, now_s: float) -> None:
+        answer = ack.answers == self._hello and not self.synced
+        # Only the recorder that answered may confirm: a second one on the site holds other parts.
+        if ack.stream != self.stream or not (answer or ack.archive == self._archive):
+            return
+        if ack.refused or ack.seq > self.stored:
+            self.refused = ack.refused or (
+                f"The archive holds more of {self.subject} than this outbox ever did, so it "
+                "is an old copy. Use the original, or record into a new archive."
+            )
+            self.unsync()
+            self._due_s = now_s + _SILENCE_S
+            return
+        if ack.seq > self.confirmed:
+            for _ in range(min(ack.seq - self.confirmed, len(self.flight))):
+                self.flight.popleft()
+            self.confirmed, self.sent = ack.seq, max(self.sent, ack.seq)
+            if self.synced:
+                self._due_s = now_s + _SILENCE_S
+        if answer:
+            self.synced, self.refused, self._archive = True, "", ack.archive
+            self.answered, self.held = True, self.held and not ack.known
+        elif ack.resend:
+            self.unsync()

@@ -1,0 +1,1 @@
+"""All that one subject wears, as one stream of batches."""

@@ -1,0 +1,130 @@
+"""Everything that one subject wears, as one stream of batches."""
+
+import re
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain, count
+from typing import Any
+
+from bus.records import NS, Batch, Block, Channel, Event
+from gateway.packs.gaps import GapFinder
+from gateway.packs.source import Source
+
+_LINK_ORDER = ("down", "connecting", "up", "ended")  # a pack shows its worst device
+
+
+@dataclass(frozen=True)
+class PackPlan:
+    """How to start a pack. `open` takes the start time and, after a restart, where to go on."""
+
+    subject: str
+    open: Callable[[int, int | None], Sequence[Source]]
+    live: bool = False  # has a real device, so its time is the host's
+    finite: bool = False
+    start_ns: int | None = None  # a replay keeps its own times; the rest start now
+    fingerprint: str = ""  # a restart goes on where it was only if this is unchanged
+
+
+@dataclass
+class PackState:
+    """Stored in the outbox with each message, so that a restart repeats and skips nothing."""
+
+    fingerprint: str
+    start_ns: int
+    first_seq: int  # of the first message made with these settings
+    taken_ns: int | None = None
+    until_ns: int = 0
+    finished: bool = False  # played to its end
+    ended: bool = False  # its last message was a final one
+    names: dict[str, str] = field(default_factory=dict)  # by device number and its own name
+    next_ns: dict[str, dict[str, int]] = field(default_factory=dict)  # by device, then channel
+
+
+class Pack:
+    def __init__(self, sources: Sequence[Source], state: PackState) -> None:
+        self.sources, self.state = sources, state
+        self._restart_ns = state.taken_ns
+        self._finders = [
+            GapFinder(state.next_ns.setdefault(str(number), {}), partial(self._cause, source))
+            for number, source in enumerate(sources)
+        ]
+        self._renamed: dict[tuple[int, Channel], Channel] = {}
+        self._sampled_at: float | None = None
+        for number, source in enumerate(sources if len(sources) > 1 else ()):
+            for name in source.expected:  # so that the order in the settings decides, not the radio
+                self._name_for(number, name)
+
+    @property
+    def finished(self) -> bool:
+        return all(source.finished for source in self.sources)
+
+    def _cause(self, source: Source, start_ns: int, end_ns: int) -> str:
+        if source.live and self._restart_ns is not None and start_ns <= self._restart_ns + NS:
+            return "the gateway was not running"
+        return source.gap_cause(start_ns, end_ns)
+
+    def take(self, until_ns: int, last: bool = False) -> Batch:
+        """All that is new. The `last` batch, and that of a finished pack, holds nothing back."""
+        blocks: list[Block] = []
+        events: list[Event] = []
+        batches = [source.take(until_ns) for source in self.sources]
+        for number, (source, batch) in enumerate(zip(self.sources, batches, strict=True)):
+            own = [self._named(number, block) for block in batch.blocks if len(block.values)]
+            gaps = self._finders[number](own)
+            blocks += own
+            events += batch.events if source.records_gaps else (*batch.events, *gaps)
+        state = self.state
+        state.ended = last or self.finished
+        if state.ended:
+            ends = [int(block.time_ns[-1]) + 1 for block in blocks]
+            promise_ns = max([batch.until_ns for batch in batches] + ends)
+            for source, finder in zip(self.sources, self._finders, strict=True):
+                events += [] if source.records_gaps else finder.finish(promise_ns)
+        else:
+            running = zip(self.sources, batches, strict=True)
+            promise_ns = min(batch.until_ns for source, batch in running if not source.finished)
+        state.taken_ns, state.until_ns = until_ns, max(state.until_ns, promise_ns)
+        if blocks:
+            self._sampled_at = time.monotonic()
+        packets = tuple(packet for batch in batches for packet in batch.packets)
+        return Batch(state.until_ns, tuple(blocks), tuple(events), packets)
+
+    def _name_for(self, number: int, own_name: str) -> str:
+        """A channel keeps its name unless another device of the pack has taken it."""
+        names, key = self.state.names, f"{number}/{own_name}"
+        if key not in names:
+            taken, stem = set(names.values()), re.sub(r"_\d+$", "", own_name)
+            choices = chain([own_name], (f"{stem}_{n}" for n in count(2)))
+            names[key] = next(name for name in choices if name not in taken)
+        return names[key]
+
+    def _named(self, number: int, block: Block) -> Block:
+        if len(self.sources) == 1:
+            return block
+        channel = block.channel
+        if (number, channel) not in self._renamed:
+            name = self._name_for(number, channel.name)
+            self._renamed[number, channel] = replace(channel, name=name)
+        return Block(self._renamed[number, channel], block.time_ns, block.values)
+
+    def status(self) -> dict[str, Any]:
+        devices = [source.status for source in self.sources]
+        tallies = {n: tally for finder in self._finders for n, tally in finder.tallies.items()}
+        lost = sum(tally.lost for tally in tallies.values())
+        expected = lost + sum(tally.samples for tally in tallies.values())
+        batteries = [device.battery_pct for device in devices if device.battery_pct is not None]
+        age_s = None if self._sampled_at is None else round(time.monotonic() - self._sampled_at, 2)
+        link = min((device.link for device in devices), key=_LINK_ORDER.index)
+        return {
+            "link": "ended" if self.state.ended else link,
+            "battery_pct": min(batteries, default=None),
+            "loss_pct": round(100 * lost / expected, 3) if expected else 0.0,
+            "data_age_s": age_s,
+            "devices": [vars(device) for device in devices],
+            "channels": {
+                name: {"rate_hz": tally.rate_hz, "measured_rate_hz": tally.measured_rate_hz}
+                for name, tally in tallies.items()
+            },
+        }

@@ -1,0 +1,1 @@
+"""Real devices as sources: found, connected, decoded and timed."""

@@ -1,0 +1,1 @@
+"""Jobs on stored data: analyse, reprocess, export, verify."""

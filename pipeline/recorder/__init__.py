@@ -1,0 +1,1 @@
+"""From the broker into the journal, through the graphs, into the archive."""

@@ -1,0 +1,35 @@
+"""Which folder a recording goes into."""
+
+import time
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+
+from bus.errors import InputError
+from bus.names import escape
+from pipeline.recorder.intake import Share
+from storage.archive.ledger import is_locked
+from storage.archive.manifest import JOURNAL
+from storage.archive.writer import check_target
+
+_RECENT_S = 6 * 3600  # an archive interrupted longer ago belongs to another day
+
+
+def choose_archive(out: Path | None, folder: Path, site: str, share: Share, carry_on: bool) -> Path:
+    """`out` if it may be used; else this site's interrupted archive, or a new one in `folder`."""
+    if out is not None:
+        check_target(out, share.writer, carry_on)
+        return out
+    if share.of > 1:
+        raise InputError("--share needs --out: give every recorder the same folder.")
+    prefix = escape(site)[:100]
+    if carry_on:
+        journals = folder.glob(f"{prefix}-{'[0-9]' * 8}-*/{JOURNAL}/{share.writer}.sqlite")
+        for journal in sorted(journals, reverse=True):
+            root = journal.parents[1]
+            idle_s = time.time() - max(root.stat().st_mtime, journal.stat().st_mtime)
+            if idle_s < _RECENT_S and not is_locked(root, share.writer):
+                return root
+    stem = f"{prefix}-{datetime.now().astimezone():%Y%m%d-%H%M%S}"
+    names = (folder / (stem if n == 1 else f"{stem}-{n}") for n in count(1))
+    return next(name for name in names if not name.exists())

@@ -1,0 +1,239 @@
+"""Decides which of the gateways' messages go into the journal, and what to answer. No I/O."""
+
+import logging
+import zlib
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+from bus import limits, payload
+from bus.control import Ack, Hello
+from bus.errors import InputError, NewerFormatError
+from bus.records import NS, Batch, Event
+from storage.archive.manifest import StoredSubject
+from storage.archive.writer import SOLE_WRITER
+
+log = logging.getLogger("breathline.recorder")
+
+_ACK_EVERY_S = 1.0  # unless the gateway is waiting; each ack costs as much as a message
+_TAKE_OVER_S = 10.0  # of silence, before another outbox under the same gateway name is believed
+_SAME_COMPLAINT_S = 60.0
+_BREAK_NS = NS // 2  # a shorter pause between two streams is not reported as a gap
+
+
+class Share(NamedTuple):
+    """Recorder `number` of `count` takes the subjects whose name's CRC-32 falls to it."""
+
+    number: int = 1
+    of: int = 1
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        number, _, of = text.partition("/")
+        if not (number.isdecimal() and of.isdecimal() and 1 <= int(number) <= int(of)):
+            raise InputError(f"--share is '{text}'. Give K/N, such as 2/4, with K from 1 to N.")
+        return cls(int(number), int(of))
+
+    @property
+    def writer(self) -> str:
+        return SOLE_WRITER if self.of == 1 else f"{self.number}of{self.of}"
+
+    def takes(self, subject: str) -> bool:
+        return zlib.crc32(subject.encode()) % self.of == self.number - 1
+
+
+@dataclass
+class Link:
+    """Who sends a subject, and how far they have come. Stored with each message."""
+
+    gateway: str
+    outbox: str
+    stream: str
+    seq: int
+    live: bool
+    ended: bool = False
+    known: bool = False  # whether any message of this stream is in the archive
+    until_ns: int = 0
+    broken_by: str = ""  # why the next samples may not follow on from the last
+
+
+@dataclass
+class Tally:
+    """A subject as the recorder's status shows it."""
+
+    heard_s: float
+    samples: int = 0
+    origin_ns: int | None = None
+    channels: set[tuple[Any, ...]] = field(default_factory=set)
+    acked: int = 0
+    acked_s: float = 0.0
+    resend_s: float = 0.0
+
+
+@dataclass
+class Group:
+    """What one write to the journal holds. The acks go out only after that write."""
+
+    messages: list[tuple[str, bytes]] = field(default_factory=list)
+    batches: list[tuple[str, Batch]] = field(default_factory=list)
+    events: list[tuple[str, Event]] = field(default_factory=list)
+    links: dict[str, Link] = field(default_factory=dict)
+    answers: list[tuple[str, Ack]] = field(default_factory=list)
+    urgent: set[str] = field(default_factory=set)
+    weight: int = 0  # about the samples that it holds in memory
+
+
+class Intake:
+    def __init__(
+        self,
+        archive_id: str,
+        links: Mapping[str, Any],
+        subjects: Mapping[str, StoredSubject],
+        now_s: float,
+    ) -> None:
+        self.links = {subject: Link(**link) for subject, link in links.items()}
+        self.tallies = {subject: Tally(now_s) for subject in self.links}
+        for subject, stored in subjects.items():
+            tally, channels = self.tallies[subject], stored.channels.values()
+            tally.samples, tally.origin_ns = sum(c.samples for c in channels), stored.origin_ns
+            tally.channels = {(c.sent_as, c.kind, c.unit, c.scale, c.offset) for c in channels}
+        self.began_s = now_s
+        self.counts: Counter[str] = Counter()
+        self._complaints: dict[str, float] = {}  # when each was last logged
+        self._archive_id = archive_id
+
+    def _ack(self, stream: str, seq: int = 0, **fields: Any) -> Ack:
+        return Ack(archive=self._archive_id, stream=stream, seq=seq, **fields)
+
+    def durable_s(self, subject: str) -> float:
+        origin_ns = self.tallies[subject].origin_ns
+        return 0.0 if origin_ns is None else max(0, self.links[subject].until_ns - origin_ns) / NS
+
+    def recent_complaints(self, now_s: float) -> dict[str, float]:
+        return {text: at for text, at in self._complaints.items() if now_s - at < _SAME_COMPLAINT_S}
+
+    def complain(self, text: str, now_s: float) -> None:
+        self.counts["refused"] += 1
+        recent = self.recent_complaints(now_s)
+        if text not in recent and len(recent) < 10:
+            log.warning("%s", text)
+            recent[text] = now_s
+        self._complaints = recent
+
+    def hello(self, group: Group, subject: str, hello: Hello, now_s: float) -> None:
+        if refusal := self._refusal(subject, hello, now_s):
+            self.complain(refusal, now_s)
+            group.answers.append(
+                (subject, self._ack(hello.stream, answers=hello.number, refused=refusal))
+            )
+            return
+        link = self.links.get(subject)
+        if link is None or link.stream != hello.stream:
+            until_ns = link.until_ns if link else 0
+            link = Link(hello.gateway, hello.outbox, hello.stream, 0, hello.live, until_ns=until_ns)
+            link.broken_by = "the gateway was not running"
+            self.links[subject] = link
+        if hello.first - 1 > link.seq:
+            link.seq, link.broken_by = hello.first - 1, "recorded into another archive"
+        link.gateway, link.live = hello.gateway, hello.live
+        tally = self.tallies.setdefault(subject, Tally(now_s))
+        tally.heard_s, tally.acked = now_s, link.seq
+        group.links[subject] = link
+        answer = self._ack(link.stream, link.seq, answers=hello.number, known=link.known)
+        group.answers.append((subject, answer))
+
+    def _refusal(self, subject: str, hello: Hello, now_s: float) -> str:
+        if hello.version > payload.PAYLOAD_VERSION:
+            what = f"The payload of gateway '{hello.gateway}'"
+            return f"{NewerFormatError(what, hello.version, payload.PAYLOAD_VERSION)}"
+        link = self.links.get(subject)
+        if link is None:
+            if len(self.links) >= limits.MAX_SUBJECTS:
+                return (
+                    f"The recorder already has {limits.MAX_SUBJECTS} subjects, its limit. "
+                    "Share them between several with `record --share`."
+                )
+            if twin := next((s for s in self.links if s.casefold() == subject.casefold()), None):
+                return f"Subjects '{subject}' and '{twin}' differ only in case. Rename one."
+            return ""
+        idle = link.ended or now_s - self.tallies[subject].heard_s > _TAKE_OVER_S
+        if hello.outbox == link.outbox or (hello.gateway == link.gateway and idle):
+            return ""
+        return (
+            f"Two gateways claim subject '{subject}': '{link.gateway}' has it, so "
+            f"'{hello.gateway}' is refused. Give each pack its own subject name. To replace a "
+            f'gateway, stop it and set [gateway] name = "{link.gateway}" on the new one.'
+        )
+
+    def samples(self, group: Group, subject: str, message: bytes, now_s: float) -> None:
+        try:
+            envelope = payload.envelope_of(message)
+        except (payload.PayloadError, NewerFormatError) as error:
+            self.complain(f"A message for '{subject}' was refused: {error}", now_s)
+            return
+        link = self.links.get(subject)
+        if link is None or link.stream != envelope.stream:
+            self.counts["unclaimed"] += 1  # its gateway will say hello when no ack comes
+            return
+        tally = self.tallies[subject]
+        tally.heard_s = now_s
+        if envelope.seq <= link.seq:
+            self.counts["duplicates"] += 1
+        elif envelope.seq > link.seq + 1:
+            self.counts["out_of_order"] += 1
+            if now_s - tally.resend_s > _ACK_EVERY_S:
+                tally.resend_s = now_s
+                group.answers.append((subject, self._ack(link.stream, link.seq, resend=True)))
+        else:
+            try:
+                self._accept(group, subject, message, envelope)
+            except payload.PayloadError as error:
+                text = f"A message for '{subject}' was refused: {error}. Check its devices."
+                self.complain(text, now_s)
+                group.answers.append((subject, self._ack(link.stream, refused=text)))
+
+    def _accept(
+        self, group: Group, subject: str, message: bytes, envelope: payload.Envelope
+    ) -> None:
+        batch, link, tally = payload.decode(message), self.links[subject], self.tallies[subject]
+        sent = (block.channel for block in batch.blocks)
+        channels = tally.channels | {(c.name, c.kind, c.unit, c.scale, c.offset) for c in sent}
+        if len(channels) > limits.MAX_CHANNELS:
+            raise payload.PayloadError(f"the subject has over {limits.MAX_CHANNELS} channels")
+        if batch.blocks and (link.broken_by or tally.origin_ns is None):
+            first_ns = min(int(block.time_ns[0]) for block in batch.blocks)
+            if tally.origin_ns is None:
+                tally.origin_ns = first_ns
+            elif (pause_ns := first_ns - link.until_ns) > _BREAK_NS:
+                gap = Event(link.until_ns, "gap", link.broken_by, duration_s=pause_ns / NS)
+                group.events.append((subject, gap))
+            link.broken_by = ""
+        if not link.broken_by or tally.origin_ns is None:
+            link.until_ns = max(link.until_ns, batch.until_ns)
+        link.seq, link.ended, link.known = envelope.seq, envelope.final, True
+        samples = batch.samples
+        tally.channels, tally.samples = channels, tally.samples + samples
+        self.counts["messages"] += 1
+        group.messages.append((subject, message))
+        group.batches.append((subject, batch))
+        group.links[subject] = link
+        group.weight += samples + 20 * (1 + len(batch.events) + len(batch.packets))
+        if envelope.urgent or envelope.final:
+            group.urgent.add(subject)
+
+    def acks(self, urgent: set[str], now_s: float) -> list[tuple[str, Ack]]:
+        """The confirmations that are due. Call it only when all that was accepted is durable."""
+        due = []
+        for subject, link in self.links.items():
+            tally = self.tallies[subject]
+            if link.seq > tally.acked and (
+                subject in urgent or now_s - tally.acked_s >= _ACK_EVERY_S
+            ):
+                tally.acked, tally.acked_s = link.seq, now_s
+                due.append((subject, self._ack(link.stream, link.seq)))
+        return due
+
+    def calls_to_resend(self) -> list[tuple[str, Ack]]:
+        """After a reconnection, so that gateways need not wait for their time-out."""
+        return [(s, self._ack(link.stream, resend=True)) for s, link in self.links.items()]

@@ -1,0 +1,98 @@
+"""The recorder's graphs, one a subject, and taking one up again after a restart."""
+
+import json
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bus.records import NS, Batch, Row
+from nodes.align import Aligner
+from nodes.frame import TICK_S, Frame
+from nodes.stream import Graph
+from pipeline.graph import GraphPlan
+from storage.archive.reader import Archive
+
+log = logging.getLogger("breathline.recorder")
+
+# Signal that is run again before the point where results stop. Filters and trackers forget far
+# sooner; more would only delay the first live result.
+WARM_UP_S = 600
+_OUTCOME_ROWS = 5000  # after this many, other subjects and the disk get their turn
+
+
+@dataclass
+class Outcome:
+    """New rows by table, and the cursor to store with them: how far the results reach."""
+
+    subject: str
+    rows: dict[str, list[Row]] = field(default_factory=dict)
+    notes: tuple[float, dict[str, Any]] | None = None  # of the newest window, with its end
+    cursor: dict[str, Any] = field(default_factory=dict)
+    due_ns: int = 0  # no frame is complete before the samples reach this
+    late_samples: int = 0
+    more: bool = False  # `go_on` has further rows
+
+
+class SubjectGraphs:
+    """For one thread at a time. Whatever fails here touches one subject, and no sample."""
+
+    def __init__(self, plan: GraphPlan) -> None:
+        self._plan = plan
+        self._graphs: dict[str, Graph] = {}
+        self._frames: dict[str, tuple[Iterator[Frame], int]] = {}  # to come; and what is stored
+
+    def push(self, subject: str, batch: Batch) -> Outcome:
+        return self._run(subject, [batch])
+
+    def resume(self, archive: Archive, subject: str, cursor: Mapping[str, Any]) -> Outcome:
+        """Bring a subject's graph up to the end of its stored samples, and return the rows that
+        come after the cursor."""
+        stored = archive.manifest.subjects[subject]
+        if (origin_ns := stored.origin_ns) is None:
+            return Outcome(subject)
+        done_s = cursor.get("position_s", 0)
+        start_s = max(0, done_s - WARM_UP_S)
+        aligner = Aligner(subject, origin_ns, start_s, dict(cursor["memo"]) if start_s else {})
+        start_ns, done_ns = origin_ns + start_s * NS, origin_ns + done_s * NS
+        for name, channel in stored.channels.items():
+            if channel.first_ns < start_ns:
+                aligner.expect(channel.channel(name))
+        self._graphs[subject] = self._plan.build(aligner, contain=True)
+        batches = archive.recording(subject, start_ns).batches()
+        return self._run(subject, (p for b in batches for p in b.split(done_ns)), done_s)
+
+    def _run(self, subject: str, batches: Iterable[Batch], done_s: int = 0) -> Outcome:
+        if subject not in self._graphs:
+            self._graphs[subject] = self._plan.build(Aligner(subject), contain=True)
+        graph = self._graphs[subject]
+        self._frames[subject] = (frame for batch in batches for frame in graph.push(batch)), done_s
+        return self.go_on(subject)
+
+    def go_on(self, subject: str) -> Outcome:
+        """While an outcome says that there is `more`, call this before the next `push`."""
+        frames, done_s = self._frames.pop(subject)
+        aligner, outcome = self._graphs[subject].aligner, Outcome(subject)
+        late_before = aligner.late_samples
+        try:
+            for frame in frames:
+                if frame.end_s <= done_s:
+                    continue
+                for table, rows in frame.rows.items():
+                    outcome.rows.setdefault(table, []).extend(rows)
+                if frame.windows:
+                    outcome.notes = frame.windows[-1].end_s, frame.windows[-1].notes
+                if sum(map(len, outcome.rows.values())) >= _OUTCOME_ROWS:
+                    self._frames[subject], outcome.more = (frames, done_s), True
+                    break
+            memo = json.loads(json.dumps(aligner.memo, default=str, skipkeys=True))
+        except Exception as error:
+            log.warning("The analysis of %s failed and starts afresh: %r", subject, error)
+            log.debug("The failure in full", exc_info=True)
+            memo, aligner = {}, Aligner(subject, aligner.origin_ns, max(aligner.position_s, done_s))
+            self._graphs[subject] = self._plan.build(aligner, contain=True)
+        outcome.cursor = {"position_s": max(aligner.position_s, done_s), "memo": memo}
+        outcome.late_samples = max(0, aligner.late_samples - late_before)
+        if aligner.origin_ns is not None:
+            outcome.due_ns = aligner.origin_ns + (aligner.position_s + TICK_S) * NS - 1000
+        return outcome

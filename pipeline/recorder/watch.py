@@ -1,0 +1,48 @@
+"""How viewers follow a running recorder, and what they can ask of it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+from bus.markers import Marker
+from bus.records import Batch, Row
+
+
+class Watcher:
+    """Override what you need. Calls come on the event loop, so each must return at once.
+
+    What is passed is shared with the recorder: read it, never change it.
+    """
+
+    def on_samples(self, subject: str, batch: Batch) -> None:
+        """Samples that have just become durable."""
+
+    def on_rows(self, subject: str, table: str, rows: Sequence[Row]) -> None:
+        """New rows of `vitals`, `heart`, `beats`, `events` or another table, oldest first."""
+
+    def on_notes(self, subject: str, end_s: float, notes: Mapping[str, Any]) -> None:
+        """The notes of the newest window, such as `resp_waveform` and `resp_spectrum`."""
+
+    def on_pack_status(self, subject: str, status: Mapping[str, Any]) -> None:
+        """The gateway's status message for a pack, as docs/reference/topics.md describes it."""
+
+    def on_recorder_status(self, status: Mapping[str, Any]) -> None:
+        """The recorder's own status message, about once a second."""
+
+
+class Watched(Protocol):
+    """The recorder, as a viewer sees it."""
+
+    site: str
+    watchers: list[Watcher]
+
+    async def mark(self, marker: Marker) -> list[Row]:
+        """Archive a marker. Returns its rows once they are durable; a repeat adds nothing."""
+
+    async def acknowledge(self, subject: str, key: str) -> None:
+        """Archive that the operator has seen the alert with this key."""
+
+    async def history(self, table: str, limit: int) -> list[Row]:
+        """The latest rows stored before this recorder started, at most `limit` a subject."""
+
+    def metrics(self) -> str:
+        """The status in Prometheus's text format."""

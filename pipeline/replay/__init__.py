@@ -1,0 +1,1 @@
+"""Playing archives and recordings as packs."""

@@ -1,0 +1,77 @@
+"""What a replay plays, and with which settings."""
+
+import logging
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bus.errors import InputError
+from bus.options import did_you_mean
+from bus.records import NS
+from gateway.clocks import host_clock
+from pipeline.batch.inputs import open_inputs
+from pipeline.batch.time_bounds import moment_ns
+from pipeline.settings.file import GraphSettings, Settings, load_settings
+from pipeline.settings.packs import on_calendar, playable
+from storage.archive.manifest import is_archive
+from storage.archive.reader import Archive
+from storage.formats import ReadOptions
+from storage.recording import Recording
+
+log = logging.getLogger("breathline.replay")
+
+SITE = "replay"  # its own topics, so that a replay never mixes with a live recording
+
+
+@dataclass(frozen=True)
+class Choice:
+    subjects: Sequence[str]
+    start: str | None
+    end: str | None
+    duration_s: float | None
+
+    def part_of(self, recording: Recording) -> Recording:
+        origin_ns = recording.start_ns
+        start_ns = moment_ns(self.start, origin_ns, "--start") if self.start else origin_ns
+        end_ns = moment_ns(self.end, origin_ns, "--end") if self.end else recording.end_ns
+        if self.duration_s is not None:
+            end_ns = min(end_ns, max(start_ns, origin_ns) + round(self.duration_s * NS))
+        return recording.between(start_ns, end_ns)
+
+
+def open_replay(
+    sources: Sequence[Path], options: ReadOptions, use: Collection[str], choice: Choice
+) -> list[Recording]:
+    found = []
+    for item in open_inputs(sources, options, use):
+        if isinstance(item, InputError):
+            raise item
+        found.append(item)
+    names = [recording.subject for recording in found]
+    for name in choice.subjects:
+        if name not in names:
+            raise InputError(f"There is no subject '{name}' ({did_you_mean(name, names)}).")
+    chosen = [
+        choice.part_of(r) for r in found if not choice.subjects or r.subject in choice.subjects
+    ]
+    now_ns = host_clock.now_ns() // NS * NS
+    recordings = [playable(on_calendar(r, now_ns)) for r in chosen if r.channels and r.duration_s]
+    if not recordings:
+        longest_s = max((recording.duration_s for recording in found), default=0)
+        raise InputError(
+            f"There is nothing to replay. The longest recording lasts {longest_s:g} s: check "
+            "--start, --end and --use."
+        )
+    return recordings
+
+
+def replay_settings(sources: Sequence[Path], config: Path | None) -> Settings:
+    if config is not None:
+        settings = load_settings(config)
+        return replace(settings, site=f"{SITE}-{settings.site[:16]}", packs=())
+    stored = [
+        Archive(s, quiet=True).manifest.settings.get("graph") for s in sources if is_archive(s)
+    ]
+    if stored and stored[0]:
+        return Settings(SITE, graph=GraphSettings.checked(stored[0], "The archive's graph"))
+    return Settings(SITE)

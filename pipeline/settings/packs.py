@@ -1,0 +1,100 @@
+"""From the packs in the settings, or from recordings, to what a gateway can run."""
+
+import hashlib
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from platformdirs import user_state_path
+
+from bus.errors import InputError
+from bus.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_TIME_NS
+from bus.names import escape
+from gateway.packs.pack import PackPlan
+from gateway.packs.playback import Playback
+from gateway.packs.source import Source
+from gateway.simulator import SimulatedSettings, SimulatedSource
+from gateway.worn.hardware import Hardware, HardwareSettings
+from pipeline.settings.file import PackSettings, RecordingSettings, Settings
+from storage.formats import open_recording
+from storage.recording import Recording
+
+log = logging.getLogger("breathline.gateway")
+
+
+def state_folder() -> Path:
+    return user_state_path("breathline", appauthor=False)
+
+
+def outbox_of(settings: Settings) -> Path:
+    """Each settings file has its own, so that two gateways can share a machine."""
+    if settings.gateway.outbox is not None:
+        return settings.gateway.outbox
+    place = str(settings.path and settings.path.resolve())
+    digest = hashlib.sha256(place.encode(errors="replace")).hexdigest()[:8]
+    return state_folder() / "outbox" / f"{escape(settings.site)[:100]}-{digest}"
+
+
+def has_hardware(packs: Sequence[PackSettings]) -> bool:
+    return any(isinstance(d, HardwareSettings) for pack in packs for d in pack.devices)
+
+
+def plan_pack(pack: PackSettings, hardware: Hardware) -> PackPlan:
+    """Recordings are opened here, so that a bad one is found before anything starts."""
+    recordings = {
+        number: playable(open_recording(device.path, device, device.use))
+        for number, device in enumerate(pack.devices)
+        if isinstance(device, RecordingSettings)
+    }
+    live = has_hardware([pack])
+
+    def open_sources(start_ns: int, from_ns: int | None) -> list[Source]:
+        sources: list[Source] = []
+        for number, device in enumerate(pack.devices):
+            if isinstance(device, HardwareSettings):
+                sources.append(hardware.source(device))
+            elif isinstance(device, SimulatedSettings):
+                sources.append(SimulatedSource(device, start_ns, from_ns))
+            else:
+                sources.append(_playback(recordings[number], start_ns, from_ns))
+        return sources
+
+    described = "".join(device.model_dump_json(exclude_unset=True) for device in pack.devices)
+    fingerprint = hashlib.sha256(described.encode()).hexdigest()[:16]
+    finite = len(recordings) == len(pack.devices)
+    return PackPlan(pack.subject, open_sources, live, finite, fingerprint=fingerprint)
+
+
+def plan_replay(recording: Recording) -> PackPlan:
+    return PackPlan(
+        recording.subject,
+        lambda start_ns, from_ns: [_playback(recording, start_ns, from_ns)],
+        finite=True,
+        start_ns=recording.start_ns,
+    )
+
+
+def on_calendar(recording: Recording, now_ns: int) -> Recording:
+    """A recording keeps its own time if it has one that an archive can hold."""
+    if recording.dated and recording.start_ns > 0 and recording.end_ns < MAX_TIME_NS:
+        return recording
+    return recording.moved_to(now_ns)
+
+
+def playable(recording: Recording) -> Recording:
+    for note in recording.notes:
+        log.warning("%s: %s", recording.subject, note)
+    channels = recording.channels
+    if len(channels) > MAX_CHANNELS or any(c.rate_hz > MAX_RATE_HZ for c in channels):
+        raise InputError(
+            f"{recording.subject} has over {MAX_CHANNELS} channels, or one above "
+            f"{MAX_RATE_HZ:g} Hz. Choose some with --use, or 'use' in the settings."
+        )
+    return recording
+
+
+def _playback(recording: Recording, start_ns: int, from_ns: int | None) -> Playback:
+    moved = recording.moved_to(start_ns)
+    playback = Playback(moved.batches(), moved.end_ns, from_ns, recording.format == "archive")
+    playback.expected = tuple(channel.name for channel in recording.channels)
+    return playback

@@ -1,0 +1,1 @@
+"""The archive: its journal, its ledger of files, its writer and its readers."""

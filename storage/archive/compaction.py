@@ -1,0 +1,81 @@
+"""Merging the many small files of a recording into a few."""
+
+import logging
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from bus.tables import TABLES
+from storage.archive import durable
+from storage.archive.ledger import Ledger, inside
+from storage.archive.manifest import SIGNALS
+from storage.archive.parquet import open_parquet
+from storage.archive.schema import common_schema, conform, schema_of
+
+log = logging.getLogger("breathline.storage")
+
+_FILE_ROWS = 16_000_000  # fewer rows mean more files, and less lost with a damaged one
+_SORTED_ROWS = 250_000  # result tables up to this size are sorted in memory by subject and time
+
+
+def compact(ledger: Ledger, progress: Callable[[int, int], None] = lambda done, of: None) -> None:
+    """Leaves every standard table with at least one file, so that any reader finds its columns."""
+    folders: dict[str, dict[str, Any]] = {table: {} for table in TABLES}
+    for path, entry in ledger.files().items():
+        folders.setdefault(path.rpartition("/")[0], {})[path] = entry
+    for done, (folder, files) in enumerate(folders.items()):
+        progress(done, len(folders))
+        if not files:
+            with ledger.change() as change:
+                ledger.add_file(change, folder, [schema_of(folder).empty_table()])
+            ledger.settle()
+        for run in _runs(ledger.root, files):
+            paths = [inside(ledger.root, path) for path in run]
+            with ledger.change() as change:
+                if folder.startswith(f"{SIGNALS}/"):
+                    tables = _groups(paths)
+                else:
+                    tables = _results(paths, sum(files[path]["rows"] for path in run))
+                ledger.add_file(change, folder, tables)
+                for path in run:
+                    ledger.drop_file(change, path)
+            ledger.settle()
+
+
+def _runs(root: Path, files: dict[str, Any]) -> list[list[str]]:
+    """Groups of files to merge. A damaged file stays apart, or it would get a fresh checksum."""
+    if len(files) < 2:
+        return []
+    runs: list[list[str]] = [[]]
+    rows = 0
+    for path, entry in files.items():
+        place = inside(root, path)
+        if not place.is_file() or durable.checksum(place) != entry["sha256"]:
+            log.warning("%s is damaged or missing. Run `breathline verify` on the archive.", place)
+            continue
+        if runs[-1] and rows + entry["rows"] > _FILE_ROWS:
+            runs.append([])
+            rows = 0
+        runs[-1].append(path)
+        rows += entry["rows"]
+    return [run for run in runs if len(run) > 1]
+
+
+def _groups(paths: list[Path]) -> Iterator[pa.Table]:
+    for path in paths:
+        with open_parquet(path) as file:
+            for group in range(file.num_row_groups):
+                yield file.read_row_group(group, use_threads=False)
+
+
+def _results(paths: list[Path], rows: int) -> Iterator[pa.Table]:
+    schema = common_schema([pq.read_schema(path) for path in paths])
+    tables = (conform(table, schema) for table in _groups(paths))
+    if rows > _SORTED_ROWS:
+        yield from tables
+    else:
+        merged = pa.concat_tables([schema.empty_table(), *tables])
+        yield merged.sort_by([("subject", "ascending"), ("time", "ascending")])
