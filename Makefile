@@ -7,7 +7,7 @@ DATA ?= ../shared/data
 
 .PHONY: demo test lint docs accuracy benchmark
 
-demo: $(VENV)/.has-all
+demo: $(VENV)/.has-base
 	$(BIN)/breathline demo $(ARGS)
 
 test: $(VENV)/.has-test
@@ -20,7 +20,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.has-all
-	$(BIN)/python -m docs.reference
+	$(BIN)/python -m docs.tables
 
 accuracy: $(VENV)/.has-peers
 	$(BIN)/python -m benchmarks.accuracy $(DATA) $(ARGS)
@@ -28,7 +28,15 @@ accuracy: $(VENV)/.has-peers
 benchmark: $(VENV)/.has-test $(VENV)/.has-peers
 	$(BIN)/python -m benchmarks --data $(DATA) $(ARGS)
 
+$(VENV)/.has-base: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Breathline and its libraries into $(VENV). This happens once, and takes a minute or two."
+	@$(BIN)/pip install --progress-bar off --constraint constraints.txt --editable . \
+		| awk '/^Collecting/ { print "  fetching", $$2 } /^Installing collected/ { print "  unpacking" } \
+		/^Successfully installed/ { done = 1 } { fflush() } END { exit !done }'
+	@touch $@
+
 $(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Breathline with its '$*' extra into $(VENV)."
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
 	@touch $@
 
