@@ -19,6 +19,8 @@ Kind = WaveformKind | ReadingKind
 WAVEFORM_KINDS: tuple[str, ...] = get_args(WaveformKind)
 KINDS: tuple[str, ...] = WAVEFORM_KINDS + get_args(ReadingKind)
 
+SEVERITIES = ("notice", "warning", "grave")  # of alerts, in rising order
+
 # Neighbours further apart than this many periods have a sample missing between them. Lower
 # would call timestamp jitter a gap; at 2, one lost sample would go unseen.
 GAP_PERIODS = 1.75
@@ -88,7 +90,7 @@ class Event:
 
     `kind` is `marker`, `alert`, `gap`, `link`, `fall`, `clock` or `error`. Rows that belong
     together share a `key` and differ in `state`: a span's `start` and `end`; an alert's `raised`,
-    `acknowledged` and `cleared`; a link's `up` and `down`.
+    `acknowledged` and `cleared`; a link's `up` and `down`. An alert has a `severity`.
     """
 
     time_ns: int
@@ -98,6 +100,7 @@ class Event:
     state: str = ""
     duration_s: float | None = None
     value: float | None = None
+    severity: str = ""
 
 
 @dataclass(frozen=True, slots=True)

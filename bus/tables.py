@@ -39,6 +39,8 @@ TABLES: dict[str, dict[str, ColumnType]] = {
         "perfusion_pct": "number",
         "temperature_c": "number",
         "temperature_status": "text",
+        "core_temperature_c": "number",
+        "core_temperature_status": "text",
         "posture": "text",
         "posture_status": "text",
         "activity_g": "number",
@@ -71,6 +73,7 @@ TABLES: dict[str, dict[str, ColumnType]] = {
         "state": "text",
         "duration_s": "number",
         "value": "number",
+        "severity": "text",
     },
     "packets": {
         "subject": "text",
@@ -91,6 +94,8 @@ REASONS = {
     "motion": "moving too much",
     "low_snr": "signal too noisy",
     "no_rhythm": "no clear rhythm",
+    "too_fast": "faster than can be measured",
+    "too_slow": "slower than can be measured",
     "uncalibrated": "not calibrated",
     "error": "analysis failed",
 }

@@ -3,20 +3,24 @@
 import io
 import logging
 import os
+import pkgutil
 import sys
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
+from breathline.cli import commands
 from bus.errors import BreathlineError
 from bus.version import __version__
 
-# Each is a module of `breathline.cli.commands` with a function `command`.
-COMMANDS = (
-    "demo", "init", "scan", "doctor", "run", "gateway", "record", "mark", "replay", "verify",
-    "report", "export", "reprocess", "analyze", "info", "evaluate", "coherence", "decode",
+# Each module of `commands` is one, with a function `command`. The help lists them in this order.
+_ORDER = (
+    "demo", "init", "scan", "doctor", "run", "gateway", "record", "mark", "pack", "replay",
+    "verify", "copy", "report", "export", "reprocess", "analyze", "info", "evaluate", "coherence",
+    "decode",
 )  # fmt: skip
+COMMANDS = sorted((m.name for m in pkgutil.iter_modules(commands.__path__)), key=_ORDER.index)
 
 
 def _show_version(asked: bool) -> None:

@@ -100,12 +100,14 @@ def event_row(subject: str, event: Event, origin_ns: int | None) -> Row:
         "state": event.state,
         "duration_s": event.duration_s,
         "value": event.value,
+        "severity": event.severity or None,
     }
 
 
 def row_event(row: Row) -> Event:
     kind, text, key, state = (row.get(name) or "" for name in ("kind", "text", "key", "state"))
-    return Event(row["time"], kind, text, key, state, row.get("duration_s"), row.get("value"))
+    numbers = row.get("duration_s"), row.get("value")
+    return Event(row["time"], kind, text, key, state, *numbers, row.get("severity") or "")
 
 
 def packet_row(subject: str, packet: Packet) -> Row:
