@@ -38,7 +38,7 @@ def compact(ledger: Ledger, progress: Callable[[int, int], None] = lambda done, 
                 if folder.startswith(f"{SIGNALS}/"):
                     tables = _groups(paths)
                 else:
-                    tables = _results(paths, sum(files[path]["rows"] for path in run))
+                    tables = _results(folder, paths, sum(files[path]["rows"] for path in run))
                 ledger.add_file(change, folder, tables)
                 for path in run:
                     ledger.drop_file(change, path)
@@ -71,8 +71,8 @@ def _groups(paths: list[Path]) -> Iterator[pa.Table]:
                 yield file.read_row_group(group, use_threads=False)
 
 
-def _results(paths: list[Path], rows: int) -> Iterator[pa.Table]:
-    schema = common_schema([pq.read_schema(path) for path in paths])
+def _results(table: str, paths: list[Path], rows: int) -> Iterator[pa.Table]:
+    schema = common_schema([schema_of(table), *(pq.read_schema(path) for path in paths)])
     tables = (conform(table, schema) for table in _groups(paths))
     if rows > _SORTED_ROWS:
         yield from tables

@@ -22,7 +22,7 @@ DAMAGED = "damaged"
 RESERVED_FOLDERS = (SIGNALS, JOURNAL, LEDGER, DAMAGED)
 
 # `recording`: a recorder has it open, or was killed. `stopped`: closed while packs were still
-# sending, so it can be carried on. `finished`: closed for good.
+# sending, so it can be carried on. `finished`: every pack had ended; only `--resume` reopens it.
 State = Literal["recording", "stopped", "finished"]
 
 _MAX_RATE_CHANGES = 1000

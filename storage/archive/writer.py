@@ -35,8 +35,13 @@ _FLUSH_SAMPLES = 1_000_000  # of one subject in one step, which bounds the memor
 _READ_MESSAGES = 64
 
 
-def check_target(root: Path, writer: str = SOLE_WRITER, carry_on: bool = False) -> None:
-    """Raises InputError unless this writer may record here. Changes nothing."""
+def check_target(
+    root: Path, writer: str = SOLE_WRITER, carry_on: bool = False, resume: bool = False
+) -> None:
+    """Raises InputError unless this writer may record here. Changes nothing.
+
+    `carry_on` admits an interrupted or stopped archive, and `resume` a finished one too.
+    """
     remedy = "It is never overwritten: choose another --out."
     if not root.exists():
         return
@@ -47,11 +52,16 @@ def check_target(root: Path, writer: str = SOLE_WRITER, carry_on: bool = False) 
     if not (root / MANIFEST).is_file():
         raise InputError(f"{root} already exists and is not an archive. {remedy}")
     manifest = parse_manifest((root / MANIFEST).read_bytes(), root)
-    if not carry_on:
+    if not carry_on and not resume:
         raise InputError(f"The archive {root} already exists. {remedy}")
+    if manifest.reprocessed_from:
+        raise InputError(f"{root} already exists and holds results only. {remedy}")
     finished = manifest.writers.get(writer) == "finished" and not has_journal(root, writer)
-    if finished or manifest.reprocessed_from:
-        raise InputError(f"The archive {root} already exists and is finished. {remedy}")
+    if finished and not resume:
+        raise InputError(
+            f"The archive {root} already exists and is finished. Add --resume to carry it on, or "
+            "choose another --out."
+        )
     for other in manifest.writers:
         if other.partition("of")[2] != writer.partition("of")[2]:
             raise InputError(

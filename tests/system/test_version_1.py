@@ -5,11 +5,16 @@ Each fixture holds the same 44 s of one simulated pack. They are never made agai
 
 import shutil
 
+import numpy as np
 import pytest
 
-from bus.records import Batch
+from bus.errors import InputError
+from bus.records import NS, Batch
 from pipeline.batch.verify import verify
 from storage.archive.reader import Archive
+from storage.archive.writer import ArchiveWriter, check_target
+from storage.recording import Recording
+from tests.support.archives import journal_recording
 from tests.support.parts import ROOT, breathline
 
 COUNTS_AND_SUMS = {
@@ -44,6 +49,29 @@ def test_a_finished_archive(stored):
     archive = check_whole(stored / "finished")
     assert archive.table("vitals")["resp_rate_bpm"].to_pylist() == [18.06, 17.99]
     assert len(archive.table("beats")) == 113
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_finished_archive_is_resumed(stored, killed):
+    root = stored / "finished"
+    with pytest.raises(InputError, match="--resume"):
+        check_target(root, carry_on=True)
+    check_target(root, resume=True)
+    before = Archive(root)
+    ppg, start_ns = before.channels("S01")[0], before.span("S01")[1] + 60 * NS
+    writer = ArchiveWriter(root)
+    list(journal_recording(writer, Recording.of_arrays("S01", {ppg: np.ones(1000)}, start_ns)))
+    if killed:
+        writer.release()
+    else:
+        assert writer.close() == "finished"
+    assert verify(root).faults == []
+    after = Archive(root)
+    batch = Batch.join(list(after.recording("S01").batches()))
+    found = {b.channel.name: (len(b), b.values.sum()) for b in batch.blocks}
+    assert found == {**COUNTS_AND_SUMS, "ppg": (5400, 530572760)}
+    assert after.table("vitals")["resp_rate_bpm"].to_pylist()[:2] == [18.06, 17.99]
+    assert after.manifest.created == before.manifest.created
 
 
 def test_a_journal(stored):
