@@ -9,6 +9,7 @@ from bus.options import Options, did_you_mean
 
 Level = Literal["heart_rate_bpm", "resp_rate_bpm", "spo2_pct", "temperature_c", "battery_pct"]
 Condition = Literal["no_breathing", "silence", "fall", "down"]
+Severity = Literal["notice", "warning", "grave"]
 
 # The words and unit of each level.
 LEVELS = {
@@ -44,6 +45,10 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         ("down", "down", {}, 30, 0),
     )
 }
+for _name in ("heart_rate_low", "resp_rate_low", "spo2_low", "no_breathing", "fall"):
+    _DEFAULTS[_name]["severity"] = "grave"
+for _name in ("temperature_low", "battery_low"):
+    _DEFAULTS[_name]["severity"] = "notice"
 _OFF_BY_DEFAULT = ("down",)  # lying down is part of many drills
 
 
@@ -61,6 +66,7 @@ class AlertRule(Options):
     )
     hold_s: float = Field(10.0, ge=0, le=86_400, description="How long it must last to raise")
     clear_s: float = Field(10.0, ge=0, le=86_400, description="How long it must be over to clear")
+    severity: Severity = Field("warning", description="The gravest open alert is shown first")
     subjects: tuple[str, ...] = Field((), description="Whom it is for; by default everyone")
     enabled: bool = Field(True, description="`false` switches the rule off")
 

@@ -83,6 +83,7 @@ def _follow(frame: Frame, rule: AlertRule, seen: Observation, memo: dict[str, An
         key=key,
         state="cleared" if raised else "raised",
         value=float(value) if rule.measure in LEVELS else None,
+        severity=rule.severity,
     )
 
 
