@@ -151,6 +151,7 @@ class Frame(Span):
     windows: list[Window] = field(default_factory=list)  # those that end in this frame
     rows: dict[str, list[Row]] = field(default_factory=dict)  # by table
     memo: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)  # for later nodes; not archived
 
     def add_row(self, table: str, at_s: float, /, **columns: Any) -> Row:
         """Add a result row, stamped with the subject and the UTC time of `at_s`."""
