@@ -1,6 +1,6 @@
 """One subject's signals, from any file format or from an archive."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -27,6 +27,8 @@ class Recording:
     dated: bool
     batches: Callable[[], Iterator[Batch]] = field(repr=False)
     notes: tuple[str, ...] = ()  # what the user should know about how it was read
+    # What its source is known to have lost, a sentence each. Complete once it has been read.
+    damage: Callable[[], Sequence[str]] = field(default=tuple, repr=False)
 
     @property
     def duration_s(self) -> float:

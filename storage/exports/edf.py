@@ -14,7 +14,7 @@ from bus.errors import InputError
 from bus.records import NS
 from storage.exports.even import Lane, changes, common_rate, digital_parts, per_frame, surveyed
 from storage.exports.replacement import replacing
-from storage.formats.edf import END_ANNOTATION, EQUIPMENT, GAP_ANNOTATION
+from storage.formats.binary.edf import END_ANNOTATION, EQUIPMENT, GAP_ANNOTATION
 from storage.formats.labels import in_ascii
 from storage.recording import Recording
 

@@ -16,7 +16,7 @@ import wfdb
 
 from bus.records import NS, Event
 from storage.exports.even import Lane, changes, common_rate, digital_parts, per_frame, surveyed
-from storage.formats.wfdb_record import MARKER_EXTENSION, UTC_COMMENT
+from storage.formats.binary.wfdb_record import MARKER_EXTENSION, UTC_COMMENT
 from storage.recording import Recording
 
 _SLOWEST_FRAME_HZ = 0.1  # rates that share no faster frame are resampled to whole numbers

@@ -14,7 +14,7 @@ from bus.errors import BreathlineError, InputError
 from bus.limits import MAX_CHANNELS, MAX_TIME_NS
 from bus.options import did_you_mean
 from bus.records import KINDS, NS, Batch, Block, Channel, Event, Floats, join_blocks
-from storage.formats.channels import in_standard_units, name_channels
+from storage.formats.channels.naming import in_standard_units, name_channels
 from storage.formats.content import Content, Track
 from storage.formats.options import ReadOptions
 from storage.recording import BATCH_S, Recording

@@ -45,17 +45,17 @@ _TEXT = r"([^\0-\x08]*+[\0-\x08]){0,8}+[^\0-\x08]*+\0*\Z"  # few control charact
 
 # The first that matches is taken.
 FORMATS = (
-    Format("parquet", "parquet_file", rb"PAR1"),
-    Format("edf", "edf", rb"0[ \0]{7}.{176}[ \d]{8}.{60}[ \d]{4}"),
-    Format("bdf", "edf", rb"\xffBIOSEMI"),
-    Format("biopac", "biopac", _ACQ),
-    Format("biopac-text", "biopac_text", _BIOPAC_TEXT),
-    Format("labview", "labview", rf"{_TITLES}\W*LabVIEW\sMeasurement"),
-    Format("opensignals", "opensignals", rf"{_TITLES}\W*OpenSignals\sText"),
-    Format("polar", "polar", rf"{_TITLES}\W*Phone[\s_]*timestamp", by_folder=True),
-    Format("empatica-e4", "empatica", _E4, by_folder=True),
-    Format("wfdb", "wfdb_record", _WFDB),
-    Format("text", "delimited", _TEXT),
+    Format("parquet", "plain.parquet_file", rb"PAR1"),
+    Format("edf", "binary.edf", rb"0[ \0]{7}.{176}[ \d]{8}.{60}[ \d]{4}"),
+    Format("bdf", "binary.edf", rb"\xffBIOSEMI"),
+    Format("biopac", "binary.biopac", _ACQ),
+    Format("biopac-text", "device_text.biopac_text", _BIOPAC_TEXT),
+    Format("labview", "device_text.labview", rf"{_TITLES}\W*LabVIEW\sMeasurement"),
+    Format("opensignals", "device_text.opensignals", rf"{_TITLES}\W*OpenSignals\sText"),
+    Format("polar", "device_text.polar", rf"{_TITLES}\W*Phone[\s_]*timestamp", by_folder=True),
+    Format("empatica-e4", "device_text.empatica", _E4, by_folder=True),
+    Format("wfdb", "binary.wfdb_record", _WFDB),
+    Format("text", "plain.delimited", _TEXT),
 )
 
 # Files that people try, and what to do instead.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bus.errors import InputError
 from bus.records import NS, Floats
-from storage.formats.channels import find_column
+from storage.formats.channels.naming import find_column
 from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.sheet import Sheet

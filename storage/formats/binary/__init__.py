@@ -1,0 +1,1 @@
+"""Readers of binary formats, each through its library."""

@@ -1,0 +1,1 @@
+"""What a file's columns are: their channel names, kinds and units."""
