@@ -119,7 +119,7 @@ def read_device_folder(folder: Path, options: ReadOptions) -> tuple[str, Content
     if failures and not whole.tracks:
         raise failures[0]
     for path in folder.glob("[tT][aA][gG][sS].csv"):
-        from storage.formats.empatica import tags
+        from storage.formats.device_text.empatica import tags
 
         whole.events += tags(path)
     whole.tracks = _joined(whole.tracks)
