@@ -7,14 +7,13 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from aiohttp import WSMsgType, web
-from aiohttp.typedefs import Handler
 from pydantic import Field
 
 from breathline.console.feed import Feed, View
-from breathline.console.guard import refusal
 from breathline.console.overview import Overview
-from bus.control import to_json
-from bus.errors import BreathlineError, InputError
+from breathline.console.refusals import refusal
+from bus.control import iso_time, to_json
+from bus.errors import InputError
 from bus.limits import MAX_JSON_BYTES
 from bus.markers import Marker
 from bus.options import Options, did_you_mean
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
 TURN_S = 0.25  # between two messages to a browser, as between two from a pack
 STALLED_S = 10.0  # a browser that takes nothing for this long is dropped; it may come back
 MAX_BROWSERS = 32
+_ALERT_FIELDS = ("subject", "key", "severity", "text")
 
 _Body = TypeVar("_Body", bound=Options)
 
@@ -41,14 +41,6 @@ class _ReplayRequest(Options):
     position_s: float | None = Field(None, ge=0)
     speed: float | None = Field(None, ge=0.1, le=1000)
     paused: bool | None = None
-
-
-@web.middleware
-async def explain_failures(request: web.Request, handler: Handler) -> web.StreamResponse:
-    try:
-        return await handler(request)
-    except BreathlineError as error:
-        return refusal(400 if isinstance(error, InputError) else 503, str(error))
 
 
 async def _body(request: web.Request, model: type[_Body], what: str) -> _Body:
@@ -108,6 +100,14 @@ class Api:
             "site": self._recorder.site,
             "recorder": self._overview.recorder,
             "packs": {name: track.pack for name, track in self._overview.tracks.items()},
+            "alerts": [
+                {
+                    **{name: getattr(alert, name) for name in _ALERT_FIELDS},
+                    "time": iso_time(alert.start_ns),
+                    "acknowledged": alert.acknowledged_ns is not None,
+                }
+                for alert in self._overview.open_alerts()
+            ],
             "replay": self._replay(),
         }
         return web.Response(body=to_json(status), content_type="application/json")
@@ -140,9 +140,10 @@ class Api:
 
     async def _acknowledge(self, request: web.Request) -> web.Response:
         asked = await _body(request, _Acknowledgement, "The acknowledgement")
+        await self.ready.wait()
         track = self._overview.tracks.get(asked.subject)
-        rows = track.events.values() if track else ()
-        if not any((row["kind"], row.get("key")) == ("alert", asked.key) for row in rows):
+        episodes = track.events.episodes if track else ()
+        if not any((e.kind, e.key) == ("alert", asked.key) for e in episodes):
             return refusal(404, f"'{asked.subject}' has no alert with the key '{asked.key}'.")
         await self._recorder.acknowledge(asked.subject, asked.key)
         return web.Response(status=204)

@@ -6,16 +6,17 @@ Times are UTC seconds.
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from breathline.console.overview import ROW_STALE_S, TREND_COLUMNS, Overview, Track
-from breathline.console.screen import STALE_S, WAVE_NS, Latest, stamp
-from breathline.episodes import fold_events
+from breathline.console.overview import TREND_COLUMNS, Overview, Track
+from breathline.console.screen import ROW_STALE_S, STALE_S, WAVE_NS, Latest, stamp
+from bus.limits import MAX_RATE_HZ
 from bus.options import Options
-from bus.records import NS, Block, Floats, join_blocks
+from bus.records import NS, SEVERITIES, Block, Floats, join_blocks
 from bus.tables import REASONS
 
 TILE_TREND_S = 600.0
@@ -49,6 +50,7 @@ class Feed:
             self._epoch, self._seen, self._served, self._trend_s = overview.epoch, 0, View(), {}
             message["reset"] = {
                 "reasons": REASONS,
+                "severities": SEVERITIES,
                 "trend_columns": TREND_COLUMNS,
                 "stale_s": STALE_S,
                 "row_stale_s": ROW_STALE_S,
@@ -66,11 +68,17 @@ class Feed:
             "now": latest.until_ns / NS if latest.arrived is not None else None,
             "battery_pct": latest.battery_pct,
             "silent_s": self._overview.silent_s(name, held),
+            "age_s": {
+                table: self._overview.age_s(name, table)
+                for table in ("vitals", "heart")
+                if table in latest.parts
+            },
         }
         if track.pack_stamp > self._seen:
             out["pack"] = track.pack
-        if track.events_stamp > self._seen:
+        if track.events.stamp > self._seen:
             out["episodes"] = _episodes(track)
+            out["max_heart_rate_bpm"] = track.events.max_heart_rate_bpm
         opened = name == view.subject != self._served.subject
         for part, (stamped, content) in latest.parts.items():
             if part != "notes" and stamped > self._seen:
@@ -99,21 +107,24 @@ def _episodes(track: Track) -> list[Message]:
             "kind": e.kind,
             "key": e.key,
             "text": e.text,
+            "severity": e.severity,
             "start": e.start_ns / NS,
             "end": None if e.end_ns is None else e.end_ns / NS,
             "open": e.open,
             "acknowledged": e.acknowledged_ns is not None,
         }
-        for e in fold_events(track.events.values())
+        for e in track.events.episodes
     ]
 
 
 def _notes(notes: Mapping[str, Any]) -> Message:
+    """A custom node may have left anything under these names. What cannot be drawn is left out."""
     out: Message = {"end_s": notes["end_s"]}
-    if notes["resp_waveform"] is not None:
+    with suppress(TypeError, ValueError, OverflowError):
         rate_hz, values = notes["resp_waveform"]
-        out["waveform"] = {"rate_hz": rate_hz, "values": _rounded(values)}
-    if notes["resp_spectrum"] is not None:
+        if 0 < float(rate_hz) <= MAX_RATE_HZ:
+            out["waveform"] = {"rate_hz": float(rate_hz), "values": _rounded(values)}
+    with suppress(TypeError, ValueError, OverflowError):
         rates_bpm, power = notes["resp_spectrum"]
         out["spectrum"] = {"rates_bpm": _rounded(rates_bpm), "power": _rounded(power)}
     return out
@@ -159,7 +170,7 @@ def _wave(block: Block) -> Message:
 
 def _rounded(values: Floats) -> list[float]:
     """Seven digits of the largest: a pulse may be a thousandth of the level it rides on."""
-    values = np.asarray(values, dtype=np.float64)
+    values = np.asarray(values, dtype=np.float64).ravel()
     largest = float(np.abs(values[np.isfinite(values)]).max(initial=1e-30))
     rounded: list[float] = values.round(6 - math.floor(math.log10(largest))).tolist()
     return rounded

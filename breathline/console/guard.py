@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from breathline.console.refusals import refusal
 from bus.address import is_loopback
 
 COOKIE = "breathline_console"
@@ -31,10 +32,6 @@ def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
         return ipaddress.ip_address(host)
     except ValueError:
         return None
-
-
-def refusal(status: int, message: str) -> web.Response:
-    return web.json_response({"error": message}, status=status)
 
 
 def _same(given: str, expected: str) -> bool:

@@ -5,20 +5,26 @@ from array import array
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import Any
 
 import numpy as np
 
-from breathline.console.screen import STALE_S, Screen, stamp
-from breathline.episodes import fold_events
+from breathline.console.event_log import EventLog
+from breathline.console.screen import ROW_STALE_S, STALE_S, Screen, backlog_s, stamp
+from breathline.console.tidy import number, tidy_pack, tidy_row, time_of
+from breathline.episodes import Episode, open_alerts
 from bus.records import NS, Batch, Floats, Row
 from pipeline.recorder.watch import Watcher
 
-TREND_COLUMNS = ("resp_rate_bpm", "heart_rate_bpm", "spo2_pct", "temperature_c", "snr_db")
+TREND_COLUMNS = (
+    "resp_rate_bpm",
+    "heart_rate_bpm",
+    "spo2_pct",
+    "temperature_c",
+    "core_temperature_c",
+    "snr_db",
+)
 TREND_ROWS = 2160  # six hours of 10-s steps; the oldest go first
-EVENT_ROWS = 1000  # a subject; the oldest go first, but never an open alert or span
-ROW_STALE_S = 30.0  # three missed rows at the default step
 _WIDTH = 1 + len(TREND_COLUMNS)
 _SLACK = 100  # rows over a limit before trimming, so that trimming is rare
 
@@ -28,18 +34,17 @@ class Track:
     """A subject's past, and the state of their pack."""
 
     trend: "array[float]" = field(default_factory=lambda: array("d"))
-    events: dict[tuple[Any, ...], Row] = field(default_factory=dict)
-    events_stamp: int = 0
+    events: EventLog = field(default_factory=EventLog)
     pack: Mapping[str, Any] = field(default_factory=dict)
     pack_stamp: int = 0
 
     def extend_trend(self, rows: Sequence[Row]) -> None:
         for row in rows:
-            time_s = row["time"] / NS
-            if not self.trend or time_s > self.trend[-_WIDTH]:
-                values = (row.get(column) for column in TREND_COLUMNS)
+            time_s = (time_of(row) or 0) / NS
+            if time_s > (self.trend[-_WIDTH] if self.trend else 0):
+                values = (number(row.get(column)) for column in TREND_COLUMNS)
                 self.trend.append(time_s)
-                self.trend.extend(v if isinstance(v, int | float) else math.nan for v in values)
+                self.trend.extend(math.nan if value is None else value for value in values)
         if len(self.trend) > (TREND_ROWS + _SLACK) * _WIDTH:
             del self.trend[: -TREND_ROWS * _WIDTH]
 
@@ -49,25 +54,12 @@ class Track:
         first, last = rows[:, 0].searchsorted((after_s, until_s), side="right")
         return rows[first:last]
 
-    def add_events(self, rows: Sequence[Row]) -> None:
-        for row in rows:
-            if row.get("kind") in ("marker", "alert"):
-                identity = (row["time"], *(row.get(n) or "" for n in ("key", "state", "text")))
-                self.events[identity] = row
-                self.events_stamp = stamp()
-        if len(self.events) > EVENT_ROWS + _SLACK:
-            episodes = fold_events(self.events.values())
-            opened = {e.key: e.start_ns for e in episodes if e.open}
-            identities = sorted(self.events, key=lambda identity: identity[0])
-            identities.sort(key=lambda identity: identity[0] >= opened.get(identity[1], math.inf))
-            for identity in identities[:-EVENT_ROWS]:
-                del self.events[identity]
-
 
 class Overview(Watcher):
     """Follows the recorder. While a replay looks back, `screen` is not the recorder's `front`."""
 
-    def __init__(self) -> None:
+    def __init__(self, replay: bool = False) -> None:
+        self._replay = replay
         self.tracks: defaultdict[str, Track] = defaultdict(Track)
         self.front = self.screen = Screen()
         self.recorder: Mapping[str, Any] = {}
@@ -82,14 +74,14 @@ class Overview(Watcher):
         if table == "vitals":
             self.tracks[subject].extend_trend(rows)
         elif table == "events":
-            self.tracks[subject].add_events(rows)
+            self.tracks[subject].events.add(subject, rows)
 
     def on_notes(self, subject: str, end_s: float, notes: Mapping[str, Any]) -> None:
         self.front.on_notes(subject, end_s, notes)
 
     def on_pack_status(self, subject: str, status: Mapping[str, Any]) -> None:
         track = self.tracks[subject]
-        track.pack, track.pack_stamp = status, stamp()
+        track.pack, track.pack_stamp = tidy_pack(status), stamp()
 
     def on_recorder_status(self, status: Mapping[str, Any]) -> None:
         self.recorder, self.recorder_stamp = status, stamp()
@@ -102,12 +94,13 @@ class Overview(Watcher):
         for subject, older in by_subject.items():
             track = self.tracks[subject]
             if table == "events":
-                track.add_events(older)
+                track.events.add(subject, older)
                 continue
             newer, track.trend = track.trend, array("d")
             track.extend_trend([row for row in older if not newer or row["time"] / NS < newer[0]])
             track.trend.extend(newer)
-            self.front.subjects[subject].parts.setdefault("vitals", (stamp(), older[-1]))
+            if last := tidy_row(subject, table, older[-1]):
+                self.front.subjects[subject].parts.setdefault("vitals", (stamp(), last))
         if rows:
             self.epoch = stamp()
 
@@ -129,19 +122,28 @@ class Overview(Watcher):
     def silent_s(self, subject: str, held: bool) -> float | None:
         """For how long no sample has come. Time stands still while a replay is `held`, but not
         for a pack that has ended."""
-        latest = self.screen.subjects[subject]
-        if latest.arrived is None or not latest.sample_ns:
-            return None
         ended = self.screen is self.front and self.tracks[subject].pack.get("link") == "ended"
-        waited_s = 0.0 if held and not ended else monotonic() - latest.arrived
-        return max(latest.until_ns - latest.sample_ns, 0) / NS + waited_s
+        return self.screen.subjects[subject].silent_s(held and not ended)
+
+    def age_s(self, subject: str, table: str) -> float | None:
+        """The age of the result on display, if it can be known. A replay has its own time."""
+        latest = self.screen.subjects[subject]
+        if self._replay:
+            return latest.trail_s(table)
+        age_s = max(latest.trail_s(table), latest.waited_s(table))
+        return None if math.isinf(age_s) else age_s + backlog_s(self.tracks[subject].pack)
 
     def latest_vitals(self, held: bool) -> list[Row]:
         """The newest row on display for each subject that has one, and whether it is stale."""
         rows = []
         for name, latest in sorted(self.screen.subjects.items()):
             if "vitals" in latest.parts:
-                row, silent_s = latest.parts["vitals"][1], self.silent_s(name, held)
-                old = (latest.until_ns - row["time"]) / NS > ROW_STALE_S
-                rows.append({**row, "stale": old or silent_s is None or silent_s > STALE_S})
+                age_s, silent_s = self.age_s(name, "vitals"), self.silent_s(name, held)
+                old = age_s is None or age_s > ROW_STALE_S
+                stale = old or silent_s is None or silent_s > STALE_S
+                age_s = None if age_s is None else round(age_s, 1)
+                rows.append({**latest.parts["vitals"][1], "age_s": age_s, "stale": stale})
         return rows
+
+    def open_alerts(self) -> list[Episode]:
+        return open_alerts(e for track in self.tracks.values() for e in track.events.episodes)

@@ -1,12 +1,14 @@
 """Each subject's newest signals and results: what the tiles show."""
 
 import itertools
+import math
 from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any
 
+from breathline.console.tidy import number, tidy_row
 from bus.records import NS, Batch, Row
 from pipeline.recorder.watch import Watcher
 
@@ -15,6 +17,10 @@ MAX_WAVE_BATCHES = 200
 # No sample for this long, and a subject's values count as stale. Shorter would flicker with
 # devices that send in bursts; longer would leave a dead pack looking alive.
 STALE_S = 5.0
+ROW_STALE_S = 30.0  # three missed rows at the default step
+# Messages that a pack has unconfirmed in ordinary running, and the least signal that each holds.
+_USUAL_UNCONFIRMED = 40
+_MESSAGE_S = 0.25
 # With no browser open, waveforms are kept ready for this many subjects only, to spare memory.
 IDLE_WAVE_SUBJECTS = 32
 
@@ -30,40 +36,76 @@ def stamp() -> int:
 class Latest:
     until_ns: int = 0
     sample_ns: int = 0  # the newest sample
+    first_ns: int | None = None  # where the first batch began
     battery_pct: float | None = None  # a replayed pack's status has none
     kinds: set[str] = field(default_factory=set)
-    arrived: float | None = None  # when the last batch came, by the monotonic clock
+    arrived: float | None = None  # when the signal last moved on, by the monotonic clock
     batches: deque[tuple[int, Batch]] = field(
         default_factory=lambda: deque(maxlen=MAX_WAVE_BATCHES)
     )
     parts: dict[str, tuple[int, Mapping[str, Any]]] = field(default_factory=dict)
+    parts_arrived: dict[str, float] = field(default_factory=dict)
+
+    def silent_s(self, held: bool = False) -> float | None:
+        """For how long no new sample has come. No time passes while a replay is `held`."""
+        if self.arrived is None or not self.sample_ns:
+            return None
+        waited_s = 0.0 if held else monotonic() - self.arrived
+        return max(self.until_ns - self.sample_ns, 0) / NS + waited_s
+
+    def trail_s(self, table: str) -> float:
+        """How far the signal has gone on since a table's newest row."""
+        return max(self.until_ns - int(self.parts[table][1]["time"]), 0) / NS
+
+    def waited_s(self, table: str) -> float:
+        """How long ago that row came, whatever any gateway's clock says. One about signal from
+        before this recorder started may be of any age."""
+        recalled = self.first_ns is None or self.parts[table][1]["time"] <= self.first_ns
+        if recalled or table not in self.parts_arrived:
+            return math.inf
+        return monotonic() - self.parts_arrived[table]
+
+
+def backlog_s(pack: Mapping[str, Any]) -> float:
+    """The least signal of a worn pack that still waits at its gateway. Results are that much
+    older than they seem."""
+    waiting = (pack.get("outbox_messages") or 0) if pack.get("live") else 0
+    return float(max(waiting - _USUAL_UNCONFIRMED, 0) * _MESSAGE_S)
 
 
 class Screen(Watcher):
     """Keeps references only. Whatever takes work is done when a browser asks for it."""
 
-    def __init__(self) -> None:
+    def __init__(self, waves: bool = True) -> None:
         self.subjects: defaultdict[str, Latest] = defaultdict(Latest)
         self.watched = False
+        self._waves = waves
 
     def on_samples(self, subject: str, batch: Batch) -> None:
         latest = self.subjects[subject]
-        latest.until_ns, latest.arrived = max(latest.until_ns, batch.until_ns), monotonic()
+        before = latest.until_ns, latest.sample_ns
+        latest.until_ns = max(latest.until_ns, batch.until_ns)
+        if latest.first_ns is None:
+            starts = (int(block.time_ns[0]) for block in batch.blocks if len(block))
+            latest.first_ns = min(starts, default=batch.until_ns)
         for block in batch.blocks:
             latest.kinds.add(block.channel.kind)
             if len(block.values) and block.channel.kind == "battery":
-                latest.battery_pct = float(block.physical[-1])
+                latest.battery_pct = number(block.physical[-1])
             elif len(block.values):
                 latest.sample_ns = max(latest.sample_ns, int(block.time_ns[-1]))
+        if (latest.until_ns, latest.sample_ns) != before:
+            latest.arrived = monotonic()
         kept = latest.batches
-        if self.watched or len(self.subjects) <= IDLE_WAVE_SUBJECTS:
+        if self._waves and (self.watched or len(self.subjects) <= IDLE_WAVE_SUBJECTS):
             kept.append((stamp(), batch))
         while kept and kept[0][1].until_ns < latest.until_ns - WAVE_NS:
             kept.popleft()
 
     def on_rows(self, subject: str, table: str, rows: Sequence[Row]) -> None:
-        if table in ("vitals", "heart") and rows:
-            self.subjects[subject].parts[table] = (stamp(), rows[-1])
+        if table in ("vitals", "heart") and rows and (row := tidy_row(subject, table, rows[-1])):
+            latest = self.subjects[subject]
+            latest.parts[table], latest.parts_arrived[table] = (stamp(), row), monotonic()
 
     def on_notes(self, subject: str, end_s: float, notes: Mapping[str, Any]) -> None:
         shown = {name: notes.get(name) for name in ("resp_waveform", "resp_spectrum")}

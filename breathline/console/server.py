@@ -12,9 +12,11 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
-from breathline.console.api import Api, explain_failures
+from breathline.console.api import Api
+from breathline.console.event_log import WHOLE_HISTORY
 from breathline.console.guard import HEADERS, LOGIN, Guard
-from breathline.console.overview import EVENT_ROWS, TREND_ROWS, Overview
+from breathline.console.overview import TREND_ROWS, Overview
+from breathline.console.refusals import explain_failures
 from bus.address import is_loopback
 from bus.errors import InputError
 from bus.limits import MAX_JSON_BYTES
@@ -55,7 +57,7 @@ class Console:
         self.url = ""
         self._recorder, self._host, self._port, self._controls = recorder, host, port, controls
         self._guard = Guard(host, token or None)
-        self._overview = Overview()
+        self._overview = Overview(replay=controls is not None)
         self._exits = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -110,7 +112,7 @@ class Console:
 
     def _application(self, api: Api) -> web.Application:
         app = web.Application(
-            middlewares=[self._guard.check, explain_failures], client_max_size=MAX_JSON_BYTES
+            middlewares=[explain_failures, self._guard.check], client_max_size=MAX_JSON_BYTES
         )
         app.on_response_prepare.append(_add_headers)
         app.add_routes([*api.routes(), web.post(LOGIN, self._guard.sign_in)])
@@ -124,10 +126,10 @@ class Console:
     async def _load_history(self, loaded: asyncio.Event) -> None:
         """Bring back the trends, markers and alerts of an archive that is being carried on."""
         try:
-            for table, limit in (("events", 4 * EVENT_ROWS), ("vitals", TREND_ROWS)):
+            for table, limit in (("events", WHOLE_HISTORY), ("vitals", TREND_ROWS)):
                 self._overview.add_history(table, await self._recorder.history(table, limit))
         except Exception as error:
-            log.warning("The console starts without the earlier trends and markers: %s", error)
+            log.warning("The console starts without earlier alerts, markers or trends: %s", error)
             log.debug("The failure in full", exc_info=error)
         loaded.set()
 

@@ -1,7 +1,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from breathline.episodes import fold_events
+from breathline.episodes import fold_events, open_alerts
 from bus.records import NS
 
 
@@ -41,3 +41,34 @@ def test_rows_fold_into_the_same_episodes_in_any_order(rows):
 def test_a_span_ended_before_its_start_covers_the_time_between():
     (span,) = fold_events([row(9, "marker", "x", "k", "start"), row(4, "marker", "x", "k", "end")])
     assert (span.start_ns, span.end_ns, span.open) == (4 * NS, 9 * NS, False)
+
+
+@settings(derandomize=True, deadline=None, max_examples=20)
+@given(st.permutations([(1, "raised"), (5, "cleared"), (5, "raised")]))
+def test_an_alert_raised_again_under_its_old_key_is_open_again(steps):
+    episodes = fold_events(row(at_s, "alert", "x", "k", state) for at_s, state in steps)
+    assert [(e.start_ns, e.end_ns, e.open) for e in episodes] == [
+        (1 * NS, 5 * NS, False),
+        (5 * NS, None, True),
+    ]
+
+
+def test_alerts_stored_without_a_severity_are_ranked_all_the_same():
+    stored = [
+        ("fall-1", "Fell and is down"),
+        ("pack_silent-2", "Pack silent"),
+        ("my rule-3", "Heart rate high: 181 bpm (limit 180)"),
+        ("battery_low-4", "Battery low: 14 % (limit 15)"),
+    ]
+    rows = [row(n, "alert", text, key, "raised") for n, (key, text) in enumerate(stored)]
+    assert [(e.key, e.severity) for e in open_alerts(fold_events(rows))] == [
+        ("fall-1", "grave"),
+        ("my rule-3", "warning"),
+        ("pack_silent-2", "warning"),
+        ("battery_low-4", "notice"),
+    ]
+
+
+def test_an_absurd_duration_makes_an_instant():
+    (marker,) = fold_events([row(1, "marker", "x", duration_s=1e300)])
+    assert (marker.end_ns, marker.open) == (None, False)

@@ -12,6 +12,7 @@ export const COLOURS = {
   marker: "#6a3fb5",
 };
 const FONT = "12px system-ui, sans-serif";
+const MAX_TICKS = 200;
 const AXES = { left: 38, right: 6, top: 6, bottom: 6 };
 const BARE = { left: 0, right: 3, top: 3, bottom: 3 };
 
@@ -19,7 +20,7 @@ const BARE = { left: 0, right: 3, top: 3, bottom: 3 };
 export function rangeOf(values, least) {
   let [low, high] = [Infinity, -Infinity];
   for (const value of values) {
-    if (value !== null) [low, high] = [Math.min(low, value), Math.max(high, value)];
+    if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
   }
   if (low > high) return null;
   const half = Math.max((high - low) * 0.55, least / 2);
@@ -34,6 +35,7 @@ export function ticks([low, high], wanted, steps) {
   const step = choices.find((choice) => choice >= rough) ?? choices.at(-1);
   const first = Math.ceil(low / step);
   const length = Math.floor(high / step) - first + 1;
+  if (!(length > 0 && length <= MAX_TICKS)) return [];
   return Array.from({ length }, (_, i) => Number(((first + i) * step).toPrecision(12)));
 }
 

@@ -1,9 +1,10 @@
-// Markers and alerts as a list, newest first. A marker for several subjects is one line.
+// Markers and alerts as a list, newest first but for open alerts, which lead. A marker for several
+// subjects is one line.
 
 import { acknowledge } from "./alerts.js";
 import { element, icon, setList } from "./dom.js";
 import { endSpan, OURS } from "./markers.js";
-import { episodes, state } from "./state.js";
+import { byUrgency, episodes, state } from "./state.js";
 import { capital, clock, duration, whom } from "./words.js";
 
 const SHOWN = 200;
@@ -20,22 +21,26 @@ export function showLog(list, subjects) {
       lines.get(id).names.push(subject.name);
     }
   }
-  const newest = [...lines.values()].sort((a, b) => b.start - a.start).slice(0, SHOWN);
-  setList(list, newest, (line) => entry(line, subjects.length > 1));
+  const all = [...lines.values()];
+  const leads = ({ kind, open }) => kind === "alert" && open;
+  const newest = all.filter((line) => !leads(line)).sort((a, b) => b.start - a.start);
+  const shown = [...all.filter(leads).sort(byUrgency), ...newest.slice(0, SHOWN)];
+  setList(list, shown, (line) => entry(line, subjects.length > 1));
 }
 
 function entry(line, withNames) {
-  const { kind, key, text, start, end, open, names, acknowledged } = line;
+  const { kind, key, text, start, end, open, names, acknowledged, severity } = line;
   const isAlert = kind === "alert";
   const facts = [
     withNames && whom(names, state.subjects.size),
+    severity,
     open ? "ongoing" : end !== null && duration(end - start),
     acknowledged && "acknowledged",
   ];
   const button = (name, onclick) => element("button", { onclick }, name);
   return element(
     "li",
-    { className: kind },
+    { className: `${kind} ${isAlert && open ? severity : ""}` },
     element("time", {}, clock(start)),
     icon(isAlert ? "warn" : open || end !== null ? "span" : "flag"),
     element(

@@ -86,8 +86,8 @@ function updateHeader() {
 
 function update() {
   const subject = opened();
-  placeTiles();
   updateAlerts(updateHeader());
+  placeTiles();
   byId("empty").hidden = state.subjects.size > 0;
   byId("tiles").hidden = Boolean(subject) || !state.subjects.size;
   subjects().forEach((each, i) => {
@@ -171,7 +171,7 @@ addEventListener("hashchange", () => {
 });
 addEventListener("resize", redraw);
 byId("range").onchange = redraw;
-byId("log-open").onclick = () => {
+byId("log-open").onclick = byId("more-alerts").onclick = () => {
   byId("log").showModal();
   update();
 };

@@ -28,14 +28,13 @@ export function absorb(message) {
   for (const { waves = [], trend = [], whole_trend, ...parts } of message.subjects) {
     if (!state.subjects.has(parts.name)) {
       state.subjects.set(parts.name, {
-        pack: wellFormed({}),
+        pack: { devices: [], channels: {} },
         episodes: [],
         trend: [],
         waves: new Map(),
       });
     }
     const subject = Object.assign(state.subjects.get(parts.name), parts);
-    if (parts.pack) subject.pack = wellFormed(parts.pack);
     if (whole_trend || trend.length) {
       subject.trend = whole_trend ?? [...subject.trend, ...trend].slice(-TREND_ROWS);
     }
@@ -44,17 +43,6 @@ export function absorb(message) {
   if (state.subjects.size !== known) {
     state.subjects = new Map([...state.subjects].sort(([a], [b]) => byName.compare(a, b)));
   }
-}
-
-// A status comes from the broker as some gateway wrote it, and must not be able to stop the page.
-function wellFormed(pack) {
-  const isObject = (value) => typeof value === "object" && value !== null;
-  return {
-    ...pack,
-    battery_pct: Number.isFinite(pack.battery_pct) ? pack.battery_pct : null,
-    devices: Object.values(pack.devices ?? []).filter(isObject),
-    channels: Object.entries(pack.channels ?? {}).filter(([, rates]) => isObject(rates)),
-  };
 }
 
 function extendWave(subject, { start, ms, values, ...channel }) {
@@ -75,12 +63,22 @@ export function silence(subject) {
   return subject.silent_s + (state.online ? 0 : (performance.now() - state.heardAt) / 1000);
 }
 
-export function isStale(subject, row) {
+// Whether a subject's signal is stale or, given a table, their newest result in it.
+export function isStale(subject, table) {
   const silent = silence(subject);
   if (!state.online || silent === null || silent > state.config.stale_s) return true;
   // At high replay speeds, results trail the samples by more signal time.
   const speed = state.replay ? Math.max(1, state.replay.speed ?? Infinity) : 1;
-  return Boolean(row) && subject.now - row.time > state.config.row_stale_s * speed;
+  const age = subject.age_s[table];
+  return age === null || age > state.config.row_stale_s * speed;
+}
+
+// Sorts alerts: open ones first, then the gravest, the unacknowledged and the newest.
+export function byUrgency(a, b) {
+  const rank = ({ severity }) => state.config.severities.indexOf(severity);
+  return (
+    b.open - a.open || rank(b) - rank(a) || a.acknowledged - b.acknowledged || b.start - a.start
+  );
 }
 
 // Markers and alerts as they stood at the moment on display.

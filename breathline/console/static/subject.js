@@ -4,7 +4,7 @@ import { COLOURS, draw, emptyStretches, rangeOf, ticks } from "./chart.js";
 import { byId, element, setList, setText } from "./dom.js";
 import { showLog } from "./log.js";
 import { isStale, state, trendOf } from "./state.js";
-import { markerMarks, reason, Tile, TREND_GAP_S } from "./tile.js";
+import { hasValues, markerMarks, reason, Tile, TREND_GAP_S } from "./tile.js";
 import { drawWaves } from "./waves.js";
 import { clock, count } from "./words.js";
 
@@ -22,9 +22,16 @@ const TRENDS = [
   ["resp_rate_bpm", "Breathing", "/min", COLOURS.breathing, 8],
   ["heart_rate_bpm", "Heart", "bpm", COLOURS.heart, 20],
   ["spo2_pct", "SpO₂", "%", COLOURS.spo2, 6],
-  ["temperature_c", "Temp", "°C", COLOURS.temperature, 1],
+  ["temperature_c", "Skin", "°C", COLOURS.temperature, 1],
+  ["core_temperature_c", "Core", "°C", COLOURS.heart, 1],
   ["snr_db", "SNR", "dB", COLOURS.pulse, 10],
 ];
+const SOURCES = new Map([
+  ["ppg", "PPG"],
+  ["ecg", "ECG"],
+  ["intervals", "beat intervals"],
+  ["acc", "chest movement"],
+]);
 
 let tile = null;
 
@@ -78,9 +85,7 @@ export function drawSubjectCharts(subject) {
   const end = subject.now ?? 0;
   const first = Math.min((subject.trend[0]?.[0] ?? end) - 30, end - 120);
   const x = [Math.max(end - Number(byId("range").value), first), end];
-  const shown = TRENDS.filter(
-    ([column], i) => !i || trendOf(subject, column).y.some(Number.isFinite),
-  );
+  const shown = TRENDS.filter(([column], i) => !i || hasValues(subject, column));
   const marks = markerMarks(subject);
   const xTicks = (width) => ticks(x, width / 80, TIME_STEPS_S).map((t) => [t, clock(t, false)]);
   setList(
@@ -139,11 +144,16 @@ function drawBreathing({ notes, vitals }) {
   } else draw(byId("spectrum"), empty);
 }
 
-function packFacts({ name, pack, vitals }) {
+function sources(joined) {
+  const names = (joined ?? "").split("+").filter(Boolean);
+  return names.map((name) => SOURCES.get(name) ?? name).join(", ");
+}
+
+function packFacts({ name, pack, vitals, max_heart_rate_bpm }) {
   const given = (value, digits, unit) =>
     Number.isFinite(value) ? value.toFixed(digits) + unit : "";
   const devices = pack.devices.map((device) => [
-    device.profile,
+    device.profile ?? "Device",
     [
       device.address,
       device.link,
@@ -153,7 +163,7 @@ function packFacts({ name, pack, vitals }) {
       .filter(Boolean)
       .join(" · "),
   ]);
-  const rates = pack.channels
+  const rates = Object.entries(pack.channels)
     .filter(([, { rate_hz }]) => rate_hz > 1)
     .map(
       ([channel, rate]) =>
@@ -169,6 +179,8 @@ function packFacts({ name, pack, vitals }) {
       "Unconfirmed",
       Number.isFinite(pack.outbox_messages) && count(pack.outbox_messages, "message"),
     ],
+    ["Breathing from", sources(vitals?.resp_source)],
+    ["Maximum heart rate", given(max_heart_rate_bpm, 0, " bpm")],
     ["SNR", given(vitals?.snr_db, 1, " dB")],
     ["Chest band", given(vitals?.band_rate_bpm, 1, "/min")],
     ["HRV (RMSSD)", given(vitals?.rmssd_ms, 0, " ms")],

@@ -3,7 +3,7 @@
 import { COLOURS, draw, emptyStretches, rangeOf } from "./chart.js";
 import { byId, setText } from "./dom.js";
 import { markInstant } from "./markers.js";
-import { episodes, isStale, silence, state, trendOf } from "./state.js";
+import { byUrgency, episodes, isStale, silence, state, trendOf } from "./state.js";
 import { drawWaves } from "./waves.js";
 import { capital, duration, plain } from "./words.js";
 
@@ -14,8 +14,13 @@ const GOOD_SNR_DB = 12;
 const LOW_BATTERY_PCT = 20;
 const LOSS_PCT = 2;
 const LINKS = { up: "Linked", connecting: "Connecting", down: "Link lost", ended: "Ended" };
+const BRIEFLY = { gap: "Gaps", motion: "Moving", low_snr: "Noisy", error: "Failed" }; // in a reading
+const BEYOND = { too_fast: "Too fast to measure", too_slow: "Too slow to measure" };
 
-export const reason = (status) => state.config.reasons[status] ?? plain(status);
+// A status is any text, such as "constructor".
+const lookUp = (words, code) => (Object.hasOwn(words, code) ? words[code] : null);
+
+export const reason = (status) => lookUp(state.config.reasons, status) ?? plain(status);
 
 export class Tile {
   constructor(name) {
@@ -33,22 +38,35 @@ export class Tile {
   update(subject, place) {
     const { parts } = this;
     const { vitals } = subject;
-    const heart = subject.heart ?? vitals;
+    const heart = subject.heart ? "heart" : "vitals";
+    const core = hasCore(subject);
     const uncalibrated = vitals?.spo2_status === "uncalibrated";
     parts.key.hidden = place > 9;
     setText(parts.key, String(place));
     setText(parts.doing, doing(subject));
     // "No signal" from a sensor that was never worn is no fault, so it is left blank.
-    const show = (part, row, value, status, unit, digits = 0, kind = null) => {
-      const unworn = kind && row?.[status] === "no_signal" && !subject.kinds.includes(kind);
-      const why = row ? !unworn && row[status] : "starting";
-      showValue(part, row?.[value], unit, digits, why, isStale(subject, row));
+    const show = (part, table, value, status, unit, digits = 0, worn = true) => {
+      const row = subject[table];
+      const why = row ? (worn || row[status] !== "no_signal") && row[status] : "starting";
+      showValue(part, row?.[value], unit, digits, why, isStale(subject, table));
     };
-    show(parts.breathing, vitals, "resp_rate_bpm", "resp_status", "/min");
+    const reading = (part, name, column, unit, digits, worn) =>
+      show(part, "vitals", column, `${name}_status`, unit, digits, worn);
+    const wears = (kind) => subject.kinds?.includes(kind) ?? false;
+    const skin = core ? hasValues(subject, "temperature_c") : wears("temperature");
+    show(parts.breathing, "vitals", "resp_rate_bpm", "resp_status", "/min");
     show(parts.heart, heart, "heart_rate_bpm", "heart_status", "bpm");
-    show(parts.spo2, vitals, "spo2_pct", "spo2_status", uncalibrated ? "% uncal." : "%", 0, "spo2");
-    show(parts.temperature, vitals, "temperature_c", "temperature_status", "°C", 1, "temperature");
-    show(parts.posture, vitals, "posture", "posture_status", "", 0, "acc");
+    reading(parts.spo2, "spo2", "spo2_pct", uncalibrated ? "% uncal." : "%", 0, wears("spo2"));
+    reading(parts.temperature, "temperature", "temperature_c", "°C", 1, skin);
+    reading(parts.core, "core_temperature", "core_temperature_c", "°C", 1, core);
+    reading(parts.posture, "posture", "posture", "", 0, wears("acc"));
+    parts.core.hidden = !core;
+    setText(parts.temperature.firstElementChild, core ? "Skin" : "Temp");
+
+    const [rate, max] = [subject[heart]?.heart_rate_bpm, subject.max_heart_rate_bpm];
+    const known = max && Number.isFinite(rate) && !isStale(subject, heart);
+    setText(parts.effort, known ? `${Math.round((100 * rate) / max)}% of max` : "");
+    parts.effort.title = known ? `Maximum: ${Math.round(max)} bpm` : "";
     this.showHealth(subject);
     this.showFlags(subject);
   }
@@ -60,7 +78,7 @@ export class Tile {
       part.classList.toggle("bad", bad);
       part.title = title;
     };
-    const [word, poor] = isStale(subject, vitals) ? ["–", false] : quality(vitals);
+    const [word, poor] = isStale(subject, "vitals") ? ["–", false] : quality(vitals);
     const snr = Number.isFinite(vitals?.snr_db) ? `: SNR ${vitals.snr_db.toFixed(0)} dB` : "";
     set(this.parts.quality, word, poor, `Signal quality${snr}`);
 
@@ -71,7 +89,7 @@ export class Tile {
 
     const lossy = pack.link === "up" && pack.loss_pct >= LOSS_PCT;
     const unheard = pack.link === "up" && isStale(subject);
-    let link = lossy ? `${Math.round(pack.loss_pct)}% lost` : (LINKS[pack.link] ?? "–");
+    let link = lossy ? `${Math.round(pack.loss_pct)}% lost` : (lookUp(LINKS, pack.link) ?? "–");
     if (unheard) link = state.online ? "Silent" : "Unknown";
     set(this.parts.link, link, lossy || unheard || pack.link === "down", "Link to the pack");
 
@@ -81,13 +99,20 @@ export class Tile {
 
   showFlags(subject) {
     const { alert, silence: notice, doing: marked } = this.parts;
-    const open = episodes(subject, "alert").filter((each) => each.open);
-    const unseen = open.findLast(({ acknowledged }) => !acknowledged);
-    const more = open.length > 1 ? `(${open.length}) ` : "";
-    const text = unseen?.text ?? `Seen: ${open.at(-1)?.text}`;
-    [alert.hidden, marked.hidden] = [!open.length, open.length > 0];
-    setText(alert.lastElementChild, open.length ? more + text.replace(/ \(limit .*\)$/, "") : "");
-    this.node.classList.toggle("alerting", Boolean(unseen));
+    const open = episodes(subject, "alert")
+      .filter((each) => each.open)
+      .sort(byUrgency);
+    const [gravest] = open;
+    const text = gravest ? gravest.text.replace(/ \(limit .*\)$/, "") : "";
+    [alert.hidden, marked.hidden] = [!gravest, Boolean(gravest)];
+    setText(alert.querySelector("span"), gravest?.acknowledged ? `Seen: ${text}` : text);
+    setText(alert.querySelector("b"), open.length > 1 ? `+${open.length - 1}` : "");
+    alert.title = open.map((each) => each.text).join("\n");
+    this.node.dataset.severity = gravest?.severity ?? "";
+    this.node.classList.toggle(
+      "alerting",
+      open.some(({ acknowledged }) => !acknowledged),
+    );
 
     const stale = isStale(subject);
     notice.hidden = !stale;
@@ -128,6 +153,14 @@ export function markerMarks(subject) {
   return episodes(subject, "marker").map((m) => ({ ...m, end: m.open ? subject.now : m.end }));
 }
 
+export const hasValues = (subject, column) => trendOf(subject, column).y.some(Number.isFinite);
+
+function hasCore(subject) {
+  const { core_temperature_c: value, core_temperature_status: status } = subject.vitals ?? {};
+  const reported = Boolean(status) && !["no_signal", "error"].includes(status);
+  return Number.isFinite(value) || reported || hasValues(subject, "core_temperature_c");
+}
+
 function doing(subject) {
   const during = ({ start, end }) => end !== null && start <= subject.now && subject.now <= end;
   return markerMarks(subject).findLast(during)?.text ?? "";
@@ -140,11 +173,14 @@ function showValue(part, value, unit, digits, status, stale) {
   if (given)
     setText(number, Number.isFinite(value) ? value.toFixed(digits) : capital(plain(value)));
   else setText(number, withheld ? "" : "–");
-  if (withheld) setText(words, capital(reason(status)));
+  const beyond = withheld && lookUp(BEYOND, status);
+  const brief = !part.matches(".rate") && lookUp(BRIEFLY, status);
+  if (withheld) setText(words, beyond || brief || capital(reason(status)));
   else if (given) setText(words, unit);
   else setText(words, status === "starting" && part.matches(".rate") && !stale ? "measuring" : "");
   part.classList.toggle("withheld", withheld);
-  part.classList.toggle("old", stale && given);
+  part.classList.toggle("beyond", Boolean(beyond));
+  part.classList.toggle("old", stale && (given || Boolean(beyond)));
 }
 
 function quality(vitals) {

@@ -1,29 +1,13 @@
 import json
 
-import numpy as np
+import pytest
 
+from breathline.console import screen
+from breathline.console.event_log import EVENT_ROWS
 from breathline.console.feed import Feed, View
-from breathline.console.overview import EVENT_ROWS, TREND_ROWS, Overview
+from breathline.console.overview import TREND_ROWS, Overview
 from bus.control import to_json
-from bus.records import NS, Batch, Block, Channel
-
-START_NS = 1_800_000_000 * NS
-PPG = Channel("ppg", "ppg", 500.0, scale=2.0)
-ACC = Channel("acc_x", "acc", 25.0)
-
-
-def second(at_s, channels=(PPG, ACC)):
-    start_ns = START_NS + at_s * NS
-    blocks = tuple(Block.even(c, start_ns, np.full(int(c.rate_hz), at_s)) for c in channels)
-    return Batch(start_ns + NS, blocks)
-
-
-def vitals(at_s, rate=None):
-    return {"subject": "A", "time": START_NS + at_s * NS, "resp_rate_bpm": rate}
-
-
-def event(at_s, kind, key, state=""):
-    return {**vitals(at_s), "kind": kind, "text": key, "key": key, "state": state}
+from tests.support.viewers import event, second, vitals
 
 
 def turn(feed, held=False):
@@ -38,7 +22,7 @@ def test_a_browser_gets_each_thing_once_and_only_the_waveforms_it_shows():
     first = turn(feed)
     assert [row[1] for row in first["trend"]] == [12.0, None]
     assert "waves" not in first
-    assert turn(feed).keys() == {"name", "now", "battery_pct", "silent_s"}
+    assert turn(feed).keys() == {"name", "now", "battery_pct", "silent_s", "age_s"}
 
     feed.view = View(tiles=["A"])
     (wave,) = turn(feed)["waves"]
@@ -95,11 +79,84 @@ def test_history_that_comes_late_goes_before_the_newer_rows():
     assert shown["vitals"]["resp_rate_bpm"] == 15.0
 
 
+def is_stale(overview, held=False):
+    (row,) = overview.latest_vitals(held)
+    return row["stale"]
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    now_s = [0.0]
+    monkeypatch.setattr(screen, "monotonic", lambda: now_s[0])
+    return now_s
+
+
+def with_a_result(**options):
+    overview = Overview(**options)
+    overview.on_samples("A", second(3600))
+    overview.on_rows("A", "vitals", [vitals(3601, spo2_pct=97.0, spo2_status="ok")])
+    assert not is_stale(overview)
+    return overview
+
+
 def test_values_go_stale_when_time_moves_on_without_samples():
+    overview = with_a_result()
+    overview.on_samples("A", second(3610, channels=()))
+    assert is_stale(overview, held=True)
+
+
+def test_samples_from_a_clock_an_hour_behind_do_not_keep_a_result_fresh(clock):
+    overview = with_a_result()
+    for at_s in range(1, 8):
+        clock[0] = at_s
+        overview.on_samples("A", second(at_s))
+    assert is_stale(overview)
+    assert turn(Feed(overview))["silent_s"] == pytest.approx(7, abs=0.01)
+
+
+def test_a_result_keeps_its_age_when_the_gateway_goes_on_from_its_last_sample(clock):
+    overview = with_a_result()
+    clock[0] = 600
+    overview.on_samples("A", second(3601))
+    assert is_stale(overview)
+    assert (
+        overview.latest_vitals(False)[0]["age_s"] == turn(Feed(overview))["age_s"]["vitals"] == 600
+    )
+    overview.on_rows("A", "vitals", [vitals(3602, spo2_pct=70.0)])
+    assert not is_stale(overview)
+
+
+@pytest.mark.parametrize("worked_out_again", [False, True])
+def test_a_result_from_before_a_restart_is_of_unknown_age(worked_out_again):
     overview = Overview()
     overview.add_history("vitals", [vitals(0, 12.0)])
-    assert overview.latest_vitals(held=True)[0]["stale"]
-    overview.on_samples("A", second(0))
-    assert not overview.latest_vitals(held=True)[0]["stale"]
-    overview.on_samples("A", second(10, channels=()))
-    assert overview.latest_vitals(held=True)[0]["stale"]
+    assert is_stale(overview)
+    overview.on_samples("A", second(1))
+    if worked_out_again:
+        overview.on_rows("A", "vitals", [vitals(1, 12.0)])
+    assert is_stale(overview)
+    assert overview.latest_vitals(False)[0]["age_s"] is None
+    overview.on_rows("A", "vitals", [vitals(2, 12.0)])
+    assert not is_stale(overview)
+
+
+def test_the_results_of_a_worn_packs_backlog_are_stale():
+    overview = with_a_result()
+    for live, waiting, stale in [(True, 8, False), (True, 2400, True), (False, 2400, False)]:
+        overview.on_pack_status("A", {"live": live, "outbox_messages": waiting})
+        assert is_stale(overview) == stale
+
+
+def test_a_pause_in_a_replay_ages_nothing(clock):
+    overview = with_a_result(replay=True)
+    clock[0] = 600
+    assert not is_stale(overview, held=True)
+    overview.on_samples("A", second(3601))
+    assert not is_stale(overview)
+
+
+def test_the_latest_maximum_heart_rate_holds_in_whatever_order_it_comes():
+    overview = Overview()
+    overview.on_rows("A", "events", [event(9, "roster", "max_heart_rate", value=180.0)])
+    overview.add_history("events", [event(1, "roster", "max_heart_rate", value=200.0)])
+    assert turn(Feed(overview))["max_heart_rate_bpm"] == 180

@@ -1,4 +1,4 @@
-"""The page in real Chromium, against the real commands."""
+"""The page in real Chromium, against the real commands, and against a desk for rare states."""
 
 import json
 import os
@@ -10,11 +10,14 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from breathline.console import feed
+from bus.tables import TABLES
 from storage.archive.reader import Archive
 from tests.support.archives import make_archive
 from tests.support.browser import PHONE, Visit, chromium
 from tests.support.parts import BREATHLINE
 from tests.support.simulated import START_NS, simulated, simulated_recording
+from tests.support.viewers import ODD_VALUES, Desk, alert, event, second, staged, stored, vitals
 
 pytestmark = pytest.mark.timeout(400)
 
@@ -31,9 +34,12 @@ PACKS = {
     **dict.fromkeys(("S5", "S6", "S7", ODD_NAME), REST),
 }
 COUNT_TONES = """
-    window.tones = 0;
+    window.tones = [];
     const start = OscillatorNode.prototype.start;
-    OscillatorNode.prototype.start = function (at) { window.tones++; start.call(this, at); };
+    OscillatorNode.prototype.start = function (at) {
+        window.tones.push(this.frequency.value);
+        start.call(this, at);
+    };
 """
 # While `hurry` is set, each picture takes the page's clock two seconds on.
 HURRY = """
@@ -143,10 +149,10 @@ def test_a_training_day_with_a_restart(browser, expect, tmp_path):
         assert (rows["S2"]["resp_rate_bpm"], rows["S2"]["resp_status"]) == (None, "motion")
         assert rows["S4"]["stale"]
 
-        alert = page.locator("#alerts li", has_text="S3").filter(has_text="low").first
-        expect(alert).to_be_visible()
-        until(page, lambda: page.evaluate("window.tones") > 0)
-        alert.get_by_role("button").click()
+        low = page.locator("#alerts li", has_text="S3").filter(has_text="low").first
+        expect(low).to_be_visible()
+        until(page, lambda: page.evaluate("window.tones.length") > 0)
+        low.get_by_role("button").click()
         expect(tile(page, "S3")).to_contain_text("Seen: ")
 
         page.fill("#label", ODD_LABEL)
@@ -297,3 +303,100 @@ def test_sixteen_packs_a_token_a_phone_and_paced_breathing(browser, expect, tmp_
     assert (whole["subject"], whole["text"]) == ("S02", "paced breathing 6/min")
     assert (whole["value"], whole["duration_s"], stopped["value"]) == (6, 60, 9)
     assert 20 < stopped["duration_s"] < 30
+
+
+GRAVE_TONES = [988, 988, 988, 1319, 1319]
+
+
+def test_a_fall_then_out_of_range_both_acknowledged(browser, expect):
+    fall = event(
+        1, "alert", "fall-1", "raised", text="Fell and is down"
+    )  # as the release stored it
+    visit = Visit(browser)
+    page = visit.page
+    page.add_init_script(COUNT_TONES)
+
+    def tones_after(action):
+        page.evaluate("window.tones = []")
+        action()
+        until(page, lambda: page.evaluate("window.tones.length"))
+        return page.evaluate("window.tones")[:5]
+
+    with staged(Desk(events=[fall])) as (url, tell):
+        page.goto(url)
+        assert tones_after(lambda: page.click("#sound")) == GRAVE_TONES
+        page.keyboard.press("a")
+        expect(part(page, "A", "alert")).to_have_text("Seen: Fell and is down")
+
+        silent = alert(9, "pack_silent-9", "warning", "Pack silent")
+        assert tones_after(lambda: tell("on_rows", "A", "events", [silent])) == GRAVE_TONES
+        expect(page.locator("#alerts li span")).to_have_text(["Fell and is down", "Pack silent"])
+        page.keyboard.press("a")
+        expect(page.locator("#alerts li span")).to_have_text(["Fell and is down"])
+        page.reload()
+        expect(part(page, "A", "alert")).to_have_text("Seen: Fell and is down+1")
+        expect(page.locator("#more-alerts")).to_have_text("+1 open")
+        page.click("#more-alerts")
+        expect(page.locator("#log li")).to_contain_text(["Fell and is down", "Pack silent"])
+        a_minute = (
+            "const now = performance.now.bind(performance); performance.now = () => now() + 6e4"
+        )
+        until(page, lambda: page.evaluate("window.tones.length"))
+        assert tones_after(lambda: page.evaluate(a_minute)) == GRAVE_TONES
+
+        tell("on_rows", "A", "events", [event(20, "alert", "fall-1", "cleared")])
+        expect(part(page, "A", "alert")).to_have_text("Seen: Pack silent")
+        expect(page.locator("#alerts")).to_have_class("warning")
+        tell("on_rows", "A", "events", [event(21, "alert", "pack_silent-9", "cleared")])
+        expect(page.locator("#alerts")).to_be_hidden()
+        assert not visit.complaints
+        page.close()
+
+
+def test_a_tile_shows_effort_core_and_rates_beyond_range_and_outlasts_odd_values(
+    browser, expect, monkeypatch
+):
+    monkeypatch.setattr(feed, "STALE_S", 600)
+    monkeypatch.setattr(feed, "ROW_STALE_S", 600)
+    visit = Visit(browser)
+    page = visit.page
+    with staged(Desk(vitals=[vitals(0, spo2_pct=97.0)])) as (url, tell):
+        tell("on_recorder_status", stored("A"))
+        tell("on_samples", "A", second(0))
+        page.goto(f"{url}#subject=A")
+
+        def shown(name):
+            return page.locator(f"#subject-tile [data-part={name}]")
+
+        expect(shown("spo2")).to_have_class("old")
+        expect(shown("core")).to_be_hidden()
+        hot = {"heart_rate_bpm": 171.0, "temperature_c": 35.2, "core_temperature_c": 39.14}
+        tell("on_rows", "A", "events", [event(0, "roster", "max_heart_rate", value=190.0)])
+        tell("on_rows", "A", "vitals", [vitals(1, 64.0, resp_source="ecg+intervals", **hot)])
+        expect(shown("effort")).to_have_text("90% of max")
+        expect(shown("temperature")).to_have_text("Skin35.2°C")
+        expect(shown("core")).to_have_text("Core39.1°C")
+        expect(page.locator("#trends h3")).to_contain_text(["Breathing", "Heart", "Skin", "Core"])
+        expect(page.locator("#pack")).to_contain_text("Breathing fromECG, beat intervals")
+
+        beyond = vitals(2, resp_status="too_slow", heart_status="too_fast")
+        tell("on_rows", "A", "vitals", [beyond])
+        expect(page.locator(".beyond p")).to_have_text(
+            ["Too slow to measure", "Too fast to measure"]
+        )
+        expect(shown("effort")).to_have_text("")
+
+        monkeypatch.setattr("breathline.console.api.TURN_S", 0.03)
+        for n, odd in enumerate(ODD_VALUES, 3):
+            fields = ("link", "gateway", "battery_pct", "loss_pct", "profile", "detail", "rate_hz")
+            some = dict.fromkeys((*fields, "reconnects", "address"), odd)
+            tell("on_pack_status", "A", some | {"devices": [some, odd], "channels": {"x": some}})
+            tell("on_notes", "A", 30.0, {"resp_waveform": (4, odd), "resp_spectrum": (odd, odd)})
+            row = dict.fromkeys(TABLES["vitals"], odd) | vitals(n, n)
+            tell("on_rows", "A", "vitals", [row])
+            rows = [event(n, "marker", "k", text=odd), alert(n, f"k{n}", "notice") | {"text": odd}]
+            tell("on_rows", "A", "events", rows)
+            until(page, lambda n=n: shown("breathing").locator("b").text_content() == str(n))
+            page.evaluate("dispatchEvent(new Event('resize'))")  # draws the charts at once
+        assert (visit.complaints, visit.overflows()) == ([], False)
+        page.close()

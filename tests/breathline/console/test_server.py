@@ -11,37 +11,15 @@ from breathline.console import Console, api, server
 from bus.errors import BreathlineError, InputError
 from bus.records import NS, Batch, Block, Channel
 from tests.support.live import eventually
+from tests.support.viewers import Desk, alert, event
 
 TOKEN = "a token for this test ✓"
 ROW = {"subject": "A", "time": 1_800_000_000 * NS, "resp_rate_bpm": 14.5, "snr_db": float("nan")}
 
 
-class Desk:
-    """As much of a recorder as the server needs. The browser tests use the real one."""
-
-    site = "gym"
-
-    def __init__(self):
-        self.watchers, self.markers, self.failure = [], [], None
-        self.opened = asyncio.Event()
-
-    async def history(self, table, limit):
-        await self.opened.wait()
-        return [ROW] if table == "vitals" else []
-
-    async def mark(self, marker):
-        if self.failure:
-            raise self.failure
-        self.markers.append(marker)
-        return [{"subject": "A", "time": ROW["time"], "text": marker.text}]
-
-    def metrics(self):
-        return "breathline_up 1\n"
-
-
 @asynccontextmanager
 async def served(opened=True, **options):
-    desk = Desk()
+    desk = Desk(vitals=[ROW])
     if opened:
         desk.opened.set()
     async with Console(desk, port=0, **options) as console:
@@ -131,17 +109,45 @@ async def test_bad_requests_are_explained_and_change_nothing(caplog):
         ("markers", {"json": {"text": "x", "subject": "B"}}, 400, "no subject 'B'"),
         ("markers", {"json": {"text": "x" * 20_000}}, 413, "size"),
         ("alerts/acknowledge", {"json": {"subject": "A", "key": "k"}}, 404, "no alert"),
+        ("marker", {"json": {"text": "x"}}, 404, "no route /api/v1/marker"),
+        ("vitals", {"json": {}}, 405, "Use GET or HEAD"),
+        ("../../login", {"data": {"token": "x" * 20_000}}, 413, "16 KiB"),
         ("replay", {"json": {"paused": True}}, 409, "live recording"),
     ]
     async with served() as (desk, client, _):
         for route, options, status, words in cases:
             response = await client.post(f"/api/v1/{route}", **options)
-            assert (response.status, words in await response.text()) == (status, True), options
+            said = (await response.json())["error"]
+            assert (response.status, words in said) == (status, True), options
         assert not desk.markers
         assert await status_of(client, "POST", "/api/v1/markers", json={"label": "go"}) == 201
         desk.failure = BreathlineError("The disk is full.")
         assert await status_of(client, "POST", "/api/v1/markers", json={"text": "go"}) == 503
     assert not caplog.records
+
+
+async def test_a_plain_request_for_the_socket_and_a_failure_are_json_too(caplog):
+    async with served() as (desk, client, _):
+        response = await client.get("/ws")
+        assert (response.status, "WebSocket" in (await response.json())["error"]) == (400, True)
+        desk.failure = KeyError("unforeseen")
+        response = await client.post("/api/v1/markers", json={"text": "go"})
+        assert (response.status, "goes on" in (await response.json())["error"]) == (500, True)
+    assert [record.exc_info for record in caplog.records] == [None]
+
+
+async def test_the_status_lists_open_alerts_however_long_ago_they_were_raised():
+    markers = [event(n, "marker", f"m{n}") for n in range(2, 5000)]
+    async with served(opened=False) as (desk, client, _):
+        desk.past["events"] = [alert(1, "fall-1", "grave"), *markers, alert(5000, "b", "notice")]
+        desk.opened.set()
+        seen = {"subject": "A", "key": "fall-1"}
+        assert await status_of(client, "POST", "/api/v1/alerts/acknowledge", json=seen) == 204
+        alerts = (await (await client.get("/api/v1/status")).json())["alerts"]
+    assert [(a["key"], a["severity"], a["acknowledged"]) for a in alerts] == [
+        ("fall-1", "grave", True),
+        ("b", "notice", False),
+    ]
 
 
 async def test_a_marker_that_comes_while_the_archive_is_reopened_waits_for_it():
