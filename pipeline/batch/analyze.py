@@ -1,12 +1,16 @@
 """Recordings straight through the graph, with no broker and no archive."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from operator import itemgetter
+
+import numpy as np
 
 from bus.errors import InputError
 from bus.records import Row
 from nodes.align import Aligner
 from pipeline.graph import GraphPlan
+from storage.formats.channels.naming import flags_for_pulses
 from storage.recording import Recording
 
 _NOT_ANALYSED = ("other", "battery")
@@ -26,9 +30,15 @@ def check_usable(recording: Recording) -> None:
         f"'{label}' ({channel.rate_hz:g} Hz)"
         for label, channel in zip(labels[:12], recording.channels, strict=False)
     )
+    first = {
+        b.channel.name: b.values for batch in islice(recording.batches(), 1) for b in batch.blocks
+    }
+    channels = recording.channels
+    flags = flags_for_pulses(channels, lambda at: first.get(channels[at].name, np.empty(0)))
+    remedy = f"By their shapes, try {flags}" if flags else "Nor does any look like a pulse"
     raise InputError(
         f"{recording.subject} has no usable channel: none of {shown} is recognised as a pulse, "
-        f'ECG, breathing or movement signal. Say which is which: --channel "ppg={labels[0]}".'
+        f"ECG, breathing or movement signal. {remedy}. --channel says which column is which."
     )
 
 

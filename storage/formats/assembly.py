@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -14,7 +15,8 @@ from bus.errors import BreathlineError, InputError
 from bus.limits import MAX_CHANNELS, MAX_TIME_NS
 from bus.options import did_you_mean
 from bus.records import KINDS, NS, Batch, Block, Channel, Event, Floats, join_blocks
-from storage.formats.channels.naming import in_standard_units, name_channels
+from storage.formats.channels.naming import flags_for_pulses, name_channels
+from storage.formats.channels.units import in_standard_units
 from storage.formats.content import Content, Track
 from storage.formats.options import ReadOptions
 from storage.recording import BATCH_S, Recording
@@ -71,12 +73,18 @@ def assemble(
     @cache
     def first_values(number: int) -> Floats:
         track, at = places[number]
-        return next((chunk[0][1] for chunk in track.read([at])), np.empty(0))
+        parts = (chunk[0][1] for chunk in track.read([at]))
+        return next((part for part in islice(parts, 8) if np.isfinite(part).any()), np.empty(0))
 
     aliases = {name.casefold(): str(number) for name, number in content.aliases.items()}
     chosen = {name: aliases.get(word.casefold(), word) for name, word in options.channels.items()}
-    named = name_channels([track.columns[at] for track, at in places], chosen, subject, notes)
+    columns = [track.columns[at] for track, at in places]
+    named = name_channels(columns, first_values, chosen, subject, notes)
     every = in_standard_units(named, first_values, notes)
+    kinds = {channel.kind for channel in every}
+    pulseless = kinds != {"other"} and not kinds & {"ppg", "ecg"}  # yet it would be analysed
+    if pulseless and (flags := flags_for_pulses(every, first_values)):
+        notes.append(f"No column is labelled as PPG or ECG. By their shapes, try {flags}.")
     channels = _within_limit(chosen_channels(every, use), notes)
     rates = {channel.rate_hz for channel in every if channel.is_waveform}
     if options.rate_hz and rates and all(abs(r / options.rate_hz - 1) > 0.01 for r in rates):

@@ -50,6 +50,7 @@ class Content:
     notes: list[str] = field(default_factory=list)
     subject: str | None = None  # only where the file tells subjects apart
     device_ns: int | None = None  # its start by a clock that the device's other files share
+    clock_ns: int | None = None  # what an undated table's own clock read at its time 0
     aliases: dict[str, int] = field(default_factory=dict)  # other names for columns, by number
 
 

@@ -8,6 +8,8 @@ from storage.formats.options import is_channel_name
 _UNIT_IN_BRACKETS = re.compile(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]\s*$")
 _PULSE = r"ppg|pleth\w*|bvp|photopleth\w*|ppw|ppgir|ppgred"
 _ACC = r"acc|accel|acceleration|accelerometer|accl|acce|xyz|gsensor"
+_TEMP = r"temp|temperature?|temperatura|tmp"
+_CORE = r"core|rectal|o?esophageal|gastrointestinal|intestinal|gi|pill|capsule"
 _DERIVED = (
     r"status|quality|sqi|flags?|peaks?|onsets?|offsets?|troughs?|phase|confidence|error|valid|"
     r"contact|snr|gain|current|artifacts?|artefacts?|annotations?|labels?|ambient|amb|dark|"
@@ -16,25 +18,30 @@ _DERIVED = (
 
 # The first pattern found among a label's words decides.
 _ROLES = [
-    ("perfusion", r"perfusion|perf|^pi$"),
+    ("perfusion", r"perfusion|perf|^pi( \d)?$"),
     ("other", _DERIVED),
     ("other", r"(resp\w*|rsp|breath\w*) (rate|amplitude|rpm|bpm|brpm)|et ?co 2"),
     ("other", r"gyro\w*|gyr|mag\w*|eda|gsr|eeg|emg|eog|egg|cvp|pap|icp|nibp|nbp|hrv|st"),
-    ("heart_rate", r"hr|heart ?rate|pulse ?rate|bpm|^pr$|(ppg|ecg) rate"),
-    ("beat_interval", r"ibi|rri|ppi|(rr|r r|pp|nn|beat) intervals?|^(rr|r r) (ms|s)$"),
+    ("heart_rate", r"hr|heart ?rate|pulse ?rate|bpm|^pr( \d)?$|(ppg|ecg) rate"),
+    ("beat_interval", r"ibis?|rri|ppi|(rr|r r|pp|nn|\w*beat) ?interval\w*|^(rr|r r|nn) m?s(ec)?$"),
     ("spo2", r"sp ?o 2$"),
     ("ppg_red", rf"^(({_PULSE}|led|raw|adc) )*red( |$)|ppgred"),
     ("ppg_ir", rf"^(({_PULSE}|led|raw|adc) )*(ir|infra ?red)(?! temp)|ppgir"),
     ("ppg", rf"{_PULSE}|(pulse|sp ?o 2) ?wave\w*|blood volume pulse|^(led )?green"),
     ("spo2", r"s ?[pa] ?o 2|sp 02|o ?sat|o 2 sat\w*|oxygen\w*|saturation"),
-    ("ppg", r"pulse?"),
+    ("ppg", r"pulse?|cardiac(?! output)"),
     ("battery", r"batt\w*"),
     ("ecg", r"e[ck]g\w*|electrocardio\w*|^(lead |ml ?)?(i|ii|iii|a ?v ?[rlf]|v|v [1-6])$"),
     ("ecg", r"^(mcl|cm|cc|cs|ml|lead)( \d)?$"),
     ("acc", rf"({_ACC})[xyz]?|^a ?[xyz]$|^[xyz]( axis)? m?g$"),
     ("abp", r"abp|art|arterial|^i?bp$|blood pressure"),
     ("resp", r"resp\w*|rsp|breath\w*|co 2|capno\w*|thermistor|air ?flow|flow|nasal|rip|pzt"),
-    ("temperature", r"temp|temperature?|temperatura|skt|tmp|tskin|tcore"),
+    ("core_temperature", rf"({_CORE}) (body )?({_TEMP}|t)|({_TEMP}|t) ({_CORE})"),
+    (
+        "core_temperature",
+        rf"^(t({_CORE})|({_CORE})(body)?({_TEMP})?|cbt|trec?|tgi)( deg)?( [cf])?$",
+    ),
+    ("temperature", rf"{_TEMP}|skt|tskin|ntc"),
     ("resp", r"thor\w*|chest|abd\w*|impedance"),
 ]
 _PATTERNS = [(role, re.compile(rf"\b(?:{pattern})\b")) for role, pattern in _ROLES]

@@ -10,8 +10,9 @@ from bus.limits import MAX_RATE_HZ
 from bus.options import Options, did_you_mean
 from bus.records import KINDS
 
-_CHANNEL_NAME = re.compile(rf"acc_[xyz](_\d+)?|ppg_(red|ir)|(?!acc)({'|'.join(KINDS)})(_\d+)?")
-_CHANNEL_NAMES = [*(k for k in KINDS if k != "acc"), "ppg_red", "ppg_ir", "acc_x", "acc_y", "acc_z"]
+_NUMBERED = [*(k for k in KINDS if k != "acc"), "acc_x", "acc_y", "acc_z", "core_temperature"]
+_CHANNEL_NAME = re.compile(rf"ppg_(red|ir)|({'|'.join(_NUMBERED)})(_\d+)?")
+_CHANNEL_NAMES = [*_NUMBERED, "ppg_red", "ppg_ir"]
 
 
 class ReadOptions(Options):

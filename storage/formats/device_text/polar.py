@@ -68,10 +68,9 @@ def _read(path: Path, layout: Layout, head: list[str], options: ReadOptions) -> 
     words = [words_of(label) for label in layout.labels]
     wanted = [at for at, label in enumerate(layout.labels) if _role(label)]
     intervals = [at for at in wanted if _role(layout.labels[at]) == "beat_interval"]
-    if intervals:
-        wanted, blocker_at = intervals, words.index("blocker") if "blocker" in words else None
-        sheet.chunks = partial(_beats, sheet.chunks(), intervals[0], blocker_at)
-    contents = contents_of(sheet, options, only=wanted)
+    if intervals and "blocker" in words:
+        sheet.chunks = partial(_trusted, sheet.chunks(), intervals[0], words.index("blocker"))
+    contents = contents_of(sheet, options, only=intervals or wanted)
     for content in contents:
         content.tracks = [
             replace(t, columns=[_named(c) for c in t.columns]) for t in content.tracks
@@ -79,20 +78,15 @@ def _read(path: Path, layout: Layout, head: list[str], options: ReadOptions) -> 
     return contents
 
 
-def _beats(chunks: Iterator[Floats], interval_at: int, blocker_at: int | None) -> Iterator[Floats]:
-    """Beats come in bunches, whose times the app works out afresh and may overlap."""
-    last_ns = -np.inf
+def _trusted(chunks: Iterator[Floats], interval_at: int, blocker_at: int) -> Iterator[Floats]:
+    """The blocker is set where the sensor itself does not trust the interval."""
     for rows in chunks:
-        for row in rows[:, : interval_at + 1]:
-            if np.isfinite(row[0] + row[-1]):
-                row[0] = last_ns = max(row[0], last_ns + 0.5e6 * row[-1])
-        if blocker_at is not None:  # set where the sensor itself does not trust the interval
-            rows[rows[:, blocker_at] > 0, interval_at] = np.nan
+        rows[rows[:, blocker_at] > 0, interval_at] = np.nan
         yield rows
 
 
 def _named(column: Column) -> Column:
-    role = _role(column.label)
+    role = column.role or _role(column.label)
     sensor = {"dps": "gyro ", "G": "magnetometer "}.get(unit_in(column.label), "")
     rate_hz = 0 if role == "beat_interval" else column.rate_hz
     return replace(column, label=sensor + column.label, rate_hz=rate_hz, role=role)

@@ -12,7 +12,7 @@ from storage.formats.tabular.series import NoRateError, contents_of
 from storage.formats.tabular.sheet import Sheet
 from storage.formats.tabular.text_sheet import head_lines, text_sheet
 
-_LONGEST_ROW = 256  # a lone row with more cells than this is a signal on its side
+_LONGEST_ROW = 16  # a lone row with more cells than this is a signal on its side
 _RATE_IN_TITLE = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|abtastrate)\b(?:[ _]*[(\[]?hz[)\]]?)?[\s:=,;\"]*"
     r"(\d+(?:[.,]\d+)?)\s*(k?)",
@@ -22,7 +22,7 @@ _RATE_IN_TITLE = re.compile(
 
 def read(path: Path, options: ReadOptions) -> list[Content]:
     head = head_lines(path, options)
-    sheet, skip = _single_row(head), 0
+    sheet, skip = _single_row(head, path.stem), 0
     if sheet is None:
         layout = find_layout(head, options.decimal)
         sheet, skip = text_sheet(path, layout, head, options), layout.skip
@@ -36,7 +36,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
         raise
 
 
-def _single_row(head: list[str]) -> Sheet | None:
+def _single_row(head: list[str], name: str) -> Sheet | None:
     """MATLAB writes a row vector as one line."""
     lines = [line for line in head if not is_blank(line)]
     if len(lines) != 1:
@@ -44,4 +44,4 @@ def _single_row(head: list[str]) -> Sheet | None:
     separator = next((s for s in "\t;," if s in lines[0]), SPACES)
     if len(cells := trimmed(lines[0].strip("[] \n"), separator)) <= _LONGEST_ROW:
         return None
-    return Sheet([""], [""], lambda: iter([to_numbers(cells, "")[0][:, None]]), numbers=[0])
+    return Sheet([""], [""], lambda: iter([to_numbers(cells, "")[0][:, None]]), [0], name=name)

@@ -70,7 +70,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
                     rows[:, at] = convert(batch.column(at))
                 yield rows
 
-        sheet = Sheet(labels, [""] * len(labels), chunks)
+        sheet = Sheet(labels, [""] * len(labels), chunks, name=path.stem)
         if not file.metadata.num_rows:
             return []
         head = next(file.iter_batches(200, use_threads=False))

@@ -21,7 +21,7 @@ _PIECE_ROWS = 256  # averaged where times wander: more is smoother, fewer follow
 _SLOW_NS = 0.3 * NS  # rows further apart are readings, which keep their own times
 _MAX_STALL_NS = 2 * NS  # the longest delay in delivery that is expected to be made up
 _MAX_BACK_NS = 2 * NS  # further back is a reset clock or a second recording, not jitter
-_MAX_GAP_NS = 31 * 86_400 * NS  # longer is a wrong time; each window of a gap costs a row
+MAX_GAP_NS = 31 * 86_400 * NS  # longer is a wrong time; each window of a gap costs a row
 _APART_NS = 1000  # between rows that share a time
 
 
@@ -75,7 +75,7 @@ def _some_steps(spool: Spool) -> Floats:
     """Runs of steps from all along the table. Refuses steps that no recording has."""
     kept, share = [], max(200_000 // len(spool.spans()), 64)
     for first, steps in _steps(spool):
-        for at in np.flatnonzero((steps < -_MAX_BACK_NS) | (steps > _MAX_GAP_NS))[:1]:
+        for at in np.flatnonzero((steps < -_MAX_BACK_NS) | (steps > MAX_GAP_NS))[:1]:
             size_s = abs(steps[at]) / NS
             how = f"back by {size_s:g} s" if steps[at] < 0 else f"on by {size_s / 86_400:.0f} days"
             raise InputError(

@@ -9,20 +9,30 @@ import numpy as np
 from bus.errors import InputError
 from bus.records import NS, Event, Floats, sample_offsets_ns
 from storage.formats.content import Chunk, Column, Content, Track, marker
-from storage.formats.labels import words_of
-from storage.formats.options import ReadOptions
+from storage.formats.labels import role_of, words_of
+from storage.formats.options import ReadOptions, is_channel_name
+from storage.formats.tabular.beat_track import beat_track, running_sum
 from storage.formats.tabular.even_grid import EvenGrid, fit_grid
+from storage.formats.tabular.groups import grouped, word_in
+from storage.formats.tabular.interval_column import IntervalColumn, find_intervals, may_be_intervals
 from storage.formats.tabular.numbers import is_missing, to_number
+from storage.formats.tabular.order import in_order
+from storage.formats.tabular.packet_times import REACH_ROWS, PacketTimes
 from storage.formats.tabular.sheet import Sheet, purpose_of
-from storage.formats.tabular.spool import Shelf, Spool
-from storage.formats.tabular.time_column import TimeColumn, choose_time, own_times, time_places
+from storage.formats.tabular.spool import Spool
+from storage.formats.tabular.time_column import (
+    TimeColumn,
+    beat_time_column,
+    choose_time,
+    own_times,
+    time_of_beats,
+    time_places,
+)
 from storage.spreadsheet_text import original_text
 
 _HEAD_ROWS = 4096
 _OWN_RATE_HOLES = 0.05  # a column with more holes for each value has a rate of its own
 _POSSIBLE_HZ = (1e-4, 1e7)
-_OVERLOAD = 1e30  # instruments write 9.9e37 for a value out of range
-_MAX_SERIES = 20_000
 _MAX_MARKERS = 10_000
 
 
@@ -47,18 +57,15 @@ def contents_of(
     subject_at = sheet.text_column("subject")
     value_at = next((at for at in sheet.numbers if words_of(sheet.labels[at]) == "value"), None)
     channel_at = None if value_at is None else sheet.text_column("channel")
-    groups = _grouped(sheet, subject_at, channel_at)
+    groups = grouped(sheet, subject_at, channel_at)
     if not groups:
         return []
     head = max(groups.values(), key=len).rows(0, _HEAD_ROWS)
-    time = choose_time(sheet, head, options, rate_hz)
-    if time is None and not rate_hz:
-        raise NoRateError(
-            "it has neither a time column nor a rate. Give the samples per second: --rate HZ."
-        )
-    skipped = [] if only else [*time_places(sheet, head, options), time.at if time else None]
-    places = [at for at in sheet.numbers if at not in skipped and (not only or at in only)]
-    times = {} if only or time is None else own_times(sheet, head, options, places)
+    beats = None
+    if channel_at is None:
+        beats = find_intervals(sheet, head, only or sheet.numbers, options, rate_hz)
+    time, places = _time_and_signals(sheet, head, options, rate_hz, beats, only)
+    times = {} if only or beats or time is None else own_times(sheet, head, options, places)
     contents: dict[str, Content] = {}
     for (subject, channel), spool in groups.items():
         content = contents.setdefault(subject, Content([], notes=[*sheet.notes], subject=subject))
@@ -67,51 +74,55 @@ def contents_of(
             for at in places
         }
         if channel_at is not None and value_at is not None:
-            unit = _word(sheet, sheet.text_column("unit"), spool.rows(0, 1)[0])
+            unit = word_in(sheet, sheet.text_column("unit"), spool.rows(0, 1)[0])
             columns = {value_at: Column(channel, 0, unit)}
+            # Our own exports have the beats' true times already.
+            timed_anew = role_of(channel, unit) == "beat_interval" and not is_channel_name(channel)
+            beats = IntervalColumn(value_at, 1.0, each_row=False) if timed_anew else None
         for own in dict.fromkeys(times.get(at, time) for at in columns):
             together = {at: c for at, c in columns.items() if times.get(at, time) is own}
-            _Series(sheet, spool, together, own, rate_hz).add_to(content, start_ns)
+            _Series(sheet, spool, together, own, rate_hz, beats).add_to(content, start_ns)
         content.events = list(dict.fromkeys(content.events))
     if len(contents) == 1:
         return [replace(content, subject=None) for content in contents.values()]
     return list(contents.values())
 
 
-def _word(sheet: Sheet, at: int | None, row: Floats) -> str:
-    if at is None or np.isnan(row[at]):
-        return ""
-    return original_text(list(sheet.words[at].seen)[int(row[at])])
+def _time_and_signals(
+    sheet: Sheet,
+    head: Floats,
+    options: ReadOptions,
+    rate_hz: float | None,
+    beats: IntervalColumn | None,
+    only: Sequence[int],
+) -> tuple[TimeColumn | None, list[int]]:
+    """The table's time, if it has one, and the places of its signals."""
+    if beats and beats.note:
+        sheet.notes.append(beats.note)
+    if beats and beats.tick_s:
+        first = float(np.nanmin(head[:, beats.at]))
+        return beat_time_column(beats.at, first, beats.tick_s), [beats.at]
+    rest = replace(sheet, numbers=[at for at in sheet.numbers if not beats or at != beats.at])
+    if beats and beats.each_row:
+        time = time_of_beats(rest, head, options, beats.usual_s)
+        if options.rate_hz:
+            sheet.notes.append(f"--rate {options.rate_hz:g} is not used: intervals need none.")
+    else:
+        time = choose_time(rest, head, options, rate_hz)
+        if time is None and not rate_hz:
+            raise _no_rate(sheet, head)
+    skipped = [] if only else [*time_places(rest, head, options), time.at if time else None]
+    return time, [at for at in sheet.numbers if at not in skipped and (not only or at in only)]
 
 
-def _grouped(
-    sheet: Sheet, subject_at: int | None, channel_at: int | None
-) -> dict[tuple[str, str], Spool]:
-    shelf, spools = Shelf(), dict[float, Spool]()
-    subject = -1.0
-    names: dict[float, tuple[str, str]] = {}
-    for rows in sheet.chunks():
-        rows[np.abs(rows) > _OVERLOAD] = np.nan
-        keys = np.zeros(len(rows))
-        if subject_at is not None:  # a name given once holds for the rows below it
-            given = np.concatenate(([subject], rows[:, subject_at]))
-            keys = given[np.maximum.accumulate(np.isfinite(given) * np.arange(len(given)))][1:]
-            subject = keys[-1] if len(keys) else subject
-            rows[:, subject_at] = np.where(keys < 0, np.nan, keys)
-        if channel_at is not None:
-            keys = keys * 1e6 + rows[:, channel_at]
-        for key in dict.fromkeys(keys[np.flatnonzero(np.diff(keys, prepend=np.inf))].tolist()):
-            part = rows[keys == key]
-            if key not in spools and np.isfinite(part[:, sheet.numbers]).any() + (not spools) * len(
-                part
-            ):
-                spools[key] = Spool(len(sheet.labels), shelf)
-                names[key] = _word(sheet, subject_at, part[0]), _word(sheet, channel_at, part[0])
-            if key in spools:
-                spools[key].append(part)
-        if len(spools) > _MAX_SERIES:
-            raise InputError("it has too many subjects or channels. Split it into several files.")
-    return {names[key]: spool for key, spool in spools.items()}
+def _no_rate(sheet: Sheet, head: Floats) -> InputError:
+    lacks = "it has neither a time column nor a rate."
+    if len(sheet.numbers) == 1 and may_be_intervals(head[:, sheet.numbers[0]]):
+        return NoRateError(
+            f"{lacks} If its values are the intervals between heartbeats, say so: --channel "
+            f"beat_interval={sheet.numbers[0] + 1}. If they are samples, give --rate HZ."
+        )
+    return NoRateError(f"{lacks} Give the samples per second: --rate HZ.")
 
 
 class _Series:
@@ -124,19 +135,38 @@ class _Series:
         columns: dict[int, Column],
         time: TimeColumn | None,
         rate_hz: float | None,
+        beats: IntervalColumn | None,
     ) -> None:
         self._sheet, self._columns, self._time, self._rate_hz = sheet, columns, time, rate_hz
         self._markers = [at for at in sheet.words if purpose_of(sheet.labels[at]) == "marker"]
         self._untimed = 0
-        self._source = spool
+        self._source, self._beats = spool, beats
+
+    def _times(self) -> Iterator[tuple[Floats, Floats]]:
+        """The rows, and the time of each."""
+        source, time = self._source, self._time
+        if time is None and self._beats and self._beats.each_row:
+            sums = running_sum(_column(source, self._beats.at))
+            return ((rows, sums[first : first + len(rows)]) for first, rows in source.chunks())
+        if time is None:
+            return (
+                (rows, sample_offsets_ns(first, len(rows), self._rate_hz or 1).astype(np.float64))
+                for first, rows in source.chunks()
+            )
+        head = source.rows(0, _HEAD_ROWS)
+        valued = np.flatnonzero(np.isfinite(head[:, list(self._columns)]).any(axis=1))
+        if (packets := PacketTimes.of(time.of(head), valued)) is None:
+            return ((rows, time.of(rows)) for _, rows in source.chunks())
+
+        def filled(first: int, count: int) -> Floats:
+            around = source.rows(first - REACH_ROWS, first + count + REACH_ROWS)
+            return packets.filled(time.of(around))[min(first, REACH_ROWS) :][:count]
+
+        return ((rows, filled(first, len(rows))) for first, rows in source.chunks())
 
     def _timed(self) -> Iterator[Floats]:
         """Rows as their time, their signals and their markers."""
-        for first, rows in self._source.chunks():
-            if self._time:
-                times = self._time.of(rows)
-            else:
-                times = sample_offsets_ns(first, len(rows), self._rate_hz or 1).astype(np.float64)
+        for rows, times in self._times():
             table = np.column_stack((times, rows[:, [*self._columns, *self._markers]]))
             untimed = np.isnan(times)
             self._untimed += int(np.isfinite(table[untimed]).any(axis=1).sum())
@@ -149,6 +179,8 @@ class _Series:
             base_ns, content.dated = start_ns + lead_ns, True
         elif time and time.dated:
             base_ns, content.dated, content.zoned = time.base_ns, True, time.zoned
+        elif time:
+            content.clock_ns = time.base_ns + round(time.first * time.unit_ns)
         spool = self._source.derived(1 + len(self._columns) + len(self._markers), self._timed())
         if self._untimed:
             content.notes.append(f"Rows with no readable time ({self._untimed}) are left out.")
@@ -156,10 +188,16 @@ class _Series:
             content.notes += self._sheet.untimed_notes
         if not len(spool):
             return
-        spool = _without_repeats(_oldest_first(spool), content.notes)
+        spool = in_order(spool, content.notes)
         counts, holes, last_row = _presence(spool)
         columns = dict(enumerate(self._columns.values(), 1))
         present = [at for at in columns if counts[at]]
+        if self._beats and (at := [0, *self._columns].index(self._beats.at, 1)) in present:
+            if track := self._beat_track(spool, at, columns[at], base_ns, content.notes):
+                content.tracks.append(track)
+                present.remove(at)
+            else:
+                columns[at] = replace(columns[at], role="other")
         apart = [at for at in present if holes[at] > _OWN_RATE_HOLES * counts[at]]
         if together := [at for at in present if at not in apart]:
             rows = (rows[: max(last_row + 1 - first, 0)] for first, rows in spool.chunks())
@@ -170,6 +208,14 @@ class _Series:
             content.tracks += self._track(spool, parts, [columns[at]], base_ns)
         for number, at in enumerate(self._markers, 1 + len(columns)):
             content.events += _events(spool, number, list(self._sheet.words[at].seen), base_ns)
+
+    def _beat_track(
+        self, spool: Spool, at: int, column: Column, base_ns: int, notes: list[str]
+    ) -> Track | None:
+        stamps, values = _column(spool, 0), _column(spool, at)
+        if self._beats and self._beats.tick_s:
+            values, column = np.diff(stamps, prepend=np.nan) / 1e6, replace(column, unit="ms")
+        return beat_track(column, stamps, values, base_ns, notes)
 
     def _track(
         self, like: Spool, parts: Iterator[Floats], columns: list[Column], base_ns: int
@@ -184,6 +230,10 @@ class _Series:
         return [_track(spool, grid, columns, base_ns + round(origin[0]))]
 
 
+def _column(spool: Spool, at: int) -> Floats:
+    return np.concatenate([rows[:, at].copy() for _, rows in spool.chunks()])
+
+
 def _track(spool: Spool, grid: EvenGrid, columns: list[Column], start_ns: int) -> Track:
     def read(places: Sequence[int]) -> Iterator[Chunk]:
         for times, rows in grid.rising(spool):
@@ -191,36 +241,6 @@ def _track(spool: Spool, grid: EvenGrid, columns: list[Column], start_ns: int) -
 
     rated = [replace(column, rate_hz=grid.rate_hz) for column in columns]
     return Track(rated, start_ns, grid.length_ns, read)
-
-
-def _oldest_first(spool: Spool) -> Spool:
-    """Some programs write the newest row first."""
-    if spool.rows(0, 1)[0, 0] <= spool.rows(len(spool) - 1, len(spool))[0, 0]:
-        return spool
-    if any((np.diff(spool.rows(first, last + 1)[:, 0]) > 0).any() for first, last in spool.spans()):
-        return spool
-    return spool.derived(spool.width, (spool.rows(*span)[::-1] for span in spool.spans()[::-1]))
-
-
-def _without_repeats(spool: Spool, notes: list[str]) -> Spool:
-    """Rows that were written twice. If any rows differ at one time, times are only rounded."""
-
-    def repeats(first: int, last: int) -> tuple[Floats, Floats]:
-        rows = spool.rows(first - 1, last)
-        before = np.vstack((np.full(spool.width, np.inf), rows[:-1]))[int(first > 0) :]
-        return rows[int(first > 0) :], before
-
-    count = 0
-    for rows, before in (repeats(*span) for span in spool.spans()):
-        same = rows[:, 0] == before[:, 0]
-        if not np.array_equal(rows[same], before[same], equal_nan=True):
-            return spool
-        count += int(same.sum())
-    if not count:
-        return spool
-    notes.append(f"Rows that repeat the row before them ({count}) are left out.")
-    pairs = (repeats(*span) for span in spool.spans())
-    return spool.derived(spool.width, (rows[rows[:, 0] != before[:, 0]] for rows, before in pairs))
 
 
 def _presence(spool: Spool) -> tuple[Floats, Floats, int]:

@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from bus.records import Floats
 from storage.formats.labels import words_of
 
 _MAX_WORDS = 100_000  # different texts kept of one column
+_CHUNK_VALUES = 1 << 16
 
 # Columns that are read as text, whatever they hold.
 _PURPOSES = {
@@ -56,11 +57,24 @@ class Sheet:
     numbers: list[int] = field(default_factory=list)  # the places of columns of plain numbers
     clocks: dict[int, Clock] = field(default_factory=dict)  # by place: nanoseconds after the base
     words: dict[int, Words] = field(default_factory=dict)
+    name: str = ""  # the file's, which may say what a bare column is
     notes: list[str] = field(default_factory=list)
     untimed_notes: list[str] = field(default_factory=list)  # matter only with no time column
 
     def text_column(self, purpose: str) -> int | None:
         return next((at for at in self.words if purpose_of(self.labels[at]) == purpose), None)
+
+
+def sheet_of_arrays(columns: Sequence[Any], labels: Sequence[str], units: Sequence[str]) -> Sheet:
+    """Columns of numbers that are in memory already, and of one length."""
+
+    def chunks() -> Iterator[Floats]:
+        step = max(_CHUNK_VALUES // len(columns), 256)
+        for first in range(0, len(columns[0]), step):
+            rows = np.column_stack([np.asarray(c[first : first + step], float) for c in columns])
+            yield np.where(np.isinf(rows), np.nan, rows)
+
+    return Sheet(list(labels), list(units), chunks, list(range(len(columns))))
 
 
 def purpose_of(label: str) -> str | None:

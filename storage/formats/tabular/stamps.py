@@ -35,7 +35,7 @@ _UNIT_WORDS = {
 }
 _TIME_WORDS = re.compile(
     r"\b(time\w*|\w*time|\w*stamp|zeit\w*|temps|tiempo|tempo|tijd|tid|czas|elapsed|epoch|unix|utc|"
-    r"date|datum)\b|^(t|ts|x value)\b"
+    r"date|datum|ts|millis|micros|clock|ticks?)\b|^(t|x value)\b"
 )
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _DATE = (

@@ -76,9 +76,11 @@ class _TextTable:
         self._path, self._layout, self._encoding, self._keep = path, layout, options.encoding, keep
         self._odd: dict[int, tuple[int, str]] = {}  # by column: cells that are no number, and one
         self._blank_rows = {"skipped": 0, "taken as missing samples": 0}
-        self.sheet = sheet = Sheet(layout.labels, layout.units, self._chunks)
+        self.sheet = sheet = Sheet(layout.labels, layout.units, self._chunks, name=path.stem)
         lines = [line for line in filter(keep, head[layout.skip :]) if not is_comment(line)]
         rows = [trimmed(line, layout.separator) for line in lines[:: len(lines) // 200 + 1]]
+        if not all(column_types(rows, len(layout.labels))):  # such as a time for each packet
+            rows = [trimmed(line, layout.separator) for line in lines]
         self._stamps: dict[int, Stamps] = {}
         for at, kind in enumerate(column_types(rows, len(layout.labels))):
             label = layout.labels[at]

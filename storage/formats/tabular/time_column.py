@@ -11,6 +11,7 @@ from bus.records import NS, Floats
 from storage.formats.channels.naming import find_column
 from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions
+from storage.formats.tabular.packet_times import rows_to_a_time
 from storage.formats.tabular.sheet import Sheet
 from storage.formats.tabular.stamps import DAY_NS, UNITS_NS, is_time_label, unit_of_time
 
@@ -59,6 +60,11 @@ def time_places(sheet: Sheet, head: Floats, options: ReadOptions) -> list[int]:
         else:
             is_time = False
         places += [at] * is_time
+    if not options.rate_hz and all(_is_counter(sheet, at, head) for at in places):
+        unknown = (
+            at for at in sheet.numbers[1:] if at not in chosen and not role_of(sheet.labels[at])
+        )
+        places += [at for at in unknown if at not in places and _ticks(head[:, at])][:1]
     return sorted(places)
 
 
@@ -69,6 +75,14 @@ def _rises(values: Floats) -> bool:
         return False
     strides = np.diff(values[:: len(values) // 8 + 1])
     return bool(strides.min() >= 0 and np.median(strides) > 0)
+
+
+def _ticks(values: Floats) -> bool:
+    """Whether it rises as evenly as only a clock does, and is no mere count of the rows."""
+    strides = np.diff(values[:: len(values) // 8 + 1])
+    if len(values) < 100 or not _rises(values) or np.median(np.diff(values)) == 1:
+        return False
+    return bool(np.median(np.abs(strides - np.median(strides))) < 0.01 * np.median(strides))
 
 
 def _wanders(values: Floats) -> bool:
@@ -93,7 +107,10 @@ def choose_time(
     timed = head[np.isfinite(head[:, at])]
     column = None
     if _distinct(timed[:, at]) > 1 or len(timed) <= _ROWS_TO_A_TIME:
-        column = _of_clock(sheet, at) or _of_numbers(sheet, at, timed[:, at], options, rate_hz)
+        step = _typical_step(timed[:, at]) / _samples_to_a_time(sheet, head, at)
+        column = _of_clock(sheet, at) or _of_numbers(
+            sheet, at, timed[0, at], step, options, rate_hz
+        )
     if column is None or _is_coarse(column.of(timed)):
         if rate_hz and said is None:
             sheet.notes.append(f"Column {at + 1} cannot time the samples, so the rate does.")
@@ -104,6 +121,37 @@ def choose_time(
         )
     _add_date(sheet, column, timed[:1], overrule=said is not None)
     return column
+
+
+def time_of_beats(
+    sheet: Sheet, head: Floats, options: ReadOptions, usual_s: float
+) -> TimeColumn | None:
+    """For a table with a row for each heartbeat, `usual_s` apart. None if it has no times."""
+    said = options.time_column
+    if said is not None and said.lower() == "none":
+        return None
+    at = _found(sheet, head, options) if said is None else _named(sheet, head, said)
+    if at is None:
+        return None
+    timed = head[np.isfinite(head[:, at])]
+    first, step = float(timed[0, at]), _typical_step(timed[:, at])
+    unit = options.time_unit or unit_of_time(sheet.units[at]) or unit_of_time(sheet.labels[at])
+    counts = (np.diff(timed[:, at]) == 1).all() and first < _EPOCH_S[0]
+    if said is None and not unit and at not in sheet.clocks and counts:
+        return None
+    unit = unit or _unit_of_date(first, step)
+    unit = unit or min(_DECIMAL_UNITS, key=lambda u: abs(np.log(step * UNITS_NS[u] / NS / usual_s)))
+    column = _of_clock(sheet, at) or _in_unit(at, first, unit)
+    if _is_coarse(column.of(timed)) or (len(timed) > 3 and _distinct(timed[:, at]) == 1):
+        sheet.notes.append(f"Column {at + 1} cannot time the beats, so the intervals do.")
+        return None
+    _add_date(sheet, column, timed[:1], overrule=said is not None)
+    return column
+
+
+def beat_time_column(at: int, first: float, tick_s: float) -> TimeColumn:
+    unit = next((unit for unit, ns in UNITS_NS.items() if ns == round(tick_s * NS)), None)
+    return _in_unit(at, first, unit) if unit else TimeColumn(at, tick_s * NS, first)
 
 
 def own_times(
@@ -150,6 +198,12 @@ def _named(sheet: Sheet, head: Floats, word: str) -> int:
     return at
 
 
+def _samples_to_a_time(sheet: Sheet, head: Floats, at: int) -> float:
+    """More than one where only one row of each packet has a time."""
+    each = [rows_to_a_time(head[:, other]) for other in sheet.numbers if other != at]
+    return max(rows_to_a_time(head[:, at]) / min(each, default=np.inf), 1.0)
+
+
 def _is_coarse(times_ns: Floats) -> bool:
     steps = np.diff(np.unique(times_ns))
     return 0 < len(steps) < len(times_ns) / _ROWS_TO_A_TIME and steps.min() > _COARSEST_NS
@@ -188,10 +242,10 @@ def _of_clock(sheet: Sheet, at: int) -> TimeColumn | None:
 
 
 def _of_numbers(
-    sheet: Sheet, at: int, values: Floats, options: ReadOptions, rate_hz: float | None
+    sheet: Sheet, at: int, first: float, step: float, options: ReadOptions, rate_hz: float | None
 ) -> TimeColumn | None:
     """None for a column that only looked like time, and does not agree with the rate."""
-    first, step, label = float(values[0]), _typical_step(values), sheet.labels[at]
+    label = sheet.labels[at]
     unit = options.time_unit or unit_of_time(sheet.units[at]) or unit_of_time(label)
     unit = unit or _unit_of_date(first, step)
     if unit is None and rate_hz:
@@ -211,6 +265,10 @@ def _of_numbers(
                 f"The time is taken from {name}, in {unit}. If that is wrong, give --time-unit or "
                 "--time-column."
             )
+    return _in_unit(at, float(first), unit)
+
+
+def _in_unit(at: int, first: float, unit: str) -> TimeColumn:
     if unit == "days" and _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1]:
         base_ns = round((first - _SPREADSHEET_1970) * 86_400e3) * 10**6
         return TimeColumn(at, DAY_NS, first, base_ns, dated=True)
