@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 _T = TypeVar("_T")
 
@@ -35,3 +35,20 @@ async def in_thread(work: Callable[..., _T], *arguments: Any) -> _T:
         running.exception()
         raise
     return running.result()
+
+
+class Later(Generic[_T]):
+    """A value that some tasks wait for, and that one of them makes."""
+
+    def __init__(self) -> None:
+        self.value: _T | None = None
+        self._made = asyncio.Event()
+
+    def set(self, value: _T) -> None:
+        self.value = value
+        self._made.set()
+
+    async def get(self) -> _T:
+        await self._made.wait()
+        assert self.value is not None
+        return self.value

@@ -5,11 +5,13 @@ import logging
 import socket
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from bus.address import Address
 from bus.control import to_json
 from bus.errors import BreathlineError, InputError
+from bus.status import GatewayStatus, json_form
 from bus.tasks import background
 from bus.topics import Topics
 from gateway.clocks import host_clock
@@ -116,26 +118,20 @@ class Gateway:
         sender, now_ns = self.sender, host_clock.now_ns()
         for player in self.players:
             if player.pack is not None and not player.lane.refused:
-                status = {
-                    "subject": player.plan.subject,
-                    "time": now_ns,
-                    "gateway": self.name,
-                    "live": player.plan.live,
-                    "outbox_messages": player.lane.waiting,
-                    **player.pack.status(),
-                }
+                status = replace(
+                    player.pack.status(),
+                    subject=player.plan.subject,
+                    time=now_ns,
+                    gateway=self.name,
+                    live=player.plan.live,
+                    outbox_messages=player.lane.waiting,
+                )
                 topic = sender.topics.of(player.plan.subject, "status")
-                sender.client.publish(topic, to_json(status), retain=True)
-        own = {
-            "gateway": self.name,
-            "online": online,
-            "time": now_ns,
-            "packs": len(self.players),
-            "outbox_messages": self.waiting,
-            "warnings": [sender.disk_problem] if sender.disk_problem else [],
-        }
+                sender.client.publish(topic, to_json(json_form(status)), retain=True)
+        warnings = (sender.disk_problem,) if sender.disk_problem else ()
+        own = GatewayStatus(self.name, online, now_ns, len(self.players), self.waiting, warnings)
         topic = sender.topics.status_of("gateway", self.name)
-        sender.client.publish(topic, to_json(own), retain=True)
+        sender.client.publish(topic, to_json(json_form(own)), retain=True)
 
     def close(self) -> None:
         self._outbox.close()

@@ -29,7 +29,7 @@ from gateway.packs.player import Schedule
 from gateway.service import Gateway, message_interval_s
 from gateway.worn.hardware import Hardware
 from pipeline.recorder.awake import keep_awake
-from pipeline.recorder.registry import LocalRecorder, announced
+from pipeline.recorder.clients.registry import LocalRecorder, announced
 from pipeline.settings.file import TOKEN_VARIABLE, GraphSettings, Settings
 from pipeline.settings.packs import has_hardware, outbox_of, plan_pack, plan_replay
 from storage.recording import Recording
@@ -182,7 +182,7 @@ def _left_over(gateway: Gateway) -> str:
 async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> None:
     from breathline.cli.output.subject_table import SubjectTable
     from pipeline.recorder.archive_choice import choose_archive
-    from pipeline.recorder.intake import Share
+    from pipeline.recorder.intake.links import Share
     from pipeline.recorder.service import Recorder
 
     settings, share = session.settings, Share.parse(session.share)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, count
-from typing import Any
 
 from bus.records import NS, Batch, Block, Channel, Event
+from bus.status import ChannelStatus, PackStatus
 from gateway.packs.gaps import GapFinder
 from gateway.packs.source import Source
 
@@ -109,7 +109,8 @@ class Pack:
             self._renamed[number, channel] = replace(channel, name=name)
         return Block(self._renamed[number, channel], block.time_ns, block.values)
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> PackStatus:
+        """Its gateway adds whose it is, and what waits in the outbox."""
         devices = [source.status for source in self.sources]
         tallies = {n: tally for finder in self._finders for n, tally in finder.tallies.items()}
         lost = sum(tally.lost for tally in tallies.values())
@@ -117,14 +118,11 @@ class Pack:
         batteries = [device.battery_pct for device in devices if device.battery_pct is not None]
         age_s = None if self._sampled_at is None else round(time.monotonic() - self._sampled_at, 2)
         link = min((device.link for device in devices), key=_LINK_ORDER.index)
-        return {
-            "link": "ended" if self.state.ended else link,
-            "battery_pct": min(batteries, default=None),
-            "loss_pct": round(100 * lost / expected, 3) if expected else 0.0,
-            "data_age_s": age_s,
-            "devices": [vars(device) for device in devices],
-            "channels": {
-                name: {"rate_hz": tally.rate_hz, "measured_rate_hz": tally.measured_rate_hz}
-                for name, tally in tallies.items()
-            },
-        }
+        return PackStatus(
+            link="ended" if self.state.ended else link,
+            battery_pct=min(batteries, default=None),
+            loss_pct=round(100 * lost / expected, 3) if expected else 0.0,
+            data_age_s=age_s,
+            devices=tuple(devices),
+            channels={n: ChannelStatus(t.rate_hz, t.measured_rate_hz) for n, t in tallies.items()},
+        )

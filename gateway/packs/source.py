@@ -1,30 +1,11 @@
 """What a pack needs from each of its devices, be it worn, simulated or recorded."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Literal
 
 from bus.records import Batch
+from bus.status import DeviceStatus
 
-Link = Literal["connecting", "up", "down", "ended"]
-
-
-@dataclass
-class DeviceStatus:
-    """Goes out on the pack's status topic. The pack adds loss, measured rates and age of data."""
-
-    profile: str
-    address: str = ""
-    link: Link = "connecting"
-    detail: str = ""  # for the operator: the step that failed and what to try
-    battery_pct: float | None = None
-    firmware: str = ""
-    adapter: str = ""
-    reconnects: int = 0
-    bad_packets: int = 0
-    dropped_samples: int = 0  # for want of room in the source's bounded buffer
-    clock_drift_ppm: float | None = None
-    clock_uncertainty_ms: float | None = None
+__all__ = ["DeviceStatus", "Source"]
 
 
 class Source(ABC):

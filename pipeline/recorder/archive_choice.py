@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bus.errors import InputError
 from bus.names import escape
-from pipeline.recorder.intake import Share
+from pipeline.recorder.intake.links import Share
 from storage.archive.ledger import is_locked
 from storage.archive.manifest import JOURNAL
 from storage.archive.writer import check_target

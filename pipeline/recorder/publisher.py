@@ -1,24 +1,23 @@
-"""What the recorder tells the outside: results and status, on MQTT and to watchers."""
+"""What the recorder tells the outside: acks, results and status, on MQTT and to watchers."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from bus.client import BusClient
-from bus.control import to_json
+from bus.control import Ack, to_json
 from bus.records import Batch, Row
+from bus.status import RecorderStatus, json_form
 from bus.topics import Topics
+from pipeline.recorder.subject_graphs import Outcome
 from pipeline.recorder.watch import Watcher
 
 log = logging.getLogger("breathline.recorder")
 
 
 class Publisher:
-    def __init__(self, topics: Topics, watchers: list[Watcher]) -> None:
-        self.client: BusClient | None = None
-        self.packs: dict[str, dict[str, Any]] = {}  # the gateways' latest word, by subject
-        self.gateway_warnings: dict[str, list[str]] = {}
-        self._topics, self._watchers = topics, watchers
+    def __init__(self, client: BusClient, topics: Topics, watchers: list[Watcher]) -> None:
+        self.client, self.topics, self._watchers = client, topics, watchers
         self._failed: set[int] = set()
 
     def tell(self, call: Callable[[Watcher], None]) -> None:
@@ -31,34 +30,31 @@ class Publisher:
                     log.warning("A viewer failed; the recording goes on: %r", error)
                     log.debug("The failure in full", exc_info=True)
 
+    def acks(self, acks: Iterable[tuple[str, Ack]]) -> None:
+        for subject, ack in acks:
+            self.client.publish(self.topics.of(subject, "ack"), ack.packed())
+
+    def marked(self, reply: Mapping[str, Any]) -> None:
+        self.client.publish(self.topics.marked, to_json(reply))
+
     def samples(self, subject: str, batch: Batch) -> None:
         self.tell(lambda watcher: watcher.on_samples(subject, batch))
 
-    def recorder_status(self, status: dict[str, Any]) -> None:
-        if self.client is not None:
-            topic = self._topics.status_of("recorder", status["recorder"])
-            self.client.publish(topic, to_json(status), retain=True)
-        self.tell(lambda watcher: watcher.on_recorder_status(status))
+    def recorder_status(self, status: RecorderStatus) -> None:
+        form = json_form(status)
+        topic = self.topics.status_of("recorder", status.recorder)
+        self.client.publish(topic, to_json(form), retain=True)
+        self.tell(lambda watcher: watcher.on_recorder_status(form))
+
+    def outcome(self, outcome: Outcome) -> None:
+        if notes := outcome.notes:
+            self.tell(lambda watcher: watcher.on_notes(outcome.subject, *notes))
+        for table, rows in outcome.rows.items():
+            self.rows(outcome.subject, table, rows)
 
     def rows(self, subject: str, table: str, rows: Sequence[Row]) -> None:
-        if self.client is not None and subject and table in ("vitals", "events"):
+        if subject and table in ("vitals", "events"):
             for row in rows:
                 leaf = "alerts" if table == "events" and row.get("kind") == "alert" else table
-                self.client.publish(self._topics.of(subject, leaf), to_json(row), keep=True)
+                self.client.publish(self.topics.of(subject, leaf), to_json(row), keep=True)
         self.tell(lambda watcher: watcher.on_rows(subject, table, rows))
-
-    def pack_status(self, subject: str, status: dict[str, Any]) -> None:
-        self.packs[subject] = status
-        self.tell(lambda watcher: watcher.on_pack_status(subject, status))
-
-    def gateway_status(self, gateway: str, status: dict[str, Any]) -> None:
-        """On a gateway's last will, its packs' retained status is corrected."""
-        own = {s: pack for s, pack in self.packs.items() if pack.get("gateway") == gateway}
-        warnings = status.get("warnings")
-        if own and isinstance(warnings, list):
-            self.gateway_warnings[gateway] = [f"Gateway {gateway}: {w}" for w in warnings[:3]]
-        if status.get("online") is False:
-            for subject, pack in own.items():
-                if pack.get("link") not in ("ended", "down") and self.client is not None:
-                    message = to_json({**pack, "link": "down", "devices": []})
-                    self.client.publish(self._topics.of(subject, "status"), message, retain=True)

@@ -39,7 +39,8 @@ def command(
     import asyncio
 
     from bus.markers import Marker
-    from pipeline.recorder.mark_client import find_site, send_marker
+    from pipeline.recorder.clients.marks import send_marker
+    from pipeline.recorder.clients.registry import find_site
     from pipeline.settings.file import load_settings
 
     if start + end + (duration is not None) > 1:

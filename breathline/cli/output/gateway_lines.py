@@ -26,6 +26,6 @@ async def show_gateway(gateway: Gateway) -> None:
                     told[subject, number] = now
                     log.info("%s %s: %s. %s", subject, status.profile, *now)
         if second % _SUMMARY_EVERY_S == 5:
-            links = Counter(pack.status()["link"] for pack in packs.values())
+            links = Counter(pack.status().link for pack in packs.values())
             summary = ", ".join(f"{number} {link}" for link, number in links.items()) or "none"
             log.info("Packs: %s. Unconfirmed messages: %d.", summary, gateway.waiting)

@@ -41,7 +41,7 @@ async def test_a_dropout_of_all_channels_is_one_gap_even_across_a_restart():
     assert (gap.time_ns, gap.duration_s, gap.text) == (5 * NS, 4, "missing in the recording")
     assert whole.samples == sum(np.isfinite(values).sum() for values in arrays.values())
     assert (whole.until_ns, pack.finished) == (20 * NS, True)
-    assert pack.status()["channels"]["ppg"]["measured_rate_hz"] == 100
+    assert pack.status().channels["ppg"].measured_rate_hz == 100
 
 
 async def test_one_lost_sample_and_a_silent_end_are_gaps():

@@ -33,10 +33,10 @@ from gateway.service import Gateway
 from gateway.simulator import SimulatedSource
 from nodes.core import WindowCore
 from pipeline.graph import GraphPlan
-from pipeline.recorder import marking
 from pipeline.recorder.archive_choice import choose_archive
 from pipeline.recorder.awake import keep_awake
-from pipeline.recorder.intake import Intake, Share
+from pipeline.recorder.events import silences
+from pipeline.recorder.intake.links import Intake, Share
 from pipeline.recorder.service import Recorder
 from pipeline.recorder.subject_graphs import WARM_UP_S, SubjectGraphs
 from pipeline.recorder.watch import Watcher
@@ -155,9 +155,9 @@ async def test_a_silent_gateway_raises_one_alert_that_clears(tmp_path, monkeypat
         with gateway_for(tmp_path, client, ["S"], speed=5, duration_s=None) as gateway:
             async with background(gateway.run()):
                 await until(lambda: on(heard, "S/events"))
-        monkeypatch.setattr(marking, "_SILENT_S", 0.3)
+        monkeypatch.setattr(silences, "_SILENT_S", 0.3)
         await until(lambda: on(heard, "S/alerts"))
-        monkeypatch.setattr(marking, "_SILENT_S", 1.0)
+        monkeypatch.setattr(silences, "_SILENT_S", 1.0)
         with gateway_for(tmp_path, client, ["S"], duration_s=600) as gateway:
             await gateway.run()
         await until(lambda: len(on(heard, "S/alerts")) >= 2)
@@ -226,8 +226,8 @@ def test_sparse_samples_give_their_rows_a_few_at_a_time():
 
 def test_a_recorder_that_was_not_listening_blames_no_gateway():
     link = {"gateway": "g", "outbox": "o", "stream": "", "seq": 1, "live": True}
-    watch = marking.Marking(Intake("a", {"S": link}, {}, 0), Share(), [], [])
-    raised_s = [now_s for now_s in (1, *range(60, 90)) if watch.silences(now_s)]
+    watch = silences.Silences(Intake("a", {"S": link}, {}, 0), [])
+    raised_s = [now_s for now_s in (1, *range(60, 90)) if watch.check(now_s)]
     assert raised_s == [76]
 
 

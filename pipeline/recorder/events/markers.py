@@ -1,7 +1,7 @@
-"""The recorder's own events: markers, acknowledgements, and the alert for a silent gateway."""
+"""Markers and acknowledgements, each stored once."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from bus.control import ns_of
 from bus.errors import InputError
@@ -9,13 +9,9 @@ from bus.limits import MAX_JSON_BYTES, MAX_TIME_NS
 from bus.markers import Marker
 from bus.names import check_name
 from bus.records import NS, Event, Row
-from gateway.clocks import host_clock
-from pipeline.recorder.intake import Intake, Share
+from pipeline.recorder.intake.links import Intake, Share
 from storage.archive.schema import row_event
 
-_SILENT_S = 15.0  # without a word from a pack's gateway
-_AWAY_S = 3.0
-_SILENT_KEY = "gateway_silent"
 _MAX_REMEMBERED = 200_000
 
 
@@ -40,20 +36,13 @@ class Marking:
     """Places events in each subject's own time, and knows which it has placed before."""
 
     def __init__(
-        self, intake: Intake, share: Share, expected: list[str], stored: Iterable[Row]
+        self, intake: Intake, share: Share, expected: Sequence[str], stored: Iterable[Row]
     ) -> None:
         self._intake, self._share, self._expected = intake, share, expected
-        self._checked_s = self._listening_s = intake.began_s
         self._seen: dict[tuple[str, str, str, str], None] = {}
-        self._silent: dict[str, str] = {}  # the open alert's key, by subject
         self._spans: dict[tuple[str, str], str] = {}  # the latest start's key, by subject and label
         for row in stored:
-            subject, key = row["subject"], row["key"] or ""
-            self._is_new(subject, row_event(row))
-            if key.startswith(_SILENT_KEY) and row["state"] == "raised":
-                self._silent[subject] = key
-            elif key.startswith(_SILENT_KEY) and row["state"] == "cleared":
-                self._silent.pop(subject, None)
+            self._is_new(row["subject"], row_event(row))
 
     def _is_new(self, subject: str, event: Event) -> bool:
         identity = subject, event.kind, event.key, event.state
@@ -68,17 +57,11 @@ class Marking:
             del self._spans[next(iter(self._spans))]
         return True
 
-    def _now_ns(self, subject: str) -> int:
-        """A worn pack is at the present even while its samples are held up. A played one is
-        where its samples have come to."""
-        link = self._intake.links.get(subject)
-        return link.until_ns if link and not link.live and link.until_ns else host_clock.now_ns()
-
     def marker(self, marker: Marker) -> list[tuple[str, Event]]:
         """A marker is kept even if its subject has not appeared yet. One for everyone that comes
         before anyone goes to the subjects in the settings, or else to the subject ""."""
         if marker.subject is None:
-            subjects = list(self._intake.links) or self._expected or [""]
+            subjects = list(self._intake.links) or list(self._expected) or [""]
         else:
             try:
                 check_name(marker.subject)
@@ -89,7 +72,7 @@ class Marking:
             raise InputError("A marker was refused: its time is outside the years 1970 to 2199.")
         events = []
         for subject in filter(self._share.takes, subjects):
-            at_ns = ns_of(marker.time) if marker.time else self._now_ns(subject)
+            at_ns = ns_of(marker.time) if marker.time else self._intake.now_ns(subject)
             at_ns = max(0, at_ns - round(marker.ago_s * NS))
             key = marker.id
             if marker.state == "end" and (subject, "marker", key, "start") not in self._seen:
@@ -102,28 +85,11 @@ class Marking:
         if subject not in self._intake.links:
             return []
         return [
-            (subject, Event(self._now_ns(subject), "alert", "Acknowledged", key, "acknowledged"))
+            (
+                subject,
+                Event(self._intake.now_ns(subject), "alert", "Acknowledged", key, "acknowledged"),
+            )
         ]
 
     def new(self, events: list[tuple[str, Event]]) -> list[tuple[str, Event]]:
         return [(subject, event) for subject, event in events if self._is_new(subject, event)]
-
-    def silences(self, now_s: float) -> list[tuple[str, Event]]:
-        """The graph sees a silent pack, but without its gateway no frames come at all."""
-        if now_s - self._checked_s > _AWAY_S:  # this process was not listening
-            self._listening_s = now_s
-        self._checked_s, events = now_s, []
-        for subject, link in self._intake.links.items():
-            heard_s = self._intake.tallies[subject].heard_s
-            if subject in self._silent:
-                if heard_s <= self._intake.began_s or now_s - heard_s > _SILENT_S:
-                    continue
-                key = self._silent.pop(subject)
-                text, state = f"Gateway {link.gateway} is back", "cleared"
-            elif link.ended or now_s - max(heard_s, self._listening_s) <= _SILENT_S:
-                continue
-            else:
-                key = self._silent[subject] = f"{_SILENT_KEY}-{host_clock.now_ns() // NS}"
-                text, state = f"Pack silent: no word from gateway {link.gateway}", "raised"
-            events.append((subject, Event(self._now_ns(subject), "alert", text, key, state)))
-        return events

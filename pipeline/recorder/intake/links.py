@@ -10,8 +10,10 @@ from typing import Any, NamedTuple, Self
 from bus import limits, payload
 from bus.control import Ack, Hello
 from bus.errors import InputError, NewerFormatError
-from bus.records import NS, Batch, Event
+from bus.records import NS, Batch, Event, Row
+from gateway.clocks import host_clock
 from storage.archive.manifest import StoredSubject
+from storage.archive.schema import event_row
 from storage.archive.writer import SOLE_WRITER
 
 log = logging.getLogger("breathline.recorder")
@@ -109,6 +111,20 @@ class Intake:
     def durable_s(self, subject: str) -> float:
         origin_ns = self.tallies[subject].origin_ns
         return 0.0 if origin_ns is None else max(0, self.links[subject].until_ns - origin_ns) / NS
+
+    def now_ns(self, subject: str) -> int:
+        """A worn pack is at the present even while its samples are held up. A played one is
+        where its samples have come to."""
+        link = self.links.get(subject)
+        return link.until_ns if link and not link.live and link.until_ns else host_clock.now_ns()
+
+    def has_reached(self, duration_s: float) -> bool:
+        reached = (link.ended or self.durable_s(s) >= duration_s for s, link in self.links.items())
+        return bool(self.links) and all(reached)
+
+    def row(self, subject: str, event: Event) -> Row:
+        tally = self.tallies.get(subject)
+        return event_row(subject, event, tally.origin_ns if tally else None)
 
     def recent_complaints(self, now_s: float) -> dict[str, float]:
         return {text: at for text, at in self._complaints.items() if now_s - at < _SAME_COMPLAINT_S}

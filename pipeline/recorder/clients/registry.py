@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
+from bus.address import Address, BrokerSettings
+from bus.errors import InputError
+from pipeline.settings.file import Settings, load_settings
 from pipeline.settings.packs import state_folder
 
 
@@ -44,3 +47,29 @@ def local_recorders() -> list[LocalRecorder]:
             except Timeout:
                 found.append(LocalRecorder(**json.loads(note.read_text(encoding="utf-8"))))
     return sorted(set(found), key=str)
+
+
+def find_site(settings: Settings | None, url: str | None, site: str | None) -> tuple[str, Address]:
+    """The site and broker: as given, or else those of the one recorder on this machine."""
+    site = site or (settings.site if settings else None)
+    broker = settings.broker if settings else BrokerSettings()
+    url = url or (None if broker.embedded else broker.url)
+    if not (url and site):
+        here = [r for r in local_recorders() if site in (None, r.site) and url in (None, r.url)]
+        if settings and len(here) > 1:
+            here = [r for r in here if r.settings == str(settings.path)] or here
+        if len({(running.site, running.url) for running in here}) > 1:
+            listed = ", ".join(f"--site {r.site} --broker {r.url}" for r in here)
+            raise InputError(f"Several recorders are running. Choose one: {listed}.")
+        if here:
+            site, url = here[0].site, here[0].url
+            if not settings and here[0].settings:
+                broker = load_settings(here[0].settings).broker
+        elif not site:
+            raise InputError(
+                "No recorder is running on this machine. Start one, or give its settings file, "
+                "or --broker and --site."
+            )
+    if url:
+        broker = broker.with_url(url)
+    return site, broker.address()

@@ -1,0 +1,1 @@
+"""Finding a running recorder from another process, and asking something of it."""

@@ -1,0 +1,1 @@
+"""The events that the recorder makes itself, rather than a gateway or a graph."""

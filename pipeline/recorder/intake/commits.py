@@ -1,0 +1,140 @@
+"""From the inbox into the journal, a group at a time, and what follows each write."""
+
+import asyncio
+import logging
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from bus.control import Hello
+from bus.database import DiskError
+from bus.errors import InputError
+from bus.records import Row
+from bus.tasks import in_thread
+from pipeline.recorder.events.markers import Marking, parse_marker
+from pipeline.recorder.events.silences import Silences
+from pipeline.recorder.flusher import Flusher
+from pipeline.recorder.graph_queue import GraphQueue
+from pipeline.recorder.intake.inbox import Inbox
+from pipeline.recorder.intake.links import Group, Intake, Share
+from pipeline.recorder.publisher import Publisher
+from storage.archive.writer import ArchiveWriter
+
+log = logging.getLogger("breathline.recorder")
+
+_GROUP_WEIGHT = 500_000  # samples in one write to the journal
+_DISK_RETRY_S = 0.5
+_GRAPHS_RETRY_S = 0.02
+
+
+@dataclass
+class Commits:
+    inbox: Inbox
+    intake: Intake
+    marking: Marking
+    silences: Silences
+    writer: ArchiveWriter
+    flusher: Flusher
+    queue: GraphQueue
+    publisher: Publisher
+    share: Share
+    only_gateway: str | None
+    disk_problem: str = ""
+
+    async def run(self) -> None:
+        """Until the inbox is stopped."""
+        try:
+            while True:
+                stopping = self.inbox.stopping
+                await self.inbox.wait()
+                if not await self._commit(stopping) or stopping:
+                    return
+        finally:
+            self.inbox.close()
+
+    async def _commit(self, last: bool) -> bool:
+        """Raw first: the journal, then the acks, and only then viewers and graphs."""
+        inbox, intake, group, replies = self.inbox, self.intake, Group(), []
+        now_s = time.monotonic()
+        for subject, leaf, content in inbox.take():
+            if leaf == "samples":
+                intake.samples(group, subject, content, now_s)
+            elif leaf == "hello":
+                await self._on_hello(group, subject, content)
+            elif reply := self._on_marker(group, content):
+                replies.append(reply)
+            if group.weight >= _GROUP_WEIGHT:
+                break
+        requests = len(inbox.requests)
+        group.events += self.marking.new([e for request in inbox.requests for e in request.events])
+        if not len(inbox) and self.publisher.client.connected:
+            group.events += self.silences.check(now_s)
+        rows = [intake.row(subject, event) for subject, event in group.events]
+        if (group.links or rows) and not await self._journal(group, rows):
+            return False
+        urgent = set(intake.links) if last else group.urgent
+        self.publisher.acks([*group.answers, *intake.acks(urgent, time.monotonic())])
+        for reply in replies:
+            self.publisher.marked(reply)
+        inbox.on_written(requests)
+        self._announce(group, rows)
+        self.queue.put(group.batches)
+        while self.queue.full and not inbox.stopping:
+            await asyncio.sleep(_GRAPHS_RETRY_S)
+        return True
+
+    async def _journal(self, group: Group, rows: list[Row]) -> bool:
+        """Keeps trying while the disk is full. False if it was stopped first."""
+        links = {subject: vars(link) for subject, link in group.links.items()}
+        while True:
+            try:
+                await in_thread(self.writer.journal.append, group.messages, rows, links)
+            except DiskError as error:
+                if not self.disk_problem:
+                    log.error("%s Until then, samples wait in the gateway's outbox.", error)
+                self.disk_problem = str(error)
+                if self.inbox.stopping:
+                    return False
+                await asyncio.sleep(_DISK_RETRY_S)
+                continue
+            if self.disk_problem:
+                log.info("There is space again. Recording resumes.")
+            self.disk_problem = ""
+            return True
+
+    async def _on_hello(self, group: Group, subject: str, content: bytes) -> None:
+        try:
+            hello = Hello.model_validate_json(content)
+        except ValueError:
+            self.intake.complain(
+                f"A malformed hello for '{subject}' was refused.", time.monotonic()
+            )
+            return
+        if self.only_gateway not in (None, hello.gateway):
+            return
+        self.intake.hello(group, subject, hello, time.monotonic())
+        # With a share, only its own subjects' samples cross the network to this recorder.
+        if self.share.of > 1 and subject in self.intake.links:
+            await self.publisher.client.subscribe(self.publisher.topics.of(subject, "samples"))
+
+    def _on_marker(self, group: Group, content: bytes) -> dict[str, Any] | None:
+        try:
+            marker = parse_marker(content)
+            events = self.marking.marker(marker)
+        except InputError as error:
+            self.intake.complain(str(error), time.monotonic())
+            return None
+        group.events += self.marking.new(events)
+        subjects = [subject for subject, _ in events]
+        unknown = [s for s in subjects if s == marker.subject and s not in self.intake.links]
+        return {"id": marker.id, "subjects": subjects, "unknown": unknown} if events else None
+
+    def _announce(self, group: Group, rows: list[Row]) -> None:
+        for (subject, message), (_, batch) in zip(group.messages, group.batches, strict=True):
+            self.flusher.on_journaled(subject, len(message))
+            self.publisher.samples(subject, batch)
+            if batch.events:
+                events = [self.intake.row(subject, event) for event in batch.events]
+                self.publisher.rows(subject, "events", events)
+        for row in rows:
+            self.publisher.rows(row["subject"], "events", [row])

@@ -1,0 +1,89 @@
+"""What waits for the journal: messages from the broker, and events that a viewer asked for."""
+
+import asyncio
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bus.errors import BreathlineError
+from bus.records import Event
+
+# What does not fit is left unconfirmed, so it comes again from the gateway's outbox.
+_MAX_MESSAGES = 10_000
+_MAX_BYTES = 32 << 20
+_GATHER_S = 0.02  # for the other packs' messages, so that they share a write
+_IDLE_S = 0.5
+
+
+class Message(NamedTuple):
+    subject: str
+    leaf: str
+    content: bytes
+
+
+class Request(NamedTuple):
+    events: list[tuple[str, Event]]
+    written: asyncio.Future[None]
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self.requests: list[Request] = []
+        self.stopping = False
+        self._messages: deque[Message] = deque()
+        self._bytes = 0
+        self._work = asyncio.Event()
+        self._closed = False
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+    def put(self, message: Message) -> bool:
+        """Whether there was room."""
+        if len(self._messages) >= _MAX_MESSAGES or self._bytes >= _MAX_BYTES:
+            return False
+        self._messages.append(message)
+        self._bytes += len(message.content)
+        self._work.set()
+        return True
+
+    def take(self) -> Iterator[Message]:
+        """Those that wait now. Each leaves the inbox as it is given."""
+        for _ in range(len(self._messages)):
+            message = self._messages.popleft()
+            self._bytes -= len(message.content)
+            yield message
+
+    async def store(self, events: list[tuple[str, Event]]) -> None:
+        """Returns once the events are durable."""
+        written = asyncio.get_running_loop().create_future()
+        if not self._closed and len(self.requests) < _MAX_MESSAGES:
+            self.requests.append(Request(events, written))
+            self._work.set()
+            await asyncio.wait([written])
+            if not written.cancelled():
+                return
+        raise BreathlineError("The recording has ended or is held up, so this was not saved.")
+
+    def on_written(self, count: int) -> None:
+        for request in self.requests[:count]:
+            request.written.set_result(None)
+        del self.requests[:count]
+
+    async def wait(self) -> None:
+        """Until there is something to write, or at most a moment."""
+        if not self._messages and not self.requests and not self.stopping:
+            self._work.clear()
+            timer = asyncio.get_running_loop().call_later(_IDLE_S, self._work.set)
+            await self._work.wait()
+            timer.cancel()
+            await asyncio.sleep(_GATHER_S)
+
+    def stop(self) -> None:
+        self.stopping = True
+        self._work.set()
+
+    def close(self) -> None:
+        self._closed = True
+        for request in self.requests:
+            request.written.cancel()

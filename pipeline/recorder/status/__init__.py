@@ -1,0 +1,1 @@
+"""How the gateways and the recording are doing."""

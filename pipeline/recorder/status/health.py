@@ -1,0 +1,124 @@
+"""How a recording is doing: each subject's figures, the disk, and the warnings."""
+
+import asyncio
+import logging
+import shutil
+import time
+from pathlib import Path
+from typing import Literal
+
+from bus.records import NS
+from bus.status import RecorderStatus, SubjectStatus
+from gateway.clocks import host_clock
+from pipeline.recorder.graph_queue import GraphQueue
+from pipeline.recorder.intake.commits import Commits
+from pipeline.recorder.status.gateways import Gateways
+
+log = logging.getLogger("breathline.recorder")
+
+_COUNTED = ("messages", "duplicates", "out_of_order", "refused", "deferred")
+_CONNECTING_S = 3.0  # before the want of a broker is worth a warning
+_LATE_WARNING_S = 30
+_BYTES_PER_SAMPLE = 4  # on disk, with room for results and for compacting
+_LOW_DISK_S = 2 * 3600  # of recording left, at which to warn
+
+
+def _late_warning(queue: GraphQueue) -> str:
+    late = [s for s, at_s in queue.late_at_s.items() if time.monotonic() - at_s < _LATE_WARNING_S]
+    if not late:
+        return ""
+    return (
+        f"Samples of {', '.join(late[:8])} came too late for the live results. They are archived. "
+        "If this lasts, check the gateway's clock and record into a new archive."
+    )
+
+
+def _number(value: object) -> float | None:
+    return value if isinstance(value, int | float) and not isinstance(value, bool) else None
+
+
+class DiskWatch:
+    """Warns while there is still time: by the space left, and by how long it will last."""
+
+    def __init__(self, root: Path, low_bytes: float) -> None:
+        self.free_bytes: int | None = None
+        self.warning = ""
+        self._root, self._low_bytes = root, low_bytes
+
+    def check(self, samples_per_s: float) -> None:
+        try:
+            self.free_bytes = free = shutil.disk_usage(self._root).free
+        except OSError:
+            return
+        warned, self.warning = self.warning, ""
+        if free < max(self._low_bytes, samples_per_s * _BYTES_PER_SAMPLE * _LOW_DISK_S):
+            self.warning = (
+                f"The disk is running low: {free / 1e6:.0f} MB left for {self._root}. "
+                "Free some space."
+            )
+            if not warned:
+                log.warning("%s", self.warning)
+
+
+class Health:
+    """Publishes the recorder's status, about once a second."""
+
+    def __init__(self, commits: Commits, gateways: Gateways, disk: DiskWatch) -> None:
+        self.status: RecorderStatus | None = None
+        self._commits, self._gateways, self._disk = commits, gateways, disk
+
+    async def run(self) -> None:
+        while True:
+            self.publish("disk_full" if self._commits.disk_problem else "recording")
+            await asyncio.sleep(max(1.0, len(self._commits.intake.links) / 128))
+
+    def publish(self, state: Literal["recording", "disk_full", "stopped"]) -> None:
+        commits, client = self._commits, self._commits.publisher.client
+        if commits.disk_problem and self.status:  # the intake has counted what is not written yet
+            subjects = self.status.subjects
+        else:
+            subjects = {subject: self._subject(subject) for subject in commits.intake.links}
+        self._disk.check(sum(s.samples / max(s.durable_s, 1) for s in subjects.values()))
+        self.status = RecorderStatus(
+            recorder=commits.share.writer,
+            archive=str(commits.writer.root),
+            time=host_clock.now_ns(),
+            state=state,
+            disk_free_bytes=self._disk.free_bytes,
+            warnings=tuple(filter(None, self._warnings())),
+            **{name: commits.intake.counts[name] for name in _COUNTED},
+            dropped_results=client.dropped,
+            intake_queue=len(commits.inbox),
+            analysis_queue=commits.queue.samples,
+            publish_queue=client.queued,
+            processing_s=round(commits.queue.busy_s, 3),
+            subjects=subjects,
+        )
+        commits.publisher.recorder_status(self.status)
+
+    def _warnings(self) -> list[str]:
+        commits, now_s = self._commits, time.monotonic()
+        connecting = now_s - commits.intake.began_s <= _CONNECTING_S
+        return [
+            commits.disk_problem or commits.flusher.problem or self._disk.warning,
+            "" if connecting else commits.publisher.client.problem,
+            _late_warning(commits.queue),
+            *commits.intake.recent_complaints(now_s),
+            *(text for texts in self._gateways.warnings.values() for text in texts),
+        ]
+
+    def _subject(self, subject: str) -> SubjectStatus:
+        intake, queue = self._commits.intake, self._commits.queue
+        link, tally = intake.links[subject], intake.tallies[subject]
+        pack = self._gateways.packs.get(subject, {})
+        return SubjectStatus(
+            samples=tally.samples,
+            durable_s=round(intake.durable_s(subject), 2),
+            age_s=round(time.monotonic() - tally.heard_s, 2),
+            lag_s=round(queue.lag_s(subject, link.until_ns), 2),
+            delay_s=round((host_clock.now_ns() - link.until_ns) / NS, 2) if link.until_ns else None,
+            late_samples=queue.late_samples[subject],
+            ended=link.ended,
+            loss_pct=_number(pack.get("loss_pct")),
+            outbox_messages=_number(pack.get("outbox_messages")),
+        )

@@ -1,0 +1,132 @@
+"""The parts of a recorder at work, and how they are joined."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bus import limits
+from bus.address import Address
+from bus.client import BusClient
+from bus.control import to_json
+from bus.tasks import background
+from bus.topics import Topics
+from pipeline.graph import GraphPlan
+from pipeline.recorder.events.markers import Marking
+from pipeline.recorder.events.silences import Silences
+from pipeline.recorder.flusher import Flusher
+from pipeline.recorder.graph_queue import GraphQueue
+from pipeline.recorder.history import History
+from pipeline.recorder.intake.commits import Commits
+from pipeline.recorder.intake.inbox import Inbox, Message
+from pipeline.recorder.intake.links import Intake, Share
+from pipeline.recorder.publisher import Publisher
+from pipeline.recorder.status.gateways import Gateways
+from pipeline.recorder.status.health import DiskWatch, Health
+from pipeline.recorder.subject_graphs import Outcome
+from pipeline.recorder.watch import Watcher
+from pipeline.settings.file import RecorderSettings
+from storage.archive.reader import Archive
+from storage.archive.writer import ArchiveWriter
+
+_GRAPHS_RETRY_S = 0.02
+
+
+@dataclass(frozen=True)
+class OpenArchive:
+    """An archive that is locked for one share, with its journal emptied."""
+
+    writer: ArchiveWriter
+    reader: Archive
+    share: Share
+    history: History
+    expected: Sequence[str]  # the subjects in the settings
+
+
+class Recording:
+    def __init__(
+        self,
+        archive: OpenArchive,
+        plan: GraphPlan,
+        options: RecorderSettings,
+        address: Address,
+        topics: Topics,
+        inbox: Inbox,
+        watchers: list[Watcher],
+        only_gateway: str | None,
+    ) -> None:
+        writer, share, events = archive.writer, archive.share, archive.history.events
+        self._topics, self._share, self._inbox = topics, share, inbox
+        self.client = self._connect(address)
+        self.publisher = Publisher(self.client, topics, watchers)
+        links = writer.journal.facts("links")
+        self.intake = intake = Intake(writer.id, links, writer.subjects, time.monotonic())
+        self.gateways = Gateways(intake, self.publisher)
+        self.marking = Marking(intake, share, archive.expected, events)
+        self.flusher = Flusher(writer, options.flush_s)
+        self.queue = GraphQueue(plan, self._on_outcome)
+        self.commits = Commits(
+            inbox,
+            intake,
+            self.marking,
+            Silences(intake, events),
+            writer,
+            self.flusher,
+            self.queue,
+            self.publisher,
+            share,
+            only_gateway,
+        )
+        disk = DiskWatch(writer.root, options.low_disk_gb * 1e9)
+        self.health = Health(self.commits, self.gateways, disk)
+        cursors = writer.journal.facts("cursors")
+        for subject in writer.subjects:
+            self.queue.resume(archive.reader, subject, cursors.get(subject, {}))
+
+    def _connect(self, address: Address) -> BusClient:
+        topics, name = self._topics, self._share.writer
+        filters = [topics.of(None, "samples")] if self._share.of == 1 else []
+        filters += [topics.of(None, leaf) for leaf in ("hello", "status")]
+        filters += [topics.markers, topics.status_of("gateway", None)]
+        will = topics.status_of("recorder", name), to_json({"recorder": name, "state": "lost"})
+        return BusClient(address, filters, self._on_message, self._on_connect, will)
+
+    async def run(self) -> None:
+        """Until the inbox is stopped; then it finishes what has been taken in."""
+        flushed = asyncio.Event()
+        async with background(self.client.run(), self.queue.run(self.flusher.has_room)):
+            async with background(self.health.run()), asyncio.TaskGroup() as group:
+                group.create_task(self.flusher.run(flushed))
+                await self.commits.run()
+                while not self.queue.idle and not self.flusher.problem:
+                    await asyncio.sleep(_GRAPHS_RETRY_S)
+                flushed.set()
+            self.health.publish("stopped")
+            await self.client.flush()
+
+    def _on_connect(self) -> None:
+        self.publisher.acks(self.intake.calls_to_resend())
+
+    def _on_message(self, topic: str, message: bytes, retained: bool) -> None:
+        now_s = time.monotonic()
+        try:
+            name, what = self._topics.parse(topic)
+            if len(message) > limits.MAX_MESSAGE_BYTES or (
+                what != "samples" and len(message) > 4 * limits.MAX_JSON_BYTES
+            ):
+                raise ValueError("it is over the size limit")
+            if what == "gateway" and message:
+                self.gateways.on_gateway(name, message)
+            elif what == "status" and message:
+                self.gateways.on_pack(name, message, retained, now_s)
+        except ValueError as error:
+            self.intake.complain(f"A message on {topic[:120]!r} was refused: {error}.", now_s)
+            return
+        if retained or what in ("gateway", "status") or (name and not self._share.takes(name)):
+            return
+        if not self._inbox.put(Message(name, what, message)):
+            self.intake.counts["deferred"] += 1
+
+    def _on_outcome(self, outcome: Outcome) -> None:
+        self.flusher.on_outcome(outcome)
+        self.publisher.outcome(outcome)
