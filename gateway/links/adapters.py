@@ -48,9 +48,9 @@ _BY_TEXT = {
 class Survey:
     usable: list[str]
     problems: dict[str, str] = field(default_factory=dict)  # why each other adapter is not
-    # By adapter and address. A connected device does not advertise, and BlueZ keeps its link
-    # when the program that made it is killed.
-    connected: dict[tuple[str, str], BLEDevice] = field(default_factory=dict)
+    # What BlueZ remembers, by adapter and address: bonds, and links, which it keeps when the
+    # program that made them is killed.
+    devices: dict[tuple[str, str], BLEDevice] = field(default_factory=dict)
 
 
 def system_problem(error: BaseException) -> str | None:
@@ -94,10 +94,9 @@ async def survey_adapters(wanted: Sequence[str] = ()) -> Survey:
     if not survey.usable:
         raise LinkError(next(iter(survey.problems.values())))
     for path, interfaces in objects.items():
-        props = interfaces.get("org.bluez.Device1", {})
-        if props.get("Connected"):
+        if props := interfaces.get("org.bluez.Device1"):
             device = BLEDevice(props["Address"], props.get("Name"), {"path": path, "props": props})
-            survey.connected[path.split("/")[-2], device.address.upper()] = device
+            survey.devices[path.split("/")[-2], device.address.upper()] = device
     return survey
 
 

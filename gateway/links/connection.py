@@ -14,6 +14,7 @@ class Connection(ABC):
     def __init__(self, receiver: Receiver) -> None:
         self.adapter = ""
         self.lost = ""  # why the link has ended
+        self.on_write: Receiver | None = None
         self._receiver = receiver
         self._news = asyncio.Event()
 
@@ -31,7 +32,12 @@ class Connection(ABC):
     async def read(self, source: str) -> bytes: ...
 
     @abstractmethod
-    async def write(self, source: str, data: bytes) -> None: ...
+    async def _write(self, source: str, data: bytes) -> None: ...
+
+    async def write(self, source: str, data: bytes) -> None:
+        if self.on_write:
+            self.on_write(source, data)
+        await self._write(source, data)
 
     def deliver(self, source: str, data: bytes) -> None:
         self._receiver(source, data)

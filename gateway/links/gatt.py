@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-import re
+import sys
+import time
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
@@ -11,36 +12,77 @@ from bleak.backends.characteristic import BleakGATTCharacteristic
 
 from gateway.devices.decoder import LinkError
 from gateway.links.connection import Connection, Receiver
-from gateway.links.scanner import Sighting
+from gateway.links.pairing import WANTS_PAIRING, Pairing, pairing_failed, stale_bond
+from gateway.links.scanner import POLL_S, Sighting
 
 log = logging.getLogger("breathline.bluetooth")
 T = TypeVar("T")
 
-OPERATION_S = 10.0
+OPERATION_S = 35.0  # the protocol gives a device 30 s to answer
+CONNECT_S = 15.0  # long enough to discover a Polar's services
 PAIRING_S = 30.0  # someone may have to confirm it
 DROPPED = "The Bluetooth link dropped. Check the device's range, battery and skin contact."
-PAIRING_REMEDY = "Remove the device in the system's Bluetooth settings, and pair it there anew."
-_WANTS_PAIRING = re.compile(r"authenticat|encryption|not paired|authoriz", re.IGNORECASE)
+
+_abandoned: set[asyncio.Task[None]] = set()
 
 
 class GattConnection(Connection):
-    """`pair` is True to pair on connecting, None to pair if the device asks, False for never."""
-
-    def __init__(self, sighting: Sighting, receiver: Receiver, pair: bool | None) -> None:
+    def __init__(self, sighting: Sighting, receiver: Receiver, pairing: Pairing) -> None:
         super().__init__(receiver)
-        self.adapter = sighting.adapter
-        self._may_pair = pair is not False
+        self.adapter, self.bonded = sighting.adapter, sighting.bonded
+        self.pairs = pairing.on_connecting and not sighting.bonded  # as it connects
+        self.hung_up = False  # the link ended, and not at our wish
+        self._address = sighting.device.address
+        self._may_pair = pairing.allowed
+        self._closing = False
+        self._timeout_s = PAIRING_S if self.pairs else CONNECT_S
         self._client = BleakClient(
-            sighting.device, lambda _: self.lose(DROPPED), pair=bool(pair), timeout=PAIRING_S
+            sighting.device, self._dropped, pair=self.pairs, timeout=self._timeout_s
         )
         self._characteristics: dict[str, BleakGATTCharacteristic] = {}
 
-    async def open(self) -> None:
-        await self._client.connect()
-        self.lost = ""  # bleak may have retried after a drop
+    def _dropped(self, _: object) -> None:
+        self.hung_up |= not self._closing
+        self.lose(DROPPED)
+
+    async def open(self, link_s: float, linked: Callable[[], bool]) -> None:
+        """BlueZ waits for an absent device without end, so there it has `link_s` to answer at
+        all. `linked` tells of a link that bleak does not show yet, as while pairing."""
+        began_s = time.monotonic()
+        limit_s = link_s if sys.platform == "linux" else self._timeout_s + PAIRING_S
+        connecting = asyncio.create_task(self._client.connect())
+        try:
+            while not (await asyncio.wait([connecting], timeout=POLL_S))[0]:
+                if self._client.is_connected or linked():
+                    limit_s = self._timeout_s + PAIRING_S  # bleak's own limit comes first
+                if time.monotonic() - began_s > limit_s:
+                    raise TimeoutError
+        except BaseException:
+            await self._abandon(connecting)
+            raise
+        connecting.result()
+        if not self._client.is_connected:
+            raise ConnectionError("the device disconnected")
+        self.lost, self.hung_up = "", False  # bleak may have retried after a drop
+        self.bonded |= self.pairs
         self._characteristics = {c.uuid: c for c in self._client.services.characteristics.values()}
 
+    async def _abandon(self, connecting: asyncio.Task[None]) -> None:
+        async def close_after() -> None:
+            await asyncio.gather(connecting, return_exceptions=True)
+            await self.close()
+
+        self._closing = True
+        closing = asyncio.create_task(close_after())
+        _abandoned.add(closing)
+        closing.add_done_callback(_abandoned.discard)
+        # On macOS only bleak's own time-out withdraws the request; cancelling leaves it pending.
+        if sys.platform != "darwin":
+            connecting.cancel()
+            await asyncio.wait([closing], timeout=3)
+
     async def close(self) -> None:
+        self._closing = True
         try:
             async with asyncio.timeout(2):
                 await self._client.disconnect()
@@ -51,7 +93,10 @@ class GattConnection(Connection):
     def mtu(self) -> int | None:
         # On BlueZ `mtu_size` always says 23, and so do characteristics where BlueZ does not tell.
         for characteristic in self._characteristics.values():
-            mtu = characteristic.max_write_without_response_size + 3
+            try:
+                mtu = characteristic.max_write_without_response_size + 3
+            except AssertionError:  # Windows, once the link has dropped
+                return None
             if mtu > 23 or (
                 isinstance(characteristic.obj, tuple) and "MTU" in characteristic.obj[1]
             ):
@@ -76,7 +121,7 @@ class GattConnection(Connection):
         self.deliver(source, data)
         return data
 
-    async def write(self, source: str, data: bytes) -> None:
+    async def _write(self, source: str, data: bytes) -> None:
         target = self._characteristics[source]
         confirm = "write" in target.properties or "write-without-response" not in target.properties
         await self._do(
@@ -87,24 +132,27 @@ class GattConnection(Connection):
         step = f"{verb} characteristic {source[:8].removeprefix('0000').upper()}"
         while True:
             self.check()
+            bonded = self.bonded
             try:
                 async with asyncio.timeout(OPERATION_S):
                     return await operation()
             except Exception as error:
                 cause = str(error) or "no answer"
-                if not _WANTS_PAIRING.search(cause):
+                if not WANTS_PAIRING.search(cause):
                     remedy = self.lost or "Turn the device off and on."
                     raise LinkError(f"{step} failed ({cause}). {remedy}") from error
+                if bonded:
+                    raise LinkError(f"{step} was refused. {stale_bond(self._address)}") from error
                 if not self._may_pair:
-                    remedy = f"Set `pair = true`. If that fails: {PAIRING_REMEDY}"
-                    raise LinkError(f"{step} needs pairing. {remedy}") from error
+                    raise LinkError(f"{step} needs pairing. Remove `pair = false`.") from error
             await self._pair()
 
     async def _pair(self) -> None:
-        self._may_pair = False
         try:
             async with asyncio.timeout(PAIRING_S):
                 await self._client.pair()
+        except NotImplementedError:
+            pass  # macOS pairs by itself when an operation needs it, so one more try is all
         except Exception as error:
-            cause = str(error) or "no answer"
-            raise LinkError(f"Pairing failed ({cause}). {PAIRING_REMEDY}") from error
+            raise LinkError(pairing_failed(str(error) or "no answer", self._address)) from error
+        self.bonded = True

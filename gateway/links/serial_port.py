@@ -40,7 +40,7 @@ class SerialConnection(Connection, asyncio.Protocol):
     async def read(self, source: str) -> bytes:
         raise LinkError("This profile needs Bluetooth Low Energy. Give its Bluetooth address.")
 
-    async def write(self, source: str, data: bytes) -> None:
+    async def _write(self, source: str, data: bytes) -> None:
         self.check()
         self._transport.write(data)
 

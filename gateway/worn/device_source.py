@@ -54,8 +54,11 @@ class DeviceSource(Source):
         connect: Callable[[Receiver], AbstractAsyncContextManager[Connection]],
         silence_s: float | None = None,
         keep_raw: bool = False,
+        claim: Callable[[], AbstractAsyncContextManager[None]] = contextlib.nullcontext,
     ) -> None:
         self.status = status
+        self.companions: list[DeviceSource] = []  # worn by the same person
+        self._claim = claim
         self._name = f"{status.profile} {status.address}"
         self._new_decoder, self._connect = new_decoder, connect
         self._silence_s, self._keep_raw = silence_s, keep_raw
@@ -75,6 +78,10 @@ class DeviceSource(Source):
         self._host_step_ns = 0
 
     async def run(self) -> None:
+        async with self._claim():
+            await self._keep_up()
+
+    async def _keep_up(self) -> None:
         retry_s = FIRST_RETRY_S
         while True:
             began_s = time.monotonic()

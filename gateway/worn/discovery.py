@@ -1,12 +1,15 @@
 """What is near: Bluetooth devices with the profile that fits each, and serial ports."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from bus.names import printable
 from gateway.devices.table import profile_for
-from gateway.links.scanner import Scanner
-from gateway.links.serial_port import serial_ports
+
+if TYPE_CHECKING:
+    from gateway.links.scanner import Scanner, Sighting
 
 
 @dataclass(frozen=True)
@@ -16,27 +19,35 @@ class Nearby:
     link: str  # "bluetooth" or "serial"
     profile: str | None = None
     rssi_dbm: int | None = None
+    battery_pct: float | None = None
 
 
 async def nearby_bluetooth(duration_s: float, adapters: Sequence[str] = ()) -> list[Nearby]:
     """By address. Raises `LinkError` if no adapter can scan."""
-    scanner = Scanner(adapters)
+    from gateway.links.scanner import Scanner
+
+    scanner, began_s = Scanner(adapters), time.monotonic()
     await scanner.scan(duration_s)
-    best = sorted(scanner.sightings.items(), key=lambda x: (bool(x[1].name), x[1].rssi_dbm or -200))
-    return [
-        Nearby(
-            address,
-            _shown(seen.name),
-            "bluetooth",
-            profile_for(seen.name, seen.services),
-            seen.rssi_dbm,
-        )
-        for address, seen in sorted({address: seen for (_, address), seen in best}.items())
-    ]
+    return [describe(seen) for seen in heard_since(scanner, began_s)]
+
+
+def heard_since(scanner: "Scanner", since_s: float) -> list["Sighting"]:
+    """The best sighting of each device, by address."""
+    heard = [seen for seen in scanner.sightings.values() if seen.at_s >= since_s]
+    heard.sort(key=lambda seen: (bool(seen.name), seen.rssi_dbm or -200))
+    return [seen for _, seen in sorted({seen.address: seen for seen in heard}.items())]
+
+
+def describe(seen: "Sighting") -> Nearby:
+    profile = profile_for(seen.name, seen.services)
+    name = _shown(seen.name)
+    return Nearby(seen.address, name, "bluetooth", profile, seen.rssi_dbm, seen.battery_pct)
 
 
 def nearby_serial() -> list[Nearby]:
     """A port does not say what is on it, so none has a profile."""
+    from gateway.links.serial_port import serial_ports
+
     return [Nearby(port, _shown(name), "serial") for port, name in serial_ports()]
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import TYPE_CHECKING, Self
 
@@ -13,8 +13,12 @@ from bus.options import did_you_mean
 from gateway.devices.options import DeviceOptions
 from gateway.devices.table import PROFILES, decoder_of
 from gateway.links.connection import Connection, Receiver
+from gateway.links.pairing import Pairing
 from gateway.packs.source import DeviceStatus, Source
+from gateway.worn.claims import Claims
 from gateway.worn.device_source import DeviceSource
+from gateway.worn.discovery import Nearby
+from gateway.worn.lookout import Lookout
 
 if TYPE_CHECKING:
     from gateway.links.radio import Radio
@@ -37,12 +41,12 @@ class HardwareSettings(DeviceOptions):
     adapter: str | None = Field(
         default=None,
         description="Bluetooth on Linux: use only this adapter, such as `hci1`. Default: the one "
-        "with the fewest links.",
+        "that has its bond, or else the fewest links.",
     )
     pair: bool | None = Field(
         default=None,
         description="Bluetooth: `true` pairs on connecting and `false` never does. Default: pair "
-        "if the device asks for it.",
+        "if the device asks, or hangs up unpaired.",
     )
     baud: int | None = Field(
         default=None,
@@ -54,7 +58,7 @@ class HardwareSettings(DeviceOptions):
         default=None,
         ge=1,
         description="Seconds without data after which the link counts as down and is made anew. "
-        "Default: 5, or 120 for thermometers and spot-check oximeters.",
+        "Default: 10; 30 for `core`; 120 for thermometers and spot-check oximeters.",
     )
 
     @property
@@ -97,10 +101,16 @@ class HardwareSettings(DeviceOptions):
 
 
 class Hardware:
-    """Owns the scanner and the adapters' queues. Run its sources inside `async with`."""
+    """Owns the scanner, the adapters' queues and the pairing agent. Use it inside `async with`.
+
+    Sources come and go while it runs. A device is taken while its source's `run` runs, and is
+    released by cancelling that. No radio is touched until a source or `look_around` needs one.
+    """
 
     def __init__(self, adapters: Sequence[str] = (), keep_raw: bool = False) -> None:
         self._adapters, self._keep_raw = adapters, keep_raw
+        self._claims = Claims()
+        self._lookout = Lookout(self._claims)
         self._radio: Radio | None = None
         self._scanning: asyncio.Task[None] | None = None
 
@@ -108,34 +118,71 @@ class Hardware:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        if self._scanning:
+        if self._radio and self._scanning:
+            self._radio.close()
             self._scanning.cancel()
-            with contextlib.suppress(asyncio.CancelledError):
-                await self._scanning
+            await asyncio.wait([self._scanning])
 
-    def source(self, settings: HardwareSettings) -> Source:
+    def source(self, settings: HardwareSettings) -> DeviceSource:
+        """With a decoder and clocks of its own. If an earlier source still has the device, this
+        one waits for its end and then makes a new link, so nothing crosses between them."""
+        status, pairing = DeviceStatus(settings.profile, settings.address), Pairing(settings.pair)
+
+        @contextlib.asynccontextmanager
+        async def claim() -> AsyncIterator[None]:
+            async with self._claims.take(settings.address, pairing.allowed):
+                try:
+                    yield
+                finally:
+                    if status.link == "up":
+                        self._lookout.released(settings.address, status.battery_pct)
+
         return DeviceSource(
-            DeviceStatus(settings.profile, settings.address),
+            status,
             lambda: decoder_of(settings.profile)(settings),
-            lambda receiver: self._connect(settings, receiver),
+            lambda receiver: self._connect(settings, receiver, pairing),
             settings.silence_s,
             self._keep_raw,
+            claim,
         )
 
+    def worn_together(self, sources: Sequence[Source]) -> None:
+        """Lets the devices on one person help each other: a CORE is told the heart rate."""
+        devices = [source for source in sources if isinstance(source, DeviceSource)]
+        for device in devices:
+            device.companions = [other for other in devices if other is not device]
+
+    async def look_around(self) -> None:
+        """Keeps `nearby` current until cancelled. A machine without Bluetooth only has a
+        `problem`."""
+        await self._lookout.run(self._bluetooth())
+
+    def nearby(self) -> list[Nearby]:
+        """Devices that no source has: those with a profile, then the serial ports."""
+        return self._lookout.nearby(self._radio)
+
+    @property
+    def problem(self) -> str:
+        """Why no Bluetooth device can be seen, if the last scan failed."""
+        return self._radio.scanner.problem if self._radio else ""
+
     def _connect(
-        self, settings: HardwareSettings, receiver: Receiver
+        self, settings: HardwareSettings, receiver: Receiver, pairing: Pairing
     ) -> AbstractAsyncContextManager[Connection]:
-        # Imported here, so that a run loads and touches only the kinds of link that it uses.
+        # Imported late, so that a run loads and touches only the kinds of link that it uses.
         if not settings.is_bluetooth:
             from gateway.links.serial_port import open_serial
 
             baud = settings.baud or decoder_of(settings.profile).baud or 9600
             return open_serial(settings.address, baud, receiver)
+        return self._bluetooth().connect(settings.address, receiver, settings.adapter, pairing)
+
+    def _bluetooth(self) -> "Radio":
         if self._radio is None:
             from gateway.links.radio import Radio
             from gateway.links.scanner import Scanner
 
             scanner = Scanner(self._adapters)
-            self._radio = Radio(scanner)
+            self._radio = Radio(scanner, self._claims.may_pair)
             self._scanning = asyncio.create_task(scanner.run(), name="Bluetooth scanner")
-        return self._radio.connect(settings.address, receiver, settings.adapter, settings.pair)
+        return self._radio

@@ -1,4 +1,10 @@
-"""A stand-in for BlueZ on a private D-Bus, against which bleak runs unpatched."""
+"""A stand-in for BlueZ on a private D-Bus, against which bleak runs unpatched.
+
+It is as unkind as BlueZ's source and its users' reports say. Connect to an absent device stays
+pending, and the adapter hears nothing meanwhile. Pairing needs an agent, and a bond belongs to one
+adapter. A disconnect is a property change like an advertisement. Each subscriber gets every
+subscriber's notifications.
+"""
 
 import asyncio
 import contextlib
@@ -6,7 +12,9 @@ import os
 import subprocess
 import tempfile
 import threading
-from dataclasses import dataclass
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
 from pathlib import Path
 from unittest import mock
 
@@ -21,6 +29,7 @@ from dbus_fast.aio import MessageBus  # noqa: E402
 ADAPTER, DEVICE = "org.bluez.Adapter1", "org.bluez.Device1"
 SERVICE, CHARACTERISTIC = "org.bluez.GattService1", "org.bluez.GattCharacteristic1"
 OBJECTS = "org.freedesktop.DBus.ObjectManager"
+TEMPORARY_S = 30  # then an unheard device with no bond is forgotten
 
 _CONFIG = """<busconfig><listen>unix:path={socket}</listen><auth>EXTERNAL</auth>
 <policy context="default"><allow send_destination="*"/><allow receive_sender="*"/><allow own="*"/>
@@ -34,7 +43,13 @@ class Adapter:
     refusal: str = "le-connection-refused"
     connecting: int = 0
     overlaps: int = 0  # connection attempts made while another was under way
-    scanning: bool = False
+    filters_duplicates: bool = False  # reports a device only once in a scan, as many do
+    scanners: set = field(default_factory=set)
+    reported: set = field(default_factory=set)
+
+    @property
+    def scanning(self):
+        return bool(self.scanners)
 
 
 class RefusedError(Exception):
@@ -44,13 +59,19 @@ class RefusedError(Exception):
 def _variants(values):
     kinds = {bool: "b", str: "s", bytes: "ay", list: "as"}
     special = {"Adapter": "o", "Device": "o", "Service": "o", "RSSI": "n", "MTU": "q"}
+    special["ServiceData"] = "a{sv}"
     return {k: Variant(special.get(k) or kinds[type(v)], v) for k, v in values.items()}
 
 
+def _path(adapter, address):
+    return f"/org/bluez/{adapter}/dev_{address.replace(':', '_')}"
+
+
 class BlueZ:
-    def __init__(self, address, peripherals, adapters):
+    def __init__(self, address, peripherals, adapters, bonds):
         self.peripherals = {peripheral.address: peripheral for peripheral in peripherals}
         self.adapters = adapters
+        self.bonds = {(name, peripheral.address) for name, peripheral in bonds}  # the host's half
         self.advertising = True
         self.links = {}  # device path, by address
         self._address = address
@@ -60,6 +81,10 @@ class BlueZ:
         }
         self._tasks = set()
         self._streams = {}
+        self._agents = []  # owner and path, the default first
+        self._pending = {}  # by device path: whether Connect is still wanted
+        self._heard_s = {}  # by device path
+        self._subscribers = defaultdict(set)  # by characteristic path
         self.ready = threading.Event()
 
     def call(self, function, *arguments):
@@ -77,19 +102,33 @@ class BlueZ:
             for task in self._streams.pop(peripheral.address):
                 task.cancel()
             peripheral.disconnected()
-            self._change(path, ServicesResolved=False, Connected=False)
+            self._change(path, ServicesResolved=False)
+            self._change(path, Connected=False)
+            self._heard_s[path] = time.monotonic()
             for child in [p for p in reversed(self._objects) if p.startswith(f"{path}/")]:
-                interface, _ = self._objects.pop(child)
-                self._signal("/", OBJECTS, "InterfacesRemoved", "oas", child, [interface])
+                self._remove(child)
         if away_s:
             peripheral.in_range = False
             self._loop.call_later(away_s, setattr, peripheral, "in_range", True)
+
+    async def agent_accepts(self, peripheral):
+        """Await from a test: what the default agent answers if this device asks to pair."""
+        asking = self._ask_agent(_path(next(iter(self.adapters)), peripheral.address), None)
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(asking, self._loop))
+
+    def remove_bond(self, name, peripheral):
+        """As `bluetoothctl remove` does."""
+        self.bonds.discard((name, peripheral.address))
+        self.drop(peripheral)
+        self._remove(_path(name, peripheral.address))
 
     async def serve(self):
         self._loop, self.stopping = asyncio.get_running_loop(), asyncio.Event()
         self._bus = await MessageBus(bus_address=self._address).connect()
         self._bus.add_message_handler(self._handle)
         await self._bus.request_name("org.bluez")
+        for name, address in self.bonds:
+            self._add_device(name, self.peripherals[address])
         self._spawn(self._advertise())
         self.ready.set()
         await self.stopping.wait()
@@ -109,29 +148,53 @@ class BlueZ:
         body = {interface: _variants(values)}
         self._signal("/", OBJECTS, "InterfacesAdded", "oa{sa{sv}}", path, body)
 
-    def _change(self, path, **values):
+    def _remove(self, path):
+        interface, _ = self._objects.pop(path)
+        self._subscribers.pop(path, None)
+        self._signal("/", OBJECTS, "InterfacesRemoved", "oas", path, [interface])
+
+    def _change(self, path, *dropped, **values):
         interface, known = self._objects[path]
         known.update(values)
-        changed = (interface, _variants(values), [])
+        for name in dropped:
+            del known[name]
+        changed = (interface, _variants(values), list(dropped))
         properties = "org.freedesktop.DBus.Properties"
         self._signal(path, properties, "PropertiesChanged", "sa{sv}as", *changed)
+
+    def _add_device(self, name, device, **heard):
+        self._add(
+            _path(name, device.address), DEVICE, Address=device.address, Name=device.name,
+            Alias=device.name, Adapter=f"/org/bluez/{name}", UUIDs=list(device.advertised),
+            Connected=False, ServicesResolved=False, Paired=(name, device.address) in self.bonds,
+            **heard,
+        )  # fmt: skip
 
     async def _advertise(self):
         while True:
             await asyncio.sleep(0.1)
-            for name in [name for name, adapter in self.adapters.items() if adapter.scanning]:
-                for address, device in self.peripherals.items():
-                    path = f"/org/bluez/{name}/dev_{address.replace(':', '_')}"
-                    if not (self.advertising and device.in_range) or address in self.links:
-                        continue
-                    if path in self._objects:
-                        self._change(path, RSSI=-60)
-                        continue
-                    self._add(
-                        path, DEVICE, Address=address, Name=device.name, Alias=device.name,
-                        Adapter=f"/org/bluez/{name}", UUIDs=list(device.advertised), RSSI=-60,
-                        Connected=False, ServicesResolved=False, Paired=False,
-                    )  # fmt: skip
+            for name, adapter in self.adapters.items():
+                for device in self.peripherals.values():
+                    self._report(name, adapter, device)
+
+    def _report(self, name, adapter, device):
+        address, path, now_s = device.address, _path(name, device.address), time.monotonic()
+        listening = adapter.scanning and not adapter.connecting
+        filtered = adapter.filters_duplicates and address in adapter.reported
+        on_air = self.advertising and device.in_range and address not in self.links
+        if listening and on_air and not filtered:
+            adapter.reported.add(address)
+            self._heard_s[path] = now_s
+            data = {uuid: Variant("ay", value) for uuid, value in device.service_data.items()}
+            heard = {"RSSI": -60, **({"ServiceData": data} if data else {})}
+            if path in self._objects:
+                self._change(path, **heard)
+            else:
+                self._add_device(name, device, **heard)
+        elif path in self._objects and now_s - self._heard_s.get(path, 0) > TEMPORARY_S:
+            in_use = self.links.get(address) == path or path in self._pending
+            if not in_use and (name, address) not in self.bonds:
+                self._remove(path)
 
     def _handle(self, message):
         if message.message_type != MessageType.METHOD_CALL:
@@ -151,46 +214,116 @@ class BlueZ:
         member, path = message.member, message.path
         if member == "GetManagedObjects":
             return "a{oa{sa{sv}}}", {p: {i: _variants(v)} for p, (i, v) in self._objects.items()}
+        if path == "/org/bluez":
+            return self._manage_agents(member, (message.sender, message.body[0]))
         if path not in self._objects:
             raise RefusedError("Failed", "Not connected")
         parts = path.split("/")
-        adapter = self.adapters[parts[3]]
         if len(parts) == 4:
-            if member != "SetDiscoveryFilter":
-                adapter.scanning = member == "StartDiscovery"
-            return None
+            return self._discover(message, self.adapters[parts[3]])
         device = self.peripherals[parts[4][4:].replace("_", ":")]
-        uuid = self._objects[path][1].get("UUID")
-        if member in ("Connect", "Pair") and device.address not in self.links:
-            await self._connect(path, adapter, device)
-        if member == "Pair":
-            device.paired = True
-            self._change(path, Paired=True)
-        elif member == "Disconnect" and self.links.get(device.address) == path:
-            self.drop(device)
-        elif member == "ReadValue":
+        if len(parts) == 5:
+            return await self._device_method(message, parts[3], device)
+        uuid = self._objects[path][1]["UUID"]
+        if member == "ReadValue":
             self._change(path, Value=device.values[uuid])
             return "ay", device.values[uuid]
-        elif member in ("StartNotify", "WriteValue") and not device.paired:
-            raise RefusedError("Failed", "Operation failed with ATT error: 0x05")
-        elif member == "StartNotify":
-            device.subscribed(uuid)
+        if not self._secure(parts[3], device):
+            raise RefusedError("NotPermitted", "Not paired")
+        if member == "StartNotify":
+            first = not self._subscribers[path]
+            self._subscribers[path].add(message.sender)
+            if first:
+                device.subscribed(uuid)
         elif member == "WriteValue":
             self._loop.call_soon(device.written, uuid, bytes(message.body[0]))
         return None
 
-    async def _connect(self, path, adapter, device):
+    def _discover(self, message, adapter):
+        if message.member == "StartDiscovery":
+            adapter.scanners.add(message.sender)
+            adapter.reported.clear()
+        elif message.member == "StopDiscovery":
+            adapter.scanners.discard(message.sender)
+            for path, (_, known) in self._objects.items():
+                if not adapter.scanning and "RSSI" in known and known["Adapter"] == message.path:
+                    self._change(path, "RSSI")
+
+    def _manage_agents(self, member, agent):
+        if member == "RegisterAgent":
+            if agent in self._agents:
+                raise RefusedError("AlreadyExists", "Already Exists")
+            self._agents.append(agent)
+            return
+        if agent not in self._agents:
+            raise RefusedError("DoesNotExist", "Does Not Exist")
+        self._agents.remove(agent)
+        if member == "RequestDefaultAgent":
+            self._agents.insert(0, agent)
+
+    async def _ask_agent(self, path, sender):
+        """The caller's own agent, or else the default one. None if there is neither."""
+        for agent in sorted(self._agents, key=lambda agent: agent[0] != sender):
+            question = "org.bluez.Agent1", "RequestAuthorization"
+            reply = await self._bus.call(Message(*agent, *question, signature="o", body=[path]))
+            if reply.error_name != "org.freedesktop.DBus.Error.ServiceUnknown":
+                return not reply.error_name
+        return None
+
+    def _secure(self, name, device):
+        return not device.needs_bond or (
+            name in device.keys and (name, device.address) in self.bonds
+        )
+
+    async def _device_method(self, message, name, device):
+        member, path = message.member, message.path
+        if member == "Disconnect" and path in self._pending:
+            self._pending[path] = False
+        elif member == "Disconnect" and self.links.get(device.address) == path:
+            self.drop(device)
+        elif member == "Pair" and (name, device.address) in self.bonds:
+            raise RefusedError("AlreadyExists", "Already Exists")
+        if member in ("Connect", "Pair") and self.links.get(device.address) != path:
+            await self._connect(path, name, device)
+        if member == "Pair":
+            if not (device.can_pair and await self._ask_agent(path, message.sender)):
+                self.drop(device)
+                raise RefusedError("AuthenticationFailed", "Authentication Failed")
+            device.keys.add(name)
+            self.bonds.add((name, device.address))
+            self._change(path, Paired=True)
+
+    async def _connect(self, path, name, device):
+        adapter = self.adapters[name]
+        if sum(link.split("/")[3] == name for link in self.links.values()) >= adapter.capacity:
+            raise RefusedError("Failed", adapter.refusal)
         adapter.overlaps += adapter.connecting
         adapter.connecting += 1
+        self._pending[path] = True
         await asyncio.sleep(0.02)
+        while self._pending[path] and (not device.in_range or device.address in self.links):
+            await asyncio.sleep(0.02)
         adapter.connecting -= 1
-        home = path.rsplit("/", 1)[0]
-        if sum(link.startswith(home) for link in self.links.values()) >= adapter.capacity:
-            raise RefusedError("Failed", adapter.refusal)
-        if not device.in_range:
-            raise RefusedError("Failed", "le-connection-timeout")
+        if not self._pending.pop(path):
+            raise RefusedError("Failed", "br-connection-canceled")
+        if (name, device.address) in self.bonds and name not in device.keys:
+            raise RefusedError("Failed", "le-connection-key-missing")
         self.links[device.address] = path
+        device.connections += 1
+        streams = self._streams[device.address] = []
+        device.spawn = lambda coroutine: streams.append(self._spawn(coroutine)) or streams[-1]
         self._change(path, Connected=True)
+        device.spawn(self._resolve(path, device))
+        if device.hangs_up_s is not None:
+            device.spawn(self._hang_up_unpaired(name, device))
+
+    async def _hang_up_unpaired(self, name, device):
+        await asyncio.sleep(device.hangs_up_s)
+        if name not in device.keys:
+            self.drop(device)
+
+    async def _resolve(self, path, device):
+        await asyncio.sleep(device.discovery_s)
         service, paths = f"{path}/service0001", {}
         self._add(service, SERVICE, UUID="00001800-0000-1000-8000-00805f9b34fb", Device=path)
         for handle, uuid in enumerate([*device.characteristics, *device.values], 2):
@@ -198,10 +331,23 @@ class BlueZ:
             flags = ["read"] if uuid in device.values else ["write", "notify"]
             mtu = {"MTU": device.mtu} if device.mtu else {}
             self._add(paths[uuid], CHARACTERISTIC, UUID=uuid, Service=service, Flags=flags, **mtu)
-        streams = self._streams[device.address] = []
-        device.notify = lambda uuid, data: self._change(paths[uuid], Value=data)
-        device.spawn = lambda coroutine: streams.append(self._spawn(coroutine)) or streams[-1]
+        queue, began_s = asyncio.Queue(), time.monotonic()
+
+        def deliver(uuid, data):
+            if subscribers := len(self._subscribers[paths[uuid]]):
+                for _ in range(subscribers + device.other_subscribers):
+                    self._change(paths[uuid], Value=data)
+
+        def delay(uuid, data):
+            now_s = time.monotonic()
+            queue.put_nowait((now_s + device.lag_s(now_s - began_s), uuid, data))
+
+        device.notify = delay if device.lag_s else deliver
         self._change(path, ServicesResolved=True)
+        while True:
+            due_s, *packet = await queue.get()
+            await asyncio.sleep(due_s - time.monotonic())
+            deliver(*packet)
 
 
 @contextlib.contextmanager
@@ -223,11 +369,10 @@ def private_bus(rules=""):
 
 
 @contextlib.contextmanager
-def bluez(peripherals=(), adapters=None, rules=""):
+def bluez(peripherals=(), adapters=None, rules="", bonds=()):
     with private_bus(rules) as address:
-        stand_in = BlueZ(
-            address, peripherals, {"hci0": Adapter()} if adapters is None else adapters
-        )
+        adapters = {"hci0": Adapter()} if adapters is None else adapters
+        stand_in = BlueZ(address, peripherals, adapters, bonds)
         thread = threading.Thread(target=lambda: asyncio.run(stand_in.serve()), daemon=True)
         thread.start()
         assert stand_in.ready.wait(30)

@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from bus.records import GAP_PERIODS, NS
+from bus.tasks import background
 from gateway.clocks.host_clock import now_ns
 from gateway.worn.hardware import Hardware, HardwareSettings
 
@@ -50,7 +51,7 @@ class Taken:
 
 
 @contextlib.asynccontextmanager
-async def running(*tables, **options):
+async def worn(hardware, *tables):
     """A `Taken` for each settings table, with its `source` and `status`."""
 
     def take():
@@ -59,21 +60,27 @@ async def running(*tables, **options):
 
     async def keep_taking():
         while True:
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(0.2)
             take()
 
-    async with Hardware(**options) as hardware:
-        taken = [Taken() for _ in tables]
-        for item, table in zip(taken, tables, strict=True):
-            item.source = hardware.source(HardwareSettings.checked(table, "device"))
-            item.status = item.source.status
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(item.source.run()) for item in taken]
-            tasks.append(group.create_task(keep_taking()))
-            yield taken
-            for task in tasks:
-                task.cancel()
-        take()
+    taken = [Taken() for _ in tables]
+    for item, table in zip(taken, tables, strict=True):
+        item.source = hardware.source(HardwareSettings.checked(table, "device"))
+        item.status = item.source.status
+    hardware.worn_together([item.source for item in taken])
+    async with background(*(item.source.run() for item in taken), keep_taking()):
+        yield taken
+    take()
+
+
+@contextlib.asynccontextmanager
+async def running(*tables, **options):
+    async with Hardware(**options) as hardware, worn(hardware, *tables) as taken:
+        yield taken
+
+
+def all_up(*taken):
+    return eventually(lambda: all(item.status.link == "up" for item in taken))
 
 
 async def eventually(condition, timeout_s=60):

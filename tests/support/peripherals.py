@@ -58,10 +58,18 @@ class Peripheral:
 
     profile = name = ""
     advertised = characteristics = ()
+    # Ways to be difficult: set them on an instance before the stand-in starts.
+    discovery_s = 0.0  # from the link to its services
+    hangs_up_s = None  # on a link that has no bond by then
+    can_pair = True
+    other_subscribers = 0  # programs that listen as well
+    lag_s = None  # a function from the link's age to how late a packet comes
 
     def __init__(self, number=1, mtu=247, paired=True):
         self.address = f"A0:9E:1A:00:00:{number:02X}"
-        self.mtu, self.paired = mtu, paired
+        self.mtu, self.needs_bond = mtu, not paired
+        self.keys = set()  # the adapters that it has a bond with
+        self.service_data, self.connections = {}, 0
         self.in_range, self.muted = True, False
         self.values = {BATTERY_LEVEL: b"\x3a", REVISIONS[0]: b"3.1.1\0"}
         self.sent = defaultdict(list)

@@ -9,11 +9,7 @@ from gateway.clocks.host_clock import now_ns
 from gateway.devices import polar
 from tests.support import peripherals as fake
 from tests.support.bluez import Adapter, bluez, private_bus
-from tests.support.live import eventually, running
-
-
-def all_up(*taken):
-    return eventually(lambda: all(item.status.link == "up" for item in taken))
+from tests.support.live import all_up, eventually, running
 
 
 async def detail_of(table, **options):
@@ -87,7 +83,7 @@ async def test_pairing():
         async with running(*tables) as taken:
             await all_up(*taken[:2])
             await eventually(lambda: "FB005C81 needs pairing" in taken[2].status.detail)
-    assert [device.paired for device in devices] == [True, True, False]
+    assert [device.keys for device in devices] == [{"hci0"}, {"hci0"}, set()]
 
 
 @pytest.mark.parametrize(
