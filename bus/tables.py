@@ -96,6 +96,7 @@ REASONS = {
     "no_rhythm": "no clear rhythm",
     "too_fast": "faster than can be measured",
     "too_slow": "slower than can be measured",
+    "too_low": "lower than can be measured",
     "uncalibrated": "not calibrated",
     "error": "analysis failed",
 }

@@ -19,10 +19,18 @@ _SLOW_HZ = 1.5
 
 
 def cadence_spm(values_g: Floats, rate_hz: float) -> float | None:
-    """The rhythm of the acceleration's magnitude, or None if it has none."""
+    """The rhythm of the acceleration's magnitude, or None if it has none.
+
+    Missing samples are given no weight.
+    """
     count = values_g.shape[1]
     size_g = np.sqrt((values_g**2).sum(axis=0))
     taper = np.hanning(count)
+    if (missing := np.isnan(size_g)).any():
+        taper[missing] = 0.0
+        if not taper.any():
+            return None
+        size_g[missing] = size_g[~missing].mean()
     hz = np.fft.rfftfreq(_PADDING * count, 1 / rate_hz)
     spectrum = np.fft.rfft((size_g - size_g.mean()) * taper, _PADDING * count)
     first, last = hz.searchsorted(_STEPS_HZ)

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
+from numpy.typing import NDArray
 from pydantic import Field
 
 from bus.options import Options
 from bus.records import Floats
 from nodes.body.acceleration import activity_g, axes_of
-from nodes.body.readings import reported
+from nodes.body.readings import Pace, reported
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
 
@@ -23,6 +24,7 @@ _LEAST_CORRELATION = 0.9  # of red with infrared; lower answers more, with ratio
 _MOST_SCATTER = 0.12  # of the ratio between pieces: about 3 % of saturation
 _LEAST_REPEAT = 0.35  # likeness of one beat to the next; higher also refuses an uneven pulse
 _MOST_SWING = 1.8  # against the quietest piece: more is a knock, less could be a deep breath
+_LEAST_PRESENT = 0.75  # the share of the light's samples needed
 _MOTION_G = 0.1  # moving blood changes both colours alike, which reads as 85 %
 
 
@@ -54,10 +56,15 @@ class Spo2(WindowCore[Spo2Settings]):
     Settings = Spo2Settings
     status_column = "spo2_status"
 
+    def start(self) -> None:
+        self._pace = Pace()
+
     def measure(self, window: Window) -> None:
         from_s = window.end_s - self.settings.recent_s
-        spo2_pct, status = reported(window, "spo2", from_s, *_REPORTED_PCT)
-        perfusion_pct, _ = reported(window, "perfusion", from_s, *_PERFUSION_PCT)
+        reports = window.readings_of("spo2")
+        since_s = self._pace.reach_s(reports, from_s, window.end_s)
+        spo2_pct, status = reported(reports, since_s, *_REPORTED_PCT)
+        perfusion_pct, _ = reported(window.readings_of("perfusion"), since_s, *_PERFUSION_PCT)
         source = None if spo2_pct is None else "device"
         if "ppg_red" in window.raw and "ppg_ir" in window.raw:
             light = _read_light(window, from_s)
@@ -77,6 +84,8 @@ class Spo2(WindowCore[Spo2Settings]):
         if light.ratio is None:
             return None, light.status
         spo2_pct = float(polyval(light.ratio, self.settings.calibration or _TEXTBOOK_LINE))
+        if spo2_pct < _COMPUTED_PCT[0] and self.settings.calibration:
+            return None, "too_low"
         if not _COMPUTED_PCT[0] <= spo2_pct <= _COMPUTED_PCT[1]:
             return None, "low_snr"
         return min(spo2_pct, 100.0), "ok" if self.settings.calibration else "uncalibrated"
@@ -86,14 +95,25 @@ def _read_light(window: Window, from_s: float) -> Light:
     red, infrared = (window.raw[n].between(from_s, window.end_s) for n in ("ppg_red", "ppg_ir"))
     if red.rate_hz != infrared.rate_hz or red.rate_hz <= 2 * _PULSE_HZ[1]:
         return Light("no_signal")
-    if np.isnan(red.values).any() or np.isnan(infrared.values).any():
+    present = np.isfinite(red.values + infrared.values)
+    if present.mean() < _LEAST_PRESENT:
         return Light("gap")
     # The SNR check, where it ran, has judged whether the waves are heartbeats at all.
     if (verdict := window.row.get("resp_status")) in ("motion", "low_snr", "no_signal"):
         return Light(verdict)
-    if (axes := axes_of(window, from_s)) and activity_g(axes.values_g) > _MOTION_G:
-        return Light("motion")
-    return ratio_of_ratios(red, infrared)
+    if axes := axes_of(window, from_s):
+        values_g = axes.values_g[:, np.isfinite(axes.values_g).all(axis=0)]
+        if values_g.size and activity_g(values_g) > _MOTION_G:
+            return Light("motion")
+    return ratio_of_ratios(_bridged(red, present), _bridged(infrared, present))
+
+
+def _bridged(light: Signal, present: NDArray[np.bool_]) -> Signal:
+    """Straight lines across holes. Drawn alike in both colours, they leave the ratio as it is."""
+    if present.all():
+        return light
+    places = np.arange(len(present))
+    return light.with_values(np.interp(places, places[present], light.values[present]))
 
 
 def ratio_of_ratios(red: Signal, infrared: Signal) -> Light:

@@ -48,7 +48,7 @@ def test_ratio_of_ratios(calibration, spo2_pct, status):
         (light(NOISE[0], NOISE[0]), "low_snr"),
         (light(PULSE, PULSE), "no_signal"),
         (light(np.full(3000, 5.0), INFRARED), "no_signal"),
-        (light(np.where(TIME_S == 25, np.nan, RED), INFRARED), "gap"),
+        (light(np.where(abs(TIME_S - 25) < 2, np.nan, RED), INFRARED), "gap"),
         (light(RED, INFRARED) + axes(holding(UP, 30, 0.5))[0], "motion"),
     ],
     ids=["noise", "shared noise", "no steady level", "flat", "gap", "walking"],
