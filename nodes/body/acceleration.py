@@ -15,6 +15,7 @@ Vector = Sequence[float]
 # or the device has filtered gravity out, and a direction would mean nothing.
 _GRAVITY_G = (0.6, 1.4)
 _LOWEST_RATE_HZ = 1.0
+_LEAST_PRESENT = 0.3  # of a second's samples: a lost half-second packet leaves more
 
 
 class Axes(NamedTuple):
@@ -26,11 +27,17 @@ class Axes(NamedTuple):
 
 
 class Second(NamedTuple):
-    """One second of acceleration. Its numbers are NaN if a sample is missing."""
+    """One second of acceleration. Its numbers are NaN if most of its samples are missing."""
 
     mean_g: Vector
     activity_g: float
     peak_g: float
+    jolt_g: float  # the spread of the magnitude, to which turning adds nothing
+    whole: bool
+
+    @property
+    def known(self) -> bool:
+        return not math.isnan(self.activity_g)
 
 
 def axes_of(span: Span, from_s: float) -> Axes | None:
@@ -51,12 +58,23 @@ def activity_g(values_g: Floats) -> float:
 
 def seconds_of(axes: Axes, start_s: int, end_s: int) -> list[Second]:
     edges = np.array([grid_index(s, axes.rate_hz) for s in range(start_s, end_s + 1)]) - axes.index
-    starts, counts = edges[:-1], edges[1:] - edges[:-1]
+    starts, wanted = edges[:-1], edges[1:] - edges[:-1]
     squares = (axes.values_g**2).sum(axis=0)
-    means = np.add.reduceat(axes.values_g, starts, axis=1) / counts
-    spread = np.add.reduceat(squares, starts) / counts - (means**2).sum(axis=0)
-    peaks = np.sqrt(np.maximum.reduceat(squares, starts))
-    return list(map(Second, means.T.tolist(), np.sqrt(np.abs(spread)).tolist(), peaks.tolist()))
+    present = np.isfinite(squares)
+    terms = np.vstack((axes.values_g, squares, np.sqrt(squares), present))
+    terms[:, ~present] = 0.0
+    sums = np.add.reduceat(terms, starts, axis=1).T.tolist()
+    peaks_g = np.maximum.reduceat(terms[4], starts).tolist()
+    return list(map(_second, sums, peaks_g, wanted.tolist()))
+
+
+def _second(sums: list[float], peak_g: float, wanted: int) -> Second:
+    count = sums[-1]
+    if count < _LEAST_PRESENT * wanted:
+        return Second([math.nan] * 3, math.nan, math.nan, math.nan, False)
+    x, y, z, square, size, _ = (total / count for total in sums)
+    spread_g = math.sqrt(abs(square - x * x - y * y - z * z))
+    return Second([x, y, z], spread_g, peak_g, math.sqrt(abs(square - size**2)), count == wanted)
 
 
 def mean_of(seconds: Sequence[Second]) -> list[float]:

@@ -12,7 +12,7 @@ from nodes.frame import Frame, Window
 
 _LEVELS_G = (("still", 0.04), ("light", 0.15), ("moderate", 0.5), ("vigorous", np.inf))
 _POSTURE_S = 3  # longer steadies it against steps, shorter follows a change sooner
-_LEAST_PRESENT = 0.9  # the share of samples that activity and posture need
+_LEAST_PRESENT = 0.75  # the share of samples needed: holes spread the steps' spectral line
 
 
 class MovementSettings(MountingSettings):
@@ -34,7 +34,7 @@ class Movement(WindowCore[MovementSettings]):
         self._mounting: Mounting | None = None
 
     def __call__(self, frame: Frame) -> None:
-        mounting = self._mounting = self._mounting or Mounting(self.settings, frame.memo)
+        mounting = self._mounting = self._mounting or Mounting(self.settings, frame)
         if mounting.wants(frame.end_s) and (axes := axes_of(frame, frame.start_s)):
             start_s = round(frame.start_s)
             for end_s, second in enumerate(seconds_of(axes, start_s, round(frame.end_s)), start_s):
@@ -63,16 +63,14 @@ class Movement(WindowCore[MovementSettings]):
 
         if axes.rate_hz < cadence.LOWEST_RATE_HZ:
             row["cadence_status"] = "no_signal"
-        elif not present.all():
-            row["cadence_status"] = "gap"
-        elif row["activity"] != "still" and (spm := cadence.cadence_spm(values_g, axes.rate_hz)):
+        elif row["activity"] != "still" and (spm := cadence.cadence_spm(*axes[:2])):
             row.update(cadence_spm=round(spm, 1), cadence_status="ok")
         else:
             row["cadence_status"] = "no_rhythm"
 
     def _posture(self, values_g: Floats, up: Vector | None) -> tuple[str | None, str]:
         gravity_g = values_g.mean(axis=1).tolist()
-        if self.settings.mounting == "limb":
+        if self._mounting and self._mounting.on_limb:
             return None, "no_signal"
         if not is_gravity(gravity_g):
             return None, "motion" if activity_g(values_g) > _LEVELS_G[1][1] else "no_signal"

@@ -50,9 +50,10 @@ def test_bad_rules_are_explained(table, words):
 def test_the_manual_has_the_default_rules_as_they_are():
     page = (ROOT / "docs/guides/alerts.md").read_text(encoding="utf-8")
     for rule in default_rules():
-        (line,) = re.findall(rf"^\| `{rule.name}` \| `{rule.measure}` \|(.*)", page, re.MULTILINE)
+        start = rf"^\| `{rule.name}` \| {rule.severity} \| `{rule.measure}` \|"
+        (line,) = re.findall(start + "(.*)", page, re.MULTILINE)
         limit = rule.above or rule.below
-        numbers = [limit, rule.hysteresis] if limit else []
+        numbers = [limit, *filter(None, [rule.in_effort]), rule.hysteresis] if limit else []
         assert [float(n) for n in re.findall(r"\d[\d.]*", line)] == [
             *numbers,
             rule.hold_s,

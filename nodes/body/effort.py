@@ -1,0 +1,86 @@
+"""Whether the wearer is working or at rest, and whether they have gone down after hard work."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from nodes.body.acceleration import angle_deg, is_gravity, mean_of
+from nodes.body.fall import Body
+from nodes.body.mounting import LYING_DEG, UPRIGHT_DEG
+from nodes.frame import TICK_S
+
+STILL_G = 0.1  # a chest that pants on the ground moves less than this
+
+_WALKING_G, _RUNNING_G = 0.15, 0.5
+_WORKING_BPM, _STRAINING_BPM = 140.0, 150.0  # a brisk walk uphill reaches the first
+_BOUT_S, _UNEVEN_BOUT_S = 10, 30  # shorter is a fidget, or the fall itself
+_RECOVERY_S = 180  # breathing stays fast for about this long after effort
+_COLLAPSE_S = 120  # going down later than this after exertion is taken for a rest
+
+
+def activity_of(bodies: Sequence[Body]) -> float | None:
+    return max((body.second.activity_g for body in bodies), default=None)
+
+
+class Effort:
+    """Follows tick after tick. `state` is JSON that outlives a restart."""
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        self._state = state
+
+    def follow(self, end_s: int, bodies: Sequence[Body], heart_bpm: float | None) -> None:
+        """A fast heart shows effort only where the accelerometer does not show stillness."""
+        activity_g = activity_of(bodies)
+        if activity_g is None:
+            if heart_bpm is not None:
+                self._bout("effort", end_s, heart_bpm >= _WORKING_BPM)
+            return
+        least_g = min(body.second.activity_g for body in bodies)
+        hard = least_g > (STILL_G if (heart_bpm or 0) >= _STRAINING_BPM else _RUNNING_G)
+        self._bout("effort", end_s, hard or activity_g > _WALKING_G)
+        self._follow_exertion(end_s, mean_of([body.second for body in bodies]), hard)
+
+    def _bout(self, name: str, end_s: int, going_on: bool, least_s: int = _BOUT_S) -> bool:
+        """Notes the time if it has gone on for long enough."""
+        length_s = self._state.get(f"{name}_for_s", 0) + TICK_S if going_on else 0
+        self._state[f"{name}_for_s"] = length_s
+        if length_s >= least_s:
+            self._state[f"{name}_s"] = end_s
+        return length_s >= least_s
+
+    def _follow_exertion(self, end_s: int, direction: list[float], hard: bool) -> None:
+        """A run counts soon, and gives the stance. Hard movement that keeps turning must last
+        longer, since taking the pack off looks like it."""
+        state = self._state
+        held = "heading" in state and angle_deg(direction, state["heading"]) < UPRIGHT_DEG
+        if not held and is_gravity(direction):
+            state["heading"] = direction
+        self._bout("exertion", end_s, hard, _UNEVEN_BOUT_S)
+        if self._bout("run", end_s, hard and held):
+            state.update(stance=state["heading"], exertion_s=end_s)
+
+    def is_recent(self, time_s: float) -> bool:
+        return bool(time_s <= self._state.get("effort_s", -_RECOVERY_S) + _RECOVERY_S)
+
+    def collapsed(self, end_s: int, bodies: Sequence[Body]) -> bool | None:
+        """Down since soon after exertion, and not moving. None while they stir or lean.
+
+        Where the upward direction is not known, the stance in exertion stands in for it.
+        """
+        state = self._state
+        if not bodies:
+            return None
+        up = bodies[-1].up or state.get("stance")
+        if bodies[-1].on_limb or not up:
+            return False
+        gravity_g = mean_of([body.second for body in bodies])
+        tilt_deg = angle_deg(gravity_g, up)
+        if tilt_deg < UPRIGHT_DEG:
+            state["spent"] = False
+            return False
+        if not tilt_deg > LYING_DEG or not is_gravity(gravity_g):
+            return None
+        if end_s <= state.get("exertion_s", -_COLLAPSE_S) + _COLLAPSE_S:
+            state["spent"] = True
+        if not state.get("spent"):
+            return False
+        return True if (activity_of(bodies) or 0) < STILL_G else None
