@@ -1,4 +1,4 @@
-"""Causal filters that keep their state from frame to frame and start afresh after a gap."""
+"""Causal filters that keep their state from frame to frame, and start afresh after a gap."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from bus.options import Options
 from bus.records import Floats, WaveformKind
 from nodes.core import Core
 from nodes.frame import Frame, Signal, grid_index
+from nodes.holes import LONGEST_HOLE_S, runs
 
 _NYQUIST_SHARE = 0.9  # of half the rate: the highest corner that a design may ask for
 
@@ -38,26 +39,26 @@ class RunningFilter:
     """Second-order sections over a signal that arrives in pieces.
 
     NaN passes through. Each unbroken run starts as if its first value had always been there, so
-    an offset causes no transient and nothing rings across a gap.
+    an offset causes no transient and nothing rings across a gap. After a hole of at most
+    `longest_hole` samples it goes on instead: a slow high-pass would take long to settle again.
     """
 
-    def __init__(self, sections: Floats) -> None:
-        self._sections = sections
+    def __init__(self, sections: Floats, longest_hole: float = 0) -> None:
+        self._sections, self._longest_hole = sections, longest_hole
         self._rest = _rest_state(sections.tobytes())
         self._state: Floats | None = None
+        self._missed = 0  # since the last sample
 
     def __call__(self, values: Floats) -> Floats:
         present = np.isfinite(values)
-        if present.all():
+        if not self._missed and present.all():
             return self._run(values) if len(values) else values
-        result = np.full(len(values), np.nan)
-        edges = np.flatnonzero(np.diff(present, prepend=False, append=False))
-        for first, last in edges.reshape(-1, 2):
-            if first:
+        result, done = np.full(len(values), np.nan), -self._missed
+        for first, last in runs(present).tolist():
+            if first - done > self._longest_hole:
                 self._state = None
-            result[first:last] = self._run(values[first:last])
-        if not present[-1]:
-            self._state = None
+            result[first:last], done = self._run(values[first:last]), last
+        self._missed = len(values) - done
         return result
 
     def _run(self, values: Floats) -> Floats:
@@ -135,8 +136,8 @@ class _ChannelFilter(Core[_FilterT]):
     def _step_for(self, rate_hz: float) -> _Step: ...
 
 
-def _filtering(sections: Floats) -> _Step:
-    running = RunningFilter(sections)
+def _filtering(sections: Floats, longest_hole: float = 0) -> _Step:
+    running = RunningFilter(sections, longest_hole)
     return lambda signal, _start_s, _end_s: signal.with_values(running(signal.values))
 
 
@@ -159,7 +160,8 @@ class Bandpass(_ChannelFilter[BandpassSettings]):
 
     def _step_for(self, rate_hz: float) -> _Step:
         s = self.settings
-        return _filtering(butterworth(rate_hz, s.low_hz, s.high_hz, s.order))
+        sections = butterworth(rate_hz, s.low_hz, s.high_hz, s.order)
+        return _filtering(sections, LONGEST_HOLE_S * rate_hz)
 
 
 class NotchSettings(FilterSettings):

@@ -9,6 +9,7 @@ from bus.options import Options
 from bus.records import Floats
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
+from nodes.holes import bridged, has_gap
 
 _RATE_HZ = 8.0  # about what the signal is averaged down to
 _DRIFT_BPM, _TOP_BPM = 3.0, 70.0  # corners of the band that breaths are counted in
@@ -17,6 +18,7 @@ _MIN_PEAK_BPM = 4.0
 _OVERTONES = 3.0  # how far above the strongest rate the band reaches: more lets the heartbeat in
 _MIN_SWING = 0.35  # of a usual breath: lower counts ripples, higher drops shallow breaths
 _LONGEST_PAUSE_S = 16.0
+_LONGEST_HOLE_S = 1.1  # a longer one could hide a breath
 _MAX_UNEVENNESS = 0.45  # spread of the breaths' lengths over their mean
 
 
@@ -35,9 +37,10 @@ class ChestBand(WindowCore[Options]):
 
 
 def _measure(band: Signal, raw: Signal) -> tuple[float | None, str]:
-    if np.isnan(band.values).any():
+    if has_gap(band, _LONGEST_HOLE_S):
         return None, "gap"
-    if len(band.values) < 8 or np.ptp(raw.values) == 0:
+    band = band.with_values(bridged(band.values))
+    if len(band.values) < 8 or np.ptp(bridged(raw.values)) == 0:
         return None, "no_signal"
     step = max(int(band.rate_hz / _RATE_HZ), 1)
     rate_hz, count = band.rate_hz / step, len(band.values) // step

@@ -67,8 +67,10 @@ def _evenly(
     shallow: tuple[float, ...],
     grid_s: Floats,
 ) -> Modulations:
+    shares = np.where(time_s[1:] - time_s[:-1] <= 1.01 * intervals[1:], 1.0, _BRIDGED)
+    if not (timed := intervals > 0).all():  # a beat after a hole has a size but no interval
+        intervals = np.interp(time_s, time_s[timed], intervals[timed])
     count, interval_s = len(time_s), median(intervals)
-    shares = np.where(time_s[1:] - time_s[:-1] > 1.01 * intervals[1:], _BRIDGED, 1.0)
     timing, sizing = (intervals[1:] - intervals[:-1]) / interval_s, sizes[1:] - sizes[:-1]
     steps = np.zeros((1 + sizes.shape[1], count + 1))  # into each beat, and none out of the last
     steps[0, 1:-1] = timing * (shares * _taming(np.abs(timing), _INTERVAL_STEP_LIMIT))

@@ -15,8 +15,9 @@ from nodes.breathing.modulations import RATE_HZ, Modulations
 from nodes.breathing.spectra import RATES_BPM, bases_for
 from nodes.core import WindowCore
 from nodes.frame import Frame, Window
+from nodes.holes import has_gap
 from nodes.pulse.beats import BeatSupply
-from nodes.pulse.quality import FEWEST_BEATS, Judge, Quality, QualitySettings, at_times
+from nodes.pulse.quality import Judge, Quality, QualitySettings, at_times, covers
 from nodes.pulse.snr_check import QUALITY_NOTE
 
 _SHORTEST_WINDOW_S = 15.0
@@ -128,16 +129,13 @@ def _ecg_modulations(window: Window, quality: Quality, grid_s: Floats) -> Modula
     leads, beats = window.raw_of("ecg"), window.beats.get("ecg")
     if not leads or beats is None:
         return "no_signal"
-    if all(np.isnan(lead.values).any() for lead in leads):
+    if all(map(has_gap, leads)):
         return "gap"
     if quality.moving:
         return "motion"
     usable = beats.clean & at_times(quality.still, beats, window)
-    covered_s = beats.features["interval_s"][usable].sum()
-    if (
-        covered_s >= quality.min_usable * (window.end_s - window.start_s)
-        and np.count_nonzero(usable) >= FEWEST_BEATS
-    ):
+    least_s = quality.min_usable * (window.end_s - window.start_s)
+    if covers(beats.features["interval_s"][usable], least_s):
         return modulations.of_ecg(beats, usable, grid_s)
     if not quality.still.all():
         return "motion"

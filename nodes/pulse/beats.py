@@ -52,7 +52,7 @@ class PpgBeats(Core[Options]):
             frame.beats[CHANNEL_PREFIX + name] = found[name]
         if not found:
             return
-        times, knowns, cleans = [], [], []
+        times, knowns, cleans, intervals = [], [], [], []
         for name, time_s, known_s, clean, interval_s, match in self._leading(frame, found):
             last_name, last_s = self._last
             if time_s < max(last_s + _SAME_BEAT_S * (name != last_name), 0.0):
@@ -62,6 +62,7 @@ class PpgBeats(Core[Options]):
             times.append(time_s)
             knowns.append(known_s)
             cleans.append(clean)
+            intervals.append(interval_s if name == last_name else math.nan)
             at_s = round(time_s * 1e4) / 1e4  # several times faster than rounding to digits
             frame.add_row(
                 "beats",
@@ -71,7 +72,10 @@ class PpgBeats(Core[Options]):
                 interval_ms=None if math.isnan(interval_s) else round(1e4 * interval_s) / 10,
                 beat_status="ok" if clean else "irregular" if match >= MIN_MATCH else "low_snr",
             )
-        frame.beats["ppg"] = Beats(np.array(times), np.array(knowns), np.array(cleans, np.bool_))
+        features = {"interval_s": np.array(intervals)}
+        frame.beats["ppg"] = Beats(
+            np.array(times), np.array(knowns), np.array(cleans, np.bool_), features
+        )
 
     def _leading(self, frame: Frame, found: dict[str, Beats]) -> list[_Beat]:
         """Tick by tick, the beats of the channel that leads."""

@@ -1,5 +1,7 @@
 """Finds the beats of one PPG channel at their steepest upstroke, and cuts out each one's shape."""
 
+import math
+from bisect import bisect
 from collections import deque
 from functools import cache
 from itertools import groupby
@@ -11,11 +13,12 @@ from scipy.signal import firwin
 from bus.records import Floats
 from nodes.filters import RunningResampler
 from nodes.frame import TICK_S, Beats, Signal
+from nodes.holes import runs
 
 RATE_HZ = 50
 SHAPE_STEPS = np.arange(-16, 37, 2)  # where a beat's shape is read, in samples from its upstroke
 SHAPE_S = SHAPE_STEPS / RATE_HZ
-MIN_INTERVAL_S, MAX_INTERVAL_S = 0.25, 2.0
+MIN_INTERVAL_S, MAX_INTERVAL_S = 0.23, 2.5
 CYCLE_POINTS = 10
 
 _CYCLE = np.linspace(-0.22, 0.6, CYCLE_POINTS)
@@ -44,6 +47,7 @@ _MAX_SKEW = 1.5  # about a sharp pulse's own: one jump of the level must not out
 _UNDECIDED_TICKS = 3  # at first the slightest skewness decides
 _MATCHED = 16  # slopes that are compared with the recent beats': up to 0.32 s after the upstroke
 _RECENT = 7  # beats that a new one is compared with
+_BRIDGED = 3  # so few missing samples leave a pulse's shape as it is
 MIN_MATCH = 0.86  # correlation with the recent beats' shape
 _MAX_SIZE_RATIO = 2.2  # deep breaths change a pulse's size by less
 _INTERVAL_RATIOS = (0.7, 1.45)  # of the recent median: sinus arrhythmia stays inside
@@ -52,7 +56,7 @@ _INTERVAL_RATIOS = (0.7, 1.45)  # of the recent median: sinus arrhythmia stays i
 class PulseDetector:
     """Works tick by tick, so its beats do not depend on how many ticks come at once.
 
-    Features: `shape` (the upright pulse at `SHAPE_S`), `interval_s` (NaN after a pause) and
+    Features: `shape` (the upright pulse at `SHAPE_S`), `interval_s` (NaN after a pause or hole) and
     `match` (correlation with the recent beats; 0 if the size is far from theirs).
     """
 
@@ -65,6 +69,7 @@ class PulseDetector:
         self._last_upstroke = (-np.inf, 0.0)  # its place and slope
         self._spacings_s = deque([_ECHO_S] * _RECENT, maxlen=_RECENT)
         self._last_s = -np.inf
+        self._holes_s: list[float] = []  # where each began that no beat has followed yet
         self._forms = np.zeros((_RECENT, _MATCHED - 2))
         self._sizes: deque[float] = deque(maxlen=_RECENT)
         self._intervals: deque[float] = deque(maxlen=_RECENT)
@@ -72,6 +77,8 @@ class PulseDetector:
     def __call__(self, signal: Signal, start_s: float, end_s: float) -> Beats:
         signal = self._resample(signal, start_s, end_s)
         values = np.concatenate((self._held, signal.values))
+        if math.isnan(values.sum()):
+            self._note_holes(values, (signal.index - _HELD) / RATE_HZ - signal.delay_s)
         self._held = values[-_HELD:]
         smooth = np.convolve(values, _SMOOTHING, "valid")
         slope = smooth[2 * _SPAN :] - smooth[: -2 * _SPAN]
@@ -85,6 +92,19 @@ class PulseDetector:
         time_s = (first + places + offsets) / RATE_HZ - signal.delay_s
         known_s = start_s + TICK_S * ((places - _BEFORE) // _TICK + 1.0)
         return self._judged(time_s, known_s, shapes)
+
+    def _note_holes(self, values: Floats, first_s: float) -> None:
+        """Bridge the tiny ones, in place, if the tick that they begin in also ends them."""
+        for first, last in runs(np.isnan(values)).tolist():
+            if first < _HELD:
+                continue
+            if last - first <= _BRIDGED and (first - _HELD) // _TICK == (last - _HELD) // _TICK:
+                values[first - 1 : last + 1] = np.linspace(
+                    values[first - 1], values[last], last - first + 2
+                )
+            else:
+                self._holes_s.append(first_s + first / RATE_HZ)
+        del self._holes_s[1 : bisect(self._holes_s, first_s)]  # the first says all that they do
 
     def _polarities(self, slope: Floats) -> list[float]:
         """For each tick, which way up the pulse is: it rises faster than it falls."""
@@ -152,7 +172,10 @@ class PulseDetector:
             self._sizes.append(size)
             if not 1 / _MAX_SIZE_RATIO < size / _middle(self._sizes) < _MAX_SIZE_RATIO:
                 matches[i] = 0.0
-            if MIN_INTERVAL_S <= interval_s <= MAX_INTERVAL_S:
+            if self._holes_s and self._holes_s[0] < at_s:  # it may have hidden a beat
+                del self._holes_s[: bisect(self._holes_s, at_s)]
+                clean[i] = True
+            elif MIN_INTERVAL_S <= interval_s <= MAX_INTERVAL_S:
                 self._intervals.append(interval_s)
                 intervals[i] = interval_s
                 ratio = interval_s / _middle(self._intervals)

@@ -10,8 +10,10 @@ from pydantic import Field
 from bus.options import Options
 from bus.records import Floats
 from nodes.frame import Beats, Signal, Window
+from nodes.holes import has_gap
 from nodes.pulse.beats import channel_beats
 from nodes.pulse.detector import CYCLE_POINTS, over_one_cycle
+from nodes.pulse.stillness import MotionMeter, by_second
 
 Mask = NDArray[np.bool_]
 
@@ -25,6 +27,7 @@ _STIRRING = 0.3  # of `max_motion_g`: movement that takes the blame for a noisy 
 # A second that spends this share at the signal's extremes is saturated. Less would refuse monitors'
 # pulses, which often rest on a rail between beats and still show breathing.
 _SATURATED = 0.9
+_RIDDLED = 0.06  # share of samples missing from which holes take the blame for too few beats
 _MIN_STEPS = 2.0  # a pulse lower than this many steps of the converter is rounded drift
 _GLANCE = 100  # samples that nearly always hold a finer step, which spares searching the rest
 # Running adds a regular artifact that still looks like a pulse. So a window also fails if it is
@@ -58,7 +61,7 @@ class Pulse:
     snr_db: float | None = None
     channel: str = ""
     time_s: Floats = field(default_factory=lambda: np.empty(0))
-    interval_s: Floats = field(default_factory=lambda: np.empty(0))
+    interval_s: Floats = field(default_factory=lambda: np.empty(0))  # NaN after a hole
     cycles: Floats = field(default_factory=lambda: np.empty((0, CYCLE_POINTS)))
     typical: Floats = field(default_factory=lambda: np.zeros(CYCLE_POINTS))  # the mean cycle
     height: float = 0.0  # of `typical`
@@ -71,6 +74,7 @@ class Quality:
     pulse: Pulse
     still: Mask
     min_usable: float
+    measured: bool  # whether `still` is an accelerometer's word up to the window's end
 
     @property
     def moving(self) -> bool:
@@ -83,12 +87,13 @@ class Judge:
 
     def __init__(self, settings: QualitySettings) -> None:
         self._settings = settings
+        self._meter = MotionMeter()
         self._channel = ""
         self._usual: dict[str, tuple[float, Floats]] = {}  # when it was updated, and what it is
 
     def __call__(self, window: Window) -> Quality:
         settings = self._settings
-        motion_g = _motion_g(window)
+        motion_g, measured = self._meter(window)
         still = motion_g <= settings.max_motion_g
         pulses = [
             self._judge(window, window.raw[name], beats, still)
@@ -103,7 +108,7 @@ class Judge:
         if to_blame:
             pulse = Pulse("motion", pulse.snr_db)
         self._channel = pulse.channel or self._channel
-        return Quality(pulse, still, settings.min_usable)
+        return Quality(pulse, still, settings.min_usable, measured)
 
     def _rank(self, pulse: Pulse) -> tuple[int, float]:
         margin_db = _CHANNEL_MARGIN_DB * (pulse.channel == self._channel)
@@ -112,13 +117,15 @@ class Judge:
 
     def _judge(self, window: Window, raw: Signal, beats: Beats, still: Mask) -> Pulse:
         values, length_s = raw.values, window.end_s - window.start_s
-        low, high, gap = _extremes(values)
+        low, high, holed = _extremes(values)
+        gap = holed and has_gap(raw)
+        riddled = holed and np.isnan(values).mean() > _RIDDLED
         if not low < high:
             return Pulse("gap" if gap else "no_signal")
         intervals = beats.features["interval_s"]
         timed = intervals[intervals > 0]
         if len(timed) < FEWEST_BEATS:
-            return Pulse("gap" if gap else "no_signal", _NO_PULSE_DB)
+            return Pulse("gap" if gap or riddled else "no_signal", _NO_PULSE_DB)
         interval_s = median(timed)
         cycles = over_one_cycle(beats.features["shape"], interval_s)
         fits = _fits(cycles)
@@ -131,11 +138,9 @@ class Judge:
         least_fit = min(max(1 - _ODD_RATIO * (1 - fit), _MIN_FIT), _AMPLE_FIT)
         usable = beats.clean & (fits >= least_fit) & at_times(still & ~saturated, beats, window)
         settings, intervals = self._settings, intervals[usable]
-        if (
-            len(intervals) < FEWEST_BEATS
-            or sum(intervals.tolist()) < settings.min_usable * length_s
-            or snr_db < settings.min_snr_db
-        ):
+        if snr_db < settings.min_snr_db or not covers(intervals, settings.min_usable * length_s):
+            if riddled:
+                return Pulse("gap", snr_db)
             off = saturated.mean() > (1 - settings.min_usable) / 2
             return Pulse("no_signal" if off else "low_snr", snr_db)
         name, cycles = raw.channel.name, cycles.compress(usable, axis=0)
@@ -160,6 +165,12 @@ class Judge:
         step = 1 - math.exp(-min(now_s - then_s, 30) / (_UNUSUAL_S if unusual else _USUAL_S))
         self._usual[name] = (now_s, usual + step * change)
         return bool(unusual)
+
+
+def covers(intervals_s: Floats, least_s: float) -> bool:
+    """Whether beats with these intervals, NaN after a hole, are enough to read."""
+    timed = [interval_s for interval_s in intervals_s.tolist() if interval_s > 0]
+    return len(timed) >= FEWEST_BEATS and sum(timed) * len(intervals_s) >= least_s * len(timed)
 
 
 def _ends_moving(still: Mask) -> bool:
@@ -190,9 +201,9 @@ def median(values: Floats) -> float:
     return (ordered.item(middle) + ordered.item(-1 - middle)) / 2
 
 
-def at_times(by_second: Mask, beats: Beats, window: Window) -> Mask:
+def at_times(seconds: Mask, beats: Beats, window: Window) -> Mask:
     """For each beat, the entry of the second that it falls in."""
-    return by_second.take((beats.time_s - window.start_s).astype(np.intp), mode="clip")
+    return seconds.take((beats.time_s - window.start_s).astype(np.intp), mode="clip")
 
 
 def _fits(cycles: Floats) -> Floats:
@@ -207,27 +218,9 @@ def _fits(cycles: Floats) -> Floats:
     return fits
 
 
-def _by_second(values: np.ndarray, seconds: int) -> np.ndarray:
-    """Means over `seconds` equal parts."""
-    edges = np.arange(seconds + 1) * len(values) // seconds
-    sums = np.add.reduceat(values, edges[:-1], dtype=np.float64)
-    return np.asarray(sums / np.maximum(edges[1:] - edges[:-1], 1))
-
-
 def _rail_shares(values: Floats, low: float, high: float, seconds: int) -> Floats:
     """The share of each second that the signal spends at its lowest or highest value."""
     at_rail = (values == low) | (values == high)
     if np.count_nonzero(at_rail) * seconds < _SATURATED * len(values):
         return np.zeros(seconds)
-    return _by_second(at_rail, seconds)
-
-
-def _motion_g(window: Window) -> Floats:
-    """RMS acceleration about each second's own mean; 0 where it is not measured."""
-    seconds = math.ceil(window.end_s - window.start_s)
-    variance = np.zeros(seconds)
-    for axis in window.raw_of("acc"):
-        if len(axis.values) >= 2 * seconds:
-            spread = _by_second(axis.values**2, seconds) - _by_second(axis.values, seconds) ** 2
-            variance += np.fmax(spread, 0.0)
-    return np.sqrt(variance)
+    return by_second(at_rail, seconds)

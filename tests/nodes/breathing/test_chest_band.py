@@ -27,7 +27,7 @@ def test_breaths_are_counted_through_noise_drift_and_a_harmonic(rate_bpm):
         (np.ones(len(TIME_S)), "no_signal"),
         (NOISE, "low_snr"),
         (TIME_S, "no_rhythm"),
-        (np.where(TIME_S % 20 == 10, np.nan, np.sin(TIME_S)), "gap"),
+        (np.where(TIME_S % 20 > 18, np.nan, np.sin(TIME_S)), "gap"),
     ],
 )
 def test_no_breaths_no_rate(values, status):
@@ -39,3 +39,8 @@ def test_the_band_never_feeds_the_pulses_rate():
     for row in rows_of([*breathing_chain(), ChestBand()], [batch_of(25.0, **channels)]):
         assert row["band_rate_bpm"] == pytest.approx(15, abs=0.2)
         assert row["resp_rate_bpm"] is None
+
+
+def test_a_lost_packet_costs_no_window():
+    rows = band(np.where(TIME_S % 13 > 12.5, np.nan, np.sin(TIME_S)))
+    assert [row["band_rate_bpm"] for row in rows] == pytest.approx([9.55] * len(rows), abs=0.2)

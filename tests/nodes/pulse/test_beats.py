@@ -60,9 +60,11 @@ def test_an_artifact_spoils_only_its_own_beats():
 def test_no_interval_counts_across_a_gap():
     values = pulse(length_s=40)
     values[75 * 20 : 75 * 20 + 30] = np.nan
-    clean = [r["interval_ms"] for r in beats(ppg=values) if r["beat_status"] == "ok"]
-    assert len(clean) > 35
-    assert max(clean) < 900
+    rows = beats(ppg=values)
+    assert sum(r["beat_status"] == "ok" for r in rows) > 35
+    assert max(r["interval_ms"] or 0 for r in rows) < 900
+    assert not any(19.5 < r["time_s"] < 20.5 for r in rows)
+    assert next(r for r in rows if r["time_s"] > 20)["interval_ms"] is None
 
 
 def test_the_cleanest_channel_leads_however_the_signal_is_cut():

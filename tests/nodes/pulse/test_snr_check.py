@@ -32,9 +32,18 @@ def test_a_flat_line_is_no_signal(level):
     assert set(statuses(vitals(ppg=np.full(len(TIME_S), level)))) == {"no_signal"}
 
 
-def test_one_lost_sample_is_a_gap_in_its_three_windows():
-    values = pulse()
-    values[75 * 55] = np.nan
+@pytest.mark.parametrize(("every_s", "hole_s"), [(55, 0.01), (1.3, 0.01), (11, 0.5), (55, 2.5)])
+def test_short_holes_cost_no_window(every_s, hole_s):
+    rows = vitals(ppg=np.where((TIME_S > 1) & (TIME_S % every_s <= hole_s), np.nan, pulse()))
+    assert share_near(rows, 15) == 1
+
+
+def test_holes_that_leave_too_few_beats_are_a_gap():
+    assert set(statuses(vitals(ppg=np.where(TIME_S % 2.6 > 2.1, np.nan, pulse())))) == {"gap"}
+
+
+def test_a_long_hole_is_a_gap_in_its_three_windows():
+    values = np.where(during(55, 59), np.nan, pulse())
     rows = vitals(ppg=values)
     assert statuses(rows) == ["ok"] * 3 + ["gap"] * 3 + ["ok"] * 4
     assert rows[4]["snr_db"] > 20
@@ -67,6 +76,11 @@ def test_a_change_of_gain_costs_no_window():
 def test_movement_withholds_the_rate_even_of_a_pulse_that_looks_clean():
     rows = vitals(ppg=pulse(), acc_z=1 + np.sin(13 * TIME_S) * during(44, 80))
     assert statuses(rows) == ["ok"] * 2 + ["motion"] * 5 + ["ok"] * 3
+
+
+def test_movement_is_not_forgotten_when_the_accelerometer_loses_packets_or_stops():
+    running = np.where((TIME_S % 2 < 0.5) | (TIME_S > 50), np.nan, 1 + np.sin(13 * TIME_S))
+    assert set(statuses(vitals(ppg=pulse(), acc_z=running))) == {"motion"}
 
 
 def test_a_jolt_costs_no_window():
