@@ -61,8 +61,9 @@ def seconds_of(axes: Axes, start_s: int, end_s: int) -> list[Second]:
     starts, wanted = edges[:-1], edges[1:] - edges[:-1]
     squares = (axes.values_g**2).sum(axis=0)
     present = np.isfinite(squares)
-    terms = np.vstack((axes.values_g, squares, np.sqrt(squares), present))
-    terms[:, ~present] = 0.0
+    terms = np.concatenate((axes.values_g, [squares, np.sqrt(squares), present]))
+    if not present.all():
+        terms[:, ~present] = 0.0
     sums = np.add.reduceat(terms, starts, axis=1).T.tolist()
     peaks_g = np.maximum.reduceat(terms[4], starts).tolist()
     return list(map(_second, sums, peaks_g, wanted.tolist()))

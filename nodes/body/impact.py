@@ -38,12 +38,13 @@ def impact_before_writhing(seconds: Sequence[Second], least_g: float) -> Impact 
     at = len(seconds) - 1 - _WRITHING_S
     if at < LEAD_S - 2 or not seconds[at].peak_g >= _HARD_G:
         return None
+    if not (impact := _impact_at(seconds, at, seconds[-1].mean_g, least_g)):
+        return None
     since = [second for second in seconds[at + 1 :] if second.known]
     around_g = max(_jolt_g(seconds[max(at - LEAD_S, 0) : at - 1]), _jolt_g(since[1:]))
     if not _jolt_around(seconds, at) >= max(_HEAVY_JOLT_G, _STANDS_OUT * around_g):
         return None
-    impact = _impact_at(seconds, at, seconds[-1].mean_g, least_g)
-    stayed = impact and all(angle_deg(impact.before, s.mean_g) > TURN_DEG for s in since)
+    stayed = all(angle_deg(impact.before, s.mean_g) > TURN_DEG for s in since)
     return impact if stayed else None
 
 

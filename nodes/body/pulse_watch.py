@@ -15,8 +15,13 @@ _FOUND = ("ok", "too_fast", "too_slow")
 _PARTS_HZ = 25  # a tick is averaged in parts, which takes out mains and most noise
 _RISE_S = 0.12  # about the rise of a pulse, and too short for drift
 _QUIET = 0.25  # of the usual swing: higher takes a loosened wrist sensor for a lost pulse
-_LEARNING = 0.1  # the weight of a tick in the usual swing
+_GONE, _SURE = (
+    0.1,
+    0.9,
+)  # under this swing, a rate with less confidence is a tracker following noise
+_LEARN_TICKS, _LEARNING = 5, 0.25  # how often the usual swing is sampled, and a sample's weight
 _STEADY_TICKS = 4  # with a rate in a row, before a sensor is trusted: a ruined one has odd rates
+_STREAM_TICKS = 10  # the same for a device: a lone report fills several rows, and then no more
 # Ticks lost to movement after which it may have slipped, or been taken off. More outlasts a longer
 # struggle, and also undressing.
 _TRUST_TICKS = 8
@@ -51,12 +56,8 @@ class PulseWatch:
 
     def __init__(self, frame: Frame, state: dict[str, Any]) -> None:
         self._frame, self._state = frame, state
-        self._usual: dict[str, list[float]] = state.setdefault("usual", {})
-        span_s = round(frame.start_s), round(frame.end_s)
-        self._swings = {
-            kind: {signal.channel.name: swings(signal, *span_s) for signal in frame.raw_of(kind)}
-            for kind in ("ecg", "ppg")
-        }
+        self._usual: dict[str, dict[str, Any]] = state.setdefault("usual", {})
+        self._swings: dict[str, list[Swing | None]] = {}  # by channel, once they are needed
 
     def follow(
         self, row: Row, bodies: Sequence[Body], stricken: bool
@@ -69,17 +70,11 @@ class PulseWatch:
         `stricken`, having fallen or collapsed.
         """
         state, end_s = self._state, row["window_end_s"]
-        ecg, ppg = self._at("ecg", end_s), self._at("ppg", end_s)
         moving = (activity_of(bodies) or 0.0) >= STILL_G
         denied = self._is_denied(end_s)
-        found = row.get("heart_status") in _FOUND
-        state["run"] = min(state.get("run", 0) + 1, _STEADY_TICKS) if found else 0
-        if state["run"] == _STEADY_TICKS:
-            state.update(trust=_TRUST_TICKS, source=row.get("heart_source"))
-            if not moving:
-                self._learn(ecg | ppg)
-        if found:
+        if self._has_pulse(row, moving):
             return False, False
+        ecg, ppg = self._at(end_s, "ecg"), self._at(end_s, "ppg")
         unreadable = True if denied or ecg or ppg else None
         if "trust" not in state:  # there has been no pulse to lose
             return None, unreadable
@@ -87,33 +82,66 @@ class PulseWatch:
             state["trust"] = max(state["trust"] - 1, 0)
             return None, unreadable
         ecg = {name: swing for name, swing in ecg.items() if not self._is_off(name, swing)}
-        electric = state["source"] == "device" or (state["source"] == "ecg" and ecg)
+        garbled = state["source"] == "ecg" and ecg and row.get("heart_status") != "gap"
         slumped = bool(bodies) and bodies[-1].slumped
-        signs = denied or (electric and slumped) or self._is_quiet(ecg) or self._is_quiet(ppg)
+        failed = slumped and (garbled or state["source"] == "device")
+        signs = denied or failed or self._is_quiet(ecg) or self._is_quiet(ppg)
         return (True, None) if stricken or (signs and state["trust"]) else (None, unreadable)
 
-    def _at(self, kind: str, end_s: float) -> dict[str, Swing]:
-        tick = round((end_s - self._frame.start_s) / TICK_S) - 1
-        return {name: swing for name, each in self._swings[kind].items() if (swing := each[tick])}
+    def _has_pulse(self, row: Row, moving: bool) -> bool:
+        """Also learns from a pulse that has lasted what the sensors show when there is one."""
+        state, end_s, source = self._state, row["window_end_s"], row.get("heart_source")
+        found = row.get("heart_status") in _FOUND
+        if found and not moving and (row.get("heart_confidence") or 1) < _SURE:
+            found = not self._is_quiet(self._at(end_s, "ecg", "ppg"), _GONE)
+        state["run"] = state.get("run", 0) + 1 if found else 0
+        if (lasted := state["run"] - (_STREAM_TICKS if source == "device" else _STEADY_TICKS)) >= 0:
+            state.update(trust=_TRUST_TICKS, source=source)
+            if lasted % _LEARN_TICKS == 0:
+                for name, swing in self._at(end_s, "ecg", "ppg").items():
+                    self._learn(name, swing, moving)
+        return found
 
-    def _learn(self, channels: dict[str, Swing]) -> None:
-        """In bounded steps, since a rate outlasts the last beat by some seconds."""
-        for name, (size, level) in channels.items():
-            if name in self._usual and size > 0:
-                usual, base = self._usual[name]
-                base += min(max(level - base, -usual / 4), usual / 4)
-                self._usual[name] = [usual * min(max(size / usual, 0.5), 2) ** _LEARNING, base]
-            elif 0 < size < math.inf:
-                self._usual[name] = [size, level]
+    def _at(self, end_s: float, *kinds: str) -> dict[str, Swing]:
+        """The channels that have samples in the tick that ends then."""
+        frame, found = self._frame, {}
+        for name, signal in frame.raw.items():
+            if signal.channel.kind in kinds:
+                if name not in self._swings:
+                    self._swings[name] = swings(signal, round(frame.start_s), round(frame.end_s))
+                if swing := self._swings[name][round((end_s - frame.start_s) / TICK_S) - 1]:
+                    found[name] = swing
+        return found
 
-    def _is_quiet(self, channels: dict[str, Swing]) -> bool:
-        shares = [s.size / self._usual[n][0] for n, s in channels.items() if n in self._usual]
-        return bool(shares) and max(shares) < _QUIET
+    def _learn(self, name: str, swing: Swing, moving: bool) -> None:
+        """In bounded steps, since a rate outlasts the last beat by some seconds.
+
+        Movement swells the swing, so what it shows serves only until the wearer has been still.
+        """
+        usual = self._usual.get(name)
+        if not 0 < swing.size < math.inf:
+            return
+        if usual is None:
+            self._usual[name] = {**swing._asdict(), "moving": moving}
+        elif usual["moving"] and not moving and swing.size > _GONE * usual["size"]:
+            usual.update(swing._asdict(), moving=False)
+        elif usual["moving"] or not moving:
+            size = usual["size"]
+            usual["level"] += min(max(swing.level - usual["level"], -size / 2), size / 2)
+            usual["size"] *= min(max(swing.size / size, 0.5), 2) ** _LEARNING
+
+    def _is_quiet(self, channels: dict[str, Swing], share: float = _QUIET) -> bool:
+        known = [(self._usual[name], s.size) for name, s in channels.items() if name in self._usual]
+        return bool(known) and all(
+            size < (_GONE if usual["moving"] else share) * usual["size"] for usual, size in known
+        )
 
     def _is_off(self, lead: str, swing: Swing) -> bool:
         """A stopped heart leaves the baseline where it was. A loose lead is pinned far from it."""
-        size, level = self._usual.get(lead, (math.inf, 0.0))
-        return swing.size < 1e-6 * size and abs(swing.level - level) > size
+        if (usual := self._usual.get(lead)) is None:
+            return False
+        pinned = swing.size < 1e-6 * usual["size"]
+        return bool(pinned and abs(swing.level - usual["level"]) > usual["size"])
 
     def _is_denied(self, end_s: float) -> bool:
         """Whether a device's latest heart rate is 0, which is how it says that it finds none."""

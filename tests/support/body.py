@@ -29,6 +29,25 @@ def axes(*parts):
     return blocks, values.shape[1] / RATE_HZ
 
 
+def with_lost_packets(blocks, share, seed):
+    """Half-second packets lost at random, on all channels alike."""
+    rng = np.random.default_rng(seed)
+    lost, offset_ns = rng.random(100_000) < share, rng.integers(NS // 2)
+    first_ns = min(block.time_ns[0] for block in blocks)
+    return [b[~lost[(b.time_ns - first_ns + offset_ns) // (NS // 2)]] for b in blocks]
+
+
+def alerts_in(rows):
+    """(rule, raised at, cleared at or None) for each alert among these events."""
+    rows = [row for row in rows if row["kind"] == "alert"]
+    ends_s = {row["key"]: row["time_s"] for row in rows if row["state"] == "cleared"}
+    return [
+        (row["key"].rpartition("-")[0], row["time_s"], ends_s.get(row["key"]))
+        for row in rows
+        if row["state"] == "raised"
+    ]
+
+
 def readings(kind, times_s, values, name=None):
     times_ns = np.rint(np.asarray(times_s) * NS).astype(np.int64)
     values = np.broadcast_to(values, len(times_ns)).astype(float)

@@ -20,6 +20,11 @@ def test_a_subjects_own_rule_beats_everyones_and_that_the_default():
     assert (rule.above, rule.measure, rule.hold_s) == (170, "heart_rate_bpm", 16)
 
 
+def test_a_limit_of_ones_own_holds_in_effort_too():
+    assert in_force("S1", {"name": "resp_rate_high", "hold_s": 5})["resp_rate_high"].in_effort == 78
+    assert not in_force("S1", {"name": "resp_rate_high", "above": 40})["resp_rate_high"].in_effort
+
+
 def test_switching_rules_on_and_off():
     assert "fall" not in in_force("S1", {"name": "fall", "enabled": False})
     assert "down" not in in_force("S1")
@@ -38,6 +43,8 @@ def test_rules_survive_being_stored_in_an_archive():
         ({"name": "hot", "measure": "temperature_c"}, "either 'above' or 'below'"),
         ({"name": "hot", "measure": "temp", "above": 38}, "temperature_c"),
         ({"name": "fall", "above": 3}, "has no level"),
+        ({"name": "fall", "in_effort": 3}, "has no level"),
+        ({"name": "fall", "severity": "high"}, "'notice', 'warning' or 'grave'"),
         ({"name": "fall", "hold": 3}, "did you mean 'hold_s'"),
         ({"measure": "fall"}, "'name' is missing"),
     ],

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from bus.records import NS, Batch
 from nodes.align import Aligner
-from nodes.body.alerts import Alerts
+from nodes.body.alerts import Alerts, close_alerts, open_alert_keys
 from nodes.frame import Frame
 from pipeline.graph import GraphPlan
-from tests.support.body import readings
+from tests.support.body import alerts_in, readings
 from tests.support.graphs import pieces, rows_of, whole
 from tests.support.simulated import simulated, simulated_recording
 
@@ -53,6 +53,10 @@ def test_withheld_values_pause_a_hold_and_at_length_end_it():
     assert on_rates([190, 190, *[None] * 40, 190, 190]) == []
 
 
+def test_a_value_given_every_other_time_gets_there_too():
+    assert brief(on_rates([190, None] * 6)) == [(18, "raised")]
+
+
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.lists(st.sampled_from([None, 100, 175, 190, 190, 190]), min_size=10, max_size=60))
 def test_alerts_alternate_and_only_on_a_value_that_calls_for_it(rates_bpm):
@@ -68,6 +72,21 @@ def test_an_alert_whose_rule_was_switched_off_is_closed_after_the_restart():
     assert (cleared["key"], cleared["state"]) == (raised["key"], "cleared")
 
 
+def test_alerts_that_the_first_release_left_open_are_taken_up():
+    def memo():
+        seen = {"lying": None, "batteries_pct": {"battery": 80}, "spacings_s": []}
+        opened = {"heart_rate_high": "heart_rate_high-6", "spo2_low": "spo2_low-8"}
+        return {"alerts": {"until_s": 10, "open": opened, "holds": {}, "seen": seen}}
+
+    (cleared,) = on_rates([100] * 5, memo=memo(), start_s=10)
+    assert (cleared["key"], cleared["severity"]) == ("heart_rate_high-6", "warning")
+    frame = Frame(10, 10, {}, {}, {}, {}, "S", memo=memo())
+    assert open_alert_keys(frame.memo) == {"heart_rate_high-6", "spo2_low-8"}
+    close_alerts(frame, "Signed out")
+    assert [row["severity"] for row in frame.rows["events"]] == ["warning", "grave"]
+    assert not open_alert_keys(frame.memo)
+
+
 @pytest.mark.parametrize(
     ("columns", "rules"),
     [
@@ -77,6 +96,11 @@ def test_an_alert_whose_rule_was_switched_off_is_closed_after_the_restart():
         ({"resp_status": "ok", "resp_rate_bpm": 6}, []),
         ({"resp_status": "ok", "resp_rate_bpm": 4}, ["resp_rate_low"]),
         ({"resp_status": "ok", "resp_rate_bpm": 55}, ["resp_rate_high"]),
+        ({"resp_status": "too_slow"}, ["resp_rate_low"]),
+        ({"resp_status": "too_fast"}, ["resp_rate_high"]),
+        ({"spo2_status": "too_low"}, ["spo2_low"]),
+        ({"core_temperature_status": "ok", "core_temperature_c": 40}, ["core_temperature_high"]),
+        ({"core_temperature_status": "ok", "core_temperature_c": 34}, ["core_temperature_low"]),
         ({"spo2_status": "uncalibrated", "spo2_pct": 85}, []),
         ({"temperature_status": "ok", "temperature_c": 40}, ["temperature_high"]),
         ({"temperature_status": "ok", "temperature_c": 22}, ["temperature_low"]),
@@ -105,6 +129,21 @@ def test_a_full_battery_does_not_hide_an_empty_one():
     times_s = range(0, 60, 10)
     blocks = [readings("battery", times_s, 9), readings("battery", times_s, 90, "battery_2")]
     assert brief(rows_of([Alerts()], [whole(blocks, 60)], "events")) == [(2, "raised")]
+
+
+@pytest.mark.parametrize("others", [[], [90]], ids=["the only one", "one of two"])
+def test_a_removed_devices_low_battery_is_forgotten(others):
+    blocks = [readings("spo2", range(600), 97), readings("battery", [0, 60], 9, "battery_2")]
+    blocks += [readings("battery", range(0, 600, 60), charge) for charge in others]
+    found = alerts_in(rows_of([Alerts()], [whole(blocks, 600)], "events"))
+    assert found == [("battery_low", 2, 242)]
+
+
+def test_a_low_battery_is_not_forgotten_while_the_whole_pack_is_silent():
+    blocks = [readings("spo2", range(60), 97), readings("battery", [0], 9)]
+    assert ("battery_low", 2, None) in alerts_in(
+        rows_of([Alerts()], [whole(blocks, 600)], "events")
+    )
 
 
 @cache

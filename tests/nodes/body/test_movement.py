@@ -4,7 +4,7 @@ import pytest
 from nodes.body.movement import Movement
 from nodes.window import SlidingWindow
 from storage.formats import open_recording
-from tests.support.body import FLAT, UP, axes, holding, readings
+from tests.support.body import FLAT, UP, axes, holding, readings, with_lost_packets
 from tests.support.graphs import rows_of, whole
 from tests.support.parts import shared
 
@@ -33,6 +33,29 @@ def test_a_given_mounting_needs_no_standing_still():
 def test_a_pack_that_began_on_a_table_is_learned_again():
     found = postures(holding(FLAT, 10), holding(UP, 20, 0.3), holding(UP, 10), holding(FLAT, 10))
     assert found[2:] == ["uncalibrated", "upright", "lying"]
+
+
+def test_the_mounting_is_learned_again_after_a_gap():
+    off = holding(UP, 30) * np.nan
+    assert postures(holding(UP, 10), off, holding(FLAT, 10), holding(UP, 10))[-2:] == [
+        "upright",
+        "lying",
+    ]
+    assert postures(holding(UP, 10), off, holding(UP, 10, 1.0))[-1] == "upright"
+
+
+def test_a_runner_who_comes_back_in_range_lying_is_not_learned_as_upright():
+    parts = holding(UP, 10), holding(UP, 20, 1.2), holding(UP, 30) * np.nan, holding(FLAT, 30)
+    assert postures(*parts, holding(UP, 10))[-2:] == ["uncalibrated", "upright"]
+
+
+@pytest.mark.parametrize("spm", [100, 170])
+def test_lost_packets_cost_no_window(spm):
+    blocks, length_s = axes(holding(UP, 10), holding(UP, 600, 0.8, spm / 60))
+    batch = whole(with_lost_packets(blocks, 0.02, spm), length_s)
+    found = rows_of([SlidingWindow(), Movement()], [batch])
+    assert {(row["posture"], row["activity"]) for row in found} == {("upright", "vigorous")}
+    assert [row["cadence_spm"] for row in found] == pytest.approx([spm] * len(found), abs=1)
 
 
 def test_an_arm_that_bends_for_running_gives_no_more_postures():

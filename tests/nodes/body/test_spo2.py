@@ -4,7 +4,7 @@ import pytest
 from bus.records import Block, Channel
 from nodes.body.spo2 import Spo2
 from nodes.window import SlidingWindow
-from tests.support.body import UP, axes, holding, readings
+from tests.support.body import UP, axes, holding, readings, with_lost_packets
 from tests.support.graphs import rows_of, whole
 from tests.support.parts import shared
 
@@ -56,6 +56,24 @@ def test_ratio_of_ratios(calibration, spo2_pct, status):
 def test_unusable_light_gives_a_reason(blocks, status):
     (row,) = rows(blocks)
     assert (row["spo2_pct"], row["spo2_status"]) == (None, status)
+
+
+def test_a_reading_a_minute_counts_in_every_window_that_holds_it():
+    found = rows([readings("spo2", [0, 65, 125], [97, 95, 0])], 150)
+    assert [row["spo2_pct"] for row in found] == [97, *[None] * 3, 95, 95, 95, *[None] * 6]
+
+
+def test_lost_packets_cost_no_window_and_hide_no_movement():
+    blocks = light(np.tile(RED, 10), np.tile(INFRARED, 10))
+    found = rows(with_lost_packets(blocks, 0.02, 1), 300)
+    assert [row["spo2_pct"] for row in found] == pytest.approx([95] * 28, abs=0.2)
+    walking = with_lost_packets(blocks + axes(holding(UP, 300, 0.5))[0], 0.02, 1)
+    assert {row["spo2_status"] for row in rows(walking, 300)} == {"motion"}
+
+
+def test_clean_light_under_the_range_says_so():
+    (row,) = rows(light(8e4 * (1 + 0.022 * PULSE), INFRARED), calibration=(110, -25))
+    assert (row["spo2_pct"], row["spo2_status"]) == (None, "too_low")
 
 
 def test_real_light_follows_the_oximeter_that_recorded_it():

@@ -12,3 +12,12 @@ def test_the_median_of_plausible_readings_while_they_are_in_the_window():
         (37.1, "ok"),
         (None, "no_signal"),
     ]
+
+
+def test_core_and_skin_are_measures_of_their_own():
+    core = readings("temperature", [0, 10], 38.9, "core_temperature_2")
+    skin = readings("temperature", [0, 10], 33.0)
+    for blocks, skin_c in ([core, skin], 33.5), ([core], None):
+        (row,) = rows_of([SlidingWindow(), Temperature(offset_c=0.5)], [whole(blocks, 30)])
+        assert (row["core_temperature_c"], row["temperature_c"]) == (38.9, skin_c)
+        assert row["core_temperature_status"] == "ok"
