@@ -1,22 +1,23 @@
 """SpO2, falls and false alerts on real recordings."""
 
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.accuracy.markdown import table
-from bus.records import Channel, Row
+from benchmarks.accuracy.records import headers
+from bus.records import SEVERITIES, Channel, Row
 from pipeline.graph import GraphPlan
 from storage.formats import open_recording
 from storage.recording import Recording
 
-_SETS = ("bidmc", "capnobase", "marsh", "troika", "bami1")
+_HEALTHY = ("runners", "harlab", "wesad", "drivedb", "marsh", "troika", "bami1")
+_PATIENTS = ("bidmc", "capnobase")
 _OXIMETER_HZ = 100
 
 
 def sections(data: Path) -> dict[str, str]:
-    return {"body": f"{_oximetry(data)}\n\n{_events(data)}"}
+    return {"body": "\n\n".join(part(data) for part in (_oximetry, _falls, _alerts))}
 
 
 def _rows(recording: Recording, name: str) -> list[Row]:
@@ -51,23 +52,53 @@ def _oximetry(data: Path) -> str:
     )
 
 
-def _events(data: Path) -> str:
+def _falls(data: Path) -> str:
+    alerted = {
+        path.stem: any(row["key"].startswith("fall-") for row in _raised(open_recording(path)))
+        for path in headers(data, "umafall")
+    }
+    people = sorted({name.partition("_")[0] for name in alerted})
     lines = []
-    for name in _SETS:
-        hours, counts = 0.0, Counter[str]()
-        for path in sorted((data / name).glob("*.hea")):
-            recording = open_recording(path).using(("ppg", "ecg", "acc"))
-            hours += recording.duration_s / 3600
-            for row in _rows(recording, "events"):
-                if row.get("state") in ("raised", "start"):
-                    counts[row["key"].rpartition("-")[0]] += 1
-        falls = [counts.pop(key, 0) for key in ("fell", "lay")]
-        moving = any(channel.kind == "acc" for channel in recording.channels)
-        alerts = ", ".join(f"{count} `{rule}`" for rule, count in sorted(counts.items()))
-        lines.append((name, f"{hours:.1f}", *(falls if moving else ("", "")), alerts or "none"))
+    for label, group in ("All", people), ("One half", people[::2]), ("Other half", people[1::2]):
+        own = {name: hit for name, hit in alerted.items() if name.partition("_")[0] in group}
+        kinds = ([hit for name, hit in own.items() if kind in name] for kind in ("_fall_", "_adl_"))
+        lines.append((label, len(group), *(f"{sum(hits)} of {len(hits)}" for hits in kinds)))
     return (
-        "### Falls and alerts on real recordings\n\n"
-        "The default graph and rules on PPG, ECG and accelerometer. The treadmill sets hold no "
-        "falls; their sensors are on the wrist, with the mounting left to `learn`.\n\n"
-        + table(("Set", "Hours", "Falls", "Going down", "Alerts raised"), lines)
+        "### Falls\n\n"
+        "UMAFall's acted falls and daily movements, from a chest accelerometer at 20 Hz. The "
+        "limits were chosen with all these people in view, so neither half is held out.\n\n"
+        + table(("People", "Number", "Falls that alert", "Daily movements that alert"), lines)
+    )
+
+
+def _raised(recording: Recording) -> list[Row]:
+    rows = _rows(recording, "events")
+    return [row for row in rows if row["kind"] == "alert" and row["state"] == "raised"]
+
+
+def _alerts(data: Path) -> str:
+    lines, healthy_h, healthy_grave = [], 0.0, 0
+    for name in (*_HEALTHY, *_PATIENTS):
+        hours = 0.0
+        listed: dict[str, dict[str, list[str]]] = {severity: {} for severity in SEVERITIES}
+        for path in headers(data, name):
+            recording = open_recording(path)
+            hours += recording.duration_s / 3600
+            for row in _raised(recording):
+                places = listed[row["severity"]].setdefault(row["key"].rpartition("-")[0], [])
+                places.append(f"{path.stem} {row['time_s']:.0f}")
+        if name in _HEALTHY:
+            healthy_h += hours
+            healthy_grave += sum(map(len, listed["grave"].values()))
+        cells = (
+            "; ".join(f"`{rule}`: {', '.join(places)}" for rule, places in listed[severity].items())
+            for severity in reversed(SEVERITIES)
+        )
+        lines.append((name + " (patients)" * (name in _PATIENTS), f"{hours:.1f}", *cells))
+    return (
+        "### Alerts on real recordings\n\n"
+        "Every alert of the default graph and rules on all channels, by record and second. "
+        f"Grave alerts in the {healthy_h:.1f} hours of healthy people: **{healthy_grave}**. "
+        "The rules were tuned on these recordings, which hold no emergency.\n\n"
+        + table(("Set", "Hours", "Grave", "Warnings", "Notices"), lines)
     )
