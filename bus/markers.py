@@ -25,4 +25,4 @@ class Marker(Options):
     time: AwareDatetime | None = None
     ago_s: float = Field(0.0, ge=0, le=86_400)  # this long before that moment
     duration_s: float | None = Field(None, gt=0, le=86_400)
-    value: float | None = None  # for paced breathing, the rate per minute
+    value: float | None = Field(None, ge=-1e12, le=1e12)  # for paced breathing, the rate per minute

@@ -7,6 +7,7 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from bus.errors import InputError
+from bus.names import printable
 
 
 class Options(BaseModel):
@@ -35,6 +36,7 @@ def did_you_mean(word: str, choices: Any) -> str:
 
 def _explain(item: Any, model: type[Options]) -> str:
     name = ".".join(str(part + 1 if isinstance(part, int) else part) for part in item["loc"])
+    name = printable(name)[:120]
     if item["type"] == "extra_forbidden":
         known = [field.alias or key for key, field in model.model_fields.items()]
         remedy = did_you_mean(name, known) if len(item["loc"]) == 1 and known else "remove it"
@@ -44,4 +46,12 @@ def _explain(item: Any, model: type[Options]) -> str:
     message = str(item["msg"]).removeprefix("Value error, ").rstrip(".")
     if not name:
         return message
-    return f"'{name}' is {item['input']!r}, but {message[0].lower()}{message[1:]}"
+    return f"'{name}' is {_quoted(item['input'])}, but {message[0].lower()}{message[1:]}"
+
+
+def _quoted(value: object) -> str:
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):  # thousands of digits, or of brackets
+        return "far too large"
+    return text if len(text) <= 120 else f"{text[:100]}..."

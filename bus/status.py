@@ -1,58 +1,118 @@
-"""The status messages of packs, gateways and recorders. docs/reference/topics.md explains each."""
+"""The status messages of packs, gateways and recorders. docs/reference/topics.md explains each.
+
+A record is built unchecked. The limits in its annotations hold where a message enters: `parse`.
+"""
 
 from dataclasses import dataclass, field, is_dataclass
-from typing import Any, Literal
+from datetime import datetime
+from functools import cache
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
+
+from bus.control import first_fault, ns_of
+from bus.limits import MAX_CHANNELS, MAX_DEVICES, MAX_NEARBY, MAX_TEXT_CHARS, MAX_TIME_NS
+from bus.names import printable
+
+
+def time_ns_of(text: str) -> int:
+    moment = datetime.fromisoformat(text)
+    if moment.utcoffset() is None or not 0 <= ns_of(moment) <= MAX_TIME_NS:
+        raise ValueError("it has no zone, or is outside the years 1970 to 2199")
+    return ns_of(moment)
+
+
+def _checked_time(text: str) -> str:
+    time_ns_of(text)
+    return text
+
 
 LinkState = Literal["connecting", "up", "down", "ended"]
+Ending = Literal["", "finished", "stopped", "signed_out"]
+Label = Annotated[str, Field(max_length=256), AfterValidator(printable)]
+# Prose is cut rather than refused: it may quote a driver's error of any length.
+_Text = Annotated[str, AfterValidator(lambda text: printable(text[:MAX_TEXT_CHARS]))]
+_Time = Annotated[str, Field(max_length=40), AfterValidator(_checked_time)]
+_Count = Annotated[int, Field(ge=0, lt=2**53)]
+_Percent = Annotated[float, Field(ge=0, le=100)]
+_Amount = Annotated[float, Field(ge=0, le=1e12)]
+_Signed = Annotated[float, Field(ge=-1e12, le=1e12)]
+_RecordT = TypeVar("_RecordT")
 
 
 @dataclass
 class DeviceStatus:
     """Its source keeps it up to date. The pack adds loss, measured rates and age of data."""
 
-    profile: str
-    address: str = ""
+    profile: Label
+    address: Label = ""
     link: LinkState = "connecting"
-    detail: str = ""  # for the operator: the step that failed and what to try
-    battery_pct: float | None = None
-    firmware: str = ""
-    adapter: str = ""
-    reconnects: int = 0
-    bad_packets: int = 0
-    dropped_samples: int = 0  # for want of room in the source's bounded buffer
-    clock_drift_ppm: float | None = None
-    clock_uncertainty_ms: float | None = None
+    detail: _Text = ""  # for the operator: the step that failed and what to try
+    battery_pct: _Percent | None = None
+    firmware: _Text = ""
+    adapter: Label = ""
+    reconnects: _Count = 0
+    bad_packets: _Count = 0
+    dropped_samples: _Count = 0  # for want of room in the source's bounded buffer
+    clock_drift_ppm: _Signed | None = None
+    clock_uncertainty_ms: _Signed | None = None
+    starting: bool = False  # connected, but a stream has yet to send its first data
+    lag_s: _Signed | None = None  # how late its packets come, if it has a clock to tell by
+    repeats: _Count = 0  # packets that came twice and were stored once
+
+    @property
+    def name(self) -> str:
+        return f"{self.profile} {self.address}".strip()
 
 
 @dataclass(frozen=True)
 class ChannelStatus:
-    rate_hz: float
-    measured_rate_hz: float | None = None
+    rate_hz: _Amount
+    measured_rate_hz: _Amount | None = None
 
 
 @dataclass(frozen=True)
 class PackStatus:
-    subject: str = ""
-    time: int | None = None
-    gateway: str = ""
+    subject: Label = ""
+    time: _Time | None = None
+    gateway: Label = ""
     live: bool = False
-    outbox_messages: int | None = None
+    outbox_messages: _Count | None = None
     link: LinkState = "connecting"
-    battery_pct: float | None = None
-    loss_pct: float | None = None
-    data_age_s: float | None = None
-    devices: tuple[DeviceStatus, ...] = ()
-    channels: dict[str, ChannelStatus] = field(default_factory=dict)
+    battery_pct: _Percent | None = None
+    loss_pct: _Percent | None = None
+    data_age_s: _Amount | None = None
+    devices: Annotated[tuple[DeviceStatus, ...], Field(max_length=MAX_DEVICES)] = ()
+    channels: Annotated[dict[Label, ChannelStatus], Field(max_length=MAX_CHANNELS)] = field(
+        default_factory=dict
+    )
+    ending: Ending = ""  # why its link is `ended`
+    max_heart_rate_bpm: Annotated[float, Field(ge=100, le=250)] | None = None
+
+
+@dataclass(frozen=True)
+class NearbyDevice:
+    """One that a gateway has found, and that nobody wears."""
+
+    address: Label
+    name: Label
+    link: Literal["bluetooth", "serial"]
+    profile: Label | None = None
+    rssi_dbm: Annotated[int, Field(ge=-200, le=200)] | None = None
+    battery_pct: _Percent | None = None
 
 
 @dataclass(frozen=True)
 class GatewayStatus:
-    gateway: str
+    gateway: Label
     online: bool
-    time: int | None = None
-    packs: int = 0
-    outbox_messages: int = 0
-    warnings: tuple[str, ...] = ()
+    time: _Time | None = None
+    packs: _Count = 0
+    outbox_messages: _Count = 0
+    warnings: Annotated[tuple[_Text, ...], Field(max_length=32)] = ()
+    roster: bool = False  # whether it takes changes
+    nearby: Annotated[tuple[NearbyDevice, ...], Field(max_length=MAX_NEARBY)] = ()
+    scan_problem: _Text = ""
 
 
 @dataclass(frozen=True)
@@ -65,7 +125,8 @@ class SubjectStatus:
     late_samples: int
     ended: bool
     loss_pct: float | None
-    outbox_messages: float | None
+    outbox_messages: int | None
+    signed_out: bool
 
 
 @dataclass(frozen=True)
@@ -87,6 +148,21 @@ class RecorderStatus:
     publish_queue: int
     processing_s: float
     subjects: dict[str, SubjectStatus]
+
+
+@cache
+def _adapter(record: type) -> TypeAdapter[Any]:
+    return TypeAdapter(record)
+
+
+def parse(record: type[_RecordT], message: bytes) -> _RecordT:
+    """Raises ValueError, naming the field. Unknown ones are passed over, for later releases."""
+    kind: type = record
+    try:
+        parsed: _RecordT = _adapter(kind).validate_json(message, strict=True)
+    except ValidationError as error:
+        raise ValueError(first_fault(error)) from None
+    return parsed
 
 
 def json_form(record: object) -> dict[str, Any]:

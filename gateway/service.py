@@ -9,16 +9,20 @@ from dataclasses import replace
 from pathlib import Path
 
 from bus.address import Address
-from bus.control import to_json
+from bus.control import iso_time, to_json
 from bus.errors import BreathlineError, InputError
 from bus.status import GatewayStatus, json_form
 from bus.tasks import background
 from bus.topics import Topics
 from gateway.clocks import host_clock
+from gateway.delivery.backlog import ANOTHER_DAY_NS, Backlogs, Keeper
 from gateway.delivery.outbox import Outbox
 from gateway.delivery.sender import Sender
-from gateway.packs.pack import PackPlan
+from gateway.packs.orders import FACT, Orders, Outfitter, plan_of
+from gateway.packs.pack import PackPlan, PackState
 from gateway.packs.player import Player, Schedule, Ticker
+from gateway.packs.roster import Roster
+from gateway.packs.wearers import Wearers
 
 log = logging.getLogger("breathline.gateway")
 
@@ -32,7 +36,11 @@ def message_interval_s(packs: int) -> float:
 
 
 class Gateway:
-    """Holds the outbox from `__init__` until `close`."""
+    """Holds the outbox from `__init__` until `close`.
+
+    With an `outfitter` its roster can be changed, and with a `keeper` an earlier day's backlog is
+    kept apart. `new_archive` says that its recorder is known to be beginning one.
+    """
 
     def __init__(
         self,
@@ -42,18 +50,70 @@ class Gateway:
         plans: Sequence[PackPlan],
         schedule: Schedule,
         name: str | None = None,
+        *,
+        outfitter: Outfitter | None = None,
+        keeper: Keeper | None = None,
+        new_archive: bool = False,
     ) -> None:
         self._outbox = Outbox(outbox)
         self.name = name or f"{socket.gethostname()[:40]}-{self._outbox.id[:4]}"
-        self.sender = Sender(self._outbox, address, Topics(site), self.name)
+        self.sender = sender = Sender(
+            self._outbox,
+            address,
+            Topics(site),
+            self.name,
+            self._on_order,
+            keeper is not None,
+            host_clock.now_ns,
+        )
         self._stop = asyncio.Event()
         self._ticker = Ticker(schedule.interval_s, self._stop)
-        self._plans, self._schedule = plans, schedule
-        self.players: list[Player] = []
-        planned = {plan.subject for plan in plans}
-        for subject, lane in list(self.sender.lanes.items()):
-            if subject not in planned and not lane.waiting:
-                del self.sender.lanes[subject]
+        self._schedule = schedule
+        self._players: dict[str, Player] = {}
+        self._backlogs = keeper and Backlogs(self._outbox, sender.lanes, keeper, host_clock.now_ns)
+        states = {s: state for s, lane in sender.lanes.items() if (state := PackState.of(lane))}
+        afresh = new_archive and all(state.ended for state in states.values())
+        if not afresh:
+            _keep_time([state for s, state in states.items() if sender.lanes[s].live])
+        try:
+            self._orders = outfitter and self._take_up_roster(outfitter, states, afresh)
+            self._plans = self._plan(plans)
+        except BaseException:
+            self._outbox.close()
+            raise
+        planned = {plan.subject for plan in self._plans}
+        remembered = self._orders.roster.entries if self._orders else ()
+        for subject, lane in list(sender.lanes.items()):
+            lane.resting = subject not in planned
+            if lane.resting and not lane.waiting and subject not in remembered:
+                del sender.lanes[subject]
+
+    def _take_up_roster(
+        self, outfitter: Outfitter, states: dict[str, PackState], afresh: bool
+    ) -> Orders:
+        """Changes hold through any restart. They end with their archive, or with their day."""
+        roster, stored = Roster(outfitter.entries), self._outbox.fact(FACT)
+        active_ns = max((state.made_ns for state in states.values()), default=host_clock.now_ns())
+        if stored and (afresh or host_clock.now_ns() - active_ns > ANOTHER_DAY_NS):
+            self._outbox.set_fact(FACT, "")
+            log.info("The last recording's roster is over. The packs are those of the settings.")
+        elif stored:
+            roster = roster.restored(stored)
+            worn = {s: ", ".join(map(str, e.devices)) for s, e in roster.changed.items()}
+            listed = "; ".join(f"{s}: {devices or 'signed out'}" for s, devices in worn.items())
+            log.info("The roster goes on as it was changed (%s).", listed or "no changes hold")
+        return Orders(roster, outfitter, self.sender)
+
+    def _plan(self, from_settings: Sequence[PackPlan]) -> list[PackPlan]:
+        if not self._orders:
+            return list(from_settings)
+        outfitter, changed = self._orders.outfitter, self._orders.roster.changed
+        plans = [plan for plan in from_settings if plan.subject not in changed]
+        return plans + [plan_of(outfitter, s, e) for s, e in changed.items() if e.devices]
+
+    @property
+    def players(self) -> list[Player]:
+        return list(self._players.values())
 
     @property
     def waiting(self) -> int:
@@ -65,21 +125,39 @@ class Gateway:
         self._stop.set()
         self.sender.wake()
 
+    def _on_order(self, message: bytes) -> None:
+        if self._orders:
+            self._orders.on_message(message)
+
     async def run(self, patience_s: float = _PATIENCE_S) -> None:
         """Returns when every pack has ended and all is confirmed, or soon after `stop`."""
-        sender, shared = self.sender, (self._schedule, self._ticker, self._stop)
-        self.players = [Player(plan, sender, *shared) for plan in self._plans]
+        sender = self.sender
+        jobs = [sender.client.run(), sender.run(), self._ticker.run()]
         try:
-            async with background(sender.client.run(), sender.run(), self._ticker.run()):
+            async with background(*jobs, *([self._backlogs.run()] if self._backlogs else [])):
                 async with background(self._report()), asyncio.TaskGroup() as packs:
-                    for player in self.players:
-                        packs.create_task(player.run())
+                    await self._run_packs(packs)
                 await self._drain(patience_s)
                 self._publish_status(online=False)
                 await sender.client.flush()
         finally:
             await sender.finish()
+        if self._backlogs:
+            await self._backlogs.finish()
         self._raise_failures()
+
+    async def _run_packs(self, group: asyncio.TaskGroup) -> None:
+        orders, jobs = self._orders, []
+        shared = self.sender, self._schedule, self._ticker, self._stop
+        wearers = Wearers(*shared, group, self._players)
+        wearers.start(self._plans)
+        if orders:
+            for subject, entry in orders.roster.changed.items():
+                if not entry.devices:
+                    wearers.sign_out(subject, entry)
+            jobs = [orders.scan(), orders.run(wearers, self._stop, self._publish_status)]
+        async with background(*jobs):
+            await self.sender.until(lambda: wearers.are_done(may_change=orders is not None))
 
     async def _drain(self, patience_s: float) -> None:
         lanes = self.sender.lanes.values()
@@ -111,27 +189,44 @@ class Gateway:
     async def _report(self) -> None:
         while True:
             await self.sender.until(lambda: self.sender.client.connected)
-            self._publish_status(online=True)
-            await asyncio.sleep(min(max(2.0, len(self.players) / _STATUS_PER_S), 5.0))
+            self._publish_status()
+            await asyncio.sleep(min(max(2.0, len(self._players) / _STATUS_PER_S), 5.0))
 
-    def _publish_status(self, online: bool) -> None:
-        sender, now_ns = self.sender, host_clock.now_ns()
-        for player in self.players:
-            if player.pack is not None and not player.lane.refused:
-                status = replace(
-                    player.pack.status(),
-                    subject=player.plan.subject,
-                    time=now_ns,
-                    gateway=self.name,
-                    live=player.plan.live,
-                    outbox_messages=player.lane.waiting,
-                )
-                topic = sender.topics.of(player.plan.subject, "status")
+    def _publish_status(self, online: bool = True) -> None:
+        sender, now = self.sender, iso_time(host_clock.now_ns())
+        for subject, player in list(self._players.items()):
+            if (status := player.status()) and not player.lane.refused:
+                status = replace(status, time=now, gateway=self.name)
+                topic = sender.topics.of(subject, "status")
                 sender.client.publish(topic, to_json(json_form(status)), retain=True)
-        warnings = (sender.disk_problem,) if sender.disk_problem else ()
-        own = GatewayStatus(self.name, online, now_ns, len(self.players), self.waiting, warnings)
+            if player.has_left and sender.client.connected:  # another gateway may have them next
+                del self._players[subject]
+        backlogs, orders = self._backlogs, self._orders
+        warnings = [sender.disk_problem, *([backlogs.problem, *backlogs.notes] if backlogs else [])]
+        own = GatewayStatus(
+            self.name,
+            online,
+            now,
+            packs=len(self._players),
+            outbox_messages=self.waiting,
+            warnings=tuple(filter(None, warnings))[:8],
+            roster=orders is not None,
+            nearby=orders.nearby() if orders and online else (),
+            scan_problem=orders.outfitter.scan_problem if orders else "",
+        )
         topic = sender.topics.status_of("gateway", self.name)
         sender.client.publish(topic, to_json(json_form(own)), retain=True)
 
     def close(self) -> None:
         self._outbox.close()
+
+
+def _keep_time(worn: Sequence[PackState]) -> None:
+    """However a gateway was stopped, its archive may go on, and time must not go back in it."""
+    if moved_s := host_clock.move_past(max((state.reached_ns for state in worn), default=0)):
+        log.warning(
+            "This computer's clock is %.0f s behind the last recorded sample. Times go on from "
+            "that sample, so they are off by an unknown amount. Set the clock. If it was that "
+            "sample's time that was wrong, delete the outbox once everything is confirmed.",
+            moved_s,
+        )

@@ -6,8 +6,8 @@ import gc
 import logging
 import sys
 import tempfile
-from collections.abc import Callable, Coroutine, Sequence
-from contextlib import AsyncExitStack, closing, suppress
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from contextlib import AsyncExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -28,10 +28,13 @@ from gateway.packs.pack import PackPlan
 from gateway.packs.player import Schedule
 from gateway.service import Gateway, message_interval_s
 from gateway.worn.hardware import Hardware
+from pipeline.batch.backlog import BacklogArchives
 from pipeline.recorder.awake import keep_awake
 from pipeline.recorder.clients.registry import LocalRecorder, announced
 from pipeline.settings.file import TOKEN_VARIABLE, GraphSettings, Settings
-from pipeline.settings.packs import has_hardware, outbox_of, plan_pack, plan_replay
+from pipeline.settings.outboxes import claim_outbox
+from pipeline.settings.packs import Outfit, has_hardware, plan_pack, plan_replay
+from storage.archive.manifest import JOURNAL, MANIFEST
 from storage.recording import Recording
 
 if TYPE_CHECKING:
@@ -57,6 +60,7 @@ class Session:
     replayed: Sequence[Recording] = ()
     stay: bool = False
     share: str = "1/1"
+    resume: bool = False
 
 
 def with_flags(
@@ -70,7 +74,7 @@ def with_flags(
     if broker is not None:
         settings = replace(settings, broker=settings.broker.with_url(broker))
     if method is not None:
-        settings = replace(settings, graph=GraphSettings(method=method))
+        settings = replace(settings, graph=GraphSettings(method=method).mounted(settings.packs))
     given = {name: value for name, value in (("host", host), ("port", port)) if value is not None}
     return replace(settings, console=settings.console.model_copy(update=given))
 
@@ -124,35 +128,73 @@ async def _on(stop: asyncio.Event, action: Callable[[], None]) -> None:
     action()
 
 
-async def _plan_packs(session: Session, stack: AsyncExitStack) -> list[PackPlan]:
+@dataclass(frozen=True)
+class _Packs:
+    plans: list[PackPlan]
+    outfit: Outfit | None = None  # a replay's roster is fixed
+
+
+async def _plan_packs(session: Session, stack: AsyncExitStack) -> _Packs:
     if session.replayed:
-        return [plan_replay(recording) for recording in session.replayed]
-    settings = session.settings
-    if not settings.packs:
-        raise InputError(
-            f"{settings.path} lists no pack. Add a [[pack]], or run `breathline init`."
-        )
+        return _Packs([plan_replay(recording) for recording in session.replayed])
+    settings, played_only = session.settings, ""
     hardware = Hardware(settings.gateway.adapters, settings.gateway.keep_raw)
     plans = [plan_pack(pack, hardware) for pack in settings.packs]
-    if has_hardware(settings.packs):
-        if session.pace.speed != 1:
-            raise InputError("--speed is for simulated and recorded packs. Leave it out.")
-        await stack.enter_async_context(hardware)
-    return plans
+    if session.rehearsal:
+        played_only = "A demo has only simulated packs. Use `breathline run` for real ones."
+    elif session.pace.speed != 1:
+        played_only = "--speed is for simulated and recorded packs. Leave it out."
+    if played_only and has_hardware(settings.packs):
+        raise InputError(played_only)
+    await stack.enter_async_context(hardware)
+    return _Packs(plans, Outfit(settings.packs, hardware, played_only))
 
 
 def _open_gateway(
-    session: Session, plans: list[PackPlan], address: Address, stack: AsyncExitStack, alone: bool
+    session: Session, packs: _Packs, address: Address, stack: AsyncExitStack, root: Path | None
 ) -> Gateway:
-    settings = session.settings
+    """`root` is the archive, if its recorder is in this process."""
+    settings, keeper = session.settings, None
     if session.rehearsal:
         outbox = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="breathline-")))
     else:
-        outbox = outbox_of(settings)
-    interval_s = settings.gateway.message_interval_s or message_interval_s(len(plans))
-    schedule = Schedule(session.pace, session.duration_s, interval_s, in_step=not alone)
-    gateway = Gateway(settings.site, address, outbox, plans, schedule, settings.gateway.name)
+        outbox = claim_outbox(settings)
+        beside = root.absolute().parent if root else settings.recorder.folder
+        keeper = BacklogArchives(settings, [beside, outbox])
+        stack.callback(_tell_of_backlogs, keeper)
+    interval_s = settings.gateway.message_interval_s or message_interval_s(len(packs.plans))
+    gateway = Gateway(
+        settings.site,
+        address,
+        outbox,
+        packs.plans,
+        Schedule(session.pace, session.duration_s, interval_s, in_step=root is not None),
+        settings.gateway.name,
+        outfitter=packs.outfit,
+        keeper=keeper,
+        new_archive=root is not None and not any((root / n).exists() for n in (MANIFEST, JOURNAL)),
+    )
     return stack.enter_context(closing(gateway))
+
+
+def _tell_of_backlogs(keeper: BacklogArchives) -> None:
+    for place in keeper.places:
+        say(f"An earlier day's unsent samples: {place}")
+
+
+async def _viewer(show: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """No viewer's failure ends a recording."""
+    with _viewer_contained():
+        await show()
+
+
+@contextmanager
+def _viewer_contained() -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        log.warning("The terminal's display failed; the recording goes on: %r", error)
+        log.debug("The failure in full", exc_info=True)
 
 
 async def _send(session: Session, stop: asyncio.Event) -> None:
@@ -160,12 +202,11 @@ async def _send(session: Session, stop: asyncio.Event) -> None:
 
     async with AsyncExitStack() as stack:
         address = session.settings.broker.address()
-        plans = await _plan_packs(session, stack)
-        gateway = _open_gateway(session, plans, address, stack, alone=True)
+        gateway = _open_gateway(session, await _plan_packs(session, stack), address, stack, None)
         stack.enter_context(keep_awake())
         say(f"Gateway {gateway.name} sends to {address.url}. Ctrl-C stops it.")
         gc.freeze()
-        async with background(_on(stop, gateway.stop), show_gateway(gateway)):
+        async with background(_on(stop, gateway.stop), _viewer(partial(show_gateway, gateway))):
             await gateway.run()
         say(_left_over(gateway) or "Everything was sent and confirmed.")
 
@@ -187,7 +228,7 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
 
     settings, share = session.settings, Share.parse(session.share)
     folder, carry_on = settings.recorder.folder, not session.rehearsal
-    root = choose_archive(session.out, folder, settings.site, share, carry_on)
+    root = choose_archive(session.out, folder, settings.site, share, carry_on, session.resume)
     if share.of > 1 and settings.broker.embedded:
         raise InputError("--share needs a broker of its own. Run Mosquitto and set [broker] url.")
     plan = settings.graph.plan()
@@ -196,13 +237,14 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
     recorder.watchers.append(table)
     async with AsyncExitStack() as stack:
         # Whatever can be refused comes before the archive is begun, so that none is left behind.
-        plans = await _plan_packs(session, stack) if with_gateway else []
+        packs = await _plan_packs(session, stack) if with_gateway else None
         recorder.check_free()
         url = await _serve_console(session, recorder, plan, stack) if session.console else None
         address = await stack.enter_async_context(broker_for(settings.broker, with_gateway))
         if not settings.broker.embedded:
             await _check_broker(address, must_answer=session.rehearsal)
-        gateway = _open_gateway(session, plans, address, stack, alone=False) if plans else None
+        gateway = _open_gateway(session, packs, address, stack, root) if packs else None
+        recorder.own_gateway = gateway is not None
         if gateway and session.rehearsal:
             recorder.only_gateway = gateway.name
         if not session.rehearsal:
@@ -214,16 +256,21 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
         say(f"Recording to {root} through {address.url}. Ctrl-C finishes the archive.")
         if url:
             say(f"Console: {url}")
+        if with_gateway and not (settings.packs or session.replayed):
+            say(
+                "The settings list no pack. Add trainees in the console, or with `breathline pack`."
+            )
         gc.freeze()  # the libraries' objects need not be searched for cycles again and again
         failure = None
-        async with background(table.show()), asyncio.TaskGroup() as group:
+        async with background(_viewer(partial(table.show, recorder))), asyncio.TaskGroup() as group:
             group.create_task(recorder.run(address))
             try:
                 await _feed(session, recorder, gateway, stop)
             except BreathlineError as error:
                 failure = error
             recorder.stop()
-        table.print()
+        with _viewer_contained():
+            table.print()
         line = ProgressLine()
         stack.callback(line.clear)
         state = await recorder.close(partial(line.show, "Compacting"))
@@ -253,7 +300,7 @@ async def _feed(
         while not stop.is_set() and not recorder.has_reached(session.duration_s):
             await asyncio.sleep(0.1)
         return
-    async with background(_on(stop, gateway.stop)):
+    async with background(_on(stop, recorder.wind_down), _on(stop, gateway.stop)):
         await recorder.listening(stop)
         await gateway.run(_OWN_RECORDER_PATIENCE_S)
     if session.stay and not stop.is_set():

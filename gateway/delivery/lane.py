@@ -22,19 +22,25 @@ class Lane:
 
     def __init__(self, stream: Stream, replaces: bool = False) -> None:
         self.subject, self.stream, self.live = stream.subject, stream.id, stream.live
-        self.state = stream.state
-        self.made = self.stored = stream.last
+        self.state = self.latest_state = stream.state  # as stored; as made
+        self.made = self.stored = self.inherited = stream.last
         self.confirmed = self.sent = self._trimmed = stream.confirmed
         self.synced = False
         self.answered = False
         self.refused = ""
         self.held = False  # send nothing unless the archive turns out to have this stream's start
+        self.resting = False  # nobody wears it: with nothing to send, it claims no subject
+        self.stranger = False  # an archive has answered that lacks what was confirmed before
+        self.oldest_ns: int | None = None  # of the unconfirmed messages, once looked up
+        self.asking = False  # they are old, so its hello only asks whether the stream is known
+        self.foreign = False  # it is not
+        self.vouched = False  # whatever their age, they go to the next archive that answers
         self.flight: deque[int] = deque()  # sizes of the messages on their way
         self.unstored: list[bytes] = []
         self._steps: deque[tuple[int, str]] = deque()  # how far each unstored one goes; its state
         self._replaces = replaces
         self._archive = ""
-        self._hello = random.getrandbits(31)
+        self.greeting = random.getrandbits(31)  # the number of its hello
         self._due_s = 0.0  # of the next hello
 
     @classmethod
@@ -52,6 +58,7 @@ class Lane:
     def end_step(self, state: str) -> None:
         """The messages added so far are stored together with this state of their pack."""
         self._steps.append((self.made, state))
+        self.latest_state = state
 
     def update(self, size: int) -> Update | None:
         """What the outbox lacks, in whole steps up to about `size` bytes. Pass it to `on_stored`
@@ -84,21 +91,47 @@ class Lane:
         """The number of a hello to send now, if one is needed."""
         if now_s < self._due_s or (self.synced and not self.flight):
             return None
+        if self.foreign or (self.resting and not self.waiting):
+            return None
         self.unsync()
         self._due_s = now_s + _HELLO_EVERY_S
-        return self._hello
+        return self.greeting
 
     def unsync(self) -> None:
         if self.synced:
-            self._hello += 1
-            self._due_s = 0.0
+            self._greet_anew()
+            self.vouched, self.oldest_ns = False, None
         self.synced, self.sent = False, self.confirmed
         self.flight.clear()
 
+    def _greet_anew(self) -> None:
+        self.greeting += 1
+        self._due_s = 0.0
+
+    def ask_first(self) -> None:
+        if not self.asking:
+            self.asking = True
+            self.greeting += 1
+
+    def on_set_aside(self, last: int) -> None:
+        """The messages up to `last` are durable in an archive of their own."""
+        self.confirmed = self.sent = last
+        self._vouch()
+
+    def _vouch(self) -> None:
+        self.vouched, self.asking, self.foreign = True, False, False
+        self._greet_anew()
+
     def on_ack(self, ack: Ack, now_s: float) -> None:
-        answer = ack.answers == self._hello and not self.synced
+        answer = ack.answers == self.greeting and not self.synced
         # Only the recorder that answered may confirm: a second one on the site holds other parts.
         if ack.stream != self.stream or not (answer or ack.archive == self._archive):
+            return
+        if self.asking:
+            if answer and ack.known and not self.foreign:
+                self._vouch()
+            elif answer:
+                self.foreign = True
             return
         if ack.refused or ack.seq > self.stored:
             self.refused = ack.refused or (
@@ -117,5 +150,6 @@ class Lane:
         if answer:
             self.synced, self.refused, self._archive = True, "", ack.archive
             self.answered, self.held = True, self.held and not ack.known
+            self.stranger = self.confirmed > 0 and not ack.known
         elif ack.resend:
             self.unsync()

@@ -1,7 +1,9 @@
 """The gateway's messages on disk, from when they are made until the recorder confirms them."""
 
+import contextlib
 import random
 import shutil
+import sqlite3
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
@@ -42,6 +44,20 @@ class Update(NamedTuple):
     replaces: bool  # the subject's earlier stream is dropped
 
 
+def unused(folder: Path) -> FileLock:
+    """Entering it raises Timeout if a gateway has this outbox."""
+    return FileLock(folder / "outbox.lock", timeout=0)
+
+
+def unconfirmed(folder: Path) -> int:
+    """The messages in an outbox that no gateway is using."""
+    with contextlib.suppress(OSError, Timeout, sqlite3.Error):
+        if (path := folder / "outbox.sqlite").is_file():
+            with unused(folder), contextlib.closing(sqlite3.connect(path)) as db:
+                return int(db.execute("SELECT total(last - confirmed) FROM streams").fetchone()[0])
+    return 0
+
+
 class Outbox:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -61,6 +77,7 @@ class Outbox:
         try:
             self._db = Database(folder / "outbox.sqlite", "outbox", OUTBOX_VERSION, _SCHEMA)
             with self._db.transaction() as db:
+                db.execute("CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT)")
                 if db.execute("SELECT id FROM outbox").fetchone() is None:
                     db.execute("INSERT INTO outbox VALUES (?)", (uuid.uuid4().hex[:12],))
                 self.id: str = db.execute("SELECT id FROM outbox").fetchone()[0]
@@ -82,6 +99,14 @@ class Outbox:
     def streams(self) -> list[Stream]:
         rows = self._db.query("SELECT * FROM streams")
         return [Stream(subject, id_, bool(live), *rest) for subject, id_, live, *rest in rows]
+
+    def fact(self, name: str) -> str:
+        rows = self._db.query("SELECT value FROM facts WHERE name = ?", name)
+        return str(rows[0][0]) if rows else ""
+
+    def set_fact(self, name: str, value: str) -> None:
+        with self._db.transaction() as db:
+            db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (name, value))
 
     def commit(self, updates: Sequence[Update]) -> None:
         """Add new messages and drop confirmed ones, for any number of packs in one write.

@@ -15,6 +15,7 @@ from bus.control import Ack, Hello, to_json
 from bus.database import DiskError
 from bus.limits import MAX_JSON_BYTES
 from bus.topics import Topics
+from gateway.delivery.backlog import ANOTHER_DAY_NS, oldest_ns
 from gateway.delivery.lane import Lane
 from gateway.delivery.outbox import Outbox, Update
 
@@ -32,12 +33,23 @@ _DISK_RETRY_S = 0.25
 
 
 class Sender:
-    def __init__(self, outbox: Outbox, address: Address, topics: Topics, name: str) -> None:
+    def __init__(
+        self,
+        outbox: Outbox,
+        address: Address,
+        topics: Topics,
+        name: str,
+        on_order: Callable[[bytes], None] = lambda message: None,
+        minds_age: bool = False,
+        now_ns: Callable[[], int] = time.time_ns,
+    ) -> None:
+        """With `minds_age`, `Backlogs` must run too."""
         self.outbox, self.name, self.topics = outbox, name, topics
+        self._on_order, self._minds_age, self.now_ns = on_order, minds_age, now_ns
         self.lanes = {stream.subject: Lane(stream) for stream in outbox.streams()}
         self.disk_problem = ""
         will = topics.status_of("gateway", name), to_json({"gateway": name, "online": False})
-        filters = [topics.of(None, "ack")]
+        filters = [topics.of(None, "ack"), topics.of_gateway(name, "orders")]
         self.client = BusClient(address, filters, self._on_message, self._on_connect, will)
         self._work = asyncio.Event()
         self._round = asyncio.Event()  # set and replaced after each round
@@ -69,8 +81,10 @@ class Sender:
         if retained or len(message) > MAX_JSON_BYTES:
             return
         try:
-            lane = self.lanes.get(self.topics.parse(topic)[0])
-            if lane is None:
+            name, leaf = self.topics.parse(topic)
+            if leaf == "orders":
+                self._on_order(message)
+            if leaf != "ack" or (lane := self.lanes.get(name)) is None:
                 return
             refused, pressed = lane.refused, not lane.synced or lane.sent < lane.made
             lane.on_ack(Ack.model_validate_json(message), time.monotonic())
@@ -137,8 +151,8 @@ class Sender:
         room = _FLIGHT_BYTES - sum(sum(lane.flight) for lane in lanes)
         self._turn = (self._turn + 1) % max(len(lanes), 1)
         for lane in lanes[self._turn :] + lanes[: self._turn]:
-            if (number := lane.hello_due(time.monotonic())) is not None:
-                self._say_hello(lane, number)
+            if lane.hello_due(time.monotonic()) is not None:
+                await self._say_hello(lane)
             free, after = window - len(lane.flight), lane.sent
             if not lane.synced or lane.held or after == lane.stored or min(free, room) <= 0:
                 continue
@@ -158,15 +172,24 @@ class Sender:
                     break
             room -= share
 
-    def _say_hello(self, lane: Lane, number: int) -> None:
+    async def _say_hello(self, lane: Lane) -> None:
+        if self._minds_age and not lane.vouched and lane.stored > lane.confirmed:
+            if lane.oldest_ns is None:
+                lane.oldest_ns = await asyncio.to_thread(oldest_ns, self.outbox, lane)
+            if lane.synced:
+                return
+            if lane.oldest_ns and self.now_ns() - lane.oldest_ns > ANOTHER_DAY_NS:
+                lane.ask_first()
         hello = Hello(
             version=payload.PAYLOAD_VERSION,
             gateway=self.name,
             outbox=self.outbox.id,
             stream=lane.stream,
             first=lane.confirmed + 1,
-            number=number,
+            number=lane.greeting,
             live=lane.live,
+            time_ns=self.now_ns(),
+            asks=lane.asking,
         )
         self.client.publish(self.topics.of(lane.subject, "hello"), hello.packed())
 

@@ -1,15 +1,19 @@
 """Everything that one subject wears, as one stream of batches."""
 
+import json
 import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, count
+from typing import Self
 
 from bus.records import NS, Batch, Block, Channel, Event
-from bus.status import ChannelStatus, PackStatus
+from bus.status import ChannelStatus, DeviceStatus, PackStatus
+from gateway.delivery.lane import Lane
 from gateway.packs.gaps import GapFinder
+from gateway.packs.roster import Entry
 from gateway.packs.source import Source
 
 _LINK_ORDER = ("down", "connecting", "up", "ended")  # a pack shows its worst device
@@ -25,6 +29,12 @@ class PackPlan:
     finite: bool = False
     start_ns: int | None = None  # a replay keeps its own times; the rest start now
     fingerprint: str = ""  # a restart goes on where it was only if this is unchanged
+    entry: Entry = field(default_factory=Entry)  # in the roster; its devices are in `open`'s order
+    join: Callable[[Sequence[Source]], None] = lambda sources: None  # those worn together
+
+    @property
+    def slots(self) -> list[int] | None:
+        return [device.slot for device in self.entry.devices] or None
 
 
 @dataclass
@@ -38,29 +48,58 @@ class PackState:
     until_ns: int = 0
     finished: bool = False  # played to its end
     ended: bool = False  # its last message was a final one
-    names: dict[str, str] = field(default_factory=dict)  # by device number and its own name
-    next_ns: dict[str, dict[str, int]] = field(default_factory=dict)  # by device, then channel
+    names: dict[str, str] = field(default_factory=dict)  # by slot and its own name
+    next_ns: dict[str, dict[str, int]] = field(default_factory=dict)  # by slot, then channel
+    made_ns: int = 0  # by the host's clock
+    change: str = ""  # the latest roster change whose event has been made
+    max_bpm: float | None = None  # likewise
+    signed_out: bool = False
+
+    @classmethod
+    def of(cls, lane: Lane) -> Self | None:
+        return cls(**json.loads(lane.latest_state)) if lane.latest_state else None
+
+    @property
+    def reached_ns(self) -> int:
+        """No sample is later."""
+        return max(self.until_ns, self.taken_ns or 0)
 
 
 class Pack:
-    def __init__(self, sources: Sequence[Source], state: PackState) -> None:
-        self.sources, self.state = sources, state
+    def __init__(
+        self, sources: Sequence[Source], state: PackState, slots: Sequence[int] | None = None
+    ) -> None:
+        self.state = state
         self._restart_ns = state.taken_ns
-        self._finders = [
-            GapFinder(state.next_ns.setdefault(str(number), {}), partial(self._cause, source))
-            for number, source in enumerate(sources)
-        ]
         self._renamed: dict[tuple[int, Channel], Channel] = {}
         self._sampled_at: float | None = None
-        for number, source in enumerate(sources if len(sources) > 1 else ()):
+        self._worn: dict[Source, tuple[int, GapFinder]] = {}
+        self._replacing: dict[Source, int] = {}  # since when
+        self.wear(sources, slots)
+
+    @property
+    def sources(self) -> list[Source]:
+        return list(self._worn)
+
+    def wear(self, sources: Sequence[Source], slots: Sequence[int] | None) -> None:
+        """From now on these. A device in the slot of an earlier one goes on with its channels."""
+        worn, next_ns = {}, self.state.next_ns
+        for slot, source in zip(slots or range(len(sources)), sources, strict=True):
+            finder = GapFinder(next_ns.setdefault(str(slot), {}), partial(self._cause, source))
+            if self._worn and source not in self._worn:
+                self._replacing[source] = self.state.reached_ns
+            worn[source] = self._worn.get(source, (slot, finder))
             for name in source.expected:  # so that the order in the settings decides, not the radio
-                self._name_for(number, name)
+                self._name_for(slot, name)
+        self._worn = worn
 
     @property
     def finished(self) -> bool:
         return all(source.finished for source in self.sources)
 
     def _cause(self, source: Source, start_ns: int, end_ns: int) -> str:
+        if source in self._replacing and start_ns <= self._replacing[source]:
+            return "its device was replaced"
         if source.live and self._restart_ns is not None and start_ns <= self._restart_ns + NS:
             return "the gateway was not running"
         return source.gap_cause(start_ns, end_ns)
@@ -69,50 +108,52 @@ class Pack:
         """All that is new. The `last` batch, and that of a finished pack, holds nothing back."""
         blocks: list[Block] = []
         events: list[Event] = []
-        batches = [source.take(until_ns) for source in self.sources]
-        for number, (source, batch) in enumerate(zip(self.sources, batches, strict=True)):
-            own = [self._named(number, block) for block in batch.blocks if len(block.values)]
-            gaps = self._finders[number](own)
+        batches = {source: source.take(until_ns) for source in self._worn}
+        for source, batch in batches.items():
+            slot, finder = self._worn[source]
+            own = [self._named(slot, block) for block in batch.blocks if len(block.values)]
+            gaps = finder(own)
             blocks += own
             events += batch.events if source.records_gaps else (*batch.events, *gaps)
         state = self.state
         state.ended = last or self.finished
         if state.ended:
             ends = [int(block.time_ns[-1]) + 1 for block in blocks]
-            promise_ns = max([batch.until_ns for batch in batches] + ends)
-            for source, finder in zip(self.sources, self._finders, strict=True):
+            promise_ns = max([batch.until_ns for batch in batches.values()] + ends)
+            for source, (_, finder) in self._worn.items():
                 events += [] if source.records_gaps else finder.finish(promise_ns)
         else:
-            running = zip(self.sources, batches, strict=True)
+            running = batches.items()
             promise_ns = min(batch.until_ns for source, batch in running if not source.finished)
         state.taken_ns, state.until_ns = until_ns, max(state.until_ns, promise_ns)
         if blocks:
             self._sampled_at = time.monotonic()
-        packets = tuple(packet for batch in batches for packet in batch.packets)
+        packets = tuple(packet for batch in batches.values() for packet in batch.packets)
         return Batch(state.until_ns, tuple(blocks), tuple(events), packets)
 
-    def _name_for(self, number: int, own_name: str) -> str:
+    def _name_for(self, slot: int, own_name: str) -> str:
         """A channel keeps its name unless another device of the pack has taken it."""
-        names, key = self.state.names, f"{number}/{own_name}"
+        names, key = self.state.names, f"{slot}/{own_name}"
         if key not in names:
             taken, stem = set(names.values()), re.sub(r"_\d+$", "", own_name)
             choices = chain([own_name], (f"{stem}_{n}" for n in count(2)))
             names[key] = next(name for name in choices if name not in taken)
         return names[key]
 
-    def _named(self, number: int, block: Block) -> Block:
-        if len(self.sources) == 1:
-            return block
+    def _named(self, slot: int, block: Block) -> Block:
         channel = block.channel
-        if (number, channel) not in self._renamed:
-            name = self._name_for(number, channel.name)
-            self._renamed[number, channel] = replace(channel, name=name)
-        return Block(self._renamed[number, channel], block.time_ns, block.values)
+        if (slot, channel) not in self._renamed:
+            name = self._name_for(slot, channel.name)
+            self._renamed[slot, channel] = replace(channel, name=name)
+        renamed = self._renamed[slot, channel]
+        return (
+            block if renamed.name == channel.name else Block(renamed, block.time_ns, block.values)
+        )
 
     def status(self) -> PackStatus:
         """Its gateway adds whose it is, and what waits in the outbox."""
-        devices = [source.status for source in self.sources]
-        tallies = {n: tally for finder in self._finders for n, tally in finder.tallies.items()}
+        devices = [_sendable(source.status) for source in self._worn]
+        tallies = {n: t for _, finder in self._worn.values() for n, t in finder.tallies.items()}
         lost = sum(tally.lost for tally in tallies.values())
         expected = lost + sum(tally.samples for tally in tallies.values())
         batteries = [device.battery_pct for device in devices if device.battery_pct is not None]
@@ -126,3 +167,9 @@ class Pack:
             devices=tuple(devices),
             channels={n: ChannelStatus(t.rate_hz, t.measured_rate_hz) for n, t in tallies.items()},
         )
+
+
+def _sendable(status: DeviceStatus) -> DeviceStatus:
+    """A device's wild battery level must not have the whole pack's status refused."""
+    charge = status.battery_pct
+    return status if charge is None or 0 <= charge <= 100 else replace(status, battery_pct=None)

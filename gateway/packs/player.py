@@ -4,17 +4,20 @@ import asyncio
 import json
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from bus.payload import PayloadError
 from bus.records import NS, Batch, Event
+from bus.status import Ending, PackStatus
 from gateway.clocks import host_clock
 from gateway.clocks.pace import Pace
+from gateway.delivery.backlog import ANOTHER_DAY_NS
 from gateway.delivery.lane import Lane
 from gateway.delivery.messages import fitting
 from gateway.delivery.sender import Sender
 from gateway.packs.pack import Pack, PackPlan, PackState
+from gateway.packs.source import Source
 
 log = logging.getLogger("breathline.gateway")
 
@@ -66,36 +69,85 @@ class Player:
         schedule: Schedule,
         ticker: Ticker,
         stop: asyncio.Event,
+        joining: bool = False,
     ) -> None:
-        self.plan = plan
+        """One that is `joining` begins where the others have come to."""
+        self.plan = self._wanted = plan
         self.pack: Pack | None = None
         self._sender, self._schedule, self._ticker, self._stop = sender, schedule, ticker, stop
+        self._leaving = self._was_stopped = False
+        played_s = schedule.pace.position_s() if joining else 0.0
+        self._joined_s = round(played_s, 3) if math.isfinite(played_s) else 0.0
         self.lane, self._state = self._take_up(sender.lanes.get(plan.subject))
+        self.lane.resting = False
 
     def _take_up(self, lane: Lane | None) -> tuple[Lane, PackState]:
         """Go on from the outbox where that makes sense; unconfirmed messages are always kept."""
-        plan, reached_ns = self.plan, 0
-        if lane is not None:
-            state = PackState(**json.loads(lane.state))
-            closed = state.ended and not lane.waiting
-            if not closed:  # its archive may be carried on, and time must not go back in it
-                reached_ns = max(state.until_ns, state.taken_ns or 0)
-            if plan.live and lane.live and (moved_s := host_clock.move_past(reached_ns)):
-                log.warning(
-                    "This computer's clock is %.0f s behind the last recorded sample. Times go on "
-                    "from that sample, so they are off by an unknown amount. Set the clock.",
-                    moved_s,
-                )
-            if state.fingerprint == plan.fingerprint and not (plan.live and closed):
+        plan, old = self.plan, PackState.of(lane) if lane else None
+        start_ns = self._schedule.start_ns + round(self._joined_s * 1000) * 10**6
+        if plan.live and self._joined_s:
+            start_ns = (host_clock.now_ns() // 10**6 + 1) * 10**6
+        behind = False
+        if lane and old:
+            closed = old.ended and not lane.waiting
+            reworn = plan.live and lane.live and plan.entry.state == "change" and not old.signed_out
+            if (old.fingerprint == plan.fingerprint or reworn) and not (plan.live and closed):
                 # If the start went to another archive, a new archive gets the whole play again.
-                lane.held = not plan.live and lane.confirmed >= state.first_seq
-                return lane, state
-        if lane is None or not lane.waiting:
+                elsewhere = lane.confirmed >= old.first_seq
+                old_day = plan.start_ns is None and start_ns - old.reached_ns > ANOTHER_DAY_NS
+                lane.held = not plan.live and (elsewhere or old_day)
+                old.fingerprint = plan.fingerprint
+                return lane, old
+            # Its archive may go on, and time must not go back in it. A new one starts now.
+            behind = not plan.live and old.reached_ns >= start_ns
+            lane.held = behind and closed and not lane.answered and not plan.entry.change
+            if behind:
+                start_ns = (old.reached_ns // 10**6 + 1) * 10**6
+        if lane is None or not (lane.waiting or behind):
             lane = self._sender.lanes[plan.subject] = Lane.new(plan.subject, plan.live)
-        lane.live = plan.live
-        start_ns = max(self._schedule.start_ns, 0 if plan.live else reached_ns)
+        if lane.live != plan.live:
+            lane.live = plan.live
+            lane.unsync()
         start_ns = start_ns if plan.start_ns is None else plan.start_ns
-        return lane, PackState(plan.fingerprint, start_ns, lane.made + 1)
+        state = PackState(plan.fingerprint, start_ns, lane.made + 1)
+        state.change = old.change if old else ""
+        return lane, state
+
+    def leave(self) -> None:
+        self._leaving = True
+        self._sender.wake()
+
+    def replan(self, plan: PackPlan) -> None:
+        """Other devices, or another maximum heart rate, for the same person."""
+        self._wanted = plan
+        if plan.fingerprint == self.plan.fingerprint:
+            self.plan = plan
+
+    @property
+    def has_told(self) -> bool:
+        """Whether the events of its roster entry have been made."""
+        entry, state = self._wanted.entry, self._state
+        return entry.change in ("", state.change) and entry.max_bpm in (None, state.max_bpm)
+
+    @property
+    def has_left(self) -> bool:
+        return self._leaving and self._state.ended
+
+    def status(self) -> PackStatus | None:
+        if self.pack is None:
+            return None
+        ending: Ending = "stopped" if self._was_stopped else "finished"
+        return replace(
+            self.pack.status(),
+            subject=self.plan.subject,
+            live=self.plan.live,
+            outbox_messages=self.lane.waiting,
+            ending="signed_out" if self.has_left else ending if self._state.ended else "",
+            max_heart_rate_bpm=self.plan.entry.max_bpm,
+        )
+
+    def _stopped(self) -> bool:
+        return self._stop.is_set() or self._leaving
 
     async def run(self) -> None:
         """Returns when the pack has ended or was stopped, before all is confirmed."""
@@ -103,8 +155,8 @@ class Player:
             await self._follow()
             return
         await self._play()
-        await self._sender.until(lambda: self._settled() or self._stop.is_set())
-        if self._must_restart() and not self._stop.is_set():
+        await self._sender.until(lambda: self._settled() or self._stopped())
+        if self._must_restart() and not self._stopped():
             self.lane, self._state = self._take_up(None)
             await self._play()
 
@@ -116,39 +168,71 @@ class Player:
 
     async def _follow(self) -> None:
         began_ns, duration_s = host_clock.now_ns(), self._schedule.duration_s
-        end_ns = math.inf if duration_s is None else began_ns + duration_s * NS
+        end_ns = math.inf if duration_s is None else began_ns + (duration_s - self._joined_s) * NS
         state = self._state
         sources = self.plan.open(state.start_ns, state.taken_ns and began_ns)
-        self.pack = pack = Pack(sources, state)
+        self.pack = pack = Pack(sources, state, self.plan.slots)
+        state.ended = False
         async with asyncio.TaskGroup() as group:
-            links = [group.create_task(source.run()) for source in sources]
-            while not self._stop.is_set() and host_clock.now_ns() < end_ns:
+            links = {source: group.create_task(source.run()) for source in sources}
+            while not self._stopped() and host_clock.now_ns() < end_ns:
                 await self._ticker.wait()
+                if self._wanted is not self.plan:
+                    await self._swap(pack, links, group)
                 if not self._sender.full:
                     await self._step(pack, host_clock.now_ns())
-            for link in links:
+            for link in links.values():
                 link.cancel()
         await self._step(pack, host_clock.now_ns(), last=True)
+
+    async def _swap(
+        self, pack: Pack, links: dict[Source, asyncio.Task[None]], group: asyncio.TaskGroup
+    ) -> None:
+        """The devices that stay keep their links, and those that go give all that they hold."""
+        plan, state = self._wanted, pack.state
+        worn = list(zip(self.plan.entry.devices, pack.sources, strict=True))
+        going = [(device, source) for device, source in worn if device not in plan.entry.devices]
+        closing = [links.pop(source) for _, source in going]
+        for link in closing:
+            link.cancel()
+        while not all(link.done() for link in closing):
+            await asyncio.wait(closing, timeout=self._schedule.interval_s)
+            await self._step(pack, host_clock.now_ns())
+        for old, _ in going:  # only one of its own kind is due to go on with its channels
+            if (old.slot, old.profile) not in ((d.slot, d.profile) for d in plan.entry.devices):
+                state.next_ns.pop(str(old.slot), None)
+        opened = zip(plan.entry.devices, plan.open(state.start_ns, state.taken_ns), strict=True)
+        sources = [next((s for d, s in worn if d == device), new) for device, new in opened]
+        plan.join(sources)
+        pack.wear(sources, plan.slots)
+        links.update({s: group.create_task(s.run()) for s in sources if s not in links})
+        self.plan, state.fingerprint = plan, plan.fingerprint
 
     async def _play(self) -> None:
         state, schedule = self._state, self._schedule
         duration_s = schedule.duration_s
-        end_ns = math.inf if duration_s is None else state.start_ns + round(duration_s * NS)
+        end_ns = (
+            math.inf
+            if duration_s is None
+            else state.start_ns + round(max(duration_s - self._joined_s, 0) * NS)
+        )
         at_ns = zero_ns = state.taken_ns or state.start_ns
         if state.finished or (state.ended and at_ns >= end_ns):
             return
-        self.pack = pack = Pack(self.plan.open(state.start_ns, state.taken_ns), state)
+        self.pack = pack = Pack(
+            self.plan.open(state.start_ns, state.taken_ns), state, self.plan.slots
+        )
         state.ended = False
         while not state.ended:
-            await self._sender.until(lambda: self._has_room() or self._stop.is_set())
+            await self._sender.until(lambda: self._has_room() or self._stopped())
             if self._must_restart():
                 return
             quiet_ns = min(source.quiet_until_ns() for source in pack.sources)
             stride_ns = min(max(at_ns, quiet_ns) + _STRIDE_NS, end_ns)
-            played_s = schedule.pace.position_s()
+            played_s = schedule.pace.position_s() - self._joined_s
             allowed_ns = math.inf if math.isinf(played_s) else zero_ns + round(played_s * NS)
-            next_ns = at_ns if self._stop.is_set() else max(at_ns, int(min(stride_ns, allowed_ns)))
-            last = self._stop.is_set() or next_ns >= end_ns or bool(self.lane.refused)
+            next_ns = at_ns if self._stopped() else max(at_ns, int(min(stride_ns, allowed_ns)))
+            last = self._stopped() or next_ns >= end_ns or bool(self.lane.refused)
             if next_ns > at_ns or last:
                 await self._step(pack, at_ns := next_ns, last)
             await (asyncio.sleep(0) if state.ended or at_ns == stride_ns else self._ticker.wait())
@@ -156,7 +240,7 @@ class Player:
     def _has_room(self) -> bool:
         """Back-pressure: a played pack is no faster than the disks at both ends."""
         lane, sender = self.lane, self._sender
-        if lane.refused or self._must_restart():
+        if lane.refused or self._must_restart() or not self.has_told:
             return True
         endless = not self.plan.finite and self._schedule.duration_s is None
         flat_out = endless and math.isinf(self._schedule.pace.speed)
@@ -169,8 +253,11 @@ class Player:
             await source.prepare(until_ns)
         state = pack.state
         promised_ns = state.until_ns
-        parts = list(fitting(pack.take(until_ns, last)))
-        state.finished = pack.finished
+        told = self._roster_events(state)
+        batch = pack.take(until_ns, last)
+        parts = list(fitting(replace(batch, events=(*told, *batch.events)) if told else batch))
+        state.finished, state.made_ns = pack.finished, host_clock.now_ns()
+        self._was_stopped = self._stop.is_set() and not pack.finished
         for part in parts:
             final = state.ended and part is parts[-1]
             try:
@@ -183,3 +270,16 @@ class Player:
                 self.lane.add(Batch(promised_ns, events=(failure,)), final)
         self.lane.end_step(json.dumps(vars(state)))
         self._sender.wake()
+
+    def _roster_events(self, state: PackState) -> list[Event]:
+        """Those that are due. The state that says they were made is stored with them."""
+        entry, at_ns, events = self.plan.entry, max(state.reached_ns, state.start_ns), []
+        if self.lane.stranger:
+            self.lane.stranger, state.max_bpm = False, None
+        if entry.change not in ("", state.change):
+            events.append(Event(at_ns, "roster", entry.text, "pack", entry.state))
+        if entry.max_bpm not in (None, state.max_bpm):
+            text = f"Maximum heart rate {entry.max_bpm:g} bpm"
+            events.append(Event(at_ns, "roster", text, "max_heart_rate", value=entry.max_bpm))
+        state.change, state.max_bpm = entry.change, entry.max_bpm
+        return events

@@ -9,16 +9,22 @@ from bus.errors import InputError
 from bus.names import escape
 from pipeline.recorder.intake.links import Share
 from storage.archive.ledger import is_locked
-from storage.archive.manifest import JOURNAL
+from storage.archive.manifest import JOURNAL, MANIFEST
 from storage.archive.writer import check_target
 
 _RECENT_S = 6 * 3600  # an archive interrupted longer ago belongs to another day
 
 
-def choose_archive(out: Path | None, folder: Path, site: str, share: Share, carry_on: bool) -> Path:
+def choose_archive(
+    out: Path | None, folder: Path, site: str, share: Share, carry_on: bool, resume: bool = False
+) -> Path:
     """`out` if it may be used; else this site's interrupted archive, or a new one in `folder`."""
+    if resume and out is None:
+        raise InputError("--resume needs --out: give the archive that is to be carried on.")
     if out is not None:
-        check_target(out, share.writer, carry_on)
+        if resume and not (out / MANIFEST).exists() and not (out / JOURNAL).exists():
+            raise InputError(f"There is no archive {out} to resume. Check --out, or drop --resume.")
+        check_target(out, share.writer, carry_on, resume)
         return out
     if share.of > 1:
         raise InputError("--share needs --out: give every recorder the same folder.")

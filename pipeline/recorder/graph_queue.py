@@ -9,12 +9,14 @@ from typing import Any
 
 from bus.records import NS, Batch
 from bus.tasks import in_thread
+from nodes.attendance import is_sign_out
 from pipeline.graph import GraphPlan
 from pipeline.recorder.subject_graphs import Outcome, SubjectGraphs
 from storage.archive.reader import Archive
 
 _MAX_SAMPLES = 2_000_000  # waiting in all; beyond it the intake waits, and so do the gateways
 _MAX_BATCHES = 64  # of one subject, before they go to its graph whether a frame is due or not
+_STILL_LATE_S = 20.0  # over _MAX_BATCHES, which is how seldom a stalled graph is fed
 _TURN_S = 0.05  # of work before results are handed back; shorter costs more switches of thread
 
 
@@ -26,7 +28,7 @@ class GraphQueue:
         self.samples = 0
         self.busy_s = 0.0
         self.late_samples: Counter[str] = Counter()
-        self.late_at_s: dict[str, float] = {}
+        self.late_s: dict[str, tuple[float, float]] = {}  # from and until when they kept coming
         self._graphs, self._on_outcome = SubjectGraphs(plan), on_outcome
         self._waiting: dict[str, list[Batch]] = {}
         self._due_ns: dict[str, int] = {}
@@ -58,6 +60,7 @@ class GraphQueue:
             waiting[-1].until_ns >= self._due_ns.get(subject, 0)
             or len(waiting) >= _MAX_BATCHES
             or self.full
+            or any(map(is_sign_out, waiting[-1].events))
         ):
             self._ready[subject] = None
 
@@ -89,13 +92,17 @@ class GraphQueue:
                         del self._waiting[subject]
                 self._due_ns[subject] = outcome.due_ns
                 if outcome.late_samples:
-                    self.late_samples[subject] += outcome.late_samples
-                    self.late_at_s[subject] = time.monotonic()
+                    self.on_late(subject, outcome.late_samples, time.monotonic())
                 if outcome.more:
                     self._resuming[subject] = partial(self._graphs.go_on, subject)
                     self._ready[subject] = None
                 self._check(subject)
                 self._on_outcome(outcome)
+
+    def on_late(self, subject: str, samples: int, now_s: float) -> None:
+        self.late_samples[subject] += samples
+        first_s, last_s = self.late_s.get(subject, (now_s, now_s))
+        self.late_s[subject] = first_s if now_s - last_s < _STILL_LATE_S else now_s, now_s
 
     def _work(self, jobs: list[tuple[str, list[Batch]]]) -> list[tuple[Outcome, list[Batch]]]:
         began_s, cpu_s = time.monotonic(), time.thread_time()

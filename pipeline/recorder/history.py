@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from bus.records import NS, Row
+from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.intake.links import Share
 from storage.archive.reader import Archive
 from storage.archive.schema import table_to_rows
@@ -32,8 +33,13 @@ class History:
         return cls(events, vitals)
 
     def latest(self, table: str, limit: int) -> list[Row]:
-        """At most `limit` rows a subject."""
+        """At most `limit` rows a subject, and before them those of older alerts still open."""
         by_subject: dict[str, deque[Row]] = {}
         for row in {"events": self.events, "vitals": self.vitals}.get(table, ()):
             by_subject.setdefault(row["subject"], deque(maxlen=limit)).append(row)
-        return [row for rows in by_subject.values() for row in rows]
+        latest = [row for rows in by_subject.values() for row in rows]
+        if table != "events":
+            return latest
+        raised, given = OpenAlerts(self.events).raised, set(map(id, latest))
+        still_open = (row for row in self.events if (row["subject"], row["key"]) in raised)
+        return [row for row in still_open if id(row) not in given] + latest

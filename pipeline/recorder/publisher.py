@@ -9,6 +9,7 @@ from bus.control import Ack, to_json
 from bus.records import Batch, Row
 from bus.status import RecorderStatus, json_form
 from bus.topics import Topics
+from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.subject_graphs import Outcome
 from pipeline.recorder.watch import Watcher
 
@@ -16,15 +17,21 @@ log = logging.getLogger("breathline.recorder")
 
 
 class Publisher:
-    def __init__(self, client: BusClient, topics: Topics, watchers: list[Watcher]) -> None:
+    def __init__(
+        self, client: BusClient, topics: Topics, watchers: list[Watcher], alerts: OpenAlerts
+    ) -> None:
         self.client, self.topics, self._watchers = client, topics, watchers
+        self._alerts = alerts
         self._failed: set[int] = set()
 
     def tell(self, call: Callable[[Watcher], None]) -> None:
-        for watcher in self._watchers:
+        for watcher in list(self._watchers):
             try:
                 call(watcher)
-            except Exception as error:  # a viewer's fault must not reach the recording
+            except (
+                Exception,
+                SystemExit,
+            ) as error:  # a viewer's fault must not reach the recording
                 if id(watcher) not in self._failed:
                     self._failed.add(id(watcher))
                     log.warning("A viewer failed; the recording goes on: %r", error)
@@ -53,6 +60,8 @@ class Publisher:
             self.rows(outcome.subject, table, rows)
 
     def rows(self, subject: str, table: str, rows: Sequence[Row]) -> None:
+        if table == "events":
+            self._alerts.follow(rows)
         if subject and table in ("vitals", "events"):
             for row in rows:
                 leaf = "alerts" if table == "events" and row.get("kind") == "alert" else table

@@ -11,6 +11,7 @@ from bus.database import DiskError
 from bus.errors import BreathlineError
 from bus.markers import Marker
 from bus.records import Row
+from bus.roster import RosterChange
 from bus.status import json_form
 from bus.tasks import Later, in_thread
 from bus.topics import Topics
@@ -48,6 +49,7 @@ class Recorder:
         self.root, self.site = root, site
         self.watchers: list[Watcher] = []
         self.only_gateway: str | None = None  # a demo or replay listens to its own alone
+        self.own_gateway = False  # one runs in this process, from the same settings
         self._plan, self._options, self._share = plan, options, share
         self._inbox = Inbox()
         self._archive: Later[OpenArchive] = Later()
@@ -87,6 +89,7 @@ class Recorder:
             self._inbox,
             self.watchers,
             self.only_gateway,
+            self.own_gateway,
         )
         self._recording.set(recording)
         await recording.run()
@@ -105,6 +108,11 @@ class Recorder:
         if duration_s is None or recording is None or recording.commits.disk_problem:
             return False
         return recording.intake.has_reached(duration_s)
+
+    def wind_down(self) -> None:
+        """Its own gateway is about to stop, which is no cause for an alert."""
+        if recording := self._recording.value:
+            recording.silences.winding_down = True
 
     def stop(self) -> None:
         self._inbox.stop()
@@ -140,6 +148,14 @@ class Recorder:
 
     async def history(self, table: str, limit: int) -> list[Row]:
         return (await self._archive.get()).history.latest(table, limit)
+
+    def roster(self, scan: bool = False) -> dict[str, Any]:
+        if recording := self._recording.value:
+            return recording.roster.view(scan)
+        return {name: [] for name in ("wearers", "nearby", "gateways", "profiles", "problems")}
+
+    async def change_roster(self, change: RosterChange) -> str:
+        return await (await self._recording.get()).roster.change(change)
 
     @property
     def status(self) -> dict[str, Any]:

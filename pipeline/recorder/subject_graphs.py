@@ -1,5 +1,7 @@
 """The recorder's graphs, one a subject, and taking one up again after a restart."""
 
+import contextlib
+import copy
 import json
 import logging
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,10 +10,14 @@ from typing import Any
 
 from bus.records import NS, Batch, Row
 from nodes.align import Aligner
+from nodes.attendance import attended_since_s
+from nodes.body.alerts import Alerts, open_alert_keys
 from nodes.frame import TICK_S, Frame
 from nodes.stream import Graph
 from pipeline.graph import GraphPlan
+from pipeline.recorder.events.alerts import Recall
 from storage.archive.reader import Archive
+from storage.archive.schema import table_to_rows
 
 log = logging.getLogger("breathline.recorder")
 
@@ -41,6 +47,7 @@ class SubjectGraphs:
         self._plan = plan
         self._graphs: dict[str, Graph] = {}
         self._frames: dict[str, tuple[Iterator[Frame], int]] = {}  # to come; and what is stored
+        self._alerts = any(issubclass(core, Alerts) for _, core, _ in plan.steps)
 
     def push(self, subject: str, batch: Batch) -> Outcome:
         return self._run(subject, [batch])
@@ -51,33 +58,37 @@ class SubjectGraphs:
         stored = archive.manifest.subjects[subject]
         if (origin_ns := stored.origin_ns) is None:
             return Outcome(subject)
-        done_s = cursor.get("position_s", 0)
-        start_s = max(0, done_s - WARM_UP_S)
-        aligner = Aligner(subject, origin_ns, start_s, dict(cursor["memo"]) if start_s else {})
+        done_s, memo = cursor.get("position_s", 0), copy.deepcopy(cursor.get("memo", {}))
+        since_s = attended_since_s(memo)
+        start_s = max(since_s, done_s - WARM_UP_S)
+        aligner = Aligner(subject, origin_ns, start_s, memo)
         start_ns, done_ns = origin_ns + start_s * NS, origin_ns + done_s * NS
         for name, channel in stored.channels.items():
-            if channel.first_ns < start_ns:
+            if start_s > since_s and channel.first_ns < start_ns:
                 aligner.expect(channel.channel(name))
+        if not self._alerts:
+            memo.pop("alerts", None)
+        events = table_to_rows(archive.table("events", [subject]))
+        recall = Recall(subject, origin_ns, done_s, events, open_alert_keys(memo))
         self._graphs[subject] = self._plan.build(aligner, contain=True)
         batches = archive.recording(subject, start_ns).batches()
-        return self._run(subject, (p for b in batches for p in b.split(done_ns)), done_s)
+        return self._run(subject, (p for b in batches for p in b.split(done_ns)), recall)
 
-    def _run(self, subject: str, batches: Iterable[Batch], done_s: int = 0) -> Outcome:
+    def _run(self, subject: str, batches: Iterable[Batch], recall: Recall | None = None) -> Outcome:
         if subject not in self._graphs:
             self._graphs[subject] = self._plan.build(Aligner(subject), contain=True)
         graph = self._graphs[subject]
-        self._frames[subject] = (frame for batch in batches for frame in graph.push(batch)), done_s
+        frames = (frame for batch in batches for frame in graph.push(batch))
+        self._frames[subject] = (recall.after(frames), recall.done_s) if recall else (frames, 0)
         return self.go_on(subject)
 
     def go_on(self, subject: str) -> Outcome:
         """While an outcome says that there is `more`, call this before the next `push`."""
         frames, done_s = self._frames.pop(subject)
-        aligner, outcome = self._graphs[subject].aligner, Outcome(subject)
-        late_before = aligner.late_samples
+        graph, outcome = self._graphs[subject], Outcome(subject)
+        late_before = graph.aligner.late_samples
         try:
             for frame in frames:
-                if frame.end_s <= done_s:
-                    continue
                 for table, rows in frame.rows.items():
                     outcome.rows.setdefault(table, []).extend(rows)
                 if frame.windows:
@@ -85,14 +96,24 @@ class SubjectGraphs:
                 if sum(map(len, outcome.rows.values())) >= _OUTCOME_ROWS:
                     self._frames[subject], outcome.more = (frames, done_s), True
                     break
-            memo = json.loads(json.dumps(aligner.memo, default=str, skipkeys=True))
         except Exception as error:
             log.warning("The analysis of %s failed and starts afresh: %r", subject, error)
             log.debug("The failure in full", exc_info=True)
-            memo, aligner = {}, Aligner(subject, aligner.origin_ns, max(aligner.position_s, done_s))
-            self._graphs[subject] = self._plan.build(aligner, contain=True)
+            old = graph.aligner
+            anew = Aligner(subject, old.origin_ns, max(old.position_s, done_s), _storable(old.memo))
+            graph = self._graphs[subject] = self._plan.build(anew, contain=True)
+        aligner, memo = graph.aligner, _storable(graph.aligner.memo)
         outcome.cursor = {"position_s": max(aligner.position_s, done_s), "memo": memo}
         outcome.late_samples = max(0, aligner.late_samples - late_before)
         if aligner.origin_ns is not None:
             outcome.due_ns = aligner.origin_ns + (aligner.position_s + TICK_S) * NS - 1000
         return outcome
+
+
+def _storable(memo: dict[str, Any]) -> dict[str, Any]:
+    """A copy through JSON. One node's entry that cannot be stored does not cost the others."""
+    kept = {}
+    for name, entry in memo.items():
+        with contextlib.suppress(ValueError, TypeError, RecursionError):
+            kept[str(name)] = json.loads(json.dumps(entry, default=str, skipkeys=True))
+    return kept

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from bus.markers import Marker
 from bus.records import Batch, Row
+from bus.roster import RosterChange
 
 
 class Watcher:
@@ -43,6 +44,16 @@ class Watched(Protocol):
 
     async def history(self, table: str, limit: int) -> list[Row]:
         """The latest rows stored before this recorder started, at most `limit` a subject."""
+
+    def roster(self, scan: bool = False) -> dict[str, Any]:
+        """Who wears what, and what is nearby, as docs/reference/topics.md describes it.
+
+        With `scan`, the gateways look for devices during the next half minute.
+        """
+
+    async def change_roster(self, change: RosterChange) -> str:
+        """Returns a sentence for the operator once the change is durable. Raises InputError if
+        it is refused, and BreathlineError if its gateway does not answer."""
 
     def metrics(self) -> str:
         """The status in Prometheus's text format."""

@@ -9,9 +9,11 @@ from bus import limits
 from bus.address import Address
 from bus.client import BusClient
 from bus.control import to_json
+from bus.roster import RefusedRequest, RosterAnswer, parse_request
 from bus.tasks import background
 from bus.topics import Topics
 from pipeline.graph import GraphPlan
+from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.events.markers import Marking
 from pipeline.recorder.events.silences import Silences
 from pipeline.recorder.flusher import Flusher
@@ -21,6 +23,7 @@ from pipeline.recorder.intake.commits import Commits
 from pipeline.recorder.intake.inbox import Inbox, Message
 from pipeline.recorder.intake.links import Intake, Share
 from pipeline.recorder.publisher import Publisher
+from pipeline.recorder.roster import RosterDesk
 from pipeline.recorder.status.gateways import Gateways
 from pipeline.recorder.status.health import DiskWatch, Health
 from pipeline.recorder.subject_graphs import Outcome
@@ -54,31 +57,37 @@ class Recording:
         inbox: Inbox,
         watchers: list[Watcher],
         only_gateway: str | None,
+        own_gateway: bool,
     ) -> None:
         writer, share, events = archive.writer, archive.share, archive.history.events
         self._topics, self._share, self._inbox = topics, share, inbox
         self.client = self._connect(address)
-        self.publisher = Publisher(self.client, topics, watchers)
-        links = writer.journal.facts("links")
-        self.intake = intake = Intake(writer.id, links, writer.subjects, time.monotonic())
-        self.gateways = Gateways(intake, self.publisher)
-        self.marking = Marking(intake, share, archive.expected, events)
+        alerts, links = OpenAlerts(events), writer.journal.facts("links")
+        self.publisher = publisher = Publisher(self.client, topics, watchers, alerts)
+        self.intake = intake = Intake(writer.id, links, writer.subjects, time.monotonic(), events)
+        self.gateways = gateways = Gateways(intake, publisher, share, only_gateway)
+        self.marking = Marking(intake, share, archive.expected, events, alerts)
+        # A gateway in the same process claims all of its own, and knows who has signed out.
+        awaited = [] if own_gateway else list(filter(share.takes, archive.expected))
+        self.silences = Silences(intake, alerts, gateways.packs, awaited)
+        self.roster = RosterDesk(intake, gateways, self.silences, inbox, publisher, share)
         self.flusher = Flusher(writer, options.flush_s)
         self.queue = GraphQueue(plan, self._on_outcome)
         self.commits = Commits(
             inbox,
             intake,
             self.marking,
-            Silences(intake, events),
+            self.silences,
             writer,
             self.flusher,
             self.queue,
-            self.publisher,
+            publisher,
+            gateways,
             share,
             only_gateway,
         )
         disk = DiskWatch(writer.root, options.low_disk_gb * 1e9)
-        self.health = Health(self.commits, self.gateways, disk)
+        self.health = Health(self.commits, disk)
         cursors = writer.journal.facts("cursors")
         for subject in writer.subjects:
             self.queue.resume(archive.reader, subject, cursors.get(subject, {}))
@@ -88,6 +97,7 @@ class Recording:
         filters = [topics.of(None, "samples")] if self._share.of == 1 else []
         filters += [topics.of(None, leaf) for leaf in ("hello", "status")]
         filters += [topics.markers, topics.status_of("gateway", None)]
+        filters += [topics.roster, topics.of_gateway(None, "answers")]
         will = topics.status_of("recorder", name), to_json({"recorder": name, "state": "lost"})
         return BusClient(address, filters, self._on_message, self._on_connect, will)
 
@@ -95,7 +105,10 @@ class Recording:
         """Until the inbox is stopped; then it finishes what has been taken in."""
         flushed = asyncio.Event()
         async with background(self.client.run(), self.queue.run(self.flusher.has_room)):
-            async with background(self.health.run()), asyncio.TaskGroup() as group:
+            async with (
+                background(self.health.run(), self.roster.run()),
+                asyncio.TaskGroup() as group,
+            ):
                 group.create_task(self.flusher.run(flushed))
                 await self.commits.run()
                 while not self.queue.idle and not self.flusher.problem:
@@ -110,21 +123,31 @@ class Recording:
     def _on_message(self, topic: str, message: bytes, retained: bool) -> None:
         now_s = time.monotonic()
         try:
-            name, what = self._topics.parse(topic)
-            if len(message) > limits.MAX_MESSAGE_BYTES or (
-                what != "samples" and len(message) > 4 * limits.MAX_JSON_BYTES
-            ):
-                raise ValueError("it is over the size limit")
-            if what == "gateway" and message:
-                self.gateways.on_gateway(name, message)
-            elif what == "status" and message:
-                self.gateways.on_pack(name, message, retained, now_s)
+            self._route(*self._topics.parse(topic), message, retained, now_s)
         except ValueError as error:
             self.intake.complain(f"A message on {topic[:120]!r} was refused: {error}.", now_s)
+        except RefusedRequest as error:
+            self.intake.complain(str(error), now_s)
+            if error.id:
+                self.roster.reply(RosterAnswer(id=error.id, outcome="refused", text=str(error)))
+
+    def _route(self, name: str, what: str, message: bytes, retained: bool, now_s: float) -> None:
+        limit = limits.MAX_MESSAGE_BYTES if what == "samples" else 4 * limits.MAX_JSON_BYTES
+        if len(message) > limit:
+            raise ValueError("it is over the size limit")
+        if what in ("gateway", "status"):
+            if message:  # an empty one only deletes what was retained
+                take = self.gateways.on_gateway if what == "gateway" else self.gateways.on_pack
+                take(name, message, retained, now_s)
+        elif retained:
             return
-        if retained or what in ("gateway", "status") or (name and not self._share.takes(name)):
+        elif what == "answers":
+            self.roster.on_answer(name, message)
+        elif what == "roster":
+            self.roster.on_request(parse_request(message))
+        elif name and not self._share.takes(name):
             return
-        if not self._inbox.put(Message(name, what, message)):
+        elif not self._inbox.put(Message(name, what, message)):
             self.intake.counts["deferred"] += 1
 
     def _on_outcome(self, outcome: Outcome) -> None:

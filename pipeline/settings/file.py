@@ -4,22 +4,24 @@ import logging
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, PrivateAttr
 
 from bus.address import BrokerSettings
 from bus.control import Name
 from bus.errors import InputError
-from bus.limits import MAX_SUBJECTS
+from bus.limits import MAX_DEVICES, MAX_SUBJECTS
 from bus.options import Options, did_you_mean
+from bus.roster import Age, MaxHeartRate, max_heart_rate
 from gateway.simulator import SimulatedSettings
 from gateway.worn.hardware import HardwareSettings
+from nodes.body.mounting import MountingName
 from storage.formats import ReadOptions
 from storage.text import read_text
 
@@ -72,7 +74,15 @@ class GraphSettings(Options):
     node: tuple[dict[str, Any], ...] = Field((), description="Your own list, instead of a preset")
     tune: dict[str, dict[str, Any]] = Field({}, description="Parameters to change, by node type")
 
-    def plan(self) -> "GraphPlan":
+    _mountings: dict[str, str] = PrivateAttr({})  # the packs', by subject
+
+    def mounted(self, packs: "Sequence[PackSettings]") -> Self:
+        graph = self.model_copy()
+        graph._mountings = {pack.subject: pack.mounting for pack in packs if pack.mounting}
+        return graph
+
+    def plan(self, stored: bool = False) -> "GraphPlan":
+        """A graph `stored` in an archive is taken even where new settings would be refused."""
         from pipeline.graph import DEFAULT_METHOD, GraphPlan, preset_nodes
 
         if self.node and self.method:
@@ -88,7 +98,7 @@ class GraphSettings(Options):
         tuned = [
             {**node, **self.tune.get(name, {})} for node, name in zip(nodes, types, strict=True)
         ]
-        return GraphPlan.of_nodes(tuned)
+        return GraphPlan.of_nodes(tuned, self._mountings, stored)
 
 
 class RecordingSettings(ReadOptions):
@@ -103,7 +113,10 @@ DeviceSettings = RecordingSettings | SimulatedSettings | HardwareSettings
 class _PackTable(Options):
     model_config = ConfigDict(coerce_numbers_to_str=True)
     subject: Name
-    device: tuple[dict[str, Any], ...] = Field(min_length=1)
+    device: tuple[dict[str, Any], ...] = Field(min_length=1, max_length=MAX_DEVICES)
+    max_heart_rate_bpm: MaxHeartRate | None = None
+    age: Age | None = None
+    mounting: MountingName | None = None
 
 
 class _File(Options):
@@ -122,6 +135,13 @@ class _File(Options):
 class PackSettings:
     subject: str
     devices: tuple[DeviceSettings, ...]
+    max_heart_rate_bpm: float | None = None
+    mounting: str | None = None
+
+    def described(self) -> dict[str, Any]:
+        table = {"subject": self.subject, "device": [_given(device) for device in self.devices]}
+        bpm = self.max_heart_rate_bpm
+        return table if bpm is None else {**table, "max_heart_rate_bpm": bpm}
 
 
 @dataclass(frozen=True)
@@ -141,10 +161,7 @@ class Settings:
             "site": self.site,
             "broker": {"url": self.broker.url},
             "graph": {"node": plan.described()},
-            "pack": [
-                {"subject": pack.subject, "device": [_given(device) for device in pack.devices]}
-                for pack in self.packs
-            ],
+            "pack": [pack.described() for pack in self.packs],
         }
 
 
@@ -196,7 +213,7 @@ def parse_settings(text: str, path: Path | None = None) -> Settings:
         table(GatewaySettings, "gateway"),
         table(RecorderSettings, "recorder"),
         table(ConsoleSettings, "console"),
-        graph,
+        graph.mounted(packs),
         packs,
         path and path.absolute(),
     )
@@ -231,16 +248,21 @@ def _pack(values: Mapping[str, Any], number: int, file: str, base: Path) -> Pack
             f"{file}, pack {number}: it has no device. Add a [[pack.device]] under it."
         )
     pack = _PackTable.checked(values, f"{file}, pack {number}")
-    devices: list[DeviceSettings] = []
-    for count, device in enumerate(pack.device, 1):
-        where = f"{file}, pack '{pack.subject}', device {count}"
-        if device.get("profile") == "recording":
-            devices.append(_anchored(RecordingSettings.checked(device, where), base))
-        elif device.get("profile") == "simulated":
-            devices.append(SimulatedSettings.checked({"seed": number, **device}, where))
-        else:
-            devices.append(HardwareSettings.checked(device, where))
-    return PackSettings(pack.subject, tuple(devices))
+    devices = []
+    for count, table in enumerate(pack.device, 1):
+        seed = {"seed": number} if table.get("profile") == "simulated" else {}
+        device = device_of({**seed, **table}, f"{file}, pack '{pack.subject}', device {count}")
+        devices.append(_anchored(device, base))
+    max_bpm = max_heart_rate(pack.max_heart_rate_bpm, pack.age)
+    return PackSettings(pack.subject, tuple(devices), max_bpm, pack.mounting)
+
+
+def device_of(table: Mapping[str, Any], where: str) -> DeviceSettings:
+    if table.get("profile") == "recording":
+        return RecordingSettings.checked(table, where)
+    if table.get("profile") == "simulated":
+        return SimulatedSettings.checked(table, where)
+    return HardwareSettings.checked(table, where)
 
 
 def _check_packs(packs: tuple[PackSettings, ...], where: str) -> None:

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from platformdirs import user_state_path
@@ -10,12 +10,14 @@ from platformdirs import user_state_path
 from bus.errors import InputError
 from bus.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_TIME_NS
 from bus.names import escape
+from bus.status import NearbyDevice
 from gateway.packs.pack import PackPlan
 from gateway.packs.playback import Playback
+from gateway.packs.roster import Device, Entry
 from gateway.packs.source import Source
 from gateway.simulator import SimulatedSettings, SimulatedSource
 from gateway.worn.hardware import Hardware, HardwareSettings
-from pipeline.settings.file import PackSettings, RecordingSettings, Settings
+from pipeline.settings.file import PackSettings, RecordingSettings, Settings, device_of
 from storage.formats import open_recording
 from storage.recording import Recording
 
@@ -57,12 +59,59 @@ def plan_pack(pack: PackSettings, hardware: Hardware) -> PackPlan:
                 sources.append(SimulatedSource(device, start_ns, from_ns))
             else:
                 sources.append(_playback(recordings[number], start_ns, from_ns))
+        hardware.worn_together(sources)
         return sources
 
     described = "".join(device.model_dump_json(exclude_unset=True) for device in pack.devices)
     fingerprint = hashlib.sha256(described.encode()).hexdigest()[:16]
     finite = len(recordings) == len(pack.devices)
-    return PackPlan(pack.subject, open_sources, live, finite, fingerprint=fingerprint)
+    entry, join = _entry(pack), hardware.worn_together
+    return PackPlan(pack.subject, open_sources, live, finite, None, fingerprint, entry, join)
+
+
+def _entry(pack: PackSettings) -> Entry:
+    tables = enumerate(pack.described()["device"])
+    return Entry(tuple(Device(slot, table) for slot, table in tables), pack.max_heart_rate_bpm)
+
+
+class Outfit:
+    """A `gateway.packs.orders.Outfitter`. `played_only` says why it takes no real device."""
+
+    def __init__(
+        self, packs: Sequence[PackSettings], hardware: Hardware, played_only: str = ""
+    ) -> None:
+        self.entries: Mapping[str, Entry] = {pack.subject: _entry(pack) for pack in packs}
+        self._hardware, self._played_only = hardware, played_only
+
+    def plan(self, subject: str, entry: Entry) -> PackPlan:
+        devices = tuple(device_of(device.table, f"{subject}'s device") for device in entry.devices)
+        pack = PackSettings(subject, devices)
+        if self._played_only and has_hardware([pack]):
+            raise InputError(self._played_only)
+        return plan_pack(pack, self._hardware)
+
+    def nearby(self) -> list[NearbyDevice]:
+        found = [] if self._played_only else self._hardware.nearby()
+        return [
+            NearbyDevice(
+                device.address,
+                device.name,
+                "serial" if device.link == "serial" else "bluetooth",
+                device.profile,
+                device.rssi_dbm if -200 <= (device.rssi_dbm or 0) <= 200 else None,
+                device.battery_pct if 0 <= (device.battery_pct or 0) <= 100 else None,
+            )
+            for device in found
+            if len(device.address) <= 256
+        ]
+
+    @property
+    def scan_problem(self) -> str:
+        return self._played_only or self._hardware.problem
+
+    async def look_around(self) -> None:
+        if not self._played_only:
+            await self._hardware.look_around()
 
 
 def plan_replay(recording: Recording) -> PackPlan:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from breathline.cli.flags import run_flags as flags
 from bus.errors import InputError
 
 
@@ -25,11 +26,9 @@ def command(
         float | None, typer.Option(metavar="SECONDS", help="A span of this length.")
     ] = None,
     ago: Annotated[float, typer.Option(metavar="SECONDS", help="It happened this long ago.")] = 0,
-    config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The recorder's settings file.")
-    ] = None,
-    broker: Annotated[str | None, typer.Option(metavar="URL", help="The broker.")] = None,
-    site: Annotated[str | None, typer.Option(metavar="NAME", help="The site.")] = None,
+    config: flags.RecorderConfig = None,
+    broker: flags.RecorderBroker = None,
+    site: flags.Site = None,
 ) -> None:
     """Mark an instant or a span in a running recording.
 
@@ -55,10 +54,13 @@ def command(
     marker = Marker.checked({**fields, "ago_s": ago}, "The marker")
     marker = marker.model_copy(update={"ago_s": ago + time.monotonic() - asked_s})
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        marked, unknown = runner.run(send_marker(*place, marker))
+        marked, unknown, unopened = runner.run(send_marker(*place, marker))
     if unknown:
         raise InputError(
             f"The recorder has seen no subject '{unknown[0]}'. The marker is kept under that name; "
             "if it is misspelt, mark again with --ago."
         )
     print(f"Marked '{text}' for {subject or f'everyone ({len(marked)})'}.")
+    if unopened:
+        whom = "" if len(unopened) >= len(marked) else f" for {', '.join(unopened)}"
+        print(f"No span '{text}' was open{whom}, so this end is stored as an instant.")

@@ -11,6 +11,7 @@ from breathline.cli.interrupt import Interrupt
 def command(
     config: flags.Config,
     out: flags.Out = None,
+    resume: flags.Resume = False,
     duration: flags.Duration = None,
     share: Annotated[
         str, typer.Option(metavar="K/N", help="Be recorder K of N that share one --out.")
@@ -30,4 +31,5 @@ def command(
     from pipeline.settings.file import load_settings
 
     settings = with_flags(load_settings(config), broker, host=host, port=port)
-    run_recorder(Session(settings, out, duration_s, console=not no_console, share=share), interrupt)
+    session = Session(settings, out, duration_s, console=not no_console, share=share, resume=resume)
+    run_recorder(session, interrupt)

@@ -7,6 +7,7 @@ from breathline.cli.interrupt import Interrupt
 def command(
     config: flags.Config,
     out: flags.Out = None,
+    resume: flags.Resume = False,
     duration: flags.Duration = None,
     speed: flags.Speed = "1",
     broker: flags.Broker = None,
@@ -16,7 +17,7 @@ def command(
 ) -> None:
     """Broker, gateway, recorder and console on one machine.
 
-    On an interrupted archive it carries on.
+    On an interrupted archive it carries on. It may start with no packs: see `pack`.
     """
     rate, duration_s = flags.parse_speed(speed), flags.check_duration(duration)
     interrupt = Interrupt()
@@ -25,4 +26,6 @@ def command(
     from pipeline.settings.file import load_settings
 
     settings = with_flags(load_settings(config), broker, host=host, port=port)
-    run_whole(Session(settings, out, duration_s, Pace(rate), not no_console), interrupt)
+    run_whole(
+        Session(settings, out, duration_s, Pace(rate), not no_console, resume=resume), interrupt
+    )

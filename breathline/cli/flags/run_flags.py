@@ -1,4 +1,4 @@
-"""The flags that `demo`, `run`, `gateway`, `record` and `replay` share."""
+"""The flags that `demo`, `run`, `gateway`, `record` and `replay` share, and `mark` and `pack`."""
 
 import math
 from pathlib import Path
@@ -32,6 +32,13 @@ Broker = Annotated[
     str | None,
     typer.Option(metavar="URL", help="mqtt://host:1883 or mqtts://host:8883. Default: embedded."),
 ]
+Resume = Annotated[bool, typer.Option("--resume", help="Carry on --out even if it is finished.")]
+# How `mark` and `pack` find a recorder, if it is not the only one on this machine.
+RecorderConfig = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The recorder's settings file.")
+]
+RecorderBroker = Annotated[str | None, typer.Option(metavar="URL", help="The broker.")]
+Site = Annotated[str | None, typer.Option(metavar="NAME", help="The site.")]
 Method = Annotated[
     str | None, typer.Option(metavar="NAME", help="A preset graph. Default: ops-ar.")
 ]

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import time
+from typing import NamedTuple
 
 from bus.address import Address
 from bus.client import BusClient, probe
@@ -17,11 +18,17 @@ _RETRY_S = 1.0
 _OTHER_SHARES_S = 0.2
 
 
-async def send_marker(site: str, address: Address, marker: Marker) -> tuple[list[str], list[str]]:
-    """Returns the subjects that were marked, and those of them that the recorder has not seen."""
+class Marked(NamedTuple):
+    subjects: list[str]
+    unknown: list[str]  # those of them that the recorder has not seen
+    unopened: list[str]  # those for whom an end found no open span
+
+
+async def send_marker(site: str, address: Address, marker: Marker) -> Marked:
     began_s, topics = time.monotonic(), Topics(site)
     marked: dict[str, None] = {}
     unknown: dict[str, None] = {}
+    unopened: dict[str, None] = {}
     connected, confirmed = asyncio.Event(), asyncio.Event()
 
     def on_message(_topic: str, message: bytes, _retained: bool) -> None:
@@ -29,6 +36,7 @@ async def send_marker(site: str, address: Address, marker: Marker) -> tuple[list
             if (reply := json_object(message))["id"] == marker.id:
                 marked.update(dict.fromkeys(reply["subjects"]))
                 unknown.update(dict.fromkeys(reply["unknown"]))
+                unopened.update(dict.fromkeys(reply.get("unopened", ())))
                 confirmed.set()
 
     await probe(address)
@@ -45,7 +53,7 @@ async def send_marker(site: str, address: Address, marker: Marker) -> tuple[list
                     await confirmed.wait()
             if confirmed.is_set():
                 await asyncio.sleep(_OTHER_SHARES_S)
-                return [subject for subject in marked if subject], list(unknown)
+                return Marked([s for s in marked if s], list(unknown), list(unopened))
     raise BreathlineError(
         f"No recorder of site '{site}' confirmed the marker at {address.url}. Check that one is "
         "running, then mark again with --ago."

@@ -9,9 +9,11 @@ from bus.limits import MAX_JSON_BYTES, MAX_TIME_NS
 from bus.markers import Marker
 from bus.names import check_name
 from bus.records import NS, Event, Row
+from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.intake.links import Intake, Share
 from storage.archive.schema import row_event
 
+_MAX_NESTED = 32  # open spans of one label that an end can still find
 _MAX_REMEMBERED = 200_000
 
 
@@ -36,60 +38,88 @@ class Marking:
     """Places events in each subject's own time, and knows which it has placed before."""
 
     def __init__(
-        self, intake: Intake, share: Share, expected: Sequence[str], stored: Iterable[Row]
+        self,
+        intake: Intake,
+        share: Share,
+        expected: Sequence[str],
+        stored: Iterable[Row],
+        alerts: OpenAlerts,
     ) -> None:
-        self._intake, self._share, self._expected = intake, share, expected
+        self._intake, self._share, self._expected, self._alerts = intake, share, expected, alerts
         self._seen: dict[tuple[str, str, str, str], None] = {}
-        self._spans: dict[tuple[str, str], str] = {}  # the latest start's key, by subject and label
+        self._spans: dict[tuple[str, str], list[str]] = {}  # starts' keys, by subject and label
+        self._closes: dict[tuple[str, str], str] = {}  # the key that an end took, by subject and id
         for row in stored:
             self._is_new(row["subject"], row_event(row))
 
     def _is_new(self, subject: str, event: Event) -> bool:
         identity = subject, event.kind, event.key, event.state
+        if event.kind not in ("marker", "alert"):
+            return True
         if identity in self._seen:
             return False
         self._seen[identity] = None
         if event.kind == "marker" and event.state == "start":
-            self._spans[subject, event.text] = event.key
-        if len(self._seen) > _MAX_REMEMBERED:
-            del self._seen[next(iter(self._seen))]
-        if len(self._spans) > _MAX_REMEMBERED:
-            del self._spans[next(iter(self._spans))]
+            keys = self._open_spans(subject, event.text)[-_MAX_NESTED:]
+            self._spans[subject, event.text] = [*keys, event.key]
+        for memory in (self._seen, self._spans, self._closes):
+            if len(memory) > _MAX_REMEMBERED:
+                memory.pop(next(iter(memory)))  # type: ignore[arg-type]
         return True
 
+    def _open_spans(self, subject: str, text: str) -> list[str]:
+        keys = self._spans.get((subject, text), ())
+        return [key for key in keys if (subject, "marker", key, "end") not in self._seen]
+
     def marker(self, marker: Marker) -> list[tuple[str, Event]]:
-        """A marker is kept even if its subject has not appeared yet. One for everyone that comes
-        before anyone goes to the subjects in the settings, or else to the subject ""."""
-        if marker.subject is None:
-            subjects = list(self._intake.links) or list(self._expected) or [""]
-        else:
-            try:
-                check_name(marker.subject)
-            except ValueError as error:
-                raise InputError(f"A marker was refused: {error}.") from None
-            subjects = [marker.subject]
+        """A marker is kept even if its subject has not appeared yet."""
         if marker.time and not 0 <= ns_of(marker.time) <= MAX_TIME_NS:
             raise InputError("A marker was refused: its time is outside the years 1970 to 2199.")
-        events = []
-        for subject in filter(self._share.takes, subjects):
-            at_ns = ns_of(marker.time) if marker.time else self._intake.now_ns(subject)
+        intake, events = self._intake, []
+        for subject in filter(self._share.takes, self._subjects(marker)):
+            at_ns = intake.now_ns(subject)
+            if marker.time:
+                at_ns = intake.signal_ns(subject, ns_of(marker.time))
             at_ns = max(0, at_ns - round(marker.ago_s * NS))
-            key = marker.id
-            if marker.state == "end" and (subject, "marker", key, "start") not in self._seen:
-                key = self._spans.get((subject, marker.text), key)
-            details = key, marker.state, marker.duration_s, marker.value
+            if marker.subject is None and subject in intake.links and intake.is_signed_out(subject):
+                at_ns = min(at_ns, intake.links[subject].until_ns)
+            details = self._key(subject, marker), marker.state, marker.duration_s, marker.value
             events.append((subject, Event(at_ns, "marker", marker.text, *details)))
         return events
 
-    def acknowledgement(self, subject: str, key: str) -> list[tuple[str, Event]]:
-        if subject not in self._intake.links:
-            return []
-        return [
-            (
-                subject,
-                Event(self._intake.now_ns(subject), "alert", "Acknowledged", key, "acknowledged"),
-            )
+    def _subjects(self, marker: Marker) -> list[str]:
+        """Everyone is those who are signed in, and for an end also those who left in its span.
+        Before anyone, it is the subjects in the settings, or else the subject ""."""
+        if marker.subject is not None:
+            try:
+                return [check_name(marker.subject)]
+            except ValueError as error:
+                raise InputError(f"A marker was refused: {error}.") from None
+        subjects = [
+            subject
+            for subject in self._intake.links or self._expected
+            if not self._intake.is_signed_out(subject)
+            or (marker.state == "end" and self._open_spans(subject, marker.text))
         ]
+        return subjects or [""]
+
+    def _key(self, subject: str, marker: Marker) -> str:
+        """An end that finds no open span keeps its own key, so it is stored as any other."""
+        if marker.state != "end" or (subject, "marker", marker.id, "start") in self._seen:
+            return marker.id
+        latest = [marker.id, *self._open_spans(subject, marker.text)][-1]
+        return self._closes.setdefault((subject, marker.id), latest)
+
+    def closes_nothing(self, subject: str, event: Event) -> bool:
+        return event.state == "end" and (subject, "marker", event.key, "start") not in self._seen
+
+    def acknowledgement(self, subject: str, key: str) -> list[tuple[str, Event]]:
+        raised = self._alerts.raised.get((subject, key), {})
+        if not raised and subject not in self._intake.links:
+            return []
+        at_ns, severity = self._intake.now_ns(subject), raised.get("severity") or ""
+        event = Event(at_ns, "alert", "Acknowledged", key, "acknowledged", severity=severity)
+        return [(subject, event)]
 
     def new(self, events: list[tuple[str, Event]]) -> list[tuple[str, Event]]:
         return [(subject, event) for subject, event in events if self._is_new(subject, event)]

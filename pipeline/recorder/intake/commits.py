@@ -6,10 +6,12 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from bus.control import Hello
+from pydantic import ValidationError
+
+from bus.control import Hello, first_fault
 from bus.database import DiskError
 from bus.errors import InputError
-from bus.records import Row
+from bus.records import Batch, Row
 from bus.tasks import in_thread
 from pipeline.recorder.events.markers import Marking, parse_marker
 from pipeline.recorder.events.silences import Silences
@@ -18,6 +20,7 @@ from pipeline.recorder.graph_queue import GraphQueue
 from pipeline.recorder.intake.inbox import Inbox
 from pipeline.recorder.intake.links import Group, Intake, Share
 from pipeline.recorder.publisher import Publisher
+from pipeline.recorder.status.gateways import Gateways
 from storage.archive.writer import ArchiveWriter
 
 log = logging.getLogger("breathline.recorder")
@@ -37,6 +40,7 @@ class Commits:
     flusher: Flusher
     queue: GraphQueue
     publisher: Publisher
+    gateways: Gateways
     share: Share
     only_gateway: str | None
     disk_problem: str = ""
@@ -66,10 +70,15 @@ class Commits:
             if group.weight >= _GROUP_WEIGHT:
                 break
         requests = len(inbox.requests)
-        group.events += self.marking.new([e for request in inbox.requests for e in request.events])
+        asked = self.marking.new([event for request in inbox.requests for event in request.events])
+        for subject, event in asked:
+            intake.on_roster(subject, event, now_s)
+        group.events += asked
         if not len(inbox) and self.publisher.client.connected:
             group.events += self.silences.check(now_s)
         rows = [intake.row(subject, event) for subject, event in group.events]
+        group.links.update({subject: intake.links[subject] for subject in intake.touched})
+        intake.touched.clear()
         if (group.links or rows) and not await self._journal(group, rows):
             return False
         urgent = set(intake.links) if last else group.urgent
@@ -78,14 +87,15 @@ class Commits:
             self.publisher.marked(reply)
         inbox.on_written(requests)
         self._announce(group, rows)
-        self.queue.put(group.batches)
+        outs = [(s, e) for s, e in asked if e.kind == "roster" and s in intake.links]
+        self.queue.put(group.batches + [(s, Batch(e.time_ns, events=(e,))) for s, e in outs])
         while self.queue.full and not inbox.stopping:
             await asyncio.sleep(_GRAPHS_RETRY_S)
         return True
 
     async def _journal(self, group: Group, rows: list[Row]) -> bool:
         """Keeps trying while the disk is full. False if it was stopped first."""
-        links = {subject: vars(link) for subject, link in group.links.items()}
+        links = {subject: dict(vars(link)) for subject, link in group.links.items()}
         while True:
             try:
                 await in_thread(self.writer.journal.append, group.messages, rows, links)
@@ -104,15 +114,15 @@ class Commits:
 
     async def _on_hello(self, group: Group, subject: str, content: bytes) -> None:
         try:
-            hello = Hello.model_validate_json(content)
-        except ValueError:
-            self.intake.complain(
-                f"A malformed hello for '{subject}' was refused.", time.monotonic()
-            )
+            hello = Hello.model_validate_json(content, strict=True)
+        except ValidationError as error:
+            text = f"A hello for '{subject}' was refused: {first_fault(error)}."
+            self.intake.complain(text, time.monotonic())
             return
         if self.only_gateway not in (None, hello.gateway):
             return
         self.intake.hello(group, subject, hello, time.monotonic())
+        self.gateways.on_claimed(subject)
         # With a share, only its own subjects' samples cross the network to this recorder.
         if self.share.of > 1 and subject in self.intake.links:
             await self.publisher.client.subscribe(self.publisher.topics.of(subject, "samples"))
@@ -127,7 +137,9 @@ class Commits:
         group.events += self.marking.new(events)
         subjects = [subject for subject, _ in events]
         unknown = [s for s in subjects if s == marker.subject and s not in self.intake.links]
-        return {"id": marker.id, "subjects": subjects, "unknown": unknown} if events else None
+        unopened = [s for s, event in events if self.marking.closes_nothing(s, event)]
+        reply = {"id": marker.id, "subjects": subjects, "unknown": unknown}
+        return {**reply, **({"unopened": unopened} if unopened else {})} if events else None
 
     def _announce(self, group: Group, rows: list[Row]) -> None:
         for (subject, message), (_, batch) in zip(group.messages, group.batches, strict=True):

@@ -1,26 +1,27 @@
 """Decides which of the gateways' messages go into the journal, and what to answer. No I/O."""
 
-import logging
 import zlib
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from bus import limits, payload
 from bus.control import Ack, Hello
 from bus.errors import InputError, NewerFormatError
+from bus.names import printable
 from bus.records import NS, Batch, Event, Row
 from gateway.clocks import host_clock
+from pipeline.recorder.intake.complaints import Complaints
 from storage.archive.manifest import StoredSubject
 from storage.archive.schema import event_row
 from storage.archive.writer import SOLE_WRITER
 
-log = logging.getLogger("breathline.recorder")
-
 _ACK_EVERY_S = 1.0  # unless the gateway is waiting; each ack costs as much as a message
 _TAKE_OVER_S = 10.0  # of silence, before another outbox under the same gateway name is believed
-_SAME_COMPLAINT_S = 60.0
+_CLOCK_READINGS = 4
+_SAME_CLOCK_NS = NS // 4  # less is taken for the delay of the message that told the time
+_STOPPED = "the gateway was not running"
 _BREAK_NS = NS // 2  # a shorter pause between two streams is not reported as a gap
 
 
@@ -49,15 +50,23 @@ class Share(NamedTuple):
 class Link:
     """Who sends a subject, and how far they have come. Stored with each message."""
 
-    gateway: str
-    outbox: str
-    stream: str
-    seq: int
-    live: bool
+    gateway: str = ""
+    outbox: str = ""  # empty if unknown, as after a journal was rebuilt
+    stream: str = ""
+    seq: int = 0
+    live: bool = False
     ended: bool = False
     known: bool = False  # whether any message of this stream is in the archive
     until_ns: int = 0
     broken_by: str = ""  # why the next samples may not follow on from the last
+    ending: str = ""  # why it ended, by its gateway's status
+    signed_out: bool = False
+    unheard: bool = False  # no sample has come since they signed in
+    clock_ns: int = 0  # how far its gateway's clock is ahead of the recorder's
+
+    @classmethod
+    def stored(cls, facts: Mapping[str, Any]) -> Self:
+        return cls(**{name: facts[name] for name in cls.__dataclass_fields__ if name in facts})
 
 
 @dataclass
@@ -71,6 +80,9 @@ class Tally:
     acked: int = 0
     acked_s: float = 0.0
     resend_s: float = 0.0
+    awaited_s: float = 0.0  # since when it is `unheard`
+    empty_ns: int = 0  # and for how much of its own time
+    clocks_ns: deque[int] = field(default_factory=lambda: deque(maxlen=_CLOCK_READINGS))
 
 
 @dataclass
@@ -93,8 +105,15 @@ class Intake:
         links: Mapping[str, Any],
         subjects: Mapping[str, StoredSubject],
         now_s: float,
+        events: Iterable[Row] = (),
     ) -> None:
-        self.links = {subject: Link(**link) for subject, link in links.items()}
+        self.links = {s: Link(until_ns=stored.end_ns, ended=True) for s, stored in subjects.items()}
+        self.links.update({subject: Link.stored(link) for subject, link in links.items()})
+        self.touched: set[str] = set()  # links that changed outside a group
+        outs = (
+            row["subject"] for row in events if (row["kind"], row["state"]) == ("roster", "out")
+        )
+        self._never_came = set(outs) - self.links.keys()  # and were signed out
         self.tallies = {subject: Tally(now_s) for subject in self.links}
         for subject, stored in subjects.items():
             tally, channels = self.tallies[subject], stored.channels.values()
@@ -102,7 +121,7 @@ class Intake:
             tally.channels = {(c.sent_as, c.kind, c.unit, c.scale, c.offset) for c in channels}
         self.began_s = now_s
         self.counts: Counter[str] = Counter()
-        self._complaints: dict[str, float] = {}  # when each was last logged
+        self.complaints = Complaints()
         self._archive_id = archive_id
 
     def _ack(self, stream: str, seq: int = 0, **fields: Any) -> Ack:
@@ -113,10 +132,47 @@ class Intake:
         return 0.0 if origin_ns is None else max(0, self.links[subject].until_ns - origin_ns) / NS
 
     def now_ns(self, subject: str) -> int:
-        """A worn pack is at the present even while its samples are held up. A played one is
-        where its samples have come to."""
+        """A worn pack is at its gateway's present even while its samples are held up. A played
+        one is where its samples have come to."""
         link = self.links.get(subject)
-        return link.until_ns if link and not link.live and link.until_ns else host_clock.now_ns()
+        if link and not link.live and link.until_ns:
+            return link.until_ns
+        return self.signal_ns(subject, host_clock.now_ns())
+
+    def signal_ns(self, subject: str, time_ns: int) -> int:
+        """What a worn pack's samples were stamped with at this time by the recorder's clock."""
+        link = self.links.get(subject)
+        shifted_ns = time_ns + (link.clock_ns if link and link.live else 0)
+        return min(max(0, shifted_ns), limits.MAX_TIME_NS)
+
+    def is_signed_out(self, subject: str) -> bool:
+        link = self.links.get(subject)
+        return link.signed_out if link else subject in self._never_came
+
+    def on_word(self, subject: str, time_ns: int | None, ending: str, now_s: float) -> None:
+        """Its gateway has been heard, and may have told the time."""
+        link, tally = self.links[subject], self.tallies[subject]
+        tally.heard_s, clock_ns = now_s, link.clock_ns
+        if time_ns is not None:
+            tally.clocks_ns.append(time_ns - host_clock.now_ns())
+            ahead_ns = max(tally.clocks_ns)  # the least delayed
+            if abs(ahead_ns - clock_ns) > _SAME_CLOCK_NS:
+                clock_ns = ahead_ns if abs(ahead_ns) > _SAME_CLOCK_NS else 0
+        if (link.clock_ns, link.ending) != (clock_ns, ending):
+            link.clock_ns, link.ending = clock_ns, ending
+            self.touched.add(subject)
+
+    def on_roster(self, subject: str, event: Event, now_s: float) -> None:
+        link = self.links.get(subject)
+        if event.kind != "roster" or event.state not in ("in", "out"):
+            return
+        if link is None:
+            self._never_came.add(subject)
+            return
+        link.signed_out, link.unheard = event.state == "out", event.state == "in"
+        self.tallies[subject].awaited_s, self.tallies[subject].empty_ns = now_s, 0
+        link.broken_by = ""  # the time between is no gap
+        self.touched.add(subject)
 
     def has_reached(self, duration_s: float) -> bool:
         reached = (link.ended or self.durable_s(s) >= duration_s for s, link in self.links.items())
@@ -126,38 +182,54 @@ class Intake:
         tally = self.tallies.get(subject)
         return event_row(subject, event, tally.origin_ns if tally else None)
 
-    def recent_complaints(self, now_s: float) -> dict[str, float]:
-        return {text: at for text, at in self._complaints.items() if now_s - at < _SAME_COMPLAINT_S}
-
-    def complain(self, text: str, now_s: float) -> None:
+    def complain(self, text: str, now_s: float, holds_up: bool = False) -> None:
         self.counts["refused"] += 1
-        recent = self.recent_complaints(now_s)
-        if text not in recent and len(recent) < 10:
-            log.warning("%s", text)
-            recent[text] = now_s
-        self._complaints = recent
+        self.complaints.add(text, now_s, holds_up)
 
     def hello(self, group: Group, subject: str, hello: Hello, now_s: float) -> None:
-        if refusal := self._refusal(subject, hello, now_s):
-            self.complain(refusal, now_s)
-            group.answers.append(
-                (subject, self._ack(hello.stream, answers=hello.number, refused=refusal))
-            )
-            return
         link = self.links.get(subject)
-        if link is None or link.stream != hello.stream:
-            until_ns = link.until_ns if link else 0
-            link = Link(hello.gateway, hello.outbox, hello.stream, 0, hello.live, until_ns=until_ns)
-            link.broken_by = "the gateway was not running"
-            self.links[subject] = link
-        if hello.first - 1 > link.seq:
-            link.seq, link.broken_by = hello.first - 1, "recorded into another archive"
-        link.gateway, link.live = hello.gateway, hello.live
-        tally = self.tallies.setdefault(subject, Tally(now_s))
-        tally.heard_s, tally.acked = now_s, link.seq
-        group.links[subject] = link
-        answer = self._ack(link.stream, link.seq, answers=hello.number, known=link.known)
+        if hello.asks:
+            known = link is not None and link.stream == hello.stream and link.known
+            answer = self._ack(hello.stream, answers=hello.number, known=known)
+        elif refusal := self._refusal(subject, hello, now_s):
+            self.complain(refusal, now_s, holds_up=True)
+            answer = self._ack(hello.stream, answers=hello.number, refused=refusal)
+        else:
+            link = group.links[subject] = self._link(subject, hello, now_s)
+            answer = self._ack(link.stream, link.seq, answers=hello.number, known=link.known)
         group.answers.append((subject, answer))
+
+    def _link(self, subject: str, hello: Hello, now_s: float) -> Link:
+        old = link = self.links.get(subject) or Link(unheard=True)
+        mended = old.broken_by if old.broken_by not in ("", _STOPPED) else ""
+        if old.stream != hello.stream:
+            link = self.links[subject] = Link(
+                stream=hello.stream,
+                until_ns=old.until_ns,
+                broken_by=mended or _STOPPED,
+                signed_out=old.signed_out,
+                unheard=old.unheard,
+            )
+        if hello.first - 1 > link.seq:
+            link.seq, link.broken_by = hello.first - 1, mended or "recorded into another archive"
+        link.gateway, link.outbox, link.live = hello.gateway, hello.outbox, hello.live
+        tally = self.tallies.setdefault(subject, Tally(now_s, awaited_s=now_s))
+        tally.acked = link.seq
+        tally.clocks_ns.clear()
+        self.on_word(subject, hello.time_ns, link.ending, now_s)
+        return link
+
+    def refusal_of_name(self, subject: str) -> str:
+        if subject in self.links:
+            return ""
+        if len(self.links) >= limits.MAX_SUBJECTS:
+            return (
+                f"The recorder already has {limits.MAX_SUBJECTS} subjects, its limit. "
+                "Share them between several with `record --share`."
+            )
+        if twin := next((s for s in self.links if s.casefold() == subject.casefold()), None):
+            return f"Subjects '{subject}' and '{twin}' differ only in case. Rename one."
+        return ""
 
     def _refusal(self, subject: str, hello: Hello, now_s: float) -> str:
         if hello.version > payload.PAYLOAD_VERSION:
@@ -165,16 +237,11 @@ class Intake:
             return f"{NewerFormatError(what, hello.version, payload.PAYLOAD_VERSION)}"
         link = self.links.get(subject)
         if link is None:
-            if len(self.links) >= limits.MAX_SUBJECTS:
-                return (
-                    f"The recorder already has {limits.MAX_SUBJECTS} subjects, its limit. "
-                    "Share them between several with `record --share`."
-                )
-            if twin := next((s for s in self.links if s.casefold() == subject.casefold()), None):
-                return f"Subjects '{subject}' and '{twin}' differ only in case. Rename one."
-            return ""
+            return self.refusal_of_name(subject)
         idle = link.ended or now_s - self.tallies[subject].heard_s > _TAKE_OVER_S
-        if hello.outbox == link.outbox or (hello.gateway == link.gateway and idle):
+        if link.outbox in ("", hello.outbox) or (hello.gateway == link.gateway and idle):
+            return ""
+        if link.signed_out and link.ended:
             return ""
         return (
             f"Two gateways claim subject '{subject}': '{link.gateway}' has it, so "
@@ -203,20 +270,29 @@ class Intake:
                 group.answers.append((subject, self._ack(link.stream, link.seq, resend=True)))
         else:
             try:
-                self._accept(group, subject, message, envelope)
+                self._accept(group, subject, message, envelope, now_s)
             except payload.PayloadError as error:
                 text = f"A message for '{subject}' was refused: {error}. Check its devices."
-                self.complain(text, now_s)
+                text = printable(text)[: limits.MAX_TEXT_CHARS]
+                self.complain(text, now_s, holds_up=True)
                 group.answers.append((subject, self._ack(link.stream, refused=text)))
 
     def _accept(
-        self, group: Group, subject: str, message: bytes, envelope: payload.Envelope
+        self, group: Group, subject: str, message: bytes, envelope: payload.Envelope, now_s: float
     ) -> None:
         batch, link, tally = payload.decode(message), self.links[subject], self.tallies[subject]
         sent = (block.channel for block in batch.blocks)
         channels = tally.channels | {(c.name, c.kind, c.unit, c.scale, c.offset) for c in sent}
         if len(channels) > limits.MAX_CHANNELS:
             raise payload.PayloadError(f"the subject has over {limits.MAX_CHANNELS} channels")
+        if link.signed_out and not envelope.final:  # its gateway has started with them again
+            self.on_roster(subject, Event(0, "roster", "", state="in"), now_s)
+        for event in batch.events:
+            self.on_roster(subject, event, now_s)
+        if batch.blocks:
+            link.unheard = False
+        elif link.unheard and link.known and not link.ended:
+            tally.empty_ns += max(0, batch.until_ns - link.until_ns)
         if batch.blocks and (link.broken_by or tally.origin_ns is None):
             first_ns = min(int(block.time_ns[0]) for block in batch.blocks)
             if tally.origin_ns is None:

@@ -1,39 +1,74 @@
 """What the gateways last said of themselves and their packs."""
 
-from typing import Any
+import time
+from dataclasses import replace
 
-from bus.control import json_object, to_json
-from pipeline.recorder.intake.links import Intake
+from bus.control import to_json
+from bus.limits import MAX_SUBJECTS
+from bus.status import GatewayStatus, PackStatus, json_form, parse, time_ns_of
+from pipeline.recorder.intake.links import Intake, Share
 from pipeline.recorder.publisher import Publisher
+
+_MAX_GATEWAYS = 256  # the one that was heard longest ago is forgotten
+_ONLINE_S = 12.0  # a gateway speaks at least every five seconds
 
 
 class Gateways:
     """Its `on_` methods raise ValueError for a malformed message."""
 
-    def __init__(self, intake: Intake, publisher: Publisher) -> None:
-        self.packs: dict[str, dict[str, Any]] = {}  # by subject
-        self.warnings: dict[str, list[str]] = {}
-        self._intake, self._publisher = intake, publisher
+    def __init__(
+        self, intake: Intake, publisher: Publisher, share: Share, only: str | None = None
+    ) -> None:
+        self.packs: dict[str, PackStatus] = {}  # by subject
+        self._intake, self._publisher, self._share, self._only = intake, publisher, share, only
+        self._heard: dict[str, tuple[GatewayStatus, float]] = {}
+        self._early: dict[str, PackStatus] = {}  # of packs whose hello is still on its way
+
+    @property
+    def online(self) -> dict[str, GatewayStatus]:
+        since_s = time.monotonic() - _ONLINE_S
+        return {
+            n: said for n, (said, at_s) in self._heard.items() if said.online and at_s > since_s
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        heard = self._heard.items()
+        return [
+            f"Gateway {name}: {text}" for name, (said, _) in heard for text in said.warnings[:3]
+        ]
 
     def on_pack(self, subject: str, message: bytes, retained: bool, now_s: float) -> None:
-        if subject not in self._intake.links:
+        if not self._share.takes(subject):
             return
-        status = json_object(message)
-        if status.get("gateway") == self._intake.links[subject].gateway:
-            if not retained and status.get("devices"):
-                self._intake.tallies[subject].heard_s = now_s
-            self.packs[subject] = status
-            self._publisher.tell(lambda watcher: watcher.on_pack_status(subject, status))
+        status, link = parse(PackStatus, message), self._intake.links.get(subject)
+        if link is None or status.gateway != link.gateway:
+            if not retained and len(self._early) < MAX_SUBJECTS:
+                self._early[subject] = status
+            return
+        if not retained and status.devices:
+            time_ns = time_ns_of(status.time) if status.time else None
+            self._intake.on_word(subject, time_ns, status.ending, now_s)
+        self._take(subject, status)
 
-    def on_gateway(self, gateway: str, message: bytes) -> None:
+    def on_claimed(self, subject: str) -> None:
+        status, link = self._early.pop(subject, None), self._intake.links.get(subject)
+        if status and link and status.gateway == link.gateway:
+            self._take(subject, status)
+
+    def _take(self, subject: str, status: PackStatus) -> None:
+        self.packs[subject], form = status, json_form(status)
+        self._publisher.tell(lambda watcher: watcher.on_pack_status(subject, form))
+
+    def on_gateway(self, gateway: str, message: bytes, retained: bool, now_s: float) -> None:
         """On a gateway's last will, its packs' retained status is corrected."""
-        status, publisher = json_object(message), self._publisher
-        own = {s: pack for s, pack in self.packs.items() if pack.get("gateway") == gateway}
-        warnings = status.get("warnings")
-        if own and isinstance(warnings, list):
-            self.warnings[gateway] = [f"Gateway {gateway}: {w}" for w in warnings[:3]]
-        if status.get("online") is False:
-            for subject, pack in own.items():
-                if pack.get("link") not in ("ended", "down"):
-                    down = to_json({**pack, "link": "down", "devices": []})
-                    publisher.client.publish(publisher.topics.of(subject, "status"), down, True)
+        status, publisher = parse(GatewayStatus, message), self._publisher
+        if not retained and self._only in (None, gateway):
+            self._heard.pop(gateway, None)
+            self._heard[gateway] = status, now_s
+            if len(self._heard) > _MAX_GATEWAYS:
+                del self._heard[next(iter(self._heard))]
+        for subject, pack in () if status.online else self.packs.items():
+            if pack.gateway == gateway and pack.link not in ("ended", "down"):
+                down = to_json(json_form(replace(pack, link="down", devices=())))
+                publisher.client.publish(publisher.topics.of(subject, "status"), down, retain=True)

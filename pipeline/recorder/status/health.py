@@ -8,33 +8,30 @@ from pathlib import Path
 from typing import Literal
 
 from bus.records import NS
-from bus.status import RecorderStatus, SubjectStatus
+from bus.status import PackStatus, RecorderStatus, SubjectStatus
 from gateway.clocks import host_clock
 from pipeline.recorder.graph_queue import GraphQueue
 from pipeline.recorder.intake.commits import Commits
-from pipeline.recorder.status.gateways import Gateways
 
 log = logging.getLogger("breathline.recorder")
 
 _COUNTED = ("messages", "duplicates", "out_of_order", "refused", "deferred")
 _CONNECTING_S = 3.0  # before the want of a broker is worth a warning
 _LATE_WARNING_S = 30
+_LASTING_S = 30
 _BYTES_PER_SAMPLE = 4  # on disk, with room for results and for compacting
 _LOW_DISK_S = 2 * 3600  # of recording left, at which to warn
 
 
-def _late_warning(queue: GraphQueue) -> str:
-    late = [s for s, at_s in queue.late_at_s.items() if time.monotonic() - at_s < _LATE_WARNING_S]
+def late_warning(queue: GraphQueue, now_s: float) -> str:
+    """A device that falls silent hands over its last samples late, which needs no remedy."""
+    late = {s: span for s, span in queue.late_s.items() if now_s - span[1] < _LATE_WARNING_S}
     if not late:
         return ""
-    return (
-        f"Samples of {', '.join(late[:8])} came too late for the live results. They are archived. "
-        "If this lasts, check the gateway's clock and record into a new archive."
-    )
-
-
-def _number(value: object) -> float | None:
-    return value if isinstance(value, int | float) and not isinstance(value, bool) else None
+    text = f"Samples of {', '.join(list(late)[:8])} came too late for the live results."
+    lasts = any(last_s - first_s >= _LASTING_S for first_s, last_s in late.values())
+    remedy = " This lasts: check the gateway's clock, and record into a new archive." * lasts
+    return f"{text} They are archived.{remedy}"
 
 
 class DiskWatch:
@@ -63,9 +60,9 @@ class DiskWatch:
 class Health:
     """Publishes the recorder's status, about once a second."""
 
-    def __init__(self, commits: Commits, gateways: Gateways, disk: DiskWatch) -> None:
+    def __init__(self, commits: Commits, disk: DiskWatch) -> None:
         self.status: RecorderStatus | None = None
-        self._commits, self._gateways, self._disk = commits, gateways, disk
+        self._commits, self._gateways, self._disk = commits, commits.gateways, disk
 
     async def run(self) -> None:
         while True:
@@ -102,15 +99,16 @@ class Health:
         return [
             commits.disk_problem or commits.flusher.problem or self._disk.warning,
             "" if connecting else commits.publisher.client.problem,
-            _late_warning(commits.queue),
-            *commits.intake.recent_complaints(now_s),
-            *(text for texts in self._gateways.warnings.values() for text in texts),
+            *commits.intake.complaints.recent(now_s, holds_up=True),
+            *self._gateways.warnings,
+            late_warning(commits.queue, now_s),
+            *commits.intake.complaints.recent(now_s, holds_up=False),
         ]
 
     def _subject(self, subject: str) -> SubjectStatus:
         intake, queue = self._commits.intake, self._commits.queue
         link, tally = intake.links[subject], intake.tallies[subject]
-        pack = self._gateways.packs.get(subject, {})
+        pack = self._gateways.packs.get(subject) or PackStatus()
         return SubjectStatus(
             samples=tally.samples,
             durable_s=round(intake.durable_s(subject), 2),
@@ -119,6 +117,7 @@ class Health:
             delay_s=round((host_clock.now_ns() - link.until_ns) / NS, 2) if link.until_ns else None,
             late_samples=queue.late_samples[subject],
             ended=link.ended,
-            loss_pct=_number(pack.get("loss_pct")),
-            outbox_messages=_number(pack.get("outbox_messages")),
+            loss_pct=pack.loss_pct,
+            outbox_messages=pack.outbox_messages,
+            signed_out=link.signed_out,
         )

@@ -28,7 +28,7 @@ from gateway.delivery.lane import Lane
 from gateway.delivery.outbox import Outbox, Stream, Update
 from gateway.delivery.sender import Sender
 from gateway.packs.pack import PackPlan, PackState
-from gateway.packs.player import Player, Schedule, Ticker
+from gateway.packs.player import Schedule
 from gateway.service import Gateway
 from gateway.simulator import SimulatedSource
 from nodes.core import WindowCore
@@ -36,6 +36,7 @@ from pipeline.graph import GraphPlan
 from pipeline.recorder.archive_choice import choose_archive
 from pipeline.recorder.awake import keep_awake
 from pipeline.recorder.events import silences
+from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.intake.links import Intake, Share
 from pipeline.recorder.service import Recorder
 from pipeline.recorder.subject_graphs import WARM_UP_S, SubjectGraphs
@@ -226,18 +227,21 @@ def test_sparse_samples_give_their_rows_a_few_at_a_time():
 
 def test_a_recorder_that_was_not_listening_blames_no_gateway():
     link = {"gateway": "g", "outbox": "o", "stream": "", "seq": 1, "live": True}
-    watch = silences.Silences(Intake("a", {"S": link}, {}, 0), [])
+    watch = silences.Silences(Intake("a", {"S": link}, {}, 0), OpenAlerts(), {})
     raised_s = [now_s for now_s in (1, *range(60, 90)) if watch.check(now_s)]
     assert raised_s == [76]
 
 
+@pytest.mark.parametrize("cleanly", [True, False])
 @pytest.mark.parametrize("live", [True, False])
-async def test_time_never_goes_back_in_a_stream_that_is_taken_up(tmp_path, monkeypatch, live):
+async def test_time_never_goes_back_however_a_gateway_was_stopped(
+    tmp_path, monkeypatch, live, cleanly
+):
     monkeypatch.setattr(host_clock, "_origin_ns", host_clock._origin_ns)  # to put it back
-    ahead_ns = host_clock.now_ns() + 1800 * NS
-    outbox, state = Outbox(tmp_path), PackState("old", 0, 1, ahead_ns, ahead_ns)
+    ahead_ns = host_clock.now_ns() + 3600 * NS
+    outbox, state = Outbox(tmp_path), PackState("old", 0, 1, ahead_ns, ahead_ns, ended=cleanly)
     outbox.commit([Update(Stream("S", "0" * 32, live, 0, 0, json.dumps(vars(state))), [], True)])
-    sender, stop = Sender(outbox, Address("127.0.0.1", 0), Topics("x"), "g"), asyncio.Event()
+    outbox.close()
     starts_ns = []
 
     def open_sources(start_ns, from_ns):
@@ -245,10 +249,12 @@ async def test_time_never_goes_back_in_a_stream_that_is_taken_up(tmp_path, monke
         return [SimulatedSource(simulated(1), starts_ns[0])]
 
     plan = PackPlan("S", open_sources, live, fingerprint="old" if live else "changed")
-    stop.set()
-    await Player(plan, sender, Schedule(Pace(), None, 1, False), Ticker(1, stop), stop).run()
+    async with broker_for(BrokerSettings()) as address:
+        gateway = Gateway("x", address, tmp_path, [plan], Schedule(Pace(), None, 1, False))
+        with contextlib.closing(gateway):
+            gateway.stop()
+            await gateway.run(patience_s=0)
     assert 0 <= starts_ns[0] - ahead_ns < 60 * NS
-    outbox.close()
 
 
 def test_logging_does_not_wait_for_a_paused_terminal(monkeypatch):

@@ -1,0 +1,53 @@
+"""The roster as `breathline pack list` prints it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bus.names import printable
+
+
+def roster_text(view: Mapping[str, Any]) -> str:
+    several = len(view["gateways"]) > 1
+    worn = [["Subject", "Device", "Address", "Link", "Battery", "Max HR", "Gateway" * several]]
+    for wearer in view["wearers"]:
+        link = "signed out" if wearer["signed_out"] else wearer["link"]
+        for device in wearer["devices"] or [{"profile": "", "address": "", "link": link}]:
+            worn.append(
+                [
+                    wearer["subject"],
+                    device["profile"],
+                    device["address"],
+                    device["link"],
+                    _amount(device.get("battery_pct"), "%"),
+                    _amount(wearer["max_heart_rate_bpm"], "bpm"),
+                    (wearer["gateway"] or "") * several,
+                ]
+            )
+    free = [["Nearby", "Device", "Address", "Signal", "Battery", "Gateway" * several]]
+    free += [
+        [
+            device["name"],
+            device["profile"] or "?",
+            device["address"],
+            _amount(device["rssi_dbm"], "dBm"),
+            _amount(device["battery_pct"], "%"),
+            device["gateway"] * several,
+        ]
+        for device in view["nearby"]
+    ]
+    parts = [
+        _columns(worn) if view["wearers"] else "Nobody is signed in.",
+        _columns(free) if view["nearby"] else "No free device is nearby.",
+        *map(printable, view["problems"]),
+    ]
+    return "\n\n".join(parts)
+
+
+def _amount(value: float | None, unit: str) -> str:
+    return "" if value is None else f"{value:.0f} {unit}"
+
+
+def _columns(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)) for row in rows)
+    return "\n".join(printable(line).rstrip() for line in lines)

@@ -1,0 +1,156 @@
+"""Roster requests from a recorder: checked, stored, carried out, and answered, in that order."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Protocol
+
+from bus.errors import BreathlineError, InputError
+from bus.limits import MAX_NEARBY
+from bus.roster import (
+    SIMULATED,
+    RefusedRequest,
+    RosterAnswer,
+    RosterChange,
+    RosterQuery,
+    parse_request,
+)
+from bus.status import NearbyDevice
+from bus.tasks import background, in_thread
+from gateway.delivery.sender import Sender
+from gateway.packs.pack import PackPlan
+from gateway.packs.roster import Entry, Roster
+from gateway.packs.wearers import Wearers
+
+log = logging.getLogger("breathline.gateway")
+
+FACT = "roster"  # its name in the outbox
+_SCAN_S = 30.0  # after it was last asked for; scanning takes air time from the packs
+_FIND_S = 6.0
+_WAITING = 32  # further requests are passed over, and so come again
+_POLL_S = 0.1
+
+
+class Outfitter(Protocol):
+    """Knows the settings and the hardware, which the roster does not."""
+
+    entries: Mapping[str, Entry]  # the settings' packs
+
+    def plan(self, subject: str, entry: Entry) -> PackPlan:
+        """Raises InputError for devices that cannot be run."""
+
+    def nearby(self) -> list[NearbyDevice]: ...
+
+    @property
+    def scan_problem(self) -> str: ...
+
+    async def look_around(self) -> None:
+        """Scan until cancelled."""
+
+
+def plan_of(outfitter: Outfitter, subject: str, entry: Entry) -> PackPlan:
+    return replace(outfitter.plan(subject, entry), entry=entry)
+
+
+class Orders:
+    """The roster is stored before anything is done about it. After a kill at any point, the packs
+    start from it, and send the events that their own state shows to be missing."""
+
+    def __init__(self, roster: Roster, outfitter: Outfitter, sender: Sender) -> None:
+        self.roster, self.outfitter = roster, outfitter
+        self._sender = sender
+        self._waiting: dict[str, RosterChange] = {}
+        self._work = asyncio.Event()
+        anyone = any(entry.devices for entry in roster.entries.values())
+        self._scan_until_s = 0.0 if anyone else time.monotonic() + _SCAN_S
+
+    def nearby(self) -> tuple[NearbyDevice, ...]:
+        found = [d for d in self.outfitter.nearby() if not self.roster.wearer_of(d.address)]
+        return tuple(sorted(found, key=lambda device: -(device.rssi_dbm or -200))[:MAX_NEARBY])
+
+    def on_message(self, message: bytes) -> None:
+        try:
+            request = parse_request(message)
+        except RefusedRequest as error:
+            if error.id:
+                self._answer(RosterAnswer(id=error.id, outcome="refused", text=str(error)))
+            return
+        if isinstance(request, RosterQuery):
+            self._scan_until_s = time.monotonic() + _SCAN_S
+        elif len(self._waiting) < _WAITING:
+            self._waiting.setdefault(request.id, request)
+            self._work.set()
+
+    def _answer(self, answer: RosterAnswer) -> None:
+        topic = self._sender.topics.of_gateway(self._sender.name, "answers")
+        self._sender.client.publish(topic, answer.packed())
+
+    async def scan(self) -> None:
+        while True:
+            while time.monotonic() >= self._scan_until_s:
+                await asyncio.sleep(_POLL_S)
+            async with background(self.outfitter.look_around()):
+                while time.monotonic() < self._scan_until_s:
+                    await asyncio.sleep(_POLL_S)
+
+    async def run(self, wearers: Wearers, stop: asyncio.Event, report: Callable[[], None]) -> None:
+        while True:
+            while not self._waiting:
+                self._work.clear()
+                await self._work.wait()
+            change = next(iter(self._waiting.values()))
+            try:
+                if change.id not in self.roster.done:
+                    await self._carry_out(change, wearers, stop)
+                answer = RosterAnswer(id=change.id, text=self.roster.done[change.id])
+            except InputError as error:
+                answer = RosterAnswer(id=change.id, outcome="refused", text=str(error))
+            except BreathlineError as error:
+                answer = RosterAnswer(id=change.id, outcome="failed", text=str(error))
+            del self._waiting[change.id]
+            report()
+            self._answer(answer)
+
+    async def _carry_out(self, change: RosterChange, wearers: Wearers, stop: asyncio.Event) -> None:
+        if change.action == "add" and change.profile != SIMULATED:
+            change = change.model_copy(update={"address": await self._found(change)})
+        roster, before = self.roster.after(change), self.roster.entries
+        entries = {s: entry for s, entry in roster.changed.items() if entry != before.get(s)}
+        worn = {subject: entry for subject, entry in entries.items() if entry.devices}
+        plans = [await in_thread(plan_of, self.outfitter, *item) for item in worn.items()]
+        if any(wearers.has_ended(plan.subject) for plan in plans):
+            raise InputError(f"The pack of {change.subject} has ended. Sign them out first.")
+        if stop.is_set() or wearers.are_done(may_change=True):
+            raise BreathlineError("The gateway is stopping, so nothing was changed.")
+        wearers.changing = True
+        try:
+            await in_thread(self._sender.outbox.set_fact, FACT, roster.dumped())
+            self.roster = roster
+            log.info("%s", roster.done[change.id])
+            await wearers.follow({s: e for s, e in entries.items() if not e.devices}, plans)
+        finally:
+            wearers.changing = False
+
+    async def _found(self, change: RosterChange) -> str:
+        """The address in the gateway's own spelling. A request is never trusted with a path."""
+        wanted = (change.address or "").strip()
+        if self.roster.wearer_of(wanted):
+            return wanted
+        if known := self.roster.known(wanted):
+            return known.address
+        self._scan_until_s = time.monotonic() + _SCAN_S
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_FIND_S):
+                while wanted:
+                    for device in self.outfitter.nearby():
+                        if device.address.casefold() == wanted.casefold():
+                            return device.address
+                    await asyncio.sleep(_POLL_S)
+        remedy = self.outfitter.scan_problem or "Switch it on and bring it near."
+        raise InputError(
+            f"Gateway {self._sender.name} has found no device at '{wanted}'. {remedy} "
+            "`breathline pack list` shows what it has found."
+        )

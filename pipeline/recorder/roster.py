@@ -1,0 +1,264 @@
+"""The roster as the operator sees it, and each change on its way to the gateway that makes it.
+
+A gateway owns its roster and judges each change. The recorder finds the right one, and refuses
+only what no single gateway can see.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+from pydantic import ValidationError
+
+from bus.control import first_fault
+from bus.errors import BreathlineError, InputError
+from bus.options import did_you_mean
+from bus.records import Event
+from bus.roster import SIMULATED, RosterAnswer, RosterChange, RosterQuery
+from bus.status import GatewayStatus, PackStatus, json_form
+from gateway.devices.table import PROFILES
+from pipeline.recorder.events.silences import Silences
+from pipeline.recorder.intake.inbox import Inbox
+from pipeline.recorder.intake.links import Intake, Share
+from pipeline.recorder.publisher import Publisher
+from pipeline.recorder.status.gateways import Gateways
+
+_ANSWER_S = 20.0  # finding a device, then letting go of one that does not answer
+_RETRY_S = 1.0
+_APPEAR_S = 3.0  # for a gateway's next status, or for a change to reach the journal
+_FIND_S = 8.0
+_SCAN_AGAIN_S = 5.0
+_POLL_S = 0.02
+_MAX_REQUESTS = 64  # from the broker: being served, and remembered for their repeats
+
+
+class RosterDesk:
+    def __init__(
+        self,
+        intake: Intake,
+        gateways: Gateways,
+        silences: Silences,
+        inbox: Inbox,
+        publisher: Publisher,
+        share: Share,
+    ) -> None:
+        self._intake, self._gateways, self._silences = intake, gateways, silences
+        self._inbox, self._publisher, self._share = inbox, publisher, share
+        self._answers: dict[tuple[str, str], RosterAnswer | None] = {}  # by gateway and id
+        self._scan_due_s: dict[str, float] = {}
+        self._served: dict[str, RosterAnswer | None] = {}
+        self._requests: asyncio.Queue[RosterChange] = asyncio.Queue(_MAX_REQUESTS)
+
+    def _takers(self) -> dict[str, GatewayStatus]:
+        return {name: status for name, status in self._gateways.online.items() if status.roster}
+
+    def _subjects(self) -> list[str]:
+        return list(dict.fromkeys([*self._intake.links, *self._silences.awaited()]))
+
+    def _worn(self) -> dict[str, str]:
+        """Subjects by address."""
+        return {
+            device.address.casefold(): subject
+            for subject, pack in self._gateways.packs.items()
+            if not self._intake.is_signed_out(subject)
+            for device in pack.devices
+            if device.address
+        }
+
+    def view(self, scan: bool = False) -> dict[str, Any]:
+        takers, worn = self._takers(), self._worn()
+        for name in takers if scan else ():
+            if time.monotonic() > self._scan_due_s.get(name, 0.0):
+                self._scan_due_s = {n: at_s for n, at_s in self._scan_due_s.items() if n in takers}
+                self._scan_due_s[name] = time.monotonic() + _SCAN_AGAIN_S
+                self._order(name, RosterQuery(scan=True))
+        nearby = [
+            {**json_form(device), "gateway": name}
+            for name, status in takers.items()
+            for device in status.nearby
+            if device.address.casefold() not in worn
+        ]
+        return {
+            "wearers": [self._wearer(subject) for subject in self._subjects()],
+            "nearby": sorted(nearby, key=lambda device: -(device["rssi_dbm"] or -200)),
+            "gateways": list(takers),
+            "profiles": [*PROFILES, SIMULATED],
+            "problems": [
+                f"Gateway {n}: {s.scan_problem}" for n, s in takers.items() if s.scan_problem
+            ],
+        }
+
+    def _wearer(self, subject: str) -> dict[str, Any]:
+        link, out = self._intake.links.get(subject), self._intake.is_signed_out(subject)
+        pack = self._gateways.packs.get(subject) or PackStatus()
+        return {
+            "subject": subject,
+            "gateway": link.gateway if link else None,
+            "signed_out": out,
+            "link": "ended" if out or (link and link.ended) else pack.link,
+            "max_heart_rate_bpm": pack.max_heart_rate_bpm,
+            "devices": [] if out else [json_form(device) for device in pack.devices],
+        }
+
+    async def change(self, change: RosterChange) -> str:
+        subject, intake = change.subject, self._intake
+        if not self._share.takes(subject):
+            raise InputError(f"Another recorder has '{subject}'. Use its console, or `pack`.")
+        if change.action != "add" and not await _soon(lambda: subject in self._subjects()):
+            present = [name for name in self._subjects() if not intake.is_signed_out(name)]
+            remedy = did_you_mean(subject, present) if present else "nobody is"
+            raise InputError(f"'{subject}' is not signed in ({remedy}).")
+        link = intake.links.get(subject)
+        unattended = link is None or (link.ended and link.gateway not in self._takers())
+        if change.action == "remove" and not change.address and unattended:
+            return await self._sign_out(subject)
+        gateway = await self._gateway_for(change)
+        self._check(change, gateway)
+        text = await self._ask(gateway, change)
+        await _soon(lambda: self._has_arrived(change))
+        return text
+
+    async def _sign_out(self, subject: str) -> str:
+        """For someone whose gateway has stopped, or never came."""
+        if self._intake.is_signed_out(subject):
+            raise InputError(f"{subject} is signed out already.")
+        link = self._intake.links.get(subject)
+        at_ns = link.until_ns if link and link.until_ns else self._intake.now_ns(subject)
+        await self._inbox.store([(subject, Event(at_ns, "roster", "Signed out", "pack", "out"))])
+        return f"{subject} is signed out. If their gateway starts with them, they are back in."
+
+    async def _gateway_for(self, change: RosterChange) -> str:
+        link = self._intake.links.get(change.subject)
+        name = change.gateway
+        if link and not (change.action == "add" and link.signed_out):
+            if name not in (None, link.gateway):
+                raise InputError(
+                    f"{change.subject}'s pack is on gateway {link.gateway}, and a pack has one "
+                    "gateway. Bring the device there, or sign them out first."
+                )
+            name = link.gateway
+        elif change.action != "add":
+            raise InputError(f"No gateway has claimed '{change.subject}'. Add a device for them.")
+        await _soon(lambda: name in self._takers() if name else self._takers())
+        if not (takers := self._takers()) and not self._gateways.online:
+            raise BreathlineError("No gateway is running, so nothing was changed. Start one.")
+        if name is None and len(takers) > 1:
+            return await self._nearest(change)
+        name = name or next(iter(takers or self._gateways.online))
+        if name in takers:
+            return name
+        if name in self._gateways.online:
+            raise InputError(
+                f"Gateway {name} takes no changes: it replays, or is of an old release."
+            )
+        if link is None or name != link.gateway:
+            raise InputError(f"No gateway '{name}' is running ({did_you_mean(name, takers)}).")
+        raise BreathlineError(f"Gateway {name} is away, so nothing was changed. Start it first.")
+
+    async def _nearest(self, change: RosterChange) -> str:
+        def finders() -> list[str]:
+            wanted = (change.address or "").strip().casefold()
+            return [
+                d["gateway"] for d in self.view()["nearby"] if d["address"].casefold() == wanted
+            ]
+
+        if change.address and change.address.strip().casefold() not in self._worn():
+            self.view(scan=True)
+            if await _soon(finders, _FIND_S) and (len(finders()) == 1 or ":" in change.address):
+                return finders()[0]
+        self._check(change, "")
+        cause = f"No one gateway has found '{change.address}'. " if change.address else ""
+        raise InputError(f"{cause}Choose the gateway: {', '.join(self._takers())}.")
+
+    def _check(self, change: RosterChange, gateway: str) -> None:
+        intake, newcomer = self._intake, change.to or change.subject
+        if refusal := intake.refusal_of_name(newcomer):
+            raise InputError(refusal)
+        link = intake.links.get(newcomer)
+        if change.to and link and link.gateway != gateway and not link.signed_out:
+            raise InputError(f"{newcomer} already has a pack. Sign them out first.")
+        # Each machine has its own serial ports, but a Bluetooth address is one device.
+        address = (change.address or "").strip().casefold() if change.action == "add" else ""
+        wearer = self._worn().get(address) if ":" in address else None
+        if wearer and intake.links[wearer].gateway != gateway:
+            raise InputError(f"{wearer} already wears {change.address}. Sign them out first.")
+
+    def _order(self, gateway: str, request: RosterChange | RosterQuery) -> None:
+        topic = self._publisher.topics.of_gateway(gateway, "orders")
+        self._publisher.client.publish(topic, request.model_dump_json(exclude_none=True).encode())
+
+    async def _ask(self, gateway: str, change: RosterChange) -> str:
+        key = gateway, change.id
+        self._answers.setdefault(key, None)
+        try:
+            for _ in range(round(_ANSWER_S / _RETRY_S)):
+                self._order(gateway, change)
+                await _soon(lambda: self._answers.setdefault(key, None), _RETRY_S)
+                if (answer := self._answers.get(key)) and answer.outcome == "done":
+                    return answer.text
+                if answer:
+                    raise (InputError if answer.outcome == "refused" else BreathlineError)(
+                        answer.text
+                    )
+        finally:
+            self._answers.pop(key, None)
+        raise BreathlineError(
+            f"Gateway {gateway} did not answer, so the change may or may not be made. Look at the "
+            "roster once it is back. With Mosquitto, check that the access rules are current."
+        )
+
+    def _has_arrived(self, change: RosterChange) -> bool:
+        intake, joined = self._intake, change.to or change.subject
+        left = change.action == "move" or (change.action == "remove" and not change.address)
+        if left and not intake.is_signed_out(change.subject):
+            return False
+        if change.action in ("add", "move") and self._share.takes(joined):
+            return joined in self._gateways.packs and not intake.is_signed_out(joined)
+        return True
+
+    def on_answer(self, gateway: str, message: bytes) -> None:
+        """Raises ValueError for a malformed one."""
+        try:
+            answer = RosterAnswer.model_validate_json(message)
+        except ValidationError as error:
+            raise ValueError(first_fault(error)) from None
+        if (gateway, answer.id) in self._answers:
+            self._answers[gateway, answer.id] = answer
+
+    def on_request(self, request: RosterChange | RosterQuery) -> None:
+        """From the broker. One that finds no room is passed over, and so comes again."""
+        if isinstance(request, RosterQuery):
+            self.reply(RosterAnswer(id=request.id, roster=self.view(request.scan)))
+        elif answer := self._served.get(request.id):
+            self.reply(answer)
+        elif request.id not in self._served and self._share.takes(request.subject):
+            with contextlib.suppress(asyncio.QueueFull):
+                self._requests.put_nowait(request)
+                self._served[request.id] = None
+
+    def reply(self, answer: RosterAnswer) -> None:
+        self._publisher.client.publish(self._publisher.topics.rostered, answer.packed())
+
+    async def run(self) -> None:
+        while True:
+            change = await self._requests.get()
+            try:
+                answer = RosterAnswer(id=change.id, text=await self.change(change))
+            except BreathlineError as error:
+                outcome = "refused" if isinstance(error, InputError) else "failed"
+                answer = RosterAnswer(id=change.id, outcome=outcome, text=str(error))
+            self._served[change.id] = answer
+            if len(self._served) > 2 * _MAX_REQUESTS:
+                del self._served[next(iter(self._served))]
+            self.reply(answer)
+
+
+async def _soon(condition: Callable[[], object], timeout_s: float = _APPEAR_S) -> bool:
+    end_s = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > end_s:
+            return False
+        await asyncio.sleep(_POLL_S)
+    return True
