@@ -1,77 +1,131 @@
-"""A window's heart rate from beats that are already timed, or from a device's own figure."""
+"""A window's heart rate from beats that are already timed."""
 
 import math
 from statistics import median, median_high
 
+import numpy as np
+
 from nodes.frame import Beats, Readings
-from nodes.heart.segments import WINDOW_S
-from nodes.heart.tracker import RANGE_BPM, Estimate
+from nodes.heart.estimate import Estimate, checked
+from nodes.heart.segments import LOOK_BACK_S, WINDOW_S
 
 DOUBTFUL = 0.5  # with no more confidence than this, a rate gives way to the PPG's
 
 _UNSEEN_S = 1.2  # of a window, besides an interval at each end: its last beat may not be sure yet
 _CLEAR = 4.0  # height over noise at which an ECG beat is believed, however odd its timing
 _FAINT = 2.5  # median height over noise below which even a steady rhythm is not believed
+_LONGEST_FAINT_S = 1.2  # with more room between them, peaks of noise can be picked to keep time
 _ALIKE = 0.9  # the spikes of a loose electrode stand clear too, but differ from each other
 _LONGEST = 2.4  # times the median: the pause after a premature beat is shorter, lost beats are not
 _PAUSE = 1.7  # times the median: a longer interval may be a pause, or hide a lost beat
 _CLEAN_SHARE = 0.25  # of the beats of an irregular rhythm: fewer lets crackle pass
 _STEADY = 0.15  # share of the median interval by which steady intervals may differ from it
-_FRESH_S = 5.0  # a device that has said nothing for longer has no rate
+_LEAST_KNOWN_S = 3.0  # of whole intervals, in a window with holes
+_SLOW_BPM = 34.0  # a slower rate is likelier to be lost beats, so it needs a plainer signal
+_SLOW_INTERVALS = 3  # that must agree, however far back they reach
+_LATE_S = 2.5  # how long after it is due a slow beat may still be unreported
 
 
-def from_ecg(beats: Beats, end_s: float) -> Estimate:
-    """Good if every beat stands clear of the noise, or if fainter beats keep a steady rhythm."""
+def from_ecg(beats: Beats, end_s: float, lost_s: float = 0.0) -> Estimate:
+    """Good if every beat stands clear of the noise, or if fainter beats keep a steady rhythm.
+
+    `lost_s` is how much of the window is missing. Intervals with a hole in them are left out.
+    """
     first = beats.time_s.searchsorted(end_s - WINDOW_S)
-    last = beats.known_s.searchsorted(end_s, side="right")
-    intervals = beats.features["interval_s"][first + 1 : last].tolist()
-    clarity = beats.features["clarity"][first:last].tolist()
+    last = int(beats.known_s.searchsorted(end_s, side="right"))
+    found = _in_window(beats, slice(first, last), lost_s)
+    if (found.rate_bpm or 0) > _SLOW_BPM or found.status == "too_fast":
+        return found
+    if rate_bpm := _slow_ecg_bpm(beats, last, end_s):
+        return checked(rate_bpm, "ecg", 1.0)
+    if lost_s and found.status != "no_signal":
+        return Estimate("gap")
+    return Estimate("low_snr") if found.measured else found
+
+
+def from_intervals(strap: Readings, end_s: float) -> Estimate:
+    """A strap says nothing of its signal's quality, so only a fairly steady rhythm is believed."""
+    inside = strap.between(end_s - WINDOW_S, end_s)
+    intervals = (inside.values[1:] / 1000).tolist()
+    if len(intervals) > 1 and min(intervals) > 0 and _steady(intervals, 2 * _STEADY):
+        rate_bpm = 60 * len(intervals) / sum(intervals)
+        # The stamps of the beats that did arrive show how long those of lost packets took.
+        spanned_s = float(inside.time_s[-1] - inside.time_s[0])
+        fresh = end_s - inside.time_s[-1] <= max(intervals) + _LATE_S
+        known = _fill(intervals, sum(intervals)) or (fresh and sum(intervals) >= _LEAST_KNOWN_S)
+        if rate_bpm > _SLOW_BPM and known and _fill(intervals, spanned_s + _LATE_S):
+            return checked(rate_bpm, "device", None)
+    past = strap.between(end_s - LOOK_BACK_S, end_s)
+    slow = len(past.values) and slow_bpm((past.values / 1000).tolist(), end_s - past.time_s[-1])
+    if slow and slow <= _SLOW_BPM:
+        return checked(slow, "device", None)
+    if not intervals:
+        return Estimate("no_signal")
+    return Estimate("gap" if _steady(intervals, 2 * _STEADY) else "no_rhythm")
+
+
+def slow_bpm(intervals: list[float], since_s: float) -> float | None:
+    """The rate of the last few intervals, if they agree and the next beat is not overdue."""
+    last = [interval for interval in intervals if not math.isnan(interval)][-_SLOW_INTERVALS:]
+    if len(last) < _SLOW_INTERVALS or min(last) <= 0 or not _steady(last, 2 * _STEADY):
+        return None
+    return 60 * len(last) / sum(last) if since_s <= max(last) + _LATE_S else None
+
+
+def _in_window(beats: Beats, inside: slice, lost_s: float) -> Estimate:
+    clarity = beats.features["clarity"][inside].tolist()
     if not clarity:
         return Estimate("no_signal")
-    if not _fill(intervals):
+    intervals = beats.features["interval_s"][inside][1:].tolist()
+    echoes = beats.features["echo"][inside].tolist()
+    clean = beats.clean[inside].tolist()
+    spanned_s = sum(intervals)
+    if lost_s:
+        cut = beats.features["cut"][inside].tolist()
+        whole = [k for k, broken in enumerate(beats.features["broken"][inside][1:]) if not broken]
+        intervals = [intervals[k] for k in whole]
+        if not sum(intervals) >= _LEAST_KNOWN_S:
+            return Estimate("gap")
+        clarity = [c for c, is_cut in zip(clarity, cut, strict=True) if not is_cut]
+        echoes = [*(echoes[k] for k in whole), echoes[whole[-1] + 1]]
+        spanned_s = float(np.ptp(beats.time_s[inside])) + lost_s + max(intervals)
+    if not clarity or not _fill(intervals, spanned_s):
         return Estimate("low_snr")
-    echoes = beats.features["echo"][first:last].tolist()
     intervals = _without_strays(intervals, echoes)
     if min(clarity) >= _CLEAR and median(echoes) >= _ALIKE:
-        good = _plausible(intervals, beats.clean[first:last].tolist())
+        good = _plausible(intervals, clean)
     else:
         good = median(clarity) >= _FAINT and any(echoes) and _steady(intervals, _STEADY)
+        good = good and median(intervals) <= _LONGEST_FAINT_S
     if not good:
         return Estimate("low_snr")
     confidence = sum(min(c / _CLEAR, 1.0) for c in clarity) / len(clarity)
     if max(intervals) > _PAUSE * median_high(intervals):
         confidence *= DOUBTFUL
-    return _checked(60 * len(intervals) / sum(intervals), "ecg", confidence)
+    return checked(60 * len(intervals) / sum(intervals), "ecg", confidence)
 
 
-def from_intervals(strap: Readings, end_s: float) -> Estimate:
-    """A strap says nothing of its signal's quality, so only a fairly steady rhythm is believed."""
-    intervals = (strap.between(end_s - WINDOW_S, end_s).values[1:] / 1000).tolist()
-    if not intervals:
-        return Estimate("no_signal")
-    if min(intervals) <= 0 or not _fill(intervals) or not _steady(intervals, 2 * _STEADY):
-        return Estimate("no_rhythm")
-    return _checked(60 * len(intervals) / sum(intervals), "device", None)
+def _slow_ecg_bpm(beats: Beats, last: int, end_s: float) -> float | None:
+    """From the beats before `last`, as far back as they are plain and alike."""
+    features, intervals = beats.features, list[float]()
+    at = last - 1
+    while at > 0 and beats.time_s[at - 1] >= end_s - LOOK_BACK_S:
+        if len(intervals) == _SLOW_INTERVALS:
+            break
+        if not features["broken"][at]:
+            if features["clarity"][at - 1 : at + 1].min() < _CLEAR or features["echo"][at] < _ALIKE:
+                return None
+            intervals.append(float(beats.time_s[at] - beats.time_s[at - 1]))
+        at -= 1
+    rate_bpm = slow_bpm(intervals, end_s - beats.time_s[last - 1]) if intervals else None
+    return rate_bpm if rate_bpm and rate_bpm <= (1 + _STEADY) * _SLOW_BPM else None
 
 
-def from_reports(reports: Readings, end_s: float) -> Estimate:
-    """The mean of a device's own rates. Devices report 0 when they have none."""
-    reports = reports.between(end_s - WINDOW_S, end_s)
-    rates = reports.values.tolist()
-    if not rates or reports.time_s[-1] < end_s - _FRESH_S:
-        return Estimate("gap")
-    possible = [rate for rate in rates if RANGE_BPM[0] <= rate <= RANGE_BPM[1]]
-    if rates[-1] not in possible:
-        return Estimate("no_signal")
-    return Estimate("ok", sum(possible) / len(possible), "device")
-
-
-def _fill(intervals: list[float]) -> bool:
-    """Whether the intervals follow each other through the whole window."""
-    total_s = sum(intervals)
-    if len(intervals) < 2 or math.isnan(total_s):
+def _fill(intervals: list[float], spanned_s: float) -> bool:
+    """Whether beats with these intervals, over this long, leave no part of the window empty."""
+    if len(intervals) < 2 or math.isnan(sum(intervals)):
         return False
-    return total_s + 2 * max(intervals) + _UNSEEN_S >= WINDOW_S
+    return spanned_s + 2 * max(intervals) + _UNSEEN_S >= WINDOW_S
 
 
 def _steady(intervals: list[float], share: float) -> bool:
@@ -98,9 +152,3 @@ def _without_strays(intervals: list[float], echoes: list[float]) -> list[float]:
         else:
             joined.append(interval)
     return joined
-
-
-def _checked(rate_bpm: float, source: str, confidence: float | None) -> Estimate:
-    if RANGE_BPM[0] <= rate_bpm <= RANGE_BPM[1]:
-        return Estimate("ok", rate_bpm, source, confidence)
-    return Estimate("no_rhythm")

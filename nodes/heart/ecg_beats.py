@@ -14,6 +14,7 @@ from nodes.frame import TICK_S, Beats, Frame
 from nodes.heart import complexes
 from nodes.heart.qrs import RATE_HZ, PeakFinder, Peaks
 from nodes.heart.rhythm import MAX_INTERVAL_S, Rhythm
+from nodes.heart.segments import bridged, holes
 
 _TICK = TICK_S * RATE_HZ
 _HELD = 450  # samples of earlier ticks that are looked at again
@@ -29,6 +30,11 @@ _TRUST_S, _MOST_TRUST_S = 3.0, 60.0
 _MIN_CLARITY = 2.8  # height over noise of a beat in a readable stretch
 _MIN_MATCH = 0.85
 _INTERVAL_RATIOS = (0.75, 1.35)  # of the recent median: sinus arrhythmia stays inside
+# The atria may go on when the ventricles stop. For this long after a pause, a wave under these
+# shares of the beats' size and sharpness is theirs. Longer is slower to accept a moved electrode.
+_STANDSTILL_S, _P_SIZE, _P_SHARPNESS = 600.0, 0.35, 0.75
+_PINHOLE = 10  # samples: a hole no longer than this can hide no beat
+_CORE = 12  # samples on each side of its tip that a complex needs, to be timed and measured
 _LEAD_MEMORY = 0.9  # per beat
 _LEAD_MARGIN = 1.5  # how much quieter a lead must be to take over the timing
 
@@ -43,6 +49,8 @@ class _Beat(NamedTuple):
     interval_s: float
     clarity: float  # height over noise
     echo: float
+    broken: bool  # whether a hole lies between it and the beat before, or cuts either
+    cut: bool  # whether samples of its own complex are missing
 
 
 class _Lead:
@@ -52,6 +60,17 @@ class _Lead:
         self.held = np.full(_HELD, np.nan)
         self.delay_s = 0.0
         self.noise = math.nan
+        self.hole_s = -math.inf  # the end of the last hole before `held`
+        self._amplitude = self._slope = 0.0  # of its clean beats
+
+    def remember(self, beat: complexes.Complex) -> None:
+        self._amplitude += (1 - _LEAD_MEMORY) * (beat.amplitude - self._amplitude)
+        self._slope += (1 - _LEAD_MEMORY) * (beat.slope - self._slope)
+
+    def is_p_wave(self, wave: complexes.Complex) -> bool:
+        """Far smaller and blunter than the beats were. Beats that only shrink keep their shape."""
+        small = wave.amplitude < _P_SIZE * self._amplitude
+        return small and wave.slope * self._amplitude < _P_SHARPNESS * self._slope * wave.amplitude
 
 
 class EcgBeats(Core[Options]):
@@ -66,6 +85,7 @@ class EcgBeats(Core[Options]):
         self._finder = PeakFinder(0)
         self._rhythm = Rhythm()
         self._trusted_until_s = -math.inf
+        self._standstill_until_s = -math.inf
         self._timing: _Lead | None = None
         self._last: tuple[float, _Lead | None, float] = (-math.inf, None, 0.0)
 
@@ -103,18 +123,24 @@ class EcgBeats(Core[Options]):
         frame.beats["ecg"] = Beats(table[0], table[1], table[2] > 0, features)
 
     def _tick(self, leads: list[_Lead], values: Floats, end_s: float) -> list[_Beat]:
-        present = np.isfinite(values)
-        if not present.all():
-            if not present.any():
+        start_s = end_s - values.shape[1] / RATE_HZ
+        earlier_holes_s = [lead.hole_s for lead in leads]
+        values, real = bridged(values)
+        present = real if real.all() else _without_pinholes(real)
+        if present is not real:
+            for lead, lost in zip(leads, ~present[:, :_TICK], strict=True):
+                if lost.any():
+                    lead.hole_s = start_s + lost.nonzero()[0][-1] / RATE_HZ
+            if not real.any():
                 return []
-            values = _bridged(values, present)
         silent_s = end_s - TICK_S - self._rhythm.last_s
         if silent_s > _LOST_S or end_s - TICK_S > self._trusted_until_s:
             self._finder = PeakFinder(len(leads))
         elif silent_s > _FADING_S:
             self._finder.expect_less()
+        if _FADING_S < silent_s <= _FADING_S + TICK_S:
+            self._standstill_until_s = end_s + _STANDSTILL_S
         peaks = self._finder(values, present)
-        start_s = end_s - values.shape[1] / RATE_HZ
         beats = []
         for index in self._chosen(peaks, start_s, end_s):
             place = int(peaks.places[index])
@@ -122,28 +148,49 @@ class EcgBeats(Core[Options]):
             lead = leads[number]
             found = lead.meter(values[number], place)
             time_s = start_s + found.place / RATE_HZ - lead.delay_s
+            if time_s < self._standstill_until_s and lead.is_p_wave(found):
+                continue
             last_s, last_lead, last_polarity = self._last
             self._last = (time_s, lead, found.polarity)
             interval_s = time_s - last_s
-            since = max(int(found.place - min(interval_s, MAX_INTERVAL_S) * RATE_HZ), 0)
-            if interval_s > MAX_INTERVAL_S or not present[number, since:place].all():
+            tip = round(found.place)
+            since = int(max(tip - _CORE - interval_s * RATE_HZ, 0))
+            broken = not present[number, since : tip + _CORE].all() or (
+                last_s < earlier_holes_s[number]
+            )
+            cut = not real[number, tip - _CORE : tip + _CORE].all()
+            in_time = self._in_time(interval_s, broken)
+            earned_s = 1.5 * interval_s if interval_s < _LOST_S else 0.0  # lasts to the next beat
+            if broken or interval_s > MAX_INTERVAL_S:
                 interval_s = math.nan
             clarity = float(peaks.heights[index] / peaks.noise[index])
             if clarity >= _MIN_CLARITY:
-                until_s = max(self._trusted_until_s, time_s) + _TRUST_S
+                until_s = max(self._trusted_until_s, time_s) + max(_TRUST_S, earned_s)
                 self._trusted_until_s = min(until_s, time_s + _MOST_TRUST_S)
             clean = (
                 clarity >= _MIN_CLARITY
                 and found.match >= _MIN_MATCH
                 and (lead, found.polarity) == (last_lead, last_polarity)
-                and _INTERVAL_RATIOS[0] < interval_s / self._rhythm.usual_s < _INTERVAL_RATIOS[1]
+                and in_time
+                and not cut
             )
+            if clean:
+                lead.remember(found)
             self._rhythm.add(start_s + place / RATE_HZ, float(peaks.heights[index]))
             self._finder.learn(peaks, index)
             if time_s >= 0:
-                sizes = found.amplitude, found.slope, found.area
-                beats.append(_Beat(time_s, end_s, clean, *sizes, interval_s, clarity, found.echo))
+                sizes = found.amplitude, found.slope, found.area, interval_s, clarity, found.echo
+                beats.append(_Beat(time_s, end_s, clean, *sizes, broken, cut))
         return beats
+
+    def _in_time(self, interval_s: float, broken: bool) -> bool:
+        """Whether a beat comes when one is due. A short hole may have hidden those before it."""
+        ratio = interval_s / self._rhythm.usual_s
+        if broken and interval_s < MAX_INTERVAL_S + self._rhythm.usual_s:
+            ratio -= max(round(ratio) - 1, 0)
+        elif interval_s > MAX_INTERVAL_S:
+            return False
+        return _INTERVAL_RATIOS[0] < ratio < _INTERVAL_RATIOS[1]
 
     def _chosen(self, peaks: Peaks, start_s: float, end_s: float) -> list[int]:
         """The new peaks that are beats, as far as that can be settled by now."""
@@ -168,12 +215,9 @@ class EcgBeats(Core[Options]):
         return leads.index(self._timing)
 
 
-def _bridged(values: Floats, present: NDArray[np.bool_]) -> Floats:
-    """Straight lines across gaps, so that their edges do not ring like beats."""
-    places = np.arange(values.shape[1])
-    return np.array(
-        [
-            np.interp(places, places[real], lead[real]) if real.any() else np.zeros(len(lead))
-            for lead, real in zip(values, present, strict=True)
-        ]
-    )
+def _without_pinholes(real: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    present = real.copy()
+    for lead in present:
+        for first, last in holes(lead).tolist():
+            lead[first:last] = last - first <= _PINHOLE and first > 0
+    return present

@@ -12,17 +12,19 @@ from numpy.typing import NDArray
 from bus.options import Options
 from bus.records import Floats
 from nodes.core import WindowCore
-from nodes.frame import Frame, Readings, Window
+from nodes.frame import Beats, Frame, Readings, Signal, Window
 from nodes.pulse.quality import Mask, at_times
 from nodes.pulse.snr_check import QUALITY_NOTE
 
-_INTERVALS_MS = (250.0, 2000.0)
+_INTERVALS_MS = (230.0, 2600.0)
 # An interval further than this share from the median of its neighbours is taken for a premature,
 # missed or false beat. Lower would cut into the sinus arrhythmia of young, fit people.
 _MAX_DEPARTURE = 0.25
 _NEIGHBOURS = 2  # on each side
 _MIN_COVER = 0.6  # share of the window that clean intervals must fill
 _MIN_PAIRS = 5
+_HOLED = 0.05  # share of a window's samples: with more missing, holes take the blame
+_WRAP_SHARE = 0.9  # of a PPG's range: no pulse both rises and falls that far in one sample
 _STAMP_SLACK_MS = 250.0  # a strap's stamps follow its packets, and are rougher than its intervals
 
 # An interval in ms, NaN if it is not clean. Neighbours in an array are neighbours in time.
@@ -87,7 +89,7 @@ class Hrv(WindowCore[Options]):
 def _sources(window: Window) -> Iterator[tuple[str, _Intervals, str | None]]:
     """In order of trust: each source, its intervals, and any known reason why they fall short."""
     if beats := window.beats.get("ecg"):
-        yield "ecg", _of_beats(beats.time_s, beats.clean), None
+        yield "ecg", _of_beats(beats, beats.clean), None
     for strap in window.readings_of("beat_interval"):
         filled = strap.values.sum() / 1000 / (window.end_s - window.start_s)
         reason = "no_rhythm" if filled > 0.8 else "gap" if len(strap.values) else "no_signal"
@@ -97,20 +99,36 @@ def _sources(window: Window) -> Iterator[tuple[str, _Intervals, str | None]]:
         quality = window.notes.get(QUALITY_NOTE)
         if quality and quality.pulse.reason:
             yield "ppg", np.empty(0), quality.pulse.reason
+        elif any(map(_overflows, window.raw_of("ppg"))):
+            yield "ppg", np.empty(0), "low_snr"
         else:
             clean = beats.clean & at_times(quality.still, beats, window) if quality else beats.clean
-            yield "ppg", _of_beats(beats.time_s, clean), None
+            yield "ppg", _of_beats(beats, clean), None
 
 
 def _reason(window: Window, kind: str) -> str:
-    if all(math.isnan(signal.values.sum()) for signal in window.raw_of(kind)):
+    if all(np.isnan(signal.values).mean() > _HOLED for signal in window.raw_of(kind)):
         return "gap"
     return "low_snr" if len(window.beats[kind].time_s) else "no_signal"
 
 
-def _of_beats(time_s: Floats, clean: Mask) -> _Intervals:
-    time_s = np.where(clean, time_s, np.nan)
-    return 1000 * (time_s[1:] - time_s[:-1])
+def _overflows(ppg: Signal) -> bool:
+    """Whether it leaps from one end of its range to the other and back, as a counter that wraps.
+
+    The leaps pass for upstrokes, and keep the heart's time too roughly for its variability.
+    """
+    steps = ppg.values[1:] - ppg.values[:-1]
+    leap = min(np.fmax.reduce(steps, initial=0.0), -np.fmin.reduce(steps, initial=0.0))
+    span = np.fmax.reduce(ppg.values, initial=-np.inf) - np.fmin.reduce(ppg.values, initial=np.inf)
+    return bool(0 < _WRAP_SHARE * span < leap)
+
+
+def _of_beats(beats: Beats, clean: Mask) -> _Intervals:
+    time_s = np.where(clean, beats.time_s, np.nan)
+    intervals: _Intervals = 1000 * (time_s[1:] - time_s[:-1])
+    if "interval_s" in beats.features:  # which is missing where a hole may hide a beat
+        intervals[np.isnan(beats.features["interval_s"][1:])] = np.nan
+    return intervals
 
 
 def _of_strap(strap: Readings) -> _Intervals:

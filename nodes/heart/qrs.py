@@ -35,6 +35,10 @@ _HEIGHT_WEIGHT = 1.7  # higher heeds height more, and rhythm and shape less
 # Likeness above the first figure counts for a peak. Lack of it counts only down to the second,
 # for ventricular beats are beats too.
 _EVEN_LIKENESS, _LEAST_LIKENESS, _LIKENESS_WEIGHT = 0.65, 0.3, 6.0
+# However tall, a peak is a T wave if it comes this soon after a likely beat, and its high band is
+# under this share of its own low band and of that beat's high band. Later would lose early
+# ventricular beats, which are as blunt.
+_T_WAVE_S, _BLUNT, _BLUNTER = (0.12, 0.4), 0.25, 0.4
 
 
 def _wavelets() -> Floats:
@@ -64,6 +68,24 @@ def _wide(shares: Floats, noise: Floats, weights: Floats) -> Floats:
     return wide
 
 
+def _t_waves(
+    places: NDArray[np.intp], odds: Floats, strengths: Floats, levels: Floats
+) -> list[int]:
+    """Which peaks are blunt waves that closely follow a sharp beat."""
+    lows, highs = (strengths[:, band::2].dot(1 / levels[::2]).tolist() for band in (0, 1))
+    waves, beat_s, beat_high = [], -np.inf, 0.0
+    for index, (place, odd) in enumerate(zip(places.tolist(), odds.tolist(), strict=True)):
+        high, since_s = highs[index], place / RATE_HZ - beat_s
+        if high >= _BLUNT * lows[index]:
+            if odd > 0 and (since_s > _T_WAVE_S[0] or high > beat_high):
+                beat_s, beat_high = place / RATE_HZ, high
+        elif _T_WAVE_S[0] < since_s < _T_WAVE_S[1] and beat_high > max(
+            high / _BLUNTER, _BLUNT * lows[index]
+        ):
+            waves.append(index)
+    return waves
+
+
 @dataclass(frozen=True, slots=True)
 class Peaks:
     """Candidate beats, along each first axis. Heights and noise are shares of a usual beat."""
@@ -82,10 +104,15 @@ class PeakFinder:
 
     def __init__(self, leads: int) -> None:
         self._strengths: deque[Floats] = deque(maxlen=_LEVEL_BEATS)
+        self._expected = 1.0  # share of their usual size at which beats are sought
         self._shape = np.zeros((_PROBES.shape[1], leads * len(_WAVELETS)))
 
     def learn(self, peaks: Peaks, index: int) -> None:
         """Take this peak for a beat."""
+        # A beat of about the old size shows that there was only a pause.
+        if self._expected < 1 and peaks.heights[index] * self._expected < 2 * _EVEN_HEIGHT:
+            self._strengths = deque((s * self._expected for s in self._strengths), _LEVEL_BEATS)
+        self._expected = 1.0
         self._strengths.append(peaks.strengths[index])
         doubt = 1 + (peaks.noise[index] / (2 * _NOISE_FLOOR)) ** 2
         self._shape *= _SHAPE_MEMORY
@@ -93,7 +120,7 @@ class PeakFinder:
 
     def expect_less(self) -> None:
         """Halve the size of a usual beat."""
-        self._strengths = deque((old / 2 for old in self._strengths), maxlen=_LEVEL_BEATS)
+        self._expected /= 2
 
     def __call__(self, leads: Floats, present: NDArray[np.bool_]) -> Peaks:
         """`leads` has no NaN; `present` says which of its samples are real."""
@@ -126,13 +153,16 @@ class PeakFinder:
         likeness, shapes = self._likeness(shapes, weights.repeat(2, axis=1))
         if self._strengths:
             odds += _LIKENESS_WEIGHT * (np.maximum(likeness, _LEAST_LIKENESS) - _EVEN_LIKENESS)
-        return Peaks(at * _STEP + _REACH, heights, noise, odds, by_lead, envelopes.T[at], shapes)
+        places, strengths = at * _STEP + _REACH, envelopes.T[at]
+        odds[_t_waves(places, odds, strengths, levels)] = -np.inf
+        return Peaks(places, heights, noise, odds, by_lead, strengths, shapes)
 
     def _levels(self, tops: Floats) -> Floats:
         """Each band's height in a usual beat; its highest peak if it has shown no beats yet."""
         if not self._strengths:
             return tops
         levels = np.sort(self._strengths, axis=0)[int(len(self._strengths) * _LEVEL_RANK)]
+        levels *= self._expected
         return np.where(levels > 0.02 * tops, levels, tops)
 
     def _likeness(self, shapes: Floats, trust: Floats) -> tuple[Floats, Floats]:

@@ -1,5 +1,7 @@
 """Eight-second stretches of waveforms at one low rate, cut only when they are needed."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,10 @@ RATE_HZ = 25
 WINDOW_S = 8
 LENGTH = WINDOW_S * RATE_HZ
 HOP = TICK_S * RATE_HZ
+LOOK_BACK_S = 20  # holds the few beats that show a heart to be too slow for a window
+# A window is measured around holes that are each no longer than the first figure, and together take
+# no more of it than the second: two half-second packets in a row, and three in all.
+_SHORT_HOLE_S, _MOST_LOST_S = 1.2, 1.8
 
 
 def averaged(signal: Signal, start_s: int, end_s: int) -> Floats:
@@ -31,14 +37,48 @@ def averaged(signal: Signal, start_s: int, end_s: int) -> Floats:
     return means
 
 
-def segments(signals: list[Signal], ends_s: list[int]) -> Floats:
+def segments(signals: list[Signal], ends_s: list[int], length_s: int = WINDOW_S) -> Floats:
     """The windows that end at these moments, by window, channel and sample."""
     if not signals:
-        return np.empty((len(ends_s), 0, LENGTH))
-    rows = np.array([averaged(signal, ends_s[0] - WINDOW_S, ends_s[-1]) for signal in signals])
-    ticks = (np.array(ends_s)[:, None] - ends_s[0]) // TICK_S + np.arange(LENGTH // HOP)
+        return np.empty((len(ends_s), 0, length_s * RATE_HZ))
+    rows = np.array([averaged(signal, ends_s[0] - length_s, ends_s[-1]) for signal in signals])
+    ticks = (np.array(ends_s)[:, None] - ends_s[0]) // TICK_S + np.arange(length_s // TICK_S)
     windows = rows.reshape(len(rows), -1, HOP).take(ticks, axis=1).swapaxes(0, 1)
-    return np.ascontiguousarray(windows).reshape(len(ends_s), len(rows), LENGTH)
+    return np.ascontiguousarray(windows).reshape(len(ends_s), len(rows), -1)
+
+
+def bridged(values: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    """With straight lines across holes, whose edges would ring; and which samples are real."""
+    seen = np.isfinite(values)
+    if seen.all():
+        return values, seen
+    values, places = values.copy(), np.arange(values.shape[-1])
+    for row in map(tuple, np.argwhere(~seen.all(axis=-1))):
+        real = seen[row]
+        values[row] = np.interp(places, places[real], values[row][real]) if real.any() else 0.0
+    return values, seen
+
+
+def holes(seen: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """The start and end of each run of missing samples."""
+    return np.flatnonzero(np.diff(seen, prepend=True, append=True)).reshape(-1, 2)
+
+
+def lost_s(seen: NDArray[np.bool_], rate_hz: float) -> float:
+    """How much is missing of the window at the end of `seen`; infinite if that is too much."""
+    first = len(seen) - int(WINDOW_S * rate_hz)
+    spans = [(start, end) for start, end in holes(seen).tolist() if end > first]
+    total_s = sum(end - max(start, first) for start, end in spans) / rate_hz
+    long = any(end - start > _SHORT_HOLE_S * rate_hz for start, end in spans)
+    return math.inf if long or first < 0 or total_s > _MOST_LOST_S else total_s
+
+
+def enough(seen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """By window and channel: whether it has at most short holes. `seen` may begin before it."""
+    good = np.asarray(seen[..., -LENGTH:].all(axis=2))
+    for row in map(tuple, np.argwhere(~good)):
+        good[row] = lost_s(seen[row], RATE_HZ) < math.inf
+    return good
 
 
 def pulsing(windows: Floats) -> NDArray[np.bool_]:

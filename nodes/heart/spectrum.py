@@ -82,11 +82,11 @@ class Evidence(NamedTuple):
         total, moment = _centring(reach).dot(self.power[at - reach : at + reach + 1]).tolist()
         return float(at + moment / total) * STEP_BPM
 
-    def in_step(self, place: int) -> bool:
-        """Whether the wearer moves at the rate at this place."""
+    def moves_at(self, rate_bpm: float) -> bool:
+        """Whether the wearer is known to move at this rate."""
         if self.movement is None:
             return False
-        power, at = self.movement.tolist(), int(_BINS[place])
+        power, at = self.movement.tolist(), round(rate_bpm / STEP_BPM)
         beside = max(power[at - _BESIDE], power[at + _BESIDE])
         return bool(power[at] >= beside and sum(power[at - _PEAK : at + _PEAK + 1]) > _STEP_G**2)
 
@@ -139,8 +139,18 @@ def _combined(spectra: NDArray[np.complex128]) -> Floats:
     return _power((spectra * weights[..., None]).sum(axis=1))
 
 
-def weigh(ppg: Floats, acc: Floats, canceller: MotionCanceller) -> list[Evidence]:
-    """Windows by channel and sample, with zeros in channels that cannot be used."""
+def power_of(windows: Floats) -> Floats:
+    """The spectra of windows of any waveform, in the band of the pulse."""
+    return _power(_spectra(band_passed(windows / (np.abs(windows).max() + 1e-150))))
+
+
+def weigh(
+    ppg: Floats, acc: Floats, seen: NDArray[np.bool_], canceller: MotionCanceller
+) -> list[Evidence]:
+    """Windows by channel and sample, with zeros in channels that cannot be used.
+
+    `seen` says which samples of the PPG are real.
+    """
     movement: list[Floats | None] = [None] * len(ppg)
     size_g = np.zeros(len(ppg))
     if acc.shape[1]:
@@ -148,7 +158,7 @@ def weigh(ppg: Floats, acc: Floats, canceller: MotionCanceller) -> list[Evidence
         size_g = np.sqrt((acc * acc).sum(axis=2).sum(axis=1) / (3 * LENGTH))
         shaking = _power(_spectra(acc)).sum(axis=1)
         movement = list(shaking * (size_g**2 / shaking.sum(axis=1))[:, None])
-    power = _combined(_spectra(canceller(band_passed(ppg), acc, size_g)))
+    power = _combined(_spectra(canceller(band_passed(ppg), acc, size_g) * seen))
     moving = (size_g**2 / (size_g**2 + _MOVING_G**2))[:, None]
 
     coarse = power[:, None, ::4].copy()

@@ -7,7 +7,9 @@ from bus.errors import InputError
 from bus.options import Options
 from bus.records import Row
 from nodes.core import WindowCore
-from nodes.frame import Frame, Window
+from nodes.frame import Frame, Readings, Window
+from nodes.heart import reports
+from nodes.heart.estimate import BEYOND
 from nodes.heart.segments import WINDOW_S
 
 _MIN_SHARE = 0.5  # of the short windows: with fewer, their mean would not stand for the long one
@@ -19,12 +21,14 @@ class HeartSummary(WindowCore[Options]):
     """The mean of the `heart` table's rates within each window, and their commonest source.
 
     If fewer than half of those rows have a rate, the window gets their commonest reason instead.
+    A device that reports seldom gives its rate to any window that holds a report.
     """
 
     status_column = "heart_status"
 
     def start(self) -> None:
         self._rows: list[Row] = []
+        self._reports: dict[str, Readings] = {}
         self._keep_s: float = _LONGEST_WINDOW_S
 
     def __call__(self, frame: Frame) -> None:
@@ -33,6 +37,10 @@ class HeartSummary(WindowCore[Options]):
                 "The node 'heart_summary' needs heart rates. Put a 'heart_rate' node before it."
             )
         self._rows += frame.rows.get("heart", ())
+        for new in frame.readings_of("heart_rate"):
+            old = self._reports.get(new.channel.name)
+            span = frame.start_s - self._keep_s - reports.FRESH_S, frame.end_s
+            self._reports[new.channel.name] = old.between(*span).followed_by(new) if old else new
         super().__call__(frame)
         del self._rows[: bisect_left(self._rows, frame.end_s - self._keep_s, key=_END)]
 
@@ -42,16 +50,23 @@ class HeartSummary(WindowCore[Options]):
         first = bisect_left(self._rows, window.start_s + WINDOW_S, key=_END)
         rows = self._rows[max(min(first, last - 1), 0) : last]
         good = [row for row in rows if row["heart_status"] == "ok"]
-        if good and len(good) >= _MIN_SHARE * len(rows):
-            window.row.update(
-                heart_rate_bpm=round(sum(row["heart_rate_bpm"] for row in good) / len(good), 2),
-                heart_status="ok",
-                heart_source=_commonest([row["heart_source"] for row in good]),
-            )
+        status, rate_bpm, source = "ok", None, None
+        if rows and rows[-1]["heart_status"] in BEYOND:
+            # A mean of the rates before would hide it.
+            status, source = rows[-1]["heart_status"], rows[-1]["heart_source"]
+        elif good and len(good) >= _MIN_SHARE * len(rows):
+            rate_bpm = sum(row["heart_rate_bpm"] for row in good) / len(good)
+            source = _commonest([row["heart_source"] for row in good])
         else:
             reasons = [row["heart_status"] for row in rows if row["heart_status"] != "ok"]
             status = _commonest(reasons or ["gap"])
-            window.row.update(heart_rate_bpm=None, heart_status=status, heart_source=None)
+            for device in self._reports.values() if status not in BEYOND else ():
+                found = reports.from_reports(device, window.start_s, window.end_s)
+                if found.measured and reports.sparse(device, window.start_s, window.end_s):
+                    status, rate_bpm, source, _ = found
+        window.row.update(
+            heart_rate_bpm=rate_bpm and round(rate_bpm, 2), heart_status=status, heart_source=source
+        )
 
 
 def _commonest(words: list[str]) -> str:

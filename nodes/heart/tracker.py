@@ -2,14 +2,14 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
 from bus.records import Floats
+from nodes.heart.estimate import Estimate
 from nodes.heart.spectrum import RATES_BPM, STEP_BPM, Evidence
 
-RANGE_BPM = (34.0, 222.0)  # 35-220, and the error of an estimate at either end
+_REACH_BPM = (34.0, 222.0)  # nearer the ends of the grid, a peak is not whole
 
 _DRIFT_BPM = 4.0  # from one window to the next: wider lags less and strays more
 _SURGE_SHARE, _SURGE_BPM, _SURGE_SPREAD_BPM = 0.06, 5.0, 8.0  # effort raises a rate quickly
@@ -45,13 +45,6 @@ def _around(place: int) -> tuple[Floats, Floats]:
     return np.array([np.ones(len(away)), away <= _CLOSE]), np.array([near, near * RATES_BPM])
 
 
-class Estimate(NamedTuple):
-    status: str
-    rate_bpm: float | None = None
-    source: str | None = None
-    confidence: float | None = None
-
-
 class RateTracker:
     """The forward pass of a hidden Markov model over a grid of rates. Call it once a window."""
 
@@ -61,8 +54,12 @@ class RateTracker:
         self._credit = 0.0
         self._locked = False
 
-    def follow(self, rate_bpm: float) -> None:
+    def follow(self, rate_bpm: float | None) -> None:
         """Take a better source's rate, so that the PPG can carry on from there."""
+        if rate_bpm is None or not _REACH_BPM[0] <= rate_bpm <= _REACH_BPM[1]:
+            self._belief = np.full(len(RATES_BPM), 1 / len(RATES_BPM))
+            self._credit, self._locked = 0.0, False
+            return
         belief = np.exp(-0.5 * ((RATES_BPM - rate_bpm) / STEP_BPM) ** 2)
         self._belief = belief / belief.sum()
         self._rate_bpm, self._credit, self._locked = rate_bpm, _ENOUGH_CREDIT, True
@@ -88,12 +85,12 @@ class RateTracker:
         self._rate_bpm = rate_bpm
         gain = evidence.clarity(place) - (_PAR_TO_KEEP if self._locked else _PAR_TO_FIND)
         # A pulse can be followed through the cadence, but not told from it at first sight.
-        if not self._locked and evidence.in_step(place):
+        if not self._locked and evidence.moves_at(RATES_BPM[place]):
             gain = min(gain, 0.0)
         self._credit = min(max(self._credit + gain, 0.0), _MAX_CREDIT)
         self._locked = self._credit > 0 if self._locked else self._credit >= _ENOUGH_CREDIT
         if not self._locked or confidence < _MIN_CONFIDENCE:
             return Estimate("motion" if evidence.moving else "low_snr")
-        if not RANGE_BPM[0] <= rate_bpm <= RANGE_BPM[1]:
+        if not _REACH_BPM[0] <= rate_bpm <= _REACH_BPM[1]:
             return Estimate("no_rhythm")
         return Estimate("ok", rate_bpm, "ppg", confidence * (1 + self._credit / _MAX_CREDIT) / 2)

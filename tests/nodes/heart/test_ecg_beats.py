@@ -33,9 +33,9 @@ def test_beats_are_timed_to_a_millisecond_at_any_rate_unit_and_polarity(rate_hz,
     assert (beats.known_s > beats.time_s).all()
 
 
-@pytest.mark.parametrize("heart_bpm", [30, 45, 120, 180, 220])
+@pytest.mark.parametrize("heart_bpm", [25, 30, 45, 120, 180, 220, 250])
 def test_slow_and_fast_hearts(heart_bpm):
-    times = beat_times(heart_bpm)
+    times = beat_times(heart_bpm) - max(60 / heart_bpm - 2, 0)
     beats = beats_of(ecg=ecg(times))
     assert_found(beats, times)
     assert beats.clean[2:].all()
@@ -51,6 +51,20 @@ def test_hum_and_wander_as_large_as_the_beats(mains_hz, rate_hz):
 
 def test_t_waves_as_tall_as_the_beat_are_no_beats():
     assert_found(beats_of(ecg=ecg(TIMES, t_wave=1.0)), TIMES)
+
+
+@pytest.mark.parametrize("heart_bpm", [45, 60, 100])
+@pytest.mark.parametrize(("height", "width_s"), [(1.5, 0.035), (2.5, 0.04), (-1.5, 0.035)])
+def test_nor_are_taller_and_narrower_ones(heart_bpm, height, width_s):
+    times = beat_times(heart_bpm)
+    assert_found(beats_of(ecg=ecg(times, t_wave=height, t_width_s=width_s)), times)
+
+
+def test_a_fast_heart_is_not_followed_at_every_second_beat():
+    times = beat_times(190, swing=0.01)
+    halved = np.concatenate((times[times < 15][::2], times[times >= 15]))
+    beats = beats_of(ecg=ecg(halved, noise=0.14))
+    assert_found(beats.between(20, 40), times[times > 20])
 
 
 @pytest.mark.parametrize("odd", [(20,), tuple(range(11, 40, 2))], ids=["single", "bigeminy"])
@@ -97,6 +111,26 @@ def test_no_interval_is_drawn_across_a_gap():
     beats = beats_of(ecg=values)
     assert_found(beats, TIMES)
     assert np.flatnonzero(np.isnan(beats.features["interval_s"])).tolist() == [0, 21]
+
+
+def test_a_hole_costs_only_the_beats_in_it():
+    values = ecg(TIMES)
+    values[round((TIMES[20] - 0.25) * 250) :][:125] = np.nan
+    values[round((TIMES[30] + 0.02) * 250) :][:125] = np.nan
+    beats = beats_of(ecg=values)
+    clean_s = beats.time_s[beats.clean & (beats.time_s < 39)]
+    np.testing.assert_allclose(clean_s, np.delete(TIMES[TIMES < 39], [0, 1, 20, 30]), atol=0.001)
+    intervals = beats.features["interval_s"]
+    assert np.isnan(intervals).sum() <= 4
+    assert np.nanmax(intervals) < 0.9
+
+
+def test_single_lost_samples_break_no_interval():
+    values = ecg(TIMES)
+    values[97::211] = np.nan
+    beats = beats_of(ecg=values)
+    assert_found(beats, TIMES, 0.005)
+    assert np.isfinite(beats.features["interval_s"][1:]).all()
 
 
 @pytest.mark.parametrize("kind", ["zero", "flat", "ramp", "white", "walk", "hum"])

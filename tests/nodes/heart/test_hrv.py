@@ -8,7 +8,7 @@ from nodes.heart.hrv import Hrv
 from nodes.pulse.beats import PpgBeats
 from nodes.pulse.snr_check import SnrCheck
 from nodes.window import SlidingWindow
-from tests.support.ecgs import beat_times, ecg
+from tests.support.ecgs import beat_times, ecg, with_lost_packets
 from tests.support.graphs import pieces, rows_of, whole
 from tests.support.pulses import batch_of, pulse
 
@@ -60,6 +60,21 @@ def test_no_difference_is_taken_across_a_straps_lost_packet():
     row = last_row(strap(times, np.arange(len(times) - 1) != 25))
     assert row["rmssd_ms"] == 0
     assert row["sdnn_ms"] > 40
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_lost_packets_cost_only_their_own_intervals(seed):
+    row = last_row(ecg=with_lost_packets(ecg(TIMES), 250, 0.04, seed))
+    assert row["rmssd_ms"] == pytest.approx(RMSSD_MS, rel=0.05)
+    row = last_row(strap(TIMES, np.arange(len(TIMES) - 1) % 17 != seed))
+    assert row["rmssd_ms"] == pytest.approx(RMSSD_MS, rel=0.05)
+
+
+@pytest.mark.parametrize(("bits", "height"), [(12, 2600), (12, 7000), (16, 30_000)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_ppg_that_overflows_has_no_variability(bits, height, sign):
+    row = last_row(ppg=np.round(sign * height * (PULSE - 0.4)) % 2**bits)
+    assert (row["hrv_status"], row["rmssd_ms"]) == ("low_snr", None)
 
 
 def test_a_straps_beats_reach_the_table_in_frames_of_any_length():

@@ -13,7 +13,7 @@ from nodes.heart.segments import averaged
 from nodes.heart.summary import HeartSummary
 from nodes.stream import Graph
 from nodes.window import SlidingWindow
-from tests.support.ecgs import beat_times, ecg
+from tests.support.ecgs import beat_times, ecg, with_lost_packets
 from tests.support.graphs import pieces, rows_of, whole
 from tests.support.pulses import SHAPES, batch_of, pulse
 
@@ -147,6 +147,22 @@ def test_windows_over_a_gap_say_so(kind):
     assert_rate(rows, 70, from_s=34)
 
 
+@pytest.mark.parametrize("heart_bpm", [45, 70, 170])
+@pytest.mark.parametrize("kind", ["ppg", "ecg"])
+def test_lost_packets_cost_no_window(kind, heart_bpm):
+    values = ppg(heart_bpm) if kind == "ppg" else ecg(beat_times(heart_bpm, 60), RATE_HZ, 60)
+    values = with_lost_packets(values, RATE_HZ, 0.03)
+    values[50::1000] = np.nan
+    assert_rate(heart(**{kind: values}), heart_bpm, from_s=10, within=0.02 * heart_bpm + 1)
+
+
+@pytest.mark.parametrize("heart_bpm", [50, 75, 180])
+def test_a_straps_lost_packets_cost_no_window(heart_bpm):
+    times = np.arange(0, 60, 60 / heart_bpm)
+    times = times[~np.isin(times.astype(int), (11, 24, 25, 41, 46))]
+    assert_rate(heart(readings("beat_interval", times, 60_000 / heart_bpm)), heart_bpm, within=0.01)
+
+
 @pytest.mark.parametrize("heart_bpm", [36, 90, 218])
 def test_good_ecg_takes_precedence(heart_bpm):
     rows = heart(ecg=ecg(beat_times(heart_bpm, 60), RATE_HZ, 60), ppg=ppg(60))
@@ -178,6 +194,20 @@ def test_a_device_rate_is_used_but_never_carried_on():
     assert set(column(rows, "heart_status", 22, 26)) == {"no_signal"}
     assert_rate(rows, 64, 28, 44, within=0)
     assert set(column(rows, "heart_status", 46)) == {"gap"}
+
+
+def test_a_rate_reported_once_a_minute_counts_in_every_window_that_holds_it():
+    batch = whole([readings("heart_rate", [0, 60, 120], [72, 80, 72])], 130)
+    rows = rows_of([HeartRate()], [batch], "heart")
+    assert column(rows, "heart_rate_bpm", 60, 70) == [None, 80, 80, 80, 80, None]
+    rows = rows_of([HeartRate(), SlidingWindow(), HeartSummary()], pieces(batch, 0))
+    assert column(rows, "heart_rate_bpm", to_s=100) == [72, None, None, None, 80, 80, 80, None]
+
+
+def test_the_last_report_of_a_frequent_device_does_not_stand_for_a_window():
+    batch = whole([readings("heart_rate", np.arange(31), 72)], 60)
+    rows = rows_of([HeartRate(), SlidingWindow(), HeartSummary()], [batch])
+    assert column(rows, "heart_status") == ["ok", "ok", "gap", "gap"]
 
 
 def test_a_straps_intervals_come_before_the_ppg_and_a_reported_rate_after_it():

@@ -1,0 +1,114 @@
+"""Hearts too fast or too slow for the usual methods, and a pulse that has just stopped.
+
+Each test asks for a very plain signal, since its answer may call for help.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bus.records import Floats
+from nodes.frame import Signal
+from nodes.heart.segments import HOP, LENGTH, RATE_HZ
+from nodes.heart.spectrum import STEP_BPM
+
+RACING_BPM = 215.0  # above any cadence that is kept up for long
+RACING_STILL_BPM = 150.0  # where an accelerometer rules steps out
+_FASTEST_BPM = 420.0  # beyond it lie only hum and flicker
+_LINE = 7  # bins on each side of a racing heart's rate
+_LINE_SHARE = 0.55  # of all power: lower also takes a coarse artifact for a heart
+_PART_SHARE = 0.02  # of the line, where a slower heart has lines too: with more, it is a harmonic
+_KEPT_SHARE = 0.3  # of a wave's swing that averaging must leave, or the line is folded hum
+
+_SLOW_S = 1.2  # longer intervals are counted; the spectrum may take them for two beats
+_STRONG, _CALM = 0.5, 0.25  # of the steepest slope: an upstroke, and the most between two
+_CALM_FROM = 0.42  # of an interval: before that comes the dicrotic wave
+_WIDEST = 8  # samples for which an upstroke is strong: breathing rises for longer
+_FORM = np.arange(-5, 12)  # samples around an upstroke that are compared
+_ALIKE = 0.9
+_FADED = 0.2  # of the weakest of the ticks before: deep breaths shrink a pulse by less
+_EVEN = 1.8  # the most by which those ticks may differ: else it is an artifact that has ended
+
+
+def racing_bpm(power: Floats, least_bpm: float) -> float | None:
+    """The rate of a spectrum that is little but one fast line and its double.
+
+    Beats then run into each other, and wide ones into a wave with no quiet to stand out from.
+    """
+    top = int(power.argmax())
+    if top * STEP_BPM < least_bpm:
+        return None
+    if top * STEP_BPM >= 2 * least_bpm and power[top // 2] > _PART_SHARE * power[top]:
+        top //= 2  # the strongest line was the second harmonic
+    if top * STEP_BPM > _FASTEST_BPM:
+        return None
+    near = power[top - _LINE : top + _LINE + 1]
+    line = near.sum() + power[2 * top - _LINE : 2 * top + _LINE + 1].sum()
+    others = (top // 3, top // 2, 2 * top // 3, 3 * top // 2)
+    between = max(power[at - _LINE // 2 : at + _LINE // 2 + 2].sum() for at in others)
+    if line < _LINE_SHARE * power.sum() or between > _PART_SHARE * line:
+        return None
+    return float(top + near @ np.arange(-_LINE, _LINE + 1) / near.sum()) * STEP_BPM
+
+
+def is_hum(window: Signal, wave: Floats) -> bool:
+    """Whether `wave`, the averaged window, is only what is left of something much faster."""
+    rate_hz, values = window.rate_hz, window.values
+    lag = max(round(rate_hz / RATE_HZ), 1)
+    return bool(np.diff(wave).std() < _KEPT_SHARE * np.nanstd(values[lag:] - values[:-lag]))
+
+
+def maybe_slow(slopes: Floats) -> NDArray[np.bool_]:
+    """By window and channel, a quick look: is there a long stretch with no steep slope?"""
+    recent = slopes[..., -LENGTH:]
+    rises, falls = recent.max(axis=2, keepdims=True), -recent.min(axis=2, keepdims=True)
+    strong = np.where(rises >= falls, recent, -recent) >= _STRONG * np.maximum(rises, falls)
+    halves = strong.reshape(*strong.shape[:2], -1, 10).any(axis=3)
+    lulls: NDArray[np.bool_] = (~(halves[..., 1:] | halves[..., :-1])).sum(axis=2) >= 5
+    return lulls
+
+
+def slow_upstrokes_s(slope: Floats, seen: NDArray[np.bool_]) -> list[float]:
+    """The times of the latest run of slow, like pulses with calm between, back from the end.
+
+    NaN stands between two that are parted by a hole.
+    """
+    recent = slope[-LENGTH:]
+    if recent.max() < -recent.min():
+        slope, recent = -slope, -recent
+    top = recent.max()
+    edges = np.flatnonzero(np.diff(slope >= _STRONG * top, prepend=False, append=False))
+    times_s: list[float] = []
+    later, later_form = len(slope), None
+    for first, last in edges.reshape(-1, 2)[::-1].tolist():
+        at = first + int(slope[first:last].argmax())
+        if at + _FORM[-1] >= len(slope) or not seen[max(at - 3, 0) : at + 4].all():
+            later = at if later_form is None else later
+            continue
+        form = slope.take(at + _FORM, mode="clip")
+        form /= np.sqrt(form @ form)
+        whole = seen[at:later].all()
+        if last - first > _WIDEST or slope[at] > top / _STRONG:
+            break
+        if later_form is not None:
+            lull = slope[at + int(_CALM_FROM * (later - at)) : later - _WIDEST]
+            if later - at < _SLOW_S * RATE_HZ or lull.max() > _CALM * top:
+                break
+            if whole and seen[later : later + _FORM[-1]].all() and form @ later_form < _ALIKE:
+                break
+            times_s += [] if whole else [np.nan]
+        elif later - at < _SLOW_S * RATE_HZ and later < len(slope):
+            break
+        rise = slope[first:last]
+        centre = first + rise @ np.arange(len(rise)) / rise.sum()
+        times_s.append(float(centre - len(slope)) / RATE_HZ)
+        later, later_form = at, form
+    return times_s[::-1]
+
+
+def faded(slopes: Floats) -> NDArray[np.bool_]:
+    """By window and channel: whether it holds a tick with next to nothing of the pulse before."""
+    sizes = np.abs(slopes).reshape(*slopes.shape[:2], -1, HOP).max(axis=3)
+    before, inside = sizes[..., -2 * LENGTH // HOP : -LENGTH // HOP], sizes[..., -LENGTH // HOP :]
+    least = before.min(axis=2)
+    even = before.max(axis=2) < _EVEN * least
+    return np.asarray(even & (inside.min(axis=2) < _FADED * least))
