@@ -1,5 +1,6 @@
 """The SQLite set-up that the outbox and the journal share: durable, versioned, one owner."""
 
+import errno
 import sqlite3
 import threading
 from collections.abc import Iterator
@@ -11,13 +12,22 @@ from bus.errors import BreathlineError, NewerFormatError
 
 _WAL_PAGES = 250  # 1 MB; fewer cost more syncs, and more need more room on a full disk
 _WAL_LIMIT_BYTES = 8 << 20
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
 
 
 class DiskError(BreathlineError):
     """A write failed, most often for want of space. What was committed before is intact."""
 
     def __init__(self, path: Path, cause: object) -> None:
-        super().__init__(f"Cannot write to {path}: {cause}. Free some space on that disk.")
+        remedy = "Free some space on that disk."
+        if isinstance(cause, PermissionError):
+            remedy = "Close any other program that has its files open, and check your rights."
+        elif isinstance(cause, OSError) and cause.errno not in _NO_ROOM:
+            remedy = "Check that the disk is still there and can be written to."
+        elif getattr(cause, "sqlite_errorname", "").startswith(("SQLITE_READONLY", "SQLITE_BUSY")):
+            remedy = "Close any other program that has it open, and check your rights."
+        why = getattr(cause, "strerror", None) or cause
+        super().__init__(f"Cannot write to {path}: {why}. {remedy}")
 
 
 class Database:
@@ -58,8 +68,8 @@ class Database:
             if type(error) is not sqlite3.DatabaseError:
                 raise
             raise BreathlineError(
-                f"{self.path} is damaged ({error}). `sqlite3 FILE .recover` may save what is in "
-                "it. To go on recording now, use another --out or outbox."
+                f"{self.path} is damaged ({error}). A journal is rebuilt when the same command is "
+                "run again. For an outbox, use another one; `sqlite3 FILE .recover` may save this."
             ) from None
 
     @contextmanager

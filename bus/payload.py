@@ -4,7 +4,8 @@ import json
 import math
 import struct
 import zlib
-from dataclasses import astuple
+from collections.abc import Callable
+from dataclasses import astuple, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from pydantic import ConfigDict, TypeAdapter
 from bus import limits
 from bus.errors import NewerFormatError
 from bus.names import check_name
-from bus.records import KINDS, Batch, Block, Channel, Event, Packet
+from bus.records import KINDS, NS, Batch, Block, Channel, Event, Packet
 
 PAYLOAD_VERSION = 1
 
@@ -31,9 +32,11 @@ _EXTRAS = TypeAdapter(
     tuple[
         list[tuple[int, str, str, str, str, float | None, float | None]],
         list[tuple[int, str, str, str, str]],
-    ],
-    config=_FINITE,
+    ]
 )
+_MAX_SEQ = 2**62 - 1  # the most that an ack can confirm
+_MAX_VALUE = 1e15  # of an event; whole numbers are still exact
+_MAX_WORD_CHARS = 40  # of an event's kind or state
 
 
 class PayloadError(ValueError):
@@ -91,21 +94,50 @@ def envelope_of(payload: bytes) -> Envelope:
     if len(payload) < _ENVELOPE.size or payload[:4] != _MAGIC or not payload[4]:
         raise PayloadError("it is not a Breathline payload")
     _, _, flags, stream, seq = _ENVELOPE.unpack_from(payload)
+    if not 1 <= seq <= _MAX_SEQ:
+        raise PayloadError("its sequence number is out of range")
     return Envelope(stream.hex(), seq, bool(flags & _FINAL), bool(flags & _URGENT))
 
 
-def decode(payload: bytes) -> Batch:
+def decode(payload: bytes, on_refused: Callable[[str], None] | None = None) -> Batch:
+    """With `on_refused`, an event beyond the limits costs only itself: that is told why."""
     envelope_of(payload)
     try:
         inflater = zlib.decompressobj()
         body = inflater.decompress(payload[_ENVELOPE.size :], limits.MAX_UNPACKED_BYTES)
         if not inflater.eof or inflater.unused_data:
             raise PayloadError("the body is cut off, padded, or unpacks beyond the limit")
-        return _unpack(body)
+        batch = _unpack(body)
     except PayloadError:
         raise
     except (zlib.error, struct.error, ValueError, IndexError) as error:
         raise PayloadError(f"the body is malformed ({type(error).__name__})") from None
+    if why := next(filter(None, map(_fault, batch.events)), ""):
+        if on_refused is None:
+            raise PayloadError(why)
+        on_refused(why)
+        batch = replace(batch, events=tuple(e for e in batch.events if not _fault(e)))
+    return batch
+
+
+def _fault(event: Event) -> str:
+    if not _is_duration(event):
+        return "an event's duration is negative, or reaches beyond the year 2199"
+    if not _is_value(event):
+        return f"an event's value is beyond {_MAX_VALUE:g}"
+    if max(len(event.text), len(event.key)) > limits.MAX_TEXT_CHARS:
+        return f"an event's text or key has over {limits.MAX_TEXT_CHARS} characters"
+    if max(len(event.kind), len(event.state)) > _MAX_WORD_CHARS:
+        return f"an event's kind or state has over {_MAX_WORD_CHARS} characters"
+    return ""
+
+
+def _is_duration(event: Event) -> bool:
+    return 0 <= (event.duration_s or 0) <= (limits.MAX_TIME_NS - event.time_ns) / NS
+
+
+def _is_value(event: Event) -> bool:
+    return abs(event.value or 0) <= _MAX_VALUE
 
 
 def _unpack(body: bytes) -> Batch:
@@ -141,8 +173,14 @@ def _check(batch: Batch, times: Any, values: Any) -> None:
         raise PayloadError("a timestamp is outside the years 1970 to 2199")
     if len(times) and moments[-1] - moments[-2] > limits.MAX_SPAN_NS:
         raise PayloadError("its samples span more than an hour")
-    if not np.isfinite(values).all():
+    if not math.isfinite(largest := float(np.abs(values).max(initial=0))):
         raise PayloadError("a sample is not a finite number")
+    for block in batch.blocks:
+        scale, offset = abs(block.channel.scale), abs(block.channel.offset)
+        if math.isinf(largest * scale + offset) and math.isinf(
+            float(np.abs(block.values).max(initial=0)) * scale + offset
+        ):
+            raise PayloadError("a sample times its channel's scale is not a finite number")
 
 
 def _narrowest(values: Any) -> tuple[int, Any]:
@@ -182,10 +220,7 @@ def _unpack_channels(packed: bytes) -> tuple[Channel, ...]:
 def _pack_extras(batch: Batch) -> bytes:
     if not batch.events and not batch.packets:
         return b""
-    events = [
-        (e.time_ns, e.kind, e.text[: limits.MAX_TEXT_CHARS], e.key, e.state, *_numbers(e))
-        for e in batch.events
-    ]
+    events = [_within_limits(event) for event in batch.events]
     packets = [(p.time_ns, p.device, p.source, p.data.hex(), p.error) for p in batch.packets]
     packed = json.dumps([events, packets], ensure_ascii=False, default=int).encode(errors="replace")
     if len(packed) > limits.MAX_MESSAGE_BYTES:
@@ -193,16 +228,24 @@ def _pack_extras(batch: Batch) -> bytes:
     return packed
 
 
-def _numbers(event: Event) -> list[float | None]:
-    numbers = event.duration_s, event.value
-    return [float(n) if n is not None and math.isfinite(n) else None for n in numbers]
+def _within_limits(event: Event) -> tuple[Any, ...]:
+    """An event is cut to fit, since refusing it here would cost the samples beside it."""
+    text, key = (part[: limits.MAX_TEXT_CHARS] for part in (event.text, event.key))
+    kind, state = (part[:_MAX_WORD_CHARS] for part in (event.kind, event.state))
+    numbers = (event.duration_s, _is_duration(event)), (event.value, _is_value(event))
+    fitting = (float(number) if number is not None and fits else None for number, fits in numbers)
+    return event.time_ns, kind, text, key, state, *fitting
 
 
 def _unpack_extras(packed: bytes) -> tuple[tuple[Event, ...], tuple[Packet, ...]]:
     if not packed:
         return (), ()
     events, packets = _EXTRAS.validate_json(packed)
+    most = limits.MAX_TEXT_CHARS
     return (
         tuple(Event(*fields) for fields in events),
-        tuple(Packet(t, d, s, bytes.fromhex(data), e) for t, d, s, data, e in packets),
+        tuple(
+            Packet(time_ns, device[:most], source[:most], bytes.fromhex(data), error[:most])
+            for time_ns, device, source, data, error in packets
+        ),
     )

@@ -88,9 +88,9 @@ def sample_offsets_ns(first_index: int, count: int, rate_hz: float) -> Times:
 class Event:
     """Something that happened to a subject: a row of the `events` table.
 
-    `kind` is `marker`, `alert`, `gap`, `link`, `fall`, `clock` or `error`. Rows that belong
-    together share a `key` and differ in `state`: a span's `start` and `end`; an alert's `raised`,
-    `acknowledged` and `cleared`; a link's `up` and `down`. An alert has a `severity`.
+    `kind` is `marker`, `alert`, `gap`, `link`, `fall`, `clock`, `roster` or `error`. Rows that
+    belong together share a `key` and differ in `state`: a span's `start` and `end`; an alert's
+    `raised`, `acknowledged` and `cleared`; a link's `up` and `down`. An alert has a `severity`.
     """
 
     time_ns: int
@@ -170,18 +170,36 @@ class Batch:
 
 
 def join_blocks(blocks: Iterable[Block]) -> tuple[Block, ...]:
-    """One block a channel, from blocks in time order. Empty ones are left out."""
+    """One block a channel, from blocks in time order. Empty ones are left out.
+
+    A channel that comes back after another has had its name, as when a device is swapped and
+    swapped back, gets a further block, so that each name's samples stay in order.
+    """
+    runs: list[list[Block]] = []
     by_channel: dict[Channel, list[Block]] = {}
+    by_name: dict[str, list[Block]] = {}
     for block in blocks:
         if len(block.values):
-            by_channel.setdefault(block.channel, []).append(block)
+            run, latest = by_channel.get(block.channel), by_name.get(block.channel.name)
+            if run is None or (latest and latest is not run and _follows(block, latest, run)):
+                runs.append(run := [])
+                by_channel[block.channel] = run
+            run.append(block)
+            by_name[block.channel.name] = run
     return tuple(
         parts[0]
         if len(parts) == 1
         else Block(
-            channel,
+            parts[0].channel,
             np.concatenate([part.time_ns for part in parts]),
             np.concatenate([part.values for part in parts]),
         )
-        for channel, parts in by_channel.items()
+        for parts in runs
+    )
+
+
+def _follows(block: Block, other: list[Block], own: list[Block]) -> bool:
+    """Whether the other channel's samples lie between this one's earlier ones and this block."""
+    return bool(
+        own[-1].time_ns[-1] < other[0].time_ns[0] <= other[-1].time_ns[-1] < block.time_ns[0]
     )

@@ -42,7 +42,9 @@ class Selection:
         return start_ns, end_ns
 
     def recording(self, subject: str) -> Recording:
-        recording = self.archive.recording(subject, *self.range_ns(subject)).using(self.use)
+        range_ns = self.range_ns(subject)
+        used = self.archive.recording(subject, *range_ns, as_stored=True).using(self.use).channels
+        recording = self.archive.recording(subject, *range_ns, [c.name for c in used], True)
 
         def batches() -> Iterator[Batch]:
             for batch in recording.batches():

@@ -20,11 +20,12 @@ from bus.control import iso_time
 from bus.errors import BreathlineError, InputError
 from bus.tables import DERIVED_EVENTS
 from pipeline.graph import GraphPlan
+from storage.archive import losses
 from storage.archive.location import is_url
 from storage.archive.manifest import Manifest
 from storage.archive.reader import Archive
 from storage.archive.results import ResultFolder
-from storage.archive.schema import rows_to_table, table_to_rows
+from storage.archive.schema import event_row, rows_to_table, table_to_rows
 
 log = logging.getLogger("breathline.reprocess")
 
@@ -61,13 +62,16 @@ def _reprocess_subject(task: Task) -> None:
     archive, subject = Archive(task.archive, quiet=True), task.subject
     given = table_to_rows(archive.table("events", [subject]))
     kept = [row for row in given if row["kind"] not in DERIVED_EVENTS]
-    tables = {"events": [rows_to_table("events", kept)]}
+    tables: dict[str, list[Any]] = {}
     for frame in GraphPlan.of_nodes(task.nodes).run(subject, archive.recording(subject).batches()):
         for name, rows in frame.rows.items():
             tables.setdefault(name, []).append(rows_to_table(name, rows))
-    if archive.damaged:
-        raise BreathlineError(f"{min(archive.damaged)} is damaged. Run `breathline verify` first.")
-    ResultFolder(task.out).store(subject, tables)
+    origin_ns, lost = archive.span(subject)[0], archive.lost_signals(subject)
+    if archive.has_lost("events"):
+        lost.append(losses.gap(losses.EVENTS_LOST, origin_ns))
+    kept += [event_row(subject, gap, origin_ns) for gap in lost]
+    tables["events"] = [rows_to_table("events", kept), *tables.get("events", ())]
+    ResultFolder(task.out).store(subject, tables, archive.damage())
 
 
 def _absolute(place: str) -> str:
@@ -90,7 +94,7 @@ def plan_jobs(archives: Sequence[str], out: str | None, plan: GraphPlan) -> list
             target = _absolute(out) + (f"/{name}" if len(sources) > 1 else "")
         if any(f"{target}/".startswith(f"{other}/") for other in sources):
             raise InputError("--out is inside an archive, which stays untouched. Choose another.")
-        archive = Archive(source, quiet=True)
+        archive = Archive(source)
         if archive.manifest.state == "recording" or archive.manifest.reprocessed_from:
             raise InputError(
                 f"{source} holds results only. Give the archive with the signals."
@@ -107,6 +111,7 @@ def _begin(archive: Archive, target: str, nodes: list[dict[str, Any]]) -> Job:
         site=archive.manifest.site,
         settings={**archive.manifest.settings, "graph": {"node": nodes}},
         reprocessed_from=archive.location,
+        losses=archive.manifest.losses,
         subjects=archive.manifest.subjects,
     )
     results = ResultFolder(target)
@@ -125,7 +130,10 @@ def reprocess(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] = lambda done, of: None,
 ) -> list[str]:
-    """Run what is left of the jobs, and return the failures. The rest finishes regardless."""
+    """Run what is left of the jobs, and return the failures and the damage that was met.
+
+    The rest finishes regardless, and a damaged subject gets what results it can.
+    """
     tasks = sorted((task for job in jobs for task in job.tasks), key=lambda task: -task.samples)
     outcomes = _on_cluster(tasks, scheduler) if scheduler else _on_cores(tasks, workers)
     failures, failed_outs, done, whole = [], set(), 0, sum(task.samples for task in tasks)
@@ -135,6 +143,10 @@ def reprocess(
             failed_outs.add(task.out)
         progress(done := done + task.samples, whole)
     for job in jobs:
+        source = job.manifest.reprocessed_from
+        for task in job.tasks:
+            damage = job.results.damage(task.subject)
+            failures += [f"{task.subject} in {source}: {text}" for text in damage]
         if not job.finished and job.results.location not in failed_outs:
             job.results.finish(job.manifest)
     return failures

@@ -2,17 +2,30 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from bus.errors import BreathlineError
 from bus.records import Row
 from storage.archive import durable
-from storage.archive.ledger import JournalLost, has_journal, inside, resting_facts, writers_of
-from storage.archive.manifest import DAMAGED, JOURNAL, MANIFEST, signal_folder
+from storage.archive.journal import has_journal
+from storage.archive.ledger import ArchiveBusy, is_locked, parquet_files, set_aside
+from storage.archive.ledger_file import author_of, inside, read_ledger, writers_among, writers_of
+from storage.archive.manifest import (
+    DAMAGED,
+    JOURNAL,
+    MANIFEST,
+    Manifest,
+    aside_path,
+    read_manifest,
+    signal_folder,
+)
+from storage.archive.parquet import UNREADABLE, note_of, open_parquet
 from storage.archive.reader import Archive
-from storage.archive.schema import table_to_rows
-from storage.archive.writer import SOLE_WRITER, ArchiveWriter, check_version, mend_manifest
+from storage.archive.schema import duration_of, table_to_rows
+from storage.archive.writer import SOLE_WRITER, ArchiveWriter, mend_manifest
 
 Progress = Callable[[str, int, int], None]
 
@@ -24,42 +37,69 @@ class Verdict:
     files: int = 0
     samples: dict[str, int] = field(default_factory=dict)  # by subject
     gaps: list[Row] = field(default_factory=list)
+    losses: list[str] = field(default_factory=list)  # the causes of gaps that damage left
 
 
 def verify(root: Path, progress: Progress = lambda step, done, of: None) -> Verdict:
+    manifest, paths = read_manifest(root) or Manifest(), parquet_files(root)
     writers = writers_of(root)
+    if not writers or manifest.writers:  # one with files can be rebuilt from them
+        authors = {author[0] for path in paths if (author := author_of(path))}
+        known = set(writers_among(f"{writer}.json" for writer in manifest.writers))
+        writers = sorted({*writers, *(authors & known or authors), *(known & {SOLE_WRITER})})
     if not writers and (root / JOURNAL).is_dir() and not (root / MANIFEST).exists():
         writers = [SOLE_WRITER]  # killed before it had a journal
-    if not writers:
-        Archive(root, quiet=True)
-        raise JournalLost(root)
-    check_version(root)
+    if manifest.reprocessed_from and not read_ledger(root, SOLE_WRITER):
+        raise BreathlineError(
+            f"The results in {root} are unfinished, or their ledger is damaged or missing. Run "
+            "`breathline reprocess` again."
+        )
     verdict = Verdict()
     for writer in writers:
-        if has_journal(root, writer) or not resting_facts(root, writer):
+        if _needs_recovery(root, writer, manifest):
             _recover(root, writer, progress)
-            verdict.mended.append("Recovered the interrupted recording.")
-    if mend_manifest(root):
-        verdict.mended.append(f"Rebuilt {MANIFEST} from the ledger.")
-    listed = {p: e for w in writers for p, e in resting_facts(root, w)["files"].items()}
+            verdict.mended.append("Recovered the interrupted or damaged recording.")
+    if writers and mend_manifest(root):
+        verdict.mended.append(f"{MANIFEST} was damaged or incomplete: rebuilt it from the ledger.")
+    ledgers = [listing for writer in writers if (listing := read_ledger(root, writer))]
+    listed = {path: e for listing in ledgers for path, e in listing.facts["files"].items()}
     for done, (path, entry) in enumerate(listed.items()):
         progress("Checking", done, len(listed))
         verdict.faults += _check_file(root, path, entry)
     verdict.files = len(listed)
-    for found in sorted(root.glob("*/**/*.parquet")):
-        if (path := found.relative_to(root).as_posix()) not in listed:
-            verdict.faults.append(f"{path} is not in the ledger, so it cannot be checked.")
+    _check_unlisted(root, listed, verdict)
     archive = Archive(root, quiet=True)
     verdict.faults += [
         f"The share {writer} has no ledger. Copy in all of its recorder's folder."
         for writer in archive.manifest.writers
         if writer not in writers
     ]
+    if any(path.endswith(f"/{MANIFEST}") for path in archive.damaged):
+        verdict.faults.append(
+            f"{MANIFEST} and the ledger disagree, so one of them is damaged. Restore both from a "
+            "copy, or delete the wrong one and run verify again to rebuild it."
+        )
     if not archive.manifest.reprocessed_from:
         _count_samples(archive, listed, verdict)
     events = table_to_rows(archive.table("events"))
-    verdict.gaps = [event for event in events if event["kind"] == "gap"]
+    verdict.gaps = [{**e, "duration_s": duration_of(e)} for e in events if e["kind"] == "gap"]
+    verdict.losses = archive.manifest.losses
     return verdict
+
+
+def _needs_recovery(root: Path, writer: str, manifest: Manifest) -> bool:
+    if is_locked(root, writer):
+        raise ArchiveBusy(root)
+    listing = read_ledger(root, writer)
+    if listing is None or has_journal(root, writer):
+        return True
+    if "recording" in (listing.state, manifest.writers.get(writer)):
+        return True
+    # A copy of an archive that was carried on may have the ledger of its first part.
+    return manifest.seal == "whole" and any(
+        name in manifest.subjects and manifest.subjects[name].end_ns > stored["end_ns"]
+        for name, stored in listing.facts["subjects"].items()
+    )
 
 
 def _recover(root: Path, name: str, progress: Progress) -> None:
@@ -88,22 +128,42 @@ def _recover(root: Path, name: str, progress: Progress) -> None:
 
 
 def _check_file(root: Path, path: str, entry: dict[str, Any]) -> list[str]:
-    """A damaged file is set aside, since other programs would refuse its whole table."""
-    place, aside = inside(root, path), inside(root, f"{DAMAGED}/{path}.damaged")
+    place = inside(root, path)
     if place.is_file():
-        if durable.checksum(place) == entry["sha256"]:
-            return []
+        with suppress(OSError):
+            if durable.checksum(place) == entry["sha256"]:
+                return []
         try:
-            durable.make_folder(aside.parent)
-            place.replace(aside)
+            set_aside(root, path)
         except OSError:
             return [f"{path} is damaged ({entry['rows']} rows). Restore it from a copy."]
-    if aside.is_file():
+    if inside(root, aside_path(path)).is_file():
         return [
             f"{path} is damaged ({entry['rows']} rows) and was set aside in {DAMAGED}/, so that "
             "the rest can be read. Restore it from a copy."
         ]
     return [f"{path} is missing ({entry['rows']} rows). Restore it from a copy."]
+
+
+def _check_unlisted(root: Path, listed: dict[str, Any], verdict: Verdict) -> None:
+    """What a merged file holds too is set aside. Anything else is for the user to judge."""
+    unlisted = [path for path in parquet_files(root) if path not in listed]
+    folders = {path.rpartition("/")[0] for path in unlisted}
+    merged = set()
+    for path in listed:
+        if (folder := path.rpartition("/")[0]) in folders:
+            with suppress(*UNREADABLE), open_parquet(inside(root, path)) as file:
+                merged |= {f"{folder}/{name}" for name in note_of(file).get("replaces", ())}
+    for path in unlisted:
+        if path in merged:
+            with suppress(OSError):
+                set_aside(root, path)
+                verdict.mended.append(f"Set aside in {DAMAGED}/ what merged files hold already.")
+                continue
+        verdict.faults.append(
+            f"{path} is not in the ledger. Breathline leaves it out, but other programs would "
+            "read it: move it out of the archive."
+        )
 
 
 def _count_samples(archive: Archive, listed: dict[str, Any], verdict: Verdict) -> None:

@@ -1,18 +1,19 @@
 """What a replay plays, and with which settings."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bus.errors import InputError
 from bus.options import did_you_mean
-from bus.records import NS
+from bus.records import NS, Batch, Event
 from gateway.clocks import host_clock
 from pipeline.batch.inputs import open_inputs
 from pipeline.batch.time_bounds import moment_ns
 from pipeline.settings.file import GraphSettings, Settings, load_settings
 from pipeline.settings.packs import on_calendar, playable
+from storage.archive.losses import EVENTS_LOST
 from storage.archive.manifest import is_archive
 from storage.archive.reader import Archive
 from storage.formats import ReadOptions
@@ -36,7 +37,30 @@ class Choice:
         end_ns = moment_ns(self.end, origin_ns, "--end") if self.end else recording.end_ns
         if self.duration_s is not None:
             end_ns = min(end_ns, max(start_ns, origin_ns) + round(self.duration_s * NS))
-        return recording.between(start_ns, end_ns)
+        return _with_standing_events(recording, start_ns).between(start_ns, end_ns)
+
+
+def _with_standing_events(recording: Recording, start_ns: int) -> Recording:
+    """What still holds at `start_ns` is told again there: the roster, and gaps under way."""
+    if start_ns <= recording.start_ns:
+        return recording
+
+    def batches() -> Iterator[Batch]:
+        roster: dict[str, Event] = {}
+        gaps: list[Event] = []
+        for batch in recording.batches():
+            for event in (event for event in batch.events if event.time_ns < start_ns):
+                left_s = (event.duration_s or 0) - (start_ns - event.time_ns) / NS
+                if event.kind == "roster":
+                    roster[event.key] = replace(event, time_ns=start_ns)
+                elif event.kind == "gap" and (left_s > 0 or event.text == EVENTS_LOST):
+                    gaps.append(replace(event, time_ns=start_ns, duration_s=max(left_s, 0) or None))
+            if batch.until_ns > start_ns:
+                batch = replace(batch, events=(*roster.values(), *gaps, *batch.events))
+                roster, gaps = {}, []
+            yield batch
+
+    return replace(recording, batches=batches)
 
 
 def open_replay(

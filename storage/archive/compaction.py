@@ -10,22 +10,22 @@ import pyarrow.parquet as pq
 
 from bus.tables import TABLES
 from storage.archive import durable
-from storage.archive.ledger import Ledger, inside
+from storage.archive.ledger import Ledger
+from storage.archive.ledger_file import by_folder, inside
 from storage.archive.manifest import SIGNALS
-from storage.archive.parquet import open_parquet
+from storage.archive.parquet import note_of, open_parquet
 from storage.archive.schema import common_schema, conform, schema_of
 
 log = logging.getLogger("breathline.storage")
 
-_FILE_ROWS = 16_000_000  # fewer rows mean more files, and less lost with a damaged one
+FILE_ROWS = 16_000_000  # fewer rows mean more files, and less lost with a damaged one
 _SORTED_ROWS = 250_000  # result tables up to this size are sorted in memory by subject and time
 
 
 def compact(ledger: Ledger, progress: Callable[[int, int], None] = lambda done, of: None) -> None:
     """Leaves every standard table with at least one file, so that any reader finds its columns."""
     folders: dict[str, dict[str, Any]] = {table: {} for table in TABLES}
-    for path, entry in ledger.files().items():
-        folders.setdefault(path.rpartition("/")[0], {})[path] = entry
+    folders.update(by_folder(ledger.files()))
     for done, (folder, files) in enumerate(folders.items()):
         progress(done, len(folders))
         if not files:
@@ -39,7 +39,9 @@ def compact(ledger: Ledger, progress: Callable[[int, int], None] = lambda done, 
                     tables = _groups(paths)
                 else:
                     tables = _results(folder, paths, sum(files[path]["rows"] for path in run))
-                ledger.add_file(change, folder, tables)
+                with open_parquet(paths[-1]) as newest:
+                    note = {**note_of(newest), "replaces": [path.name for path in paths]}
+                ledger.add_file(change, folder, tables, note)
                 for path in run:
                     ledger.drop_file(change, path)
             ledger.settle()
@@ -56,7 +58,7 @@ def _runs(root: Path, files: dict[str, Any]) -> list[list[str]]:
         if not place.is_file() or durable.checksum(place) != entry["sha256"]:
             log.warning("%s is damaged or missing. Run `breathline verify` on the archive.", place)
             continue
-        if runs[-1] and rows + entry["rows"] > _FILE_ROWS:
+        if runs[-1] and rows + entry["rows"] > FILE_ROWS:
             runs.append([])
             rows = 0
         runs[-1].append(path)

@@ -4,8 +4,15 @@ import hashlib
 import json
 import os
 import sys
+import time
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+
+Seal = Literal["none", "whole", "broken"]
+
+_SEAL = "content_sha256"
+_TRIES, _RETRY_S = 10, 0.05  # Windows cannot replace a file while a reader or a scanner has it
 
 
 def sync_folder(folder: Path) -> None:
@@ -34,10 +41,35 @@ def checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def write_json(path: Path, content: Any, scratch: Path) -> None:
+def _digest(content: Mapping[str, Any]) -> str:
+    rest = {key: value for key, value in content.items() if key != _SEAL}
+    return hashlib.sha256(json.dumps(rest).encode()).hexdigest()
+
+
+def sealed_json(content: Mapping[str, Any], indent: bool = True) -> bytes:
+    """With a checksum of its content, since most flipped bits leave JSON well-formed."""
+    whole = {**content, _SEAL: _digest(content)}
+    text = json.dumps(whole, indent=1 if indent else None, ensure_ascii=False)
+    return text.encode(errors="backslashreplace") + b"\n"
+
+
+def seal_of(content: Mapping[str, Any]) -> Seal:
+    if _SEAL not in content:
+        return "none"
+    return "whole" if content[_SEAL] == _digest(content) else "broken"
+
+
+def write_file(path: Path, content: bytes, scratch: Path) -> None:
     """Replace a file all at once, by way of `scratch` on the same disk."""
     make_folder(path.parent)
-    scratch.write_text(json.dumps(content, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    scratch.write_bytes(content)
     sync_file(scratch)
-    scratch.replace(path)
+    for _ in range(_TRIES - 1):
+        try:
+            scratch.replace(path)
+            break
+        except PermissionError:
+            time.sleep(_RETRY_S)
+    else:
+        scratch.replace(path)
     sync_folder(path.parent)

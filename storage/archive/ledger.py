@@ -6,39 +6,47 @@ point, `settle` finishes what was committed and discards what was not. So a read
 half-written file, nor a row twice.
 """
 
-import json
+import logging
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from bus.database import DiskError
-from bus.errors import InputError, NewerFormatError
+from bus.errors import InputError
+from bus.limits import MAX_TIME_NS
 from storage.archive import durable
-from storage.archive.journal import Change, Facts, Journal
-from storage.archive.manifest import ARCHIVE_VERSION, JOURNAL, LEDGER
-from storage.archive.parquet import write_parquet
+from storage.archive.journal import Change, Journal, journal_path
+from storage.archive.ledger_file import (
+    KINDS,
+    author_of,
+    inside,
+    is_inside,
+    last_number,
+    ledger_bytes,
+    ledger_path,
+    read_ledger,
+)
+from storage.archive.manifest import DAMAGED, JOURNAL, aside_path
+from storage.archive.parquet import open_parquet, time_range, write_parquet
+from storage.archive.rebuild import make_sound, remove_journal
 
-_KINDS = ("writer", "subjects", "links", "cursors", "files")
+log = logging.getLogger("breathline.storage")
+
+# A crowd's list of files is too long to write out at every flush. Beyond this many, readers see
+# new files only once the list has grown by that share.
+_LONG_LIST, _GROWTH = 20_000, 0.05
 
 
 class ArchiveBusy(InputError):
     def __init__(self, root: Path) -> None:
         super().__init__(
             f"A recorder is already writing to {root}. Stop it first, or use another archive."
-        )
-
-
-class JournalLost(InputError):
-    def __init__(self, root: Path) -> None:
-        super().__init__(
-            f"{root} has lost its journal or ledger, so it cannot be checked or carried on. Its "
-            "files can still be read, and `breathline replay` copies them into a sound archive."
         )
 
 
@@ -52,38 +60,31 @@ def is_locked(root: Path, writer: str) -> bool:
         return True
 
 
-def inside(root: Path, relative: str) -> Path:
-    """A listed file's place. Ledgers travel with archives, so their paths are not trusted."""
-    parts = PurePosixPath(relative).parts
-    if not parts or parts[0] == "/" or ".." in parts or "\\" in relative or ":" in relative:
-        raise InputError(f"The ledger of {root} lists {relative!r}, which is outside the archive.")
-    return root.joinpath(*parts)
+def entry_of(path: Path, rows: int) -> dict[str, Any]:
+    """What the ledger says of a file."""
+    entry = {"sha256": durable.checksum(path), "bytes": path.stat().st_size, "rows": rows}
+    with open_parquet(path) as file:
+        times = time_range(file)
+    if times and 0 <= times[0] <= times[1] <= MAX_TIME_NS:
+        entry["first_ns"], entry["last_ns"] = times
+    return entry
 
 
-def writers_of(root: Path) -> list[str]:
-    found = [*root.glob(f"{LEDGER}/*.json"), *root.glob(f"{JOURNAL}/*.sqlite")]
-    return sorted({path.stem for path in found})
+def set_aside(root: Path, path: str) -> None:
+    """Other programs would read a surplus file, and refuse the whole table of a damaged one."""
+    aside = inside(root, aside_path(path))
+    durable.make_folder(aside.parent)
+    inside(root, path).replace(aside)
 
 
-def has_journal(root: Path, writer: str) -> bool:
-    return (root / JOURNAL / f"{writer}.sqlite").exists()
-
-
-def resting_facts(root: Path, writer: str) -> Facts:
-    """The bookkeeping of a writer that has closed; empty if it never has."""
-    path = root / LEDGER / f"{writer}.json"
-    try:
-        content = json.loads(path.read_bytes())
-        if content["format_version"] > ARCHIVE_VERSION:
-            raise NewerFormatError(str(path), content["format_version"], ARCHIVE_VERSION)
-        return {kind: dict(content[kind]) for kind in _KINDS}
-    except FileNotFoundError:
-        return {}
-    except (ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{path} is damaged, so the files cannot be checked. They can still be read; restore "
-            "the ledger from a copy."
-        ) from None
+def parquet_files(root: Path) -> list[str]:
+    """All that other programs would take for a part of a table."""
+    found = (path.relative_to(root) for path in root.glob("*/**/*.parquet"))
+    return sorted(
+        path.as_posix()
+        for path in found
+        if path.parts[0] not in (JOURNAL, DAMAGED) and not path.name.startswith((".", "_"))
+    )
 
 
 @contextmanager
@@ -92,7 +93,7 @@ def writing_to(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise DiskError(path, error.strerror or error) from None
+        raise DiskError(path, error) from None
 
 
 class Ledger:
@@ -101,7 +102,8 @@ class Ledger:
     def __init__(self, root: Path, writer: str) -> None:
         self.root, self.writer = root, writer
         self._staging = root / JOURNAL / f"{writer}.staging"
-        self._journal_path = root / JOURNAL / f"{writer}.sqlite"
+        self._journal_path = journal_path(root, writer)
+        self._published = 0
         durable.make_folder(root / JOURNAL)
         self._lock = FileLock(root / JOURNAL / f"{writer}.lock", thread_local=False)
         try:
@@ -109,30 +111,29 @@ class Ledger:
         except Timeout:
             raise ArchiveBusy(root) from None
         try:
-            self._open()
+            with writing_to(root):
+                self._open()
         except BaseException:
             self._lock.release()
             raise
 
     def _open(self) -> None:
-        if not self._journal_path.exists():  # SQLite would replay the log of a deleted journal
-            self._remove_journal()
-        self.journal = Journal(self._journal_path)
         durable.make_folder(self._staging)
-        if not self.journal.facts("writer"):
-            facts = resting_facts(self.root, self.writer)
-            self._check_none_unlisted(facts.get("files", {}))
-            self.journal.commit(Change(facts))
-        self.settle()
-        numbers = (PurePosixPath(path).stem.rpartition("-")[2] for path in self.files())
-        self._number = max((int(n) for n in numbers if n.isdigit()), default=0)
+        self.mended = make_sound(self.root, self.writer, self._staging)
+        self.journal = Journal(self._journal_path)
+        try:
+            if not self.journal.facts("writer") and (closed := read_ledger(self.root, self.writer)):
+                self.journal.commit(Change(closed.facts))
+            self.settle()
+        except BaseException:
+            self.journal.close()
+            raise
+        self._number = last_number([*self.files(), *self.on_disk()])
 
-    def _check_none_unlisted(self, listed: dict[str, Any]) -> None:
-        """Going on without their list would write over these files, and double their rows."""
-        for path in self.root.glob(f"*/**/{self.writer}-*.parquet"):
-            if path.relative_to(self.root).as_posix() not in listed:
-                self.remove_journal()
-                raise JournalLost(self.root)
+    def on_disk(self) -> list[str]:
+        """The files that bear this writer's name, listed or not."""
+        authors = {path: author_of(path) for path in parquet_files(self.root) if is_inside(path)}
+        return [path for path, author in authors.items() if author and author[0] == self.writer]
 
     def files(self) -> dict[str, Any]:
         """Each file's `sha256`, `bytes` and `rows`, by path, in the order of writing per folder."""
@@ -156,14 +157,24 @@ class Ledger:
                     self.settle()
                 raise
 
-    def add_file(self, change: Change, folder: str, tables: Iterable[pa.Table]) -> None:
+    def add_file(
+        self,
+        change: Change,
+        folder: str,
+        tables: Iterable[pa.Table],
+        note: Mapping[str, Any] | None = None,
+    ) -> str:
         self._number += 1
         path, staged = f"{folder}/{self.writer}-{self._number:08d}.parquet", self.scratch()
-        rows = write_parquet(staged, tables)
+        rows = write_parquet(staged, tables, note)
         durable.sync_file(staged)
-        entry = {"sha256": durable.checksum(staged), "bytes": staged.stat().st_size, "rows": rows}
-        change.facts.setdefault("files", {})[path] = entry
+        change.facts.setdefault("files", {})[path] = entry_of(staged, rows)
         change.moves.append((path, staged.name))
+        return path
+
+    def staged(self, change: Change, path: str) -> Path:
+        """Where a file of this change is until it has settled."""
+        return self._staging / str(dict(change.moves)[path])
 
     def drop_file(self, change: Change, path: str) -> None:
         change.facts.setdefault("files", {})[path] = None
@@ -177,7 +188,7 @@ class Ledger:
             for relative, staged in sorted(moves, key=lambda move: move[1] is not None):
                 path = inside(self.root, relative)
                 if staged is None:
-                    path.unlink(missing_ok=True)
+                    _delete(path)
                 elif (source := inside(self._staging, staged)).exists():
                     durable.make_folder(path.parent)
                     source.replace(path)
@@ -185,26 +196,38 @@ class Ledger:
                 if folder.is_dir():
                     durable.sync_folder(folder)
             for stray in self._staging.iterdir():
-                stray.unlink()
+                with suppress(PermissionError):
+                    stray.unlink()
         if moves:
             self.journal.forget_moves()
 
-    def rest(self) -> None:
-        """Move the bookkeeping into the ledger file. The journal must hold nothing else."""
-        content = {kind: self.journal.facts(kind) for kind in _KINDS}
-        path = self.root / LEDGER / f"{self.writer}.json"
+    def publish(self, now: bool = True) -> None:
+        """Write the bookkeeping to the ledger file, for readers and against a lost journal."""
+        grown = self._number - self._published
+        if not now and self._published > _LONG_LIST and grown < _GROWTH * self._published:
+            return
+        content = ledger_bytes({kind: self.journal.facts(kind) for kind in KINDS})
         with writing_to(self.root):
-            durable.write_json(path, {"format_version": ARCHIVE_VERSION, **content}, self.scratch())
+            durable.write_file(self.root / ledger_path(self.writer), content, self.scratch())
+        self._published = self._number
 
     def remove_journal(self) -> None:
         self.journal.close()
-        self._remove_journal()
-        shutil.rmtree(self._staging)
-
-    def _remove_journal(self) -> None:
-        for suffix in ("", "-wal", "-shm"):
-            Path(f"{self._journal_path}{suffix}").unlink(missing_ok=True)
+        remove_journal(self._journal_path)
+        shutil.rmtree(self._staging, ignore_errors=True)
 
     def release(self) -> None:
         self.journal.close()
         self._lock.release()
+
+
+def _delete(path: Path) -> None:
+    """Windows refuses while another program has it open. Being unlisted, it is not read again."""
+    try:
+        path.unlink(missing_ok=True)
+    except PermissionError:
+        log.warning(
+            "%s is in use and cannot be deleted, so other programs would read its rows twice. "
+            "Close the program that has it, and run `breathline verify`.",
+            path,
+        )

@@ -1,64 +1,93 @@
 """Reading an archive, finished or still growing, on any storage that pyarrow or fsspec reaches."""
 
 import logging
-import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from itertools import pairwise
+from operator import attrgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import fs
 
 from bus.errors import InputError
 from bus.options import did_you_mean
-from bus.records import NS, Batch, Channel
+from bus.records import NS, Batch, Block, Channel, Event
 from bus.tables import DERIVED_EVENTS, TABLES
-from storage.archive.location import locate
-from storage.archive.manifest import (
-    MANIFEST,
-    RESERVED_FOLDERS,
-    Manifest,
-    StoredSubject,
-    parse_manifest,
-    signal_folder,
+from storage.archive import losses
+from storage.archive.inventory import Inventory
+from storage.archive.manifest import RESERVED_FOLDERS, Manifest, StoredSubject, signal_folder
+from storage.archive.parquet import UNREADABLE, open_parquet
+from storage.archive.repeats import distinct
+from storage.archive.schema import (
+    TIME,
+    common_schema,
+    conform,
+    row_event,
+    schema_of,
+    table_to_rows,
 )
-from storage.archive.parquet import open_parquet
-from storage.archive.schema import TIME, common_schema, conform, row_event, schema_of, table_to_rows
 from storage.archive.signal_reader import ChannelReader
 from storage.recording import BATCH_S, Recording
 
 log = logging.getLogger("breathline.storage")
 
-_MERGE_LOOKS = 40  # for the file that takes the place of one that has gone
+_MAX_RESTARTS = 100
+_MAX_TURNS = 8  # of devices under one name in a batch; with more, they were worn together
 
 
 class Archive:
-    """An archive as it stood when it was opened.
+    """An archive as its ledgers listed it when it was opened.
 
-    A file that cannot be read is named in a warning and in `damaged`, and the rest is read.
+    A file that is missing or fails its checksum is named in a warning and in `damage`, and the
+    rest is read. A file that no ledger lists is left out.
     """
 
     def __init__(self, path: str | PathLike[str], quiet: bool = False) -> None:
         self.location = str(path)
         self.path = Path(path)
-        self.damaged: set[str] = set()
-        self._fs, self._root = locate(path)
-        try:
-            with self._fs.open_input_stream(f"{self._root}/{MANIFEST}") as file:
-                self.manifest: Manifest = parse_manifest(file.read(), path)
-        except (FileNotFoundError, NotADirectoryError):
-            raise InputError(
-                f"{path} is not an archive: there is no {MANIFEST} in it. Give the folder that a "
-                "recording wrote."
-            ) from None
+        self._inventory = Inventory(self.location)
+        self.manifest: Manifest = self._inventory.manifest
         if self.manifest.state == "recording" and not quiet:
             log.warning(
                 "%s is still being recorded or was interrupted, so its last minutes are not shown. "
                 "If no recorder is running, `breathline verify` brings them in.",
                 path,
             )
+        if self.manifest.losses and not quiet:
+            log.warning(
+                "%s is incomplete after earlier damage (%s). `breathline verify` lists the gaps.",
+                path,
+                "; ".join(self.manifest.losses),
+            )
+
+    @property
+    def damaged(self) -> set[str]:
+        """The paths behind `damage`."""
+        return {path for faults in self._inventory.faults.values() for path in faults}
+
+    def damage(self, folders: Iterable[str] | None = None) -> list[str]:
+        """What has been found missing or damaged so far, a sentence each."""
+        faults = self._inventory.faults
+        chosen = faults if folders is None else ("", *folders)
+        return [text for folder in chosen for text in faults.get(folder, {}).values()]
+
+    def has_lost(self, table: str) -> bool:
+        """Whether a table that has been read lacks rows."""
+        return bool(self._inventory.faults.get(table))
+
+    def lost_signals(self, subject: str) -> list[Event]:
+        """Check a subject's signal files, and give a gap for each stretch lost with one."""
+        names = () if self.manifest.reprocessed_from else self._subject(subject).channels
+        return [gap for name in names for gap in self.channel_reader(subject, name).gaps]
+
+    def channel_reader(
+        self, subject: str, name: str, from_ns: int | None = None, as_stored: bool = True
+    ) -> ChannelReader:
+        stored = self._subject(subject)
+        return ChannelReader(self._inventory, subject, stored, name, from_ns, as_stored)
 
     @property
     def info(self) -> dict[str, Any]:
@@ -72,10 +101,7 @@ class Archive:
     @property
     def tables(self) -> list[str]:
         """The result tables, with any that a user's nodes wrote."""
-        found = self._fs.get_file_info(fs.FileSelector(self._root))
-        folders = {i.base_name for i in found if i.type == fs.FileType.Directory}
-        added = folders - {*TABLES, *RESERVED_FOLDERS}
-        return [*TABLES, *sorted(name for name in added if self._files(name))]
+        return [*TABLES, *sorted(self._inventory.tables() - {*TABLES, *RESERVED_FOLDERS})]
 
     def _subject(self, subject: str) -> StoredSubject:
         if subject not in self.manifest.subjects:
@@ -84,7 +110,13 @@ class Archive:
         return self.manifest.subjects[subject]
 
     def channels(self, subject: str) -> tuple[Channel, ...]:
+        """As stored: a replacement device with another scale has a numbered name."""
         return tuple(c.channel(name) for name, c in self._subject(subject).channels.items())
+
+    def channels_before(self, subject: str, time_ns: int) -> tuple[Channel, ...]:
+        """The channels that had begun by then, under the names that `recording` gives them."""
+        stored = self._subject(subject).channels.values()
+        return _first_of_each(c.channel(c.sent_as) for c in stored if c.first_ns < time_ns)
 
     def span(self, subject: str) -> tuple[int, int]:
         """The time of the first sample, and the time up to which the samples are complete."""
@@ -94,26 +126,6 @@ class Archive:
 
     def sample_counts(self, subject: str) -> dict[str, int]:
         return {name: c.samples for name, c in self._subject(subject).channels.items()}
-
-    def _files(self, folder: str) -> list[str]:
-        selector = fs.FileSelector(f"{self._root}/{folder}", allow_not_found=True)
-        found = self._fs.get_file_info(selector)
-        return sorted(i.path for i in found if i.is_file and _is_part(i.base_name))
-
-    def _on_failure(self, path: str, error: Exception) -> list[str] | None:
-        """A recorder that closes replaces a folder's files with one that has a higher number."""
-        folder = path.rpartition("/")[0].removeprefix(f"{self._root}/")
-        writer = path.rpartition("-")[0]
-        for _ in range(_MERGE_LOOKS if isinstance(error, FileNotFoundError) else 0):
-            paths = self._files(folder)
-            if path not in paths and any(p > path and p.startswith(writer) for p in paths):
-                return paths
-            time.sleep(0.05)
-        if path not in self.damaged:
-            self.damaged.add(path)
-            log.warning("%s cannot be read and is left out. Run `breathline verify`.", path)
-            log.debug("The failure in full", exc_info=error)
-        return None
 
     def table(
         self,
@@ -128,19 +140,29 @@ class Archive:
                 f"There is no table '{name}' in {self.location} "
                 f"({did_you_mean(name, self.tables)})."
             )
-        parts = []
-        for path in self._files(name):
-            try:
-                with self._fs.open_input_file(path) as source, open_parquet(source) as file:
-                    for group in range(file.num_row_groups):
-                        part = file.read_row_group(group, use_threads=False)
-                        parts.append(_chosen(part, subjects, start_ns, end_ns))
-            except (OSError, pa.ArrowException) as error:
-                if self._on_failure(path, error):
-                    return self.table(name, subjects, start_ns, end_ns)
+        for _ in range(_MAX_RESTARTS):
+            found, parts = self._inventory.look(name), []
+            for path, groups in (part for part in found.parts if part.groups != []):
+                try:
+                    parts += [
+                        _chosen(g, subjects, start_ns, end_ns) for g in self._read(path, groups)
+                    ]
+                except UNREADABLE:  # merged into another meanwhile, or just gone bad
+                    self._inventory.distrust(path)
+                    break
+            else:
+                break
+        else:
+            raise OSError(f"The table {name} of {self.location} cannot be read")
         schema = common_schema([schema_of(name), *(part.schema for part in parts)])
         whole = pa.concat_tables([schema.empty_table(), *(conform(p, schema) for p in parts)])
-        return whole.sort_by([("subject", "ascending"), ("time", "ascending")])
+        whole = whole.sort_by([("subject", "ascending"), ("time", "ascending")])
+        return distinct(whole) if found.may_repeat else whole
+
+    def _read(self, path: str, groups: list[int] | None) -> Iterator[pa.Table]:
+        with self._inventory.system.open_input_file(path) as source, open_parquet(source) as file:
+            for number in range(file.num_row_groups) if groups is None else groups:
+                yield file.read_row_group(number, use_threads=False)
 
     def recording(
         self,
@@ -148,8 +170,13 @@ class Archive:
         start_ns: int | None = None,
         end_ns: int | None = None,
         channels: Collection[str] | None = None,
+        as_stored: bool = False,
     ) -> Recording:
-        """A subject's signals, with the markers, gaps and link changes that belong to them."""
+        """A subject's signals, with the markers, gaps and other events that belong to them.
+
+        Channels have the names that the gateway sent and the live graph saw, so a name's scale
+        may change on the way. `as_stored` gives each scale its own name instead.
+        """
         stored = self._subject(subject)
         if self.manifest.reprocessed_from:
             raise InputError(
@@ -162,37 +189,74 @@ class Archive:
         to_ns = end_ns if end_ns is not None and end_ns < last_ns else None
         first_ns = first_ns if from_ns is None else from_ns
         last_ns = max(first_ns, last_ns if to_ns is None else to_ns)
-        chosen = tuple(c for c in self.channels(subject) if channels is None or c.name in channels)
-        files = {c.name: self._files(signal_folder(subject, c.name)) for c in chosen}
+        named = {n: c.channel(n if as_stored else c.sent_as) for n, c in stored.channels.items()}
+        chosen = {n: c for n, c in named.items() if channels is None or c.name in channels}
+        folders = ["events", *(signal_folder(subject, name) for name in chosen)]
 
         def batches() -> Iterator[Batch]:
-            readers = [
-                ChannelReader(
-                    self._fs, paths, name, stored.channels[name], from_ns, self._on_failure
-                )
-                for name, paths in files.items()
-            ]
-            rows = table_to_rows(self.table("events", [subject], from_ns, to_ns))
-            events = [row_event(row) for row in rows if row["kind"] not in DERIVED_EVENTS]
+            readers = [self.channel_reader(subject, name, from_ns, as_stored) for name in chosen]
+            events = self._given_events(subject, from_ns, to_ns, first_ns)
             at_ns = first_ns
             while True:
                 upcoming = [ns for reader in readers if (ns := reader.next_ns()) is not None]
                 at_ns = max(at_ns, min(upcoming, default=last_ns)) + BATCH_S * NS
                 last = at_ns >= last_ns
                 cut_ns = to_ns if last else at_ns
-                due = sum(cut_ns is None or event.time_ns < cut_ns for event in events)
                 read_ns = stored.last_ns + 1 if cut_ns is None else cut_ns
-                blocks = tuple(block for reader in readers for block in reader.read(read_ns))
-                yield Batch(min(at_ns, last_ns), blocks, tuple(events[:due]))
+                blocks = [block for reader in readers for block in reader.read(read_ns)]
+                for reader in (reader for reader in readers if reader.gaps):
+                    events = sorted([*events, *reader.gaps], key=attrgetter("time_ns"))
+                    reader.gaps.clear()
+                due = sum(cut_ns is None or event.time_ns < cut_ns for event in events)
+                yield Batch(min(at_ns, last_ns), _in_turns(blocks), tuple(events[:due]))
                 del events[:due]
                 if last:
                     return
 
-        return Recording(subject, "archive", chosen, first_ns, last_ns, True, batches)
+        def damage() -> list[str]:
+            for folder in folders:
+                self._inventory.glance(folder)
+            return self.damage(folders)
+
+        listed = _first_of_each(chosen.values())
+        return Recording(
+            subject, "archive", listed, first_ns, last_ns, True, batches, damage=damage
+        )
+
+    def _given_events(
+        self, subject: str, from_ns: int | None, to_ns: int | None, first_ns: int
+    ) -> list[Event]:
+        """Those that no graph derives."""
+        rows = table_to_rows(self.table("events", [subject], from_ns, to_ns))
+        events = [row_event(row) for row in rows if row["kind"] not in DERIVED_EVENTS]
+        if self.has_lost("events"):
+            events.append(losses.gap(losses.EVENTS_LOST, first_ns))
+        return sorted(events, key=attrgetter("time_ns"))
 
 
-def _is_part(name: str) -> bool:
-    return name.endswith(".parquet") and not name.startswith((".", "_"))
+def _first_of_each(channels: Iterable[Channel]) -> tuple[Channel, ...]:
+    by_name: dict[str, Channel] = {}
+    for channel in channels:
+        by_name.setdefault(channel.name, channel)
+    return tuple(by_name.values())
+
+
+def _in_turns(blocks: list[Block]) -> tuple[Block, ...]:
+    """Blocks that share a name, cut where one device takes over from another, in time order."""
+    by_name: dict[str, list[Block]] = {}
+    for block in blocks:
+        by_name.setdefault(block.channel.name, []).append(block)
+    ordered: list[Block] = []
+    for own in by_name.values():
+        turns = own
+        if len(own) > 1:
+            turns = []
+            for block in own:
+                others = np.concatenate([o.time_ns for o in own if o is not block])
+                edges = np.unique([0, *np.unique(block.time_ns.searchsorted(others)), len(block)])
+                turns += [block[a:b] for a, b in pairwise(edges)]
+        ordered += sorted(turns if len(turns) <= _MAX_TURNS else own, key=lambda b: b.time_ns[0])
+    return tuple(ordered)
 
 
 def _chosen(

@@ -15,10 +15,10 @@ from pyarrow import fs
 
 from bus.errors import InputError
 from bus.tables import TABLES
+from storage.archive import losses
+from storage.archive.ledger_file import ledger_bytes, ledger_path
 from storage.archive.location import locate
 from storage.archive.manifest import (
-    ARCHIVE_VERSION,
-    LEDGER,
     MANIFEST,
     Manifest,
     parse_manifest,
@@ -29,6 +29,7 @@ from storage.archive.schema import common_schema, conform, schema_of
 from storage.archive.writer import SOLE_WRITER
 
 _WORK = "_unfinished"  # each finished subject's list of files, and files being written
+_LACKING = "incomplete.txt"  # what was damaged or missing in the archive
 
 
 class ResultFolder:
@@ -54,11 +55,14 @@ class ResultFolder:
         self._fs.move(scratch, target)
 
     def begin(self, manifest: Manifest) -> bool:
-        """Start, or go on with the same job. Returns False if it is already finished."""
+        """Start, or go on with the same job. Returns False if it is already finished.
+
+        Results from damaged files do not count as finished, since those may have been restored.
+        """
         if (stored := self._read(MANIFEST)) is None:
             kind = self._fs.get_file_info(self._root).type
             if kind == fs.FileType.NotFound or (kind == fs.FileType.Directory and self._is_empty()):
-                self._write(MANIFEST, manifest.model_dump_json(indent=1).encode())
+                self._write(MANIFEST, manifest.as_bytes())
                 return True
         else:
             found = parse_manifest(stored, self.location)
@@ -66,7 +70,8 @@ class ResultFolder:
             if found.reprocessed_from and found.model_dump(include=job) == manifest.model_dump(
                 include=job
             ):
-                return found.state != "finished"
+                whole = found.state == "finished" and self._read(ledger_path(SOLE_WRITER))
+                return not whole or self._read(_LACKING) is not None
         raise InputError(
             f"{self.location} already holds something else, and is never overwritten. Choose "
             "another --out."
@@ -83,15 +88,23 @@ class ResultFolder:
         except ValueError:
             return None
 
+    def damage(self, subject: str) -> list[str]:
+        """What was damaged or missing when a subject's results were computed."""
+        return (self._read(f"{_WORK}/{_stem(subject)}.txt") or b"").decode().splitlines()
+
     def has(self, subject: str) -> bool:
         """Whether a subject's files are all there, whole, as after a power cut they may not be."""
         files = self._files_of(subject)
-        return files is not None and all(
+        if files is None or self.damage(subject):
+            return False
+        return all(
             hashlib.sha256(self._read(path) or b"").hexdigest() == entry["sha256"]
             for path, entry in files.items()
         )
 
-    def store(self, subject: str, tables: Mapping[str, Sequence[pa.Table]]) -> None:
+    def store(
+        self, subject: str, tables: Mapping[str, Sequence[pa.Table]], damage: Sequence[str] = ()
+    ) -> None:
         files = {}
         for name in {*TABLES, *tables}:
             parts = tables.get(name, ())
@@ -102,22 +115,27 @@ class ResultFolder:
             self._write(path, content := buffer.getvalue())
             digest = hashlib.sha256(content).hexdigest()
             files[path] = {"sha256": digest, "bytes": len(content), "rows": rows}
+        self._write(f"{_WORK}/{_stem(subject)}.txt", "\n".join(damage).encode())
         self._write(f"{_WORK}/{_stem(subject)}.json", json.dumps(files).encode())
 
     def finish(self, manifest: Manifest) -> None:
         files = {p: e for s in manifest.subjects for p, e in (self._files_of(s) or {}).items()}
+        if damage := sorted({text for s in manifest.subjects for text in self.damage(s)}):
+            manifest.losses = sorted({*manifest.losses, losses.FILE_LOST})
+            self._write(_LACKING, "\n".join([*damage, ""]).encode())
+        elif self._read(_LACKING) is not None:
+            self._fs.delete_file(f"{self._root}/{_LACKING}")
         manifest.set_writer(SOLE_WRITER, "finished")
         content = manifest.model_dump(mode="json")
         ledger = {
-            "format_version": ARCHIVE_VERSION,
-            "writer": {key: content[key] for key in ("created", "site", "settings", "state")},
+            "writer": manifest.as_writer(),
             "subjects": content["subjects"],
             "links": {},
             "cursors": {},
             "files": dict(sorted(files.items())),
         }
-        self._write(f"{LEDGER}/{SOLE_WRITER}.json", json.dumps(ledger, indent=1).encode())
-        self._write(MANIFEST, manifest.model_dump_json(indent=1).encode())
+        self._write(ledger_path(SOLE_WRITER), ledger_bytes(ledger))
+        self._write(MANIFEST, manifest.as_bytes())
         self._fs.delete_dir(f"{self._root}/{_WORK}")
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from bus.records import Event, Packet, Row
+from bus.limits import MAX_TIME_NS
+from bus.records import NS, Event, Packet, Row
 from bus.tables import TABLES
 
 TIME = pa.timestamp("ns", "UTC")
@@ -106,8 +107,14 @@ def event_row(subject: str, event: Event, origin_ns: int | None) -> Row:
 
 def row_event(row: Row) -> Event:
     kind, text, key, state = (row.get(name) or "" for name in ("kind", "text", "key", "state"))
-    numbers = row.get("duration_s"), row.get("value")
+    numbers = duration_of(row), row.get("value")
     return Event(row["time"], kind, text, key, state, *numbers, row.get("severity") or "")
+
+
+def duration_of(row: Row) -> float | None:
+    """An event's duration, unless it is an impossible one, which the first release let in."""
+    duration_s: float | None = row.get("duration_s")
+    return duration_s if 0 <= (duration_s or 0) <= (MAX_TIME_NS - row["time"]) / NS else None
 
 
 def packet_row(subject: str, packet: Packet) -> Row:

@@ -1,78 +1,102 @@
 """One stored channel, read in time order a row group at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
-from pyarrow import fs
 
-from bus.records import Block, join_blocks
-from storage.archive.manifest import StoredChannel
-from storage.archive.parquet import open_parquet
+from bus.records import Block, Event, join_blocks
+from storage.archive import losses
+from storage.archive.inventory import Found, Inventory
+from storage.archive.manifest import StoredSubject, signal_folder
+from storage.archive.parquet import UNREADABLE, open_parquet, samples_of, time_range
+from storage.archive.repeats import first_times
 
-# Told of a file that cannot be read. If that was merged away, it gives the files as they are now.
-OnFailure = Callable[[str, Exception], list[str] | None]
+_MAX_RESTARTS = 100
 
 
 class ChannelReader:
-    """Files may overlap in time, as after a gateway's clock went back: they are merged."""
+    """Files may overlap in time, as after a gateway's clock went back: they are merged.
+
+    `gaps` gathers the stretches that were lost with a file; the caller takes them from there.
+    """
 
     def __init__(
         self,
-        system: fs.FileSystem,
-        paths: list[str],
+        inventory: Inventory,
+        subject: str,
+        stored: StoredSubject,
         name: str,
-        stored: StoredChannel,
-        from_ns: int | None,
-        on_failure: OnFailure,
+        from_ns: int | None = None,
+        as_stored: bool = True,
     ) -> None:
-        self._fs, self._on_failure = system, on_failure
-        self._channel = stored.channel(name)
-        self._rate_changes = stored.rate_changes
+        own = stored.channels[name]
+        self.gaps: list[Event] = []
+        self._inventory, self._folder = inventory, signal_folder(subject, name)
+        self._channel = own.channel(name if as_stored else own.sent_as)
+        self._rate_changes = own.rate_changes
+        self._extent = own.first_ns, own.last_ns or stored.last_of(name)
         self._from_ns = from_ns or 0
-        self._start(paths)
+        self._holes: set[int] = set()  # their ends
+        self._restarts = 0
+        self._start()
 
-    def _start(self, paths: list[str]) -> None:
+    def _start(self) -> None:
         """From `_from_ns`, before which everything has been given."""
         self._held = Block(self._channel, np.empty(0, np.int64), np.empty(0))
-        groups: list[tuple[int, str, int]] = []
-        for path in paths:
+        found = self._inventory.look(self._folder)
+        self._may_repeat = found.may_repeat
+        groups: list[tuple[int, int, str, int]] = []
+        for path, numbers in (part for part in found.parts if part.groups != []):
             try:
-                groups += self._index(path)
-            except (OSError, pa.ArrowException) as error:
-                if merged := self._on_failure(path, error):
-                    self._start(merged)
-                    return
-        self._groups = sorted(groups, reverse=True)
+                with (
+                    self._inventory.system.open_input_file(path) as data,
+                    open_parquet(data) as file,
+                ):
+                    for number in range(file.num_row_groups) if numbers is None else numbers:
+                        if times := time_range(file, [number]):
+                            groups.append((*times, path, number))
+            except UNREADABLE:
+                self._restart(path)
+                return
+        self._note_gaps(found, [group[:2] for group in groups])
+        due = ((first, path, n) for first, last, path, n in groups if last >= self._from_ns)
+        self._groups = sorted(due, reverse=True)
 
-    def _index(self, path: str) -> Iterator[tuple[int, str, int]]:
-        """The first time, file and number of each row group that reaches into the range."""
-        with self._fs.open_input_file(path) as source, open_parquet(source) as file:
-            for number in range(file.num_row_groups):
-                times = file.metadata.row_group(number).column(0).statistics
-                if times is None or not times.has_min_max:
-                    yield 0, path, number
-                elif times.max_raw >= self._from_ns:
-                    yield times.min_raw, path, number
+    def _restart(self, path: str) -> None:
+        """The file was merged into another meanwhile, or has just gone bad."""
+        self._restarts += 1
+        if self._restarts > _MAX_RESTARTS:
+            raise OSError(f"{path} cannot be read")
+        self._inventory.distrust(path)
+        self._start()
+
+    def _note_gaps(self, found: Found, held: list[losses.Stretch]) -> None:
+        channel = self._channel
+        for entry in found.lost:
+            first_ns, last_ns = self._extent
+            first_ns, last_ns = entry.get("first_ns", first_ns), entry.get("last_ns", last_ns)
+            whole = max(first_ns, self._from_ns), last_ns + max(losses.period_ns(channel), 1)
+            for start_ns, end_ns in losses.uncovered(whole, held, channel):
+                if end_ns not in self._holes:
+                    self._holes.add(end_ns)
+                    self.gaps.append(losses.gap(losses.FILE_LOST, start_ns, end_ns, channel.name))
 
     def _load(self) -> None:
         _, path, number = self._groups.pop()
         try:
-            with self._fs.open_input_file(path) as source, open_parquet(source) as file:
-                table = file.read_row_group(number, use_threads=False)
-        except (OSError, pa.ArrowException) as error:
-            if merged := self._on_failure(path, error):
-                self._start(merged)
+            with self._inventory.system.open_input_file(path) as data, open_parquet(data) as file:
+                times, values = samples_of(file.read_row_group(number, use_threads=False))
+        except UNREADABLE:
+            self._restart(path)
             return
-        times: Any = np.from_dlpack(table["time"].combine_chunks().view(pa.int64()))
-        values: Any = np.from_dlpack(table["value"].combine_chunks())
         block = Block(self._channel, times, values)
         for held in join_blocks([self._held, block[times >= self._from_ns]]):
-            if (np.diff(held.time_ns) < 0).any():
+            if (np.diff(held.time_ns) <= 0).any():
                 order = held.time_ns.argsort(kind="stable")
                 held = Block(self._channel, held.time_ns[order], held.values[order])
+                if self._may_repeat:
+                    held = held[first_times(held.time_ns, held.values)]
             self._held = held
 
     def next_ns(self) -> int | None:

@@ -20,10 +20,11 @@ quick = settings(derandomize=True, deadline=None, max_examples=80)
 times = st.integers(0, limits.MAX_TIME_NS)
 moments = st.integers(10**18, 10**18 + limits.MAX_SPAN_NS)
 finite = st.floats(allow_nan=False, allow_infinity=False)
+scales, offsets = st.floats(-1, 1), st.floats(-1e200, 1e200)
 text = st.text(max_size=12)
 names = st.text(min_size=1, max_size=12).filter(lambda name: name.isprintable() and name.strip())
 channels = st.builds(
-    Channel, names, st.sampled_from(KINDS), st.floats(1, 2000), text, finite, finite, text
+    Channel, names, st.sampled_from(KINDS), st.floats(1, 2000), text, scales, offsets, text
 )
 
 
@@ -41,9 +42,9 @@ batches = st.builds(
     Batch,
     times,
     st.lists(blocks(), max_size=4).map(tuple),
-    st.lists(st.builds(Event, times, text, text, text, text, st.none() | finite), max_size=2).map(
-        tuple
-    ),
+    st.lists(
+        st.builds(Event, moments, text, text, text, text, st.none() | st.floats(0, 1e9)), max_size=2
+    ).map(tuple),
     st.lists(st.builds(Packet, times, text, text, st.binary(), text), max_size=2).map(tuple),
 )
 
@@ -54,7 +55,7 @@ def content(batch):
 
 
 @quick
-@given(batches, st.integers(1, 2**62), st.booleans())
+@given(batches, st.integers(1, 2**62 - 1), st.booleans())
 def test_a_batch_comes_back_exactly(batch, seq, final):
     message = payload.urgent(payload.encode(STREAM, seq, batch, final))
     assert payload.envelope_of(message) == (STREAM, seq, final, True)

@@ -9,7 +9,7 @@ import typer
 
 from breathline.cli.flags.file_flags import comma_list
 from breathline.cli.output.progress_line import ProgressLine
-from bus.errors import BreathlineError, InputError
+from bus.errors import InputError
 
 if TYPE_CHECKING:
     from pipeline.batch.export import Selection
@@ -60,6 +60,7 @@ def command(
 
     Gaps stay gaps, and markers become annotations.
     """
+    from pipeline.batch.damage import check_whole
     from pipeline.batch.export import TABLE_FORMATS, Selection, export_table
     from storage.archive.reader import Archive
 
@@ -98,8 +99,7 @@ def command(
             _export_subjects(selection, format_name, out, force, progress)
     finally:
         progress.clear()
-    if opened.damaged:
-        raise BreathlineError("The export lacks what could not be read. Run `breathline verify`.")
+    check_whole(opened.damage(), "The export")
 
 
 def _format(said: str | None, out: Path) -> str:
@@ -140,5 +140,5 @@ def _export_subjects(
             continue
         progress.clear()
         log.info("%s", " ".join([f"Wrote {subject} to {target}.", *notes]))
-    if failed:
+    if failed and not selection.archive.damaged:
         raise typer.Exit(InputError.exit_code)

@@ -51,6 +51,7 @@ def command(
     interrupt = Interrupt()
     from breathline.cli.session import Session, run_whole, with_flags
     from gateway.clocks.pace import Pace
+    from pipeline.batch.damage import check_whole
     from pipeline.replay.choice import Choice, open_replay, replay_settings
 
     choice = Choice(subject or [], start, end, duration_s)
@@ -60,3 +61,4 @@ def command(
         settings, out, None, Pace(rate), not no_console, True, replayed=recordings, stay=stay
     )
     run_whole(session, interrupt)
+    check_whole((text for recording in recordings for text in recording.damage()), "The replay")

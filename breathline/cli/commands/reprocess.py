@@ -49,8 +49,8 @@ def command(
         failures = reprocess(jobs, workers, scheduler, partial(line.show, "Reprocessing"))
     finally:
         line.clear()
-    if failures:
-        heading = "Some subjects failed; the same command tries them again:"
-        raise BreathlineError("\n  ".join([heading, *failures]))
     for job in jobs:
         print(f"Results: {job.results.location}")
+    if failures:
+        heading = "The results are incomplete. Once this is mended, the same command does the rest:"
+        raise BreathlineError("\n  ".join([heading, *failures]))

@@ -19,6 +19,7 @@ def command(
     """
     from breathline.cli.output.progress_line import ProgressLine
     from bus.control import iso_time
+    from bus.names import printable
     from pipeline.batch.verify import verify
 
     line = ProgressLine()
@@ -33,12 +34,18 @@ def command(
     print(f"Gaps: {len(verdict.gaps) or 'none'}")
     for gap in verdict.gaps[:_MAX_GAPS_SHOWN]:
         at = iso_time(gap["time"])[:19] + "Z"
+        length = f"{gap['duration_s']:.2f} s" if gap["duration_s"] else "an unknown time"
         print(
-            f"  {gap['subject']}  at {gap['time_s'] or 0:.1f} s ({at})  "
-            f"for {gap['duration_s'] or 0:.2f} s: {gap['text']}"
+            f"  {gap['subject'] or 'Anyone'}  at {gap['time_s'] or 0:.1f} s ({at})  "
+            f"for {length}: {printable(gap['text'] or '')}"
         )
     if len(verdict.gaps) > _MAX_GAPS_SHOWN:
         print("  The rest are in the events table: `breathline export --table events`.")
     if verdict.faults:
         raise BreathlineError("\n  ".join([f"{archive} is not sound:", *verdict.faults]))
-    print(f"{archive} is sound: {verdict.files} files match their checksums.")
+    checked = f"{verdict.files} files match their checksums"
+    if verdict.losses:
+        print(f"{archive} is incomplete after damage ({'; '.join(verdict.losses)}).")
+        print(f"What is left is in order: {checked}.")
+    else:
+        print(f"{archive} is sound: {checked}.")

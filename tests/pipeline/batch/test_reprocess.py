@@ -71,12 +71,17 @@ def test_it_goes_on_where_it_was_and_overwrites_nothing(source, tmp_path):
             plan_jobs([str(source)], taken, GraphPlan.of_method("aic"))
 
 
-def test_a_damaged_subject_fails_alone(source, tmp_path):
+def test_a_damaged_subject_gets_what_results_it_can_and_is_named(source, tmp_path):
     copy = shutil.copytree(source, tmp_path / "day")
     next(copy.glob("signals/*3/channel=ppg/*")).write_bytes(b"damaged")
     (failure,) = reprocess(plan_jobs([str(copy)], str(tmp_path / "out"), BURG), workers=1)
     assert failure.startswith("S/3")
-    assert len(list(tmp_path.glob("out/vitals/*"))) == 5
+    assert "channel=ppg" in failure
+    results = Archive(tmp_path / "out")
+    assert set(results.table("vitals")["subject"].to_pylist()) == set(SUBJECTS)
+    assert results.table("vitals", ["S/3"])["resp_status"].to_pylist() == ["no_signal"] * 38
+    (gap,) = (row for row in results.table("events").to_pylist() if row["kind"] == "gap")
+    assert (gap["subject"], gap["key"], gap["duration_s"]) == ("S/3", "ppg", 400)
 
 
 def test_storage_that_only_fsspec_reaches(source):

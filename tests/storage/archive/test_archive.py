@@ -126,7 +126,7 @@ def test_changes_of_scale_and_rate_and_a_clock_set_back_lose_nothing(tmp_path):
     for _ in journal_recording(writer, of_batches(*batches)):
         writer.flush_signals("S")
     writer.close()
-    blocks = read_back(Archive(tmp_path)).blocks
+    blocks = Batch.join(list(Archive(tmp_path).recording("S", as_stored=True).batches())).blocks
     assert [
         (b.channel.name, b.channel.rate_hz, np.unique(b.physical).tolist()) for b in blocks
     ] == [
@@ -202,12 +202,3 @@ def test_a_reader_goes_on_when_the_recorder_closes_under_it(tmp_path):
     for batches in ([first, *begun], list(unread.batches())):
         assert Batch.join(batches).blocks[0].values.tolist() == list(range(120_000))
     assert not archive.damaged
-
-
-def test_an_archive_without_its_journal_is_not_written_over(tmp_path):
-    growing(tmp_path).release()
-    (tmp_path / "journal/all.sqlite").unlink()
-    for use in (ArchiveWriter, verify):
-        with pytest.raises(InputError, match="lost its journal"):
-            use(tmp_path)
-    assert read_back(Archive(tmp_path)).samples == 120_000
