@@ -18,8 +18,9 @@ _LONG_CALM_S = 8  # the same after a doubtful impact: longer lets more people li
 _SETTLE_S = 8  # from the impact to lying calm, at most
 _UP_S = 3
 # A sensor that has lately turned over more often than this is on a limb, or on someone at floor
-# drills, where soft impacts are ordinary. The count fades over about five minutes.
+# drills, where soft impacts and half turns are ordinary. The count fades in five minutes.
 _MOST_TURNS, _TURNS_KEPT = 2.5, 1 - 1 / 300
+_FULL_TURN_DEG = 70.0
 
 
 class Body(NamedTuple):
@@ -150,10 +151,13 @@ class _Wearer:
             return None
         seconds = self._since_rising(LEAD_S + _SETTLE_S + self._calm_s)
         impact = impact_in(seconds, seconds[-1].mean_g, self._least_g)
-        if impact is None or (impact.hard and (impact.steady or not looks_upright)):
-            return impact
+        if impact is None or looks_upright:
+            return impact if impact and impact.hard and impact.steady else None
         restless = self._mounting.learns and self._state["turns"] > _MOST_TURNS
-        return None if looks_upright or restless or self._mounting.on_limb else impact
+        if not restless and not self._mounting.on_limb:
+            return impact
+        full_turn = angle_deg(impact.before, seconds[-1].mean_g) > _FULL_TURN_DEG
+        return impact if impact.hard and full_turn else None
 
     def _heavy_impact(self) -> Impact | None:
         return impact_before_writhing(self._since_rising(len(self._recent)), self._least_g)
