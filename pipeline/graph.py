@@ -13,6 +13,7 @@ from bus.options import Options, did_you_mean
 from bus.records import NS, Batch, Block, Channel
 from nodes import catalog
 from nodes.align import Aligner
+from nodes.attendance import AttendedGraph
 from nodes.body.alerts import Alerts
 from nodes.body.mounting import MountingSettings
 from nodes.core import Core, WindowCore
@@ -92,7 +93,7 @@ class GraphPlan:
         return cores
 
     def build(self, aligner: Aligner, contain: bool = False) -> Graph:
-        return Graph(aligner, self.cores(), contain)
+        return AttendedGraph(aligner, self.cores(), contain)
 
     def run(self, subject: str, batches: Iterable[Batch]) -> Iterator[Frame]:
         """A whole recording through a new graph."""
