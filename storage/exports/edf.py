@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ from storage.exports.even import Lane, changes, common_rate, digital_parts, per_
 from storage.exports.replacement import replacing
 from storage.formats.binary.edf import END_ANNOTATION, EQUIPMENT, GAP_ANNOTATION
 from storage.formats.labels import in_ascii
+from storage.formats.survey import ChannelSurvey
 from storage.recording import Recording
 
 _LONGEST_RECORD_S = 32  # rates that need longer records to come out whole are resampled
 _ANNOTATION_BYTES = 240  # every record is as long as the longest, so long texts cost dearly
+_NO_READING = {"temperature": -100.0, "battery": -1.0, "perfusion": -1.0}  # for other kinds, 0
 
 
 def write_edf(path: Path, recording: Recording, bdf: bool = False) -> list[str]:
@@ -61,11 +64,17 @@ def write_edf(path: Path, recording: Recording, bdf: bool = False) -> list[str]:
     )
     with replacing(path) as scratch:
         edf.write(scratch)
-    return changes(lanes, largest, "--format wfdb" if bdf else "--format bdf")
+    notes = changes(lanes, largest, "--format wfdb" if bdf else "--format bdf")
+    if fillers := [f"{f.channel.name} {v:g}" for f in channels if (v := _filler(f)) is not None]:
+        notes.append(f"EDF has no empty samples, so these mean no reading: {', '.join(fillers)}.")
+    return notes
 
 
 def _signal(lane: Lane, count: int, largest: int, bdf: bool) -> Any:
     """With every sample missing as yet. Sets the lane's scale to what the header can say."""
+    filler = _filler(lane.found)
+    if filler is not None:
+        lane.found = _reaching(lane.found, filler)
     lane.fit(largest)
     found, channel = lane.found, lane.found.channel
     ends = [
@@ -86,12 +95,32 @@ def _signal(lane: Lane, count: int, largest: int, bdf: bool) -> Any:
         label=_ascii(lane.name, 16),
         transducer_type=_ascii(channel.label, 80),
         physical_dimension=_ascii(channel.unit, 8),
+        prefiltering="" if filler is None else f"The minimum ({physical[0]:.3g}) is no reading",
         physical_range=(physical[0], physical[1]),
         digital_range=(low, high),
     )
     lane.scale = (signal.physical_max - signal.physical_min) / (high - low)
     lane.offset = signal.physical_min - low * lane.scale
     return signal
+
+
+def _filler(found: ChannelSurvey) -> float | None:
+    """For the slots between readings, which other programs show as they show any sample."""
+    channel = found.channel
+    if channel.is_waveform:
+        return None
+    lowest = min(v * channel.scale + channel.offset for v in (found.low, found.high))
+    usual = _NO_READING.get(channel.kind, 0.0)
+    return usual if lowest > usual else math.floor(lowest - abs(lowest) - 100)
+
+
+def _reaching(found: ChannelSurvey, filler: float) -> ChannelSurvey:
+    """With its range stretched, so that the digital minimum comes to lie at the filler."""
+    channel = found.channel
+    stored = (filler - channel.offset) / channel.scale
+    if found.whole:
+        stored = math.floor(stored) + 1 if channel.scale > 0 else math.ceil(stored) - 1
+    return replace(found, low=min(found.low, stored), high=max(found.high, stored))
 
 
 def _gap_annotations(lanes: list[Lane], first_ns: int, length_s: float) -> Iterator[Any]:

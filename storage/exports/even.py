@@ -12,7 +12,7 @@ from bus.records import GAP_PERIODS, NS, Block, Channel, Event, Floats, Times, j
 from storage.formats.survey import ChannelSurvey, survey
 from storage.recording import Recording
 
-_SLOTS_HZ = 4.0  # for readings that come when they come: a slot for each beat up to 240 a minute
+_SLOTS_HZ = 8.0  # for readings that come when they come: a slot of its own for any beat
 
 
 @dataclass

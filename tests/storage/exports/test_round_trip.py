@@ -112,3 +112,23 @@ def test_values_of_any_size_keep_their_shape(tmp_path, suffix, size, level):
     np.testing.assert_allclose(
         back.physical, block.physical, atol=1e-4 * size + 1e-6 * (not size), rtol=1e-9
     )
+
+
+@pytest.mark.parametrize(
+    ("channel", "values"),
+    [
+        (Channel("beat_interval", "beat_interval", 0, "ms"), [800, 866, 833]),
+        (Channel("beat_interval", "beat_interval", 0, "ms", 1000 / 1024), [820, 890, 850]),
+        (Channel("beat_interval", "beat_interval", 0, "ms", 1000), [0.8, 0.8125, 0.83]),
+        (Channel("heart_rate", "heart_rate", 1, "bpm"), [72, 72, 73]),
+        (Channel("temperature", "temperature", 0, "degC"), [36.6, 36.7, 36.8]),
+    ],
+)
+def test_no_filler_in_edf_can_pass_for_a_reading(tmp_path, channel, values):
+    block = Block(channel, START_NS + np.array([1, 2, 90]) * NS, np.array(values, float))
+    [note] = write_edf(tmp_path / "out.edf", recording_of(block))
+    [signal] = edfio.read_edf(tmp_path / "out.edf").signals
+    assert signal.data[signal.data > 0] == pytest.approx(block.physical, abs=0.02)
+    assert "no reading" in note and "no reading" in signal.prefiltering
+    [back] = blocks_of(open_recording(tmp_path / "out.edf")).values()
+    assert back.physical == pytest.approx(block.physical, abs=0.02)
