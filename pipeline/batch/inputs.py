@@ -1,6 +1,6 @@
 """The paths on a command line as recordings, each with a subject name of its own."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +10,11 @@ from bus.limits import MAX_NAME_BYTES
 from storage.archive.manifest import is_archive
 from storage.formats import ReadOptions
 from storage.formats.folders import device_files, named_in, recordings_in
-from storage.formats.opening import main_file, open_recordings, stem_of, subject_name
+from storage.formats.opening import main_file, open_joined, open_recordings, stem_of, subject_name
+from storage.formats.plain.bids import descriptions
 from storage.recording import Recording
+
+_COMPARED = 200  # recordings before each, among which its other sensors are looked for
 
 
 def open_inputs(
@@ -36,6 +39,14 @@ def open_paths(
     paths: Sequence[Path], options: ReadOptions, use: Collection[str] = ()
 ) -> Iterator[tuple[Path, Recording | InputError]]:
     """Open what `find_inputs` found."""
+    if options.join and paths:
+        try:
+            yield paths[0], open_joined(paths, options, use)
+        except InputError as error:
+            yield paths[0], error
+        return
+    earlier: deque[_Sensors] = deque(maxlen=_COMPARED)
+    crowds = Counter(path.parent for path in paths)
     stems = Counter(stem_of(path) for path in paths)
     taken: set[str] = set()
     for path in paths:
@@ -53,7 +64,38 @@ def open_paths(
                 number += 1
                 unique = f"{name.encode()[: MAX_NAME_BYTES - 6].decode(errors='ignore')}-{number}"
             taken.add(unique.casefold())
-            yield path, replace(recording, subject=unique)
+            own = _Sensors(path, recording)
+            mates = [other.path for other in earlier if own.goes_with(other, crowds)]
+            earlier.append(own)
+            notes = [
+                f"It overlaps {mate} in time, and has other sensors. If one person wore both, give "
+                "just that person's files, with --join."
+                for mate in mates[-1:]
+            ]
+            yield path, replace(recording, subject=unique, notes=(*recording.notes, *notes))
+
+
+class _Sensors:
+    """As much of a recording as tells whether another is of the same person."""
+
+    def __init__(self, path: Path, recording: Recording) -> None:
+        self.path, self._dated = path, recording.dated
+        self._span = recording.start_ns, recording.end_ns
+        self._names = {channel.name for channel in recording.channels if channel.kind != "other"}
+        if is_archive(path):
+            self._names.clear()
+
+    def goes_with(self, other: "_Sensors", crowds: Counter[Path]) -> bool:
+        """`crowds` counts the recordings in each folder."""
+        if not self._names or not other._names or self._names & other._names:
+            return False
+        starts, ends = zip(self._span, other._span, strict=True)
+        beside = self.path.parent == other.path.parent
+        if self._dated and other._dated:
+            near = beside or crowds[self.path.parent] == 1 or self.path.name == other.path.name
+            return near and bool(max(starts) < min(ends))
+        lengths = sorted(end - start for start, end in (self._span, other._span))
+        return beside and lengths[0] > 0.98 * lengths[1]  # with no date, only their lengths tell
 
 
 def _told_apart(path: Path, namesakes: Sequence[Path]) -> str:
@@ -84,6 +126,8 @@ def is_input(file: Path, paths: Iterable[Path]) -> bool:
             parts += [
                 path.parent / f"{n}{end}" for n in names for end in ("", ".hea", ".dat", ".atr")
             ]
+        else:
+            parts += descriptions(path)
         if any(part.exists() and part.samefile(file) for part in parts):
             return True
     return False

@@ -106,7 +106,7 @@ def assemble(
     first_ns = min(track.start_ns for track in used)
     last_ns = max(track.start_ns + track.length_ns for track in used)
     dated = content.dated and first_ns > 0 and last_ns < MAX_TIME_NS
-    shift_ns = -first_ns if not dated else 0 if content.zoned else _to_utc_ns(first_ns, options)
+    shift_ns = -first_ns if not dated else 0 if content.zoned else to_utc_ns(first_ns, options)
     start_ns, end_ns = first_ns + shift_ns, last_ns + shift_ns
     events = [
         replace(event, time_ns=min(max(event.time_ns + shift_ns, start_ns), end_ns - 1))
@@ -134,7 +134,7 @@ def _within_limit(channels: list[Channel], notes: list[str]) -> list[Channel]:
     return [channel for channel in channels if channel in kept]
 
 
-def _to_utc_ns(local_ns: int, options: ReadOptions) -> int:
+def to_utc_ns(local_ns: int, options: ReadOptions) -> int:
     if not options.time_zone:
         return 0
     local = datetime.fromtimestamp(local_ns // NS, UTC).replace(tzinfo=ZoneInfo(options.time_zone))

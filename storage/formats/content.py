@@ -1,7 +1,7 @@
 """What a format's reader finds in a file, before channels are named and batches are cut."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -38,6 +38,10 @@ class Track:
     length_ns: int
     read: Callable[[Sequence[int]], Iterator[Chunk]]
 
+    def renumbered(self) -> "Track":
+        """Among other tracks, its columns count by their place and not by their table's."""
+        return replace(self, columns=[replace(column, number=None) for column in self.columns])
+
 
 @dataclass
 class Content:
@@ -52,6 +56,12 @@ class Content:
     device_ns: int | None = None  # its start by a clock that the device's other files share
     clock_ns: int | None = None  # what an undated table's own clock read at its time 0
     aliases: dict[str, int] = field(default_factory=dict)  # other names for columns, by number
+    is_part: bool = False  # whether it may be one sensor of a subject, as a workbook's sheet may
+
+    def moved(self, by_ns: int) -> "Content":
+        tracks = [replace(track, start_ns=track.start_ns + by_ns) for track in self.tracks]
+        events = [replace(event, time_ns=event.time_ns + by_ns) for event in self.events]
+        return replace(self, tracks=tracks, events=events)
 
 
 def even_part(rate_hz: float, first: int, values: Any) -> tuple[Times, Floats]:
@@ -69,6 +79,14 @@ def even_track(
             yield [even_part(column.rate_hz, first, values(first, min(first + step, count)))]
 
     return Track([column], start_ns, round(count * NS / column.rate_hz), read)
+
+
+def plain_rate(step_s: float) -> float:
+    """From an interval that was written with few digits: 0.003333 s is 300 Hz."""
+    whole_hz = round(1 / step_s)
+    if 0 < whole_hz < 1500 and round(1 / whole_hz, 6) == step_s:
+        return whole_hz
+    return whole_hz if abs(whole_hz * step_s - 1) < 2e-6 else float(f"{1 / step_s:.7g}")
 
 
 def epoch_ns(moment: datetime) -> int:

@@ -2,15 +2,15 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PureWindowsPath
 
 from bus.errors import InputError
 from bus.records import NS
 from storage.archive.manifest import is_archive
 from storage.formats.assembly import reading
-from storage.formats.content import Chunk, Content, Track
+from storage.formats.content import Content
+from storage.formats.joining import continued
 from storage.formats.options import ReadOptions
 from storage.formats.table import Format, format_of
 from storage.text import open_text
@@ -20,6 +20,9 @@ log = logging.getLogger("breathline.storage")
 _MAX_LATENESS_NS = 10 * NS  # of a radio packet; streams further apart have clocks of their own
 _TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".tab", ".asc", ".log"}
 _OUR_SUFFIXES = {".csv", ".tsv", ".edf", ".bdf", ".acq", ".lvm", ".hea", ".parquet"}
+_OUR_SUFFIXES |= {".xdf", ".fit", ".hrm"}
+_MAYBE_RESULTS = ("workbook", "matlab")  # which count only where a folder has no other recording
+_BIDS_LISTS = re.compile(r"participants\.tsv|sub-.*_(events|scans|sessions|channels|stim)\.tsv.*")
 _ROW_OF_NUMBERS = re.compile(r"^[-+\d.,:;eE \t]*\d[ \t,;]*$|\d[,;\t] *-?\d")
 
 
@@ -51,17 +54,23 @@ def recordings_in(folder: Path) -> Iterator[Path]:
     headers = [path for path, entry in found.items() if entry and entry.name == "wfdb"]
     records = {path.stem for path in headers}
     parts = {word for path in headers for word in named_in(path)}
+    of_devices = {path: entry.name for path, entry in found.items() if entry and entry.by_folder}
+    takes = {path.name.rpartition("_")[0] for path in of_devices if of_devices[path] == "emotibit"}
+    recordings = []
     for path, entry in found.items():
         of_a_record = path.name in parts or path.stem in parts
         if path in headers:
-            if not of_a_record:
-                yield path
+            recordings += [path] * (not of_a_record)
         elif of_a_record or (path.name.count(".") > 1 and path.name.split(".")[0] in records):
             continue  # a signal file, or references such as NAME.breaths.csv
+        elif takes & {path.stem, path.name.rpartition("_")[0]} or _BIDS_LISTS.fullmatch(path.name):
+            continue  # the raw file and the logs of a parsed EmotiBit take, or lists about scans
         elif _is_recording(path, entry):
-            yield path
+            recordings.append(path)
         else:
             log.debug("%s is passed over.", path)
+    plainly = [p for p in recordings if getattr(found[p], "name", "") not in _MAYBE_RESULTS]
+    yield from plainly if plainly or of_devices else recordings
     for path in sorted(folder.iterdir()):
         if path.is_dir() and not path.is_symlink() and not path.name.startswith((".", "__")):
             yield from recordings_in(path)
@@ -71,7 +80,7 @@ def named_in(header: Path) -> list[str]:
     """The signal files or segments of a WFDB record."""
     with open_text(header) as file:
         names = [line.split()[0] for line in file if line.strip() and line.split()[0][0] != "#"]
-    return [name for name in names[1:] if name != header.stem]
+    return [PureWindowsPath(name).name for name in names[1:] if name != header.stem]
 
 
 def _is_recording(path: Path, entry: Format | None) -> bool:
@@ -99,8 +108,8 @@ def read_device_folder(folder: Path, options: ReadOptions) -> tuple[str, Content
     files = device_files(folder)
     if not files:
         raise InputError(
-            f"{folder} is a folder with no archive and no Polar or Empatica files in it. Give "
-            "a recording."
+            f"{folder} is a folder with no archive and no Polar, Empatica or EmotiBit files "
+            "in it. Give a recording."
         )
     whole, failures, found = Content([], dated=True), [], dict[Path, Content]()
     for path, entry in files.items():
@@ -112,17 +121,19 @@ def read_device_folder(folder: Path, options: ReadOptions) -> tuple[str, Content
             whole.notes.append(f"Left out: {error}")
     for path, content in found.items():
         late_ns = _lateness_ns(path, found)
-        whole.tracks += [replace(t, start_ns=t.start_ns - late_ns) for t in content.tracks]
+        if content.tracks and not content.dated:  # its device never learnt the date
+            late_ns, whole.dated = -(content.clock_ns or 0), False
+        whole.tracks += content.moved(-late_ns).tracks
         whole.events += content.events
         whole.notes += [f"{path.name}: {note}" for note in content.notes]
-        whole.zoned = content.zoned
+        whole.zoned = content.zoned if content.tracks else whole.zoned
     if failures and not whole.tracks:
         raise failures[0]
     for path in folder.glob("[tT][aA][gG][sS].csv"):
         from storage.formats.device_text.empatica import tags
 
         whole.events += tags(path)
-    whole.tracks = _joined(whole.tracks)
+    whole.tracks = continued(whole.tracks, whole.notes)
     return next(iter(files.values())).name, whole
 
 
@@ -136,42 +147,3 @@ def _lateness_ns(path: Path, found: dict[Path, Content]) -> int:
     }
     behind = [offsets[path] - offset for offset in offsets.values()] if path in offsets else [0]
     return max(late_ns for late_ns in behind if late_ns < _MAX_LATENESS_NS)
-
-
-def _joined(tracks: Sequence[Track]) -> list[Track]:
-    """A stream that was stopped and started again is one track, with a gap."""
-    joined: list[Track] = []
-    for track in sorted(tracks, key=lambda track: track.start_ns):
-        track = replace(track, columns=[replace(c, number=None) for c in track.columns])
-        at = next((at for at, earlier in enumerate(joined) if _goes_on(earlier, track)), None)
-        if at is None:
-            joined.append(track)
-        else:
-            joined[at] = _followed_by(joined[at], track)
-    ends_ns = [track.start_ns + track.length_ns for track in joined]
-    if (
-        joined
-        and max(ends_ns) - joined[0].start_ns > sum(t.length_ns for t in tracks) + 86_400 * NS
-    ):
-        raise InputError("its files are days apart. Put each session in a folder of its own.")
-    return joined
-
-
-def _goes_on(earlier: Track, later: Track) -> bool:
-    return (
-        [c.label for c in earlier.columns] == [c.label for c in later.columns]
-        and earlier.start_ns + earlier.length_ns <= later.start_ns
-        and abs(earlier.columns[0].rate_hz - later.columns[0].rate_hz)
-        <= 0.02 * later.columns[0].rate_hz + 1
-    )
-
-
-def _followed_by(earlier: Track, later: Track) -> Track:
-    lead_ns = later.start_ns - earlier.start_ns
-
-    def read(places: Sequence[int]) -> Iterator[Chunk]:
-        yield from earlier.read(places)
-        for chunk in later.read(places):
-            yield [(times + lead_ns, values) for times, values in chunk]
-
-    return Track(earlier.columns, earlier.start_ns, lead_ns + later.length_ns, read)

@@ -56,6 +56,7 @@ class ReadOptions(Options):
     subject: str | None = Field(
         None, description="Whose signals to take from an archive or a table of several subjects."
     )
+    join: bool = Field(False, description="A folder's files are one subject's sensors (`--join`).")
 
     @field_validator("channels")
     @classmethod

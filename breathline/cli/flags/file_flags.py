@@ -28,6 +28,7 @@ _FLAGS: dict[str, tuple[str, Any, str, str]] = {
     "decimal": ("--decimal", str, "MARK", "The decimal mark: point or comma."),
     "encoding": ("--encoding", str, "NAME", "The code page of old text files, such as cp1251."),
     "subject": ("--subject", str, "NAME", "Only this subject of an archive or a table."),
+    "join": ("--join", bool, "", "The files are one subject's sensors."),
 }
 
 
@@ -43,7 +44,9 @@ def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
             f"file_{name}",
             inspect.Parameter.KEYWORD_ONLY,
             default=None,
-            annotation=Annotated[kind | None, typer.Option(flag, metavar=metavar, help=text)],
+            annotation=Annotated[
+                kind | None, typer.Option(flag, metavar=metavar or None, help=text)
+            ],
         )
         for name, (flag, kind, metavar, text) in _FLAGS.items()
         if name in names

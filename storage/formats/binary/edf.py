@@ -34,11 +34,13 @@ class _File:
         self._path = path
         with open_bytes(path) as file:
             header = file.read(256)
-            count = int(header[252:256])
+            count = int(header[252:256].strip(b" \0"))
             header += file.read(256 * count)
         if len(header) < 256 * (count + 1):
             raise InputError("it is cut off within its header. Copy it again.")
-        self.stated_records = int(header[236:244].strip() or -1)
+        self.notes: list[str] = []
+        header = _mended(header, self.notes)
+        self.stated_records = int(header[236:244])
         self.discontinuous = header[192:197] in (b"EDF+D", b"BDF+D")
         self._is_bdf = header[0] == 0xFF
         self._header = header = _with_decimal_points(header, count)
@@ -64,6 +66,22 @@ class _File:
         header = self._header[:236] + b"%-8d" % len(records) + self._header[244:]
         reader = edfio.read_bdf if self._is_bdf else edfio.read_edf
         return reader(b"".join([header, *records]), header_encoding="latin-1")
+
+
+def _mended(header: bytes, notes: list[str]) -> bytes:
+    """With what the standard asks for in the fields that the samples do not depend on."""
+    mended = bytearray(header.replace(b"\0", b" "))
+    fields = {
+        "version": (0, rb"0|\xffBIOSEMI", b"0"),
+        "length": (184, b"%d" % len(header), b"%d" % len(header)),
+        "number of records": (236, rb"-1|\d+|", b"-1"),
+    }
+    for name, (at, form, usual) in fields.items():
+        stated = bytes(mended[at : at + 8]).strip()
+        if not (right := re.fullmatch(form, stated)):
+            notes.append(f"The header's {name} is not as EDF has it, and is passed over.")
+        mended[at : at + 8] = (stated if right and stated else usual).ljust(8)
+    return bytes(mended)
 
 
 def _with_decimal_points(header: bytes, count: int) -> bytes:
@@ -103,7 +121,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
             done += len(records)
             yield chunk
 
-    notes = []
+    notes = file.notes
     if len(onsets_s) < file.stated_records:
         whole_s = file.stated_records * record_s
         notes.append(

@@ -3,23 +3,22 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import wfdb
-from wfdb.io._signal import BYTES_PER_SAMPLE, INVALID_SAMPLE_VALUE
+from wfdb.io._signal import BYTES_PER_SAMPLE, INVALID_SAMPLE_VALUE, _rd_segment
 
 from bus.errors import InputError
 from bus.records import NS, Event
+from storage.formats.binary.wfdb_header import read_header
 from storage.formats.content import (
     CHUNK_VALUES,
     Chunk,
     Column,
     Content,
     Track,
-    epoch_ns,
     even_part,
     marker,
 )
@@ -60,6 +59,8 @@ class _Segment:
                 size *= sum(header.samps_per_frame[at] or 1 for at in places)
                 start = header.byte_offset[places[0]] or 0
                 stored.append(max(int((file.stat().st_size - start) / size + 1e-6), 0))
+        if not stored and not header.sig_len:
+            raise InputError("its header gives no length, which compressed signals need. Add it.")
         frames: int = min([*stored, header.sig_len] if header.sig_len else stored)
         if frames < (header.sig_len or 0):
             notes.append(
@@ -71,18 +72,25 @@ class _Segment:
     def read(self, keys: Sequence[_Key], columns: Sequence[Column]) -> Iterator[Chunk]:
         header, own = self.header, list(self.columns)
         places = sorted(own.index(key) for key in keys if key in own)
-        # wfdb cannot read part of a record that states no length, or that stores differences.
-        whole = not header.sig_len or "8" in header.fmt
+        whole = "8" in header.fmt  # differences, of which no part can be read by itself
         step = max(self.frames if whole else CHUNK_VALUES // sum(header.samps_per_frame), 1)
         for first in range(0, self.frames if places else 0, step):
-            signals = wfdb.rdrecord(
-                str(self.base),
+            signals = _rd_segment(
+                header.file_name,
+                str(self.base.parent),
+                None,
+                header.fmt,
+                header.n_sig,
+                self.frames,
+                header.byte_offset,
+                header.samps_per_frame,
+                header.skew,
+                header.init_value,
                 first,
-                min(first + step, self.frames) if header.sig_len else None,
-                channels=places,
-                physical=False,
-                smooth_frames=False,
-            ).e_d_signal
+                min(first + step, self.frames),
+                places,
+                ignore_skew=False,
+            )
             chunk = []
             for key, column in zip(keys, columns, strict=True):
                 values, per_frame = np.empty(0), round(column.rate_hz / header.fs)
@@ -100,7 +108,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     if path.suffix != ".hea":
         raise InputError(f"it is a WFDB header. Rename it to {path.stem}.hea.")
     base, notes = path.absolute().with_suffix(""), list[str]()
-    header = wfdb.rdheader(str(base))
+    header = read_header(path, notes)
     segments, frames = _segments(base, header, notes)
     columns: dict[_Key, Column] = {}
     for segment in segments:
@@ -117,23 +125,22 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
         for segment in segments:
             yield from segment.read(wanted, [columns[key] for key in wanted])
 
-    dated = header.base_date is not None and header.base_time is not None
-    start_ns = epoch_ns(datetime.combine(header.base_date, header.base_time)) if dated else 0
+    start_ns, dated = header.start_ns or 0, header.start_ns is not None
     track = Track(list(columns.values()), start_ns, round(frames * NS / header.fs), chunks)
     events = list(_markers(base, header.fs, start_ns, notes))
-    zoned = UTC_COMMENT in (header.comments or ())
+    zoned = UTC_COMMENT in header.comments
     return [Content([track], dated, zoned, events, notes)]
 
 
 def _segments(base: Path, header: Any, notes: list[str]) -> tuple[list[_Segment], int]:
-    if not isinstance(header, wfdb.MultiRecord):
+    if header.segments is None:
         segments = [_Segment(base, header, 0, notes)] if header.n_sig else []
         return segments, sum(segment.frames for segment in segments)
     segments, first = [], 0
-    for name, frames in zip(header.seg_name, header.seg_len, strict=True):
+    for name, frames in header.segments:
         if frames and name != "~":  # neither the layout nor a gap
             part = base.with_name(name)
-            segments.append(_Segment(part, wfdb.rdheader(str(part)), first, notes))
+            segments.append(_Segment(part, read_header(Path(f"{part}.hea"), notes), first, notes))
         first += int(frames)
     return segments, first
 

@@ -21,7 +21,8 @@ def gravity_in(axes: Sequence[Floats], rate_hz: float) -> Floats:
     if not len(samples):
         return np.zeros((1, len(axes)))
     size = int(np.clip(_MEAN_S * rate_hz, 1, len(samples)))
-    return samples[: len(samples) // size * size].reshape(-1, size, len(axes)).mean(axis=1)
+    pieces = samples[: len(samples) // size * size].reshape(-1, size, len(axes))
+    return np.asarray(pieces.mean(axis=1))
 
 
 def size_of(gravity: Floats) -> float:

@@ -12,6 +12,7 @@ _BEAT_S = (0.28, 1.7)
 _SLOWEST_ECG_HZ = 45  # slower, and a QRS complex is lost between the samples
 _RHYTHM = 0.45  # likeness of a piece to itself a beat later: lower lets drifting noise pass
 _SHARP = 0.14  # share of the power above 8 Hz: a pulse has a few per cent, an ECG a half
+_SMOOTH = 0.05  # the same against the pulse's band, above which no PPG is offered
 _SPIKY = 4.0  # kurtosis up there, where noise has 3 and hum 1.5
 
 
@@ -39,6 +40,8 @@ def shape_of(values: Floats, rate_hz: float) -> str:
         spiky = np.median(power(sharp**2 / power(sharp)[:, None])) > _SPIKY
         if spiky and np.median(power(sharp) / (power(sharp) + power(pulse))) > _SHARP:
             return "ecg" if _rhythm(np.abs(sharp), rate_hz) > _RHYTHM / 2 else ""
+        if np.median(power(sharp) / power(pulse)) > _SMOOTH:
+            return ""  # perhaps an ECG with wide or noisy complexes
     breathing = np.median(power(pulse) / power(slow)) < 0.2
     return "ppg" if not breathing and _rhythm(pulse, rate_hz) > _RHYTHM else ""
 

@@ -6,15 +6,13 @@ from pathlib import Path
 
 from bus.errors import InputError
 from bus.records import NS
-from storage.formats.content import Content
+from storage.formats.content import Content, plain_rate
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.layout import Layout, is_blank, trimmed
 from storage.formats.tabular.numbers import to_number
 from storage.formats.tabular.series import contents_of
 from storage.formats.tabular.stamps import moment_ns
-from storage.formats.tabular.text_sheet import head_lines, text_sheet
-
-_SAMPLE = re.compile(r'[\s,;"]*(?:[-+.]?\d|nan\b|-?inf\b)', re.IGNORECASE)
+from storage.formats.tabular.text_sheet import head_lines, is_sample, text_sheet
 
 
 def read(path: Path, options: ReadOptions) -> list[Content]:
@@ -48,9 +46,9 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     whole = Content([])
     for (x_at, _, x0), places in groups.items():
         step_s = to_number(field("delta_x", places[0]) or "nan")
-        rate_hz = _rate(step_s) if step_s > 0 else None
+        rate_hz = plain_rate(step_s) if step_s > 0 else None
         start_ns = moment_ns(f"{field('date', places[0])} {field('time', places[0])}")
-        sheet = text_sheet(path, layout, head, options, _is_sample)
+        sheet = text_sheet(path, layout, head, options, is_sample)  # each segment has a header
         chosen = {"time_column": options.time_column or (str(x_at + 1) if timed else "none")}
         for content in contents_of(
             sheet, options.model_copy(update=chosen), rate_hz, start_ns, places
@@ -61,16 +59,3 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
             whole.notes += [note for note in content.notes if note not in whole.notes]
             whole.dated = content.dated
     return [whole]
-
-
-def _rate(step_s: float) -> float:
-    """Delta_X is often written with six decimals, so 300 Hz comes as 0.003333."""
-    whole_hz = round(1 / step_s)
-    if 0 < whole_hz < 1500 and round(1 / whole_hz, 6) == step_s:
-        return whole_hz
-    return float(f"{1 / step_s:.7g}")
-
-
-def _is_sample(line: str) -> bool:
-    """Each further segment repeats the header."""
-    return bool(_SAMPLE.match(line))

@@ -11,6 +11,7 @@ import numpy as np
 from bus.errors import InputError
 from bus.records import Floats
 from storage.formats.content import Content
+from storage.formats.labels import role_of
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.layout import SPACES, Layout, is_blank
 from storage.formats.tabular.series import contents_of
@@ -18,7 +19,9 @@ from storage.formats.tabular.stamps import moment_ns
 from storage.formats.tabular.text_sheet import head_lines, text_sheet
 
 _PLUX_COUNTER_BITS = 16  # where the header gives no resolution for nSeq
-_SENSORS = {"SPO2": "PPG", "XYZ": "ACC"}  # SpO2 gives raw light
+_LATEST_SAMPLES = 4096  # a count that goes back by less is a packet out of order
+# The oximeters (fSpO2, SpO2.ARM and so on) and the fNIRS sensor give raw light.
+_SENSORS = {r"\w?SPO2.*|FNIRS|PULSE.*": "PPG", "XYZ": "ACC", "RESP.*": "RESP"}
 
 
 def read(path: Path, options: ReadOptions) -> list[Content]:
@@ -31,9 +34,9 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     labels, aliases = list[str](), dict[str, int]()
     for device in devices:
         analog = dict(zip(device["column"][::-1], device["sensor"][::-1], strict=False))
+        given = dict(zip(device["column"][::-1], device.get("label", [])[::-1], strict=False))
         for name in device["column"]:
-            sensor = re.sub(r"(BIT(REV)?|/.*|\..*)$", "", analog.get(name, "").upper())
-            labels.append(f"{name} {_SENSORS.get(sensor, sensor)}".strip())
+            labels.append(f"{name} {_sensor(analog.get(name, ''), given.get(name, ''))}".strip())
             if name in analog:
                 aliases.setdefault(name, len(labels))
     sheet = text_sheet(path, Layout(separator, skip, labels, [""] * len(labels)), head, options)
@@ -49,7 +52,9 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
             rows = rows[np.isfinite(rows[:, 0])]
             if len(rows):
                 steps = np.diff(rows[:, 0], prepend=rows[0, 0] - 1 if last is None else last)
-                counts = count + np.cumsum(np.where(steps > 0, steps, np.maximum(steps % turn, 1)))
+                late = (steps < 0) & (steps > -_LATEST_SAMPLES) & (turn > 4 * _LATEST_SAMPLES)
+                steps = np.where((steps > 0) | late, steps, np.maximum(steps % turn, 1))
+                counts = count + np.cumsum(steps)
                 last, count = rows[-1, 0], counts[-1]
                 rows[:, 0] = counts / first["sampling rate"]
                 yield rows
@@ -61,6 +66,13 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     for content in contents:
         content.aliases = aliases
     return contents
+
+
+def _sensor(name: str, label: str) -> str:
+    """What a port measures: by its sensor's name or, for a raw port, by the user's label."""
+    sensor = re.sub(r"(BIT(REV)?|/.*|\..*)$", "", name.upper())
+    sensor = next((kind for form, kind in _SENSORS.items() if re.fullmatch(form, sensor)), sensor)
+    return label if sensor and not role_of(sensor) and role_of(label) else sensor
 
 
 def _devices(head: list[str]) -> list[dict[str, Any]]:

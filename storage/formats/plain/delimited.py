@@ -1,39 +1,39 @@
 """CSV and other delimited text, as programs and people save it."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from bus.errors import InputError
 from storage.formats.content import Content
 from storage.formats.options import ReadOptions
+from storage.formats.plain.titles import stated_rate, stated_start, with_stated_labels
 from storage.formats.tabular.layout import SPACES, find_layout, is_blank, trimmed
-from storage.formats.tabular.numbers import to_number, to_numbers
+from storage.formats.tabular.numbers import to_numbers
 from storage.formats.tabular.series import NoRateError, contents_of
 from storage.formats.tabular.sheet import Sheet
 from storage.formats.tabular.text_sheet import head_lines, text_sheet
 
 _LONGEST_ROW = 16  # a lone row with more cells than this is a signal on its side
-_RATE_IN_TITLE = re.compile(
-    r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|fs|abtastrate)\b(?:[ _]*[(\[]?hz[)\]]?)?[\s:=,;\"]*"
-    r"(\d+(?:[.,]\d+)?)\s*(k?)",
-    re.IGNORECASE,
-)
 
 
 def read(path: Path, options: ReadOptions) -> list[Content]:
     head = head_lines(path, options)
-    sheet, skip = _single_row(head, path.stem), 0
+    sheet, titles = _single_row(head, path.stem), []
     if sheet is None:
         layout = find_layout(head, options.decimal)
-        sheet, skip = text_sheet(path, layout, head, options), layout.skip
-    stated = _RATE_IN_TITLE.search("".join(head[:skip]))
-    rate_hz = to_number(stated[1]) * (1000 if stated[2] else 1) if stated else None
+        titles = head[: layout.skip]
+        sheet = text_sheet(path, with_stated_labels(layout, titles), head, options)
+    began = stated_start(titles) if len(sheet.labels) == 1 else None
     try:
-        return contents_of(sheet, options, rate_hz or None)
+        contents = contents_of(
+            sheet, options, stated_rate(titles), began.base_ns if began else None
+        )
     except NoRateError as error:
         if named := re.search(r"(\d+(?:\.\d+)?)[ _-]?hz", path.name, re.IGNORECASE):
             raise InputError(f"{error} Its name suggests --rate {named[1]}.") from None
         raise
+    return [replace(content, zoned=began.zoned) for content in contents] if began else contents
 
 
 def _single_row(head: list[str], name: str) -> Sheet | None:

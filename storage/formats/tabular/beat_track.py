@@ -89,11 +89,11 @@ def _beat_times(stamps: Floats, intervals: Floats) -> Floats:
     if len(stamps) < 3:
         return stamps
     steps = np.diff(stamps)
-    at_end, at_start = (
-        np.percentile(np.abs(steps - own), 75) for own in (intervals[1:], intervals[:-1])
-    )
-    if min(at_end, at_start) < _EXACT_NS:
-        return stamps + intervals if at_start < at_end else stamps
+    at_end, at_start = steps - intervals[1:], steps - intervals[:-1]
+    if np.median(np.abs(at_start)) < min(np.median(np.abs(at_end)), _EXACT_NS):
+        stamps, at_end = stamps + intervals, at_start
+    if np.percentile(np.abs(at_end), 75) < _EXACT_NS and np.percentile(at_end, 1) > -_EXACT_NS:
+        return stamps
     sums = np.cumsum(intervals)
     level = stamps - sums
     floor = sliding_window_view(np.pad(level, (0, _AHEAD - 1), "edge"), _AHEAD).min(axis=1)

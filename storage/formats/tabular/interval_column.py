@@ -18,11 +18,16 @@ _FEWEST_BEATS = 8  # with fewer, only a label tells
 _SLOWEST_WAVE_HZ = 1.5  # a rate given below this says "about one a beat"
 # Breathing makes intervals swing every few beats, and a sampled pulse repeats after more rows than
 # this. Between the two lengths it could be either, and only the file's name or the user can tell.
-_SWING_ROWS = (14, 40)
+_SWING_ROWS = (13, 24)
+_ZIGZAG = 0.1  # below this, even an odd beat is followed by a step back
+_SPIKY = 8.0  # kurtosis of the steps
+_RESTING_S = 0.6  # a faster heart barely follows the breaths
+_SMOOTH = (0.6, 0.75)  # likewise for how like each step is to the last
 
 _PERHAPS = re.compile(r"(rr|r r|nn|pp)( \w+)?|(\w+ )?intervals?|duration|hrv")
 _SAYS_NOTHING = re.compile(r"|values?|data|x|0|m?s|m?sec|(milli)?seconds")
-_OF_BEATS = re.compile(r"\b(rri?|r r|ibis?|nn|ppi|hrv|(heart)?beats?|r ?peaks?|qrs|tachogram)\b")
+_OF_INTERVALS = re.compile(r"\b(rri?|r r|ibis?|nn|ppi|intervals|tachogram)\b")
+_OF_BEATS = re.compile(rf"{_OF_INTERVALS.pattern}|\b(hrv|(heart)?beats?|r ?peaks?|qrs)\b")
 _OF_BREATHS = re.compile(r"breath|resp|inhal|insp|step")
 
 
@@ -68,13 +73,15 @@ def find_intervals(
         ):
             name = f"'{sheet.labels[at]}'" if sheet.labels[at] else f"Column {at + 1}"
             note = f"{name} is taken as the intervals between heartbeats."
+            if _SAYS_NOTHING.fullmatch(words) and not others and not rate_hz:
+                note += " Samples of a signal would need their rate."
             return _described(head, at, places, rate_hz, "" if words == "rr" else note)
     return None
 
 
 def may_be_intervals(values: Floats) -> bool:
     """Whether a column that was not taken for intervals might be them all the same."""
-    return _could_be_intervals(values) and not _is_wave(values, _SWING_ROWS[1])
+    return _could_be_intervals(values) and not _is_wave(values, lenient=True)
 
 
 def _described(
@@ -85,7 +92,7 @@ def _described(
     if not _HUMAN_S[0] < usual_s < _HUMAN_S[1]:
         return None
     held = len(values) > _FEWEST_BEATS and np.mean(np.diff(values) == 0) > 0.7
-    sampled = (rate_hz or 0) > _SLOWEST_WAVE_HZ and (held or _is_smooth(values))
+    sampled = (rate_hz or 0) > _SLOWEST_WAVE_HZ and (held or _likeness(values) > _SMOOTH[0])
     each_row = 2 * len(values) > len(head) and not sampled and (not held or len(places) == 1)
     return IntervalColumn(at, usual_s, each_row, note=note)
 
@@ -121,35 +128,46 @@ def _is_bare_list(
     named = bool(_OF_BEATS.search(words_of(sheet.name)))
     if (rate_hz or 0) > _SLOWEST_WAVE_HZ and not named:
         return False
-    if np.mean(np.diff(values) == 0) > 0.7:
-        return named and not rate_hz
-    return not _is_wave(values, _SWING_ROWS[named and not rate_hz])
-
-
-def _is_smooth(values: Floats, period_rows: int = _SWING_ROWS[0]) -> bool:
-    """Whether each step is as like the last as in a sine of that period."""
-    steps = np.diff(values)
-    return bool(steps[1:] @ steps[:-1] > np.cos(2 * np.pi / period_rows) * (steps @ steps))
-
-
-def _is_wave(values: Floats, period_rows: int) -> bool:
-    """Whether it is smooth, or repeats itself with a period of at least so many rows."""
-    values = values[np.isfinite(values)]
-    if _is_smooth(values, period_rows):
+    if not rate_hz and _OF_INTERVALS.search(words_of(sheet.name)):
         return True
-    for width in (1, 4, 16):  # in turn, for a wave whose steps are mostly noise
-        steps = np.diff(values[: len(values) // width * width].reshape(-1, width).mean(axis=1))
-        if len(steps) < 100 or not steps.any():
-            break
-        power = np.abs(np.fft.rfft(steps, 2 * len(steps))) ** 2
-        echo = np.fft.irfft(power)[: len(steps) // 3]
-        echo /= echo[0]
-        if width > 1 and echo[1] > 0.5:
-            return True
-        echo[: np.argmax(echo < 0)] = 0
-        if echo.max() > 0.4:
-            return bool(width * np.argmax(echo > 0.6 * echo.max()) >= period_rows - 2)
-    return False
+    if np.mean(np.diff(values) == 0) > 0.7:
+        return False
+    return not _is_wave(values, lenient=named and not rate_hz)
+
+
+def _likeness(values: Floats) -> float:
+    """Of each step to the one before. Intervals zigzag, so theirs is about 0 or less."""
+    steps = np.diff(values)
+    return float(steps[1:] @ steps[:-1] / (steps @ steps + 1e-30))
+
+
+def _period_rows(values: Floats) -> int:
+    """After how many rows it repeats itself; 0 if it does not."""
+    power = np.abs(np.fft.rfft(values - values.mean(), 2 * len(values))) ** 2
+    echo = np.fft.irfft(power)[: len(values) // 3 + 1]
+    echo = echo / (echo[0] + 1e-30)
+    echo[: np.argmax(echo < 0) or len(echo)] = 0
+    peaks = (echo > max(0.3, 0.7 * echo.max())) & (echo >= np.roll(echo, -1))
+    return int(np.argmax(peaks))
+
+
+def _is_wave(values: Floats, lenient: bool) -> bool:
+    """Whether it is smooth, as a sampled pulse is, or has an ECG's spikes of several rows."""
+    values = values[np.isfinite(values)]
+    steps, likeness = np.diff(values), _likeness(values)
+    period = _period_rows(steps) if likeness > _ZIGZAG else 0
+    if period >= _SWING_ROWS[lenient]:
+        return True
+    resting = np.median(values) * unit_s(values) > _RESTING_S
+    if period > 2 and (lenient or resting):
+        return False  # slow, deep breaths
+    if likeness > _ZIGZAG and np.mean(steps**4) > _SPIKY * np.mean(steps**2) ** 2:
+        return True
+    # Means over a few rows show a wave whose single steps are mostly noise or hum.
+    means = (values[: len(values) // n * n].reshape(-1, n).mean(axis=1) for n in (2, 4, 8, 16, 32))
+    coarse = (_likeness(m) for m in means if len(m) > 100 and np.diff(m).std() > steps.std() / 3)
+    smooth = _SMOOTH[lenient]
+    return likeness > smooth or max(coarse, default=0) > (smooth if resting else smooth - 0.25)
 
 
 def _beat_times(

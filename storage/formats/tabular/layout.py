@@ -107,9 +107,14 @@ def _is_one_column(layout: Layout, lines: Sequence[str], decimal: str | None) ->
     """Whether lines such as 12,5 are one number each, and not two."""
     cells = [line.strip() for line in lines[len(lines) // 10 :]]
     pairs = sum(bool(re.fullmatch(r"-?\d+(,\d+([eE][-+]?\d+)?)?", cell)) for cell in cells)
-    if pairs < len(cells) - 1 or layout.labels[1] or decimal == "point":
+    if pairs < len(cells) - 1 or decimal == "point":
         return False
-    if decimal or any(re.search(r"^-0,|,0\d", cell) for cell in cells):
+    padded = any(re.match(r"-?0\d", cell) for cell in cells)
+    fractions = not padded and any(re.search(r"^-0,|,0\d", cell) for cell in cells)
+    if layout.labels[1]:  # a header, or else the last of some titles such as `Unit,µV`
+        named = role_of(layout.labels[1]) or is_time_label(layout.labels[0])
+        return not named and (fractions or bool(decimal))
+    if decimal or fractions or all(re.fullmatch(r"0,\d{3}", cell) for cell in cells[:-1]):
         return True
     firsts = [to_number(cell.partition(",")[0]) for cell in cells]
     if all(a < b for a, b in pairwise(firsts[:-1])):

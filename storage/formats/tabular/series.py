@@ -105,7 +105,7 @@ def _time_and_signals(
     rest = replace(sheet, numbers=[at for at in sheet.numbers if not beats or at != beats.at])
     if beats and beats.each_row:
         time = time_of_beats(rest, head, options, beats.usual_s)
-        if options.rate_hz:
+        if options.rate_hz and not only:
             sheet.notes.append(f"--rate {options.rate_hz:g} is not used: intervals need none.")
     else:
         time = choose_time(rest, head, options, rate_hz)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -60,6 +60,13 @@ class Sheet:
     name: str = ""  # the file's, which may say what a bare column is
     notes: list[str] = field(default_factory=list)
     untimed_notes: list[str] = field(default_factory=list)  # matter only with no time column
+
+    def with_column(self, label: str, unit: str, chunks: Callable[[], Iterator[Floats]]) -> "Sheet":
+        """With one more column of numbers, which `chunks` adds at the right."""
+        labels, numbers = [*self.labels, label], [*self.numbers, len(self.labels)]
+        return replace(
+            self, labels=labels, units=[*self.units, unit], chunks=chunks, numbers=numbers
+        )
 
     def text_column(self, purpose: str) -> int | None:
         return next((at for at in self.words if purpose_of(self.labels[at]) == purpose), None)

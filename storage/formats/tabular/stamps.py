@@ -24,6 +24,8 @@ UNITS_NS = {
     "days": DAY_NS,
 }
 
+_SPREADSHEET_DAYS = (32_000, 75_000)  # 1987 to 2105, in days from 1899-12-30
+_SPREADSHEET_1970 = 25_569
 _UNIT_WORDS = {
     "ms": r"ms|msecs?|milli ?(s|secs?|seconds?)",
     "us": r"us|usecs?|micro ?(s|secs?|seconds?)",
@@ -190,6 +192,13 @@ class Stamps:
         self.zoned |= bool(offset or found["zone"])
         self.has_clock |= bool(found["first"])
         return days * DAY_NS + minutes * 60 * NS, last_is
+
+
+def spreadsheet_ns(days: float) -> int | None:
+    """A date as spreadsheets count it, to the millisecond."""
+    if not _SPREADSHEET_DAYS[0] < days < _SPREADSHEET_DAYS[1]:
+        return None
+    return round((days - _SPREADSHEET_1970) * 86_400e3) * 10**6
 
 
 def moment_ns(text: str) -> int | None:

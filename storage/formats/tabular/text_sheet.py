@@ -34,6 +34,7 @@ _TOTALS = re.compile(
 )
 _NOT_A_NUMBER_FIRST = re.compile(r"\n[^-0-9]")
 _WORD_FIRST = re.compile(r"[ \"\ufeff]*([^\W\d]|`)")
+_SAMPLE = re.compile(r'[\s,;"]*(?:[-+.]?\d|nan\b|-?inf\b)', re.IGNORECASE)
 _CUT_OFF = "The file is cut off. All before the cut is read."
 
 
@@ -51,6 +52,11 @@ def head_lines(path: Path, options: ReadOptions) -> list[str]:
         except EOFError:
             pass
     return [line.lstrip("\ufeff") for line in lines]
+
+
+def is_sample(line: str) -> bool:
+    """Whether it begins with a number, for formats that put headers among the samples."""
+    return bool(_SAMPLE.match(line))
 
 
 def text_sheet(

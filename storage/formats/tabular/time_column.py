@@ -13,11 +13,15 @@ from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.packet_times import rows_to_a_time
 from storage.formats.tabular.sheet import Sheet
-from storage.formats.tabular.stamps import DAY_NS, UNITS_NS, is_time_label, unit_of_time
+from storage.formats.tabular.stamps import (
+    DAY_NS,
+    UNITS_NS,
+    is_time_label,
+    spreadsheet_ns,
+    unit_of_time,
+)
 
 _EPOCH_S = (6e8, 4.2e9)  # 1989 to 2103: a number in here is a date, in s, ms, us or ns
-_SPREADSHEET_DAYS = (32_000, 75_000)  # the same years in days from 1899-12-30
-_SPREADSHEET_1970 = 25_569
 _LIKELY_HZ = (7.9, 4100.0)  # under a thousandfold, so that only one of s, ms, us and ns fits
 _DECIMAL_UNITS = ("s", "ms", "us", "ns")
 _ROWS_TO_A_TIME = 20  # with more rows than this to each time, times are rounded
@@ -269,8 +273,7 @@ def _of_numbers(
 
 
 def _in_unit(at: int, first: float, unit: str) -> TimeColumn:
-    if unit == "days" and _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1]:
-        base_ns = round((first - _SPREADSHEET_1970) * 86_400e3) * 10**6
+    if unit == "days" and (base_ns := spreadsheet_ns(first)):
         return TimeColumn(at, DAY_NS, first, base_ns, dated=True)
     if _is_epoch(first, unit):
         base_ns = round(first * (UNITS_NS[unit] / 1000)) * 1000
@@ -295,7 +298,7 @@ def _typical_step(values: Floats) -> float:
 
 
 def _unit_of_date(first: float, step: float) -> str | None:
-    if _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1] and step < 2e-5:
+    if spreadsheet_ns(first) and step < 2e-5:
         return "days"
     # A device's own clock may pass through the same numbers, but then its steps are far too long.
     dates = (u for u in _DECIMAL_UNITS if _is_epoch(first, u) and step * UNITS_NS[u] < 2 * NS)

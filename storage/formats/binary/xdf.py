@@ -1,0 +1,151 @@
+"""XDF, as Lab Streaming Layer's recorder writes it. pyxdf puts all streams on one clock."""
+
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyxdf
+
+from bus.errors import InputError
+from bus.records import NS, Event
+from storage.formats.content import Content, Track, marker
+from storage.formats.labels import role_of, words_of
+from storage.formats.options import ReadOptions
+from storage.formats.tabular.series import contents_of
+from storage.formats.tabular.sheet import sheet_of_arrays
+from storage.formats.tabular.stamps import Stamps
+from storage.text import open_bytes
+
+_UNIX_S = (1e9, 4e9)  # some programs stamp samples with the date, and not with LSL's clock
+_MAX_MARKERS = 10_000
+
+
+def read(path: Path, options: ReadOptions) -> list[Content]:
+    whole = Content([])
+    with open_bytes(path) as file, _complaints(whole.notes):
+        streams, header = pyxdf.load_xdf(file, dejitter_timestamps=False)
+    streams = [stream for stream in streams if len(stream["time_stamps"])]
+    signals = [stream for stream in streams if not _holds_markers(stream)]
+    origin_s = min((stream["time_stamps"][0] for stream in signals), default=0.0)
+    began = Stamps()
+    began([_text(header or {}, "info", "datetime")])
+    start_ns, whole.dated, whole.zoned = began.base_ns or 0, began.dated, began.zoned
+    if _UNIX_S[0] < origin_s < _UNIX_S[1]:
+        start_ns, whole.dated, whole.zoned = round(origin_s * 1e6) * 1000, True, True
+    owners: dict[str, str] = {}
+    for stream in streams:
+        name, times_s = _text(stream, "info", "name"), stream["time_stamps"] - origin_s
+        if _holds_markers(stream):
+            whole.events += _markers(stream["time_series"], start_ns + times_s * NS)
+            continue
+        try:
+            tracks = _tracks(stream, times_s, start_ns, whole.notes)
+        except InputError:
+            whole.notes.append(f"Stream '{name}' is left out: its times jump, or stand still.")
+            continue
+        whole.tracks += [_of_one_wearer(track, name, owners, whole.notes) for track in tracks]
+    return [whole]
+
+
+@contextmanager
+def _complaints(notes: list[str]) -> Iterator[None]:
+    """pyxdf skips what is damaged, and says so only in its log."""
+
+    def keep(record: logging.LogRecord) -> bool:
+        note = "The file is damaged or cut off. What could be read around that is used."
+        if record.levelno >= logging.ERROR and note not in notes:
+            notes.append(note)
+        return False
+
+    log = logging.getLogger("pyxdf.pyxdf")
+    log.addFilter(keep)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        log.removeFilter(keep)
+
+
+def _part(tree: Any, *names: str) -> Any:
+    """pyxdf gives each XML element as a list of those with its name."""
+    for name in names:
+        tree = tree[0] if isinstance(tree, list) and tree else tree
+        tree = tree.get(name) if isinstance(tree, dict) else None
+    return tree or []
+
+
+def _text(tree: Any, *names: str) -> str:
+    return next((part.strip() for part in _part(tree, *names) if isinstance(part, str)), "")
+
+
+def _holds_markers(stream: Any) -> bool:
+    kind = _text(stream, "info", "type").lower()
+    return isinstance(stream["time_series"], list) or kind.startswith(("marker", "event"))
+
+
+def _markers(samples: Any, times_ns: Any) -> Iterator[Event]:
+    before = None
+    for sample, time_ns in zip(samples[:_MAX_MARKERS], times_ns, strict=False):
+        text = " ".join(cell if isinstance(cell, str) else f"{cell:g}" for cell in sample)
+        held = not isinstance(samples, list) and text == before and len(samples) > 1000
+        if text.strip("0 ") and not held and abs(time_ns) < 2**62:
+            yield marker(round(time_ns), text)
+        before = text
+
+
+def _tracks(stream: Any, times_s: Any, start_ns: int, notes: list[str]) -> list[Track]:
+    values = np.asarray(stream["time_series"])
+    name, kind = (_text(stream, "info", field) for field in ("name", "type"))
+    described = _part(stream, "info", "desc", "channels", "channel")
+    described = described if len(described) == values.shape[1] else [{}] * values.shape[1]
+    own = [_text(part, "label") or _text(part, "name") for part in described]
+    # A label such as `X` says little without the type of its channel or its stream.
+    labels = [
+        next(
+            (s for s in (label, f"{_text(part, 'type')} {label}", f"{kind} {label}") if role_of(s)),
+            "",
+        )
+        or _by_name(name, kind, label)
+        for label, part in zip(own, described, strict=True)
+    ]
+    units = [_text(part, "unit") for part in described]
+    sheet = sheet_of_arrays([times_s, *values.T], ["time", *labels], ["s", *units])
+    rate_hz = float(_text(stream, "info", "nominal_srate") or 0) or None
+    signals, tracks = range(1, len(labels) + 1), []
+    for content in contents_of(sheet, ReadOptions(time_column="1"), rate_hz, start_ns, signals):
+        notes += [f"{name}: {note}" for note in content.notes]
+        for track in content.tracks:
+            columns = []
+            for column in track.columns:
+                at = (column.number or 2) - 2
+                label = f"{name} {own[at] or (at + 1 if len(own) > 1 else '')}".strip()
+                role = column.role or role_of(column.label, column.unit)
+                columns.append(replace(column, label=label, role=role, number=None))
+            tracks.append(replace(track, columns=columns))
+    return tracks
+
+
+def _by_name(name: str, kind: str, label: str) -> str:
+    if re.search(r"\brr\b", words_of(f"{kind} {name} {label}")):
+        return "RR"
+    return f"{name} {label}" if role_of(f"{name} {label}") else label or "signal"
+
+
+def _of_one_wearer(track: Track, name: str, owners: dict[str, str], notes: list[str]) -> Track:
+    """A recorder takes every stream on the network, so a second ECG may be someone else's."""
+    columns = list(track.columns)
+    for at, column in enumerate(columns):
+        if column.role not in ("", "other") and owners.setdefault(column.role, name) != name:
+            columns[at] = replace(column, role="other")
+            note = (
+                f"'{name}' measures the same as '{owners[column.role]}', perhaps of another "
+                "person, and is not analysed. --channel chooses between them."
+            )
+            notes += [note] * (note not in notes)
+    return replace(track, columns=columns)

@@ -1,0 +1,120 @@
+"""Lists of beat intervals, however they are written."""
+
+import numpy as np
+import pytest
+
+from bus.errors import InputError
+from storage.formats import open_recording
+from tests.support import samples
+from tests.support.files import blocks_of, saved, table_text
+from tests.support.parts import shared
+from tests.support.samples import START_S
+
+MS = samples.intervals_ms(120)
+ENDS_S = np.cumsum(MS) / 1000
+
+
+def assert_beats(recording, values=MS, ends_s=ENDS_S, slack_s=1e-6):
+    block = blocks_of(recording)["beat_interval"]
+    np.testing.assert_allclose(block.physical, values, atol=1e-3)
+    np.testing.assert_allclose((block.time_ns - recording.start_ns) / 1e9, ends_s, atol=slack_s)
+
+
+LISTS = {
+    "bare": table_text("", MS),
+    "seconds": table_text("", MS / 1000),
+    "decimal commas": table_text("", [f"0,{value}" for value in MS]),
+    "one row": ",".join(map(str, MS)),
+    "header": table_text("RR (ms)", MS),
+    "no unit": table_text("RR", MS / 1000),
+    "wrong unit": table_text("IBI (ms)", MS / 1000),
+    "polar flow": table_text("duration,offline", MS, ["false"] * len(MS)),
+    "counted": table_text("beat,RR,HR", range(1, len(MS) + 1), MS, 60_000 // MS),
+    "timed": table_text("time,IBI (ms)", ENDS_S, MS),
+    "timed in ms": table_text("time,RR", np.cumsum(MS), MS),
+    "timed at the start": table_text("time_s,RR", np.round(ENDS_S - MS / 1000, 3), MS),
+    "two bare columns": table_text("", ENDS_S, MS / 1000, separator="\t"),
+    "whole seconds": table_text("time (s),RR", np.ceil(ENDS_S), MS),
+    "whole minutes": table_text("time,RR", [f"2025-06-15 15:0{s // 60:.0f}" for s in ENDS_S], MS),
+    "beat times": table_text("time_s", [0, *ENDS_S]),
+}
+
+
+@pytest.mark.parametrize("form", LISTS)
+def test_beats_lie_at_the_running_sum(tmp_path, form):
+    assert_beats(saved(tmp_path / "a.txt", LISTS[form]))
+
+
+@pytest.mark.parametrize("write", samples.OF_INTERVALS)
+def test_the_formats_of_intervals(tmp_path, write):
+    recording = open_recording(write(tmp_path, 120))
+    assert_beats(recording, slack_s=0.2 if write is samples.fit else 1e-6)
+    if write not in (samples.interval_list, samples.kubios):
+        assert recording.start_ns / 1e9 == pytest.approx(START_S, abs=0.1)
+
+
+def test_a_rate_does_not_stretch_them(tmp_path):
+    for form in ("bare", "header"):
+        recording = saved(tmp_path / "a.txt", LISTS[form], rate_hz=1)
+        assert_beats(recording)
+        assert "--rate 1 is not used" in recording.notes[-1]
+
+
+@pytest.mark.parametrize("stamp", [lambda s: s, np.ceil, lambda s: np.ceil(s / 5) * 5])
+def test_lost_beats_are_a_gap_however_the_rest_are_stamped(tmp_path, stamp):
+    kept = (ENDS_S < 40) | (ENDS_S > 55)
+    text = table_text("time,RR", START_S + stamp(ENDS_S[kept]), MS[kept])
+    assert_beats(saved(tmp_path / "a.csv", text), MS[kept], ENDS_S[kept], slack_s=0.3)
+
+
+def test_a_strap_whose_clock_runs_fast_stays_near_the_phone_s(tmp_path):
+    values = samples.intervals_ms(1800)
+    ends_s = np.cumsum(values) / 1024
+    text = table_text("time,RR", START_S + np.ceil(ends_s), values)
+    assert_beats(saved(tmp_path / "a.csv", text), values, ends_s, slack_s=1.5)
+
+
+def test_a_fit_file_keeps_its_pause_its_readings_and_all_before_a_cut(tmp_path):
+    path = samples.fit(tmp_path, 120, pause_s=300)
+    recording = open_recording(path)
+    assert_beats(recording, MS, ENDS_S + 300 * (ENDS_S > 60), slack_s=0.3)
+    blocks = blocks_of(recording)
+    assert set(blocks["heart_rate"].physical) == {72}
+    assert blocks["core_temperature"].physical == pytest.approx(38.1)
+    cut = saved(path, path.read_bytes()[:700])
+    assert "cut off" in cut.notes[0] and len(blocks_of(cut)["beat_interval"]) > 40
+
+
+def test_an_hrm_file_of_heart_rates(tmp_path):
+    text = "[Params]\nDate=20250615\nStartTime=5:06:40.0\nInterval=5\n[HRData]\n" + "72\t110\n" * 20
+    recording = saved(tmp_path / "a.hrm", text)
+    assert (recording.duration_s, set(blocks_of(recording)["heart_rate"].values)) == (100, {72})
+
+
+def test_what_only_resembles_intervals_is_not_taken_for_them(tmp_path):
+    path, seconds = tmp_path / "a.csv", np.arange(400) / 4
+    for wave in (samples.ppg(30), samples.ppg(30, 25), samples.ppg(9, 400), samples.ecg(20, 250)):
+        with pytest.raises(InputError, match="--rate HZ"):
+            saved(path, table_text("", np.rint(500 + 200 * wave).astype(int)))
+    with pytest.raises(InputError):
+        saved(tmp_path / "a.breaths.csv", LISTS["beat times"])
+    resampled = saved(path, table_text("time_s,RR (ms)", seconds, np.interp(seconds, ENDS_S, MS)))
+    assert resampled.channels[0].kind == "other" and "fixed rate" in resampled.notes[0]
+    breathing = saved(path, table_text("time_s,HR,RR", range(60), [72] * 60, [15, 16] * 30))
+    assert [channel.kind for channel in breathing.channels] == ["heart_rate", "other"]
+
+
+def test_a_list_that_could_be_a_pulse_is_settled_by_the_flag_that_is_named(tmp_path):
+    values = np.rint(500 + 20 * np.sin(np.arange(300) / 3)).astype(int)
+    with pytest.raises(InputError, match="--channel beat_interval=1"):
+        saved(tmp_path / "a.txt", table_text("", values))
+    chosen = saved(tmp_path / "a.txt", table_text("", values), channels={"beat_interval": "1"})
+    assert_beats(chosen, values, np.cumsum(values) / 1000)
+
+
+def test_real_beats_as_times_and_as_bare_lists(tmp_path):
+    for path in sorted(shared("data/capnobase").glob("*.beats.csv")):
+        times_s = np.loadtxt(path, skiprows=1)
+        values = np.rint(np.diff(times_s) * 1000)
+        for recording in (open_recording(path), saved(tmp_path / "a.txt", table_text("", values))):
+            assert_beats(recording, values, times_s[1:] - times_s[0])
