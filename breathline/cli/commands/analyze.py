@@ -46,14 +46,15 @@ def command(
 ) -> None:
     """Run recordings through the graph: a table on a terminal, CSV in a pipe or file.
 
-    Reads CSV and other delimited text, WFDB, EDF, BDF, Parquet, Biopac, LabVIEW, OpenSignals,
-    Polar Sensor Logger and Empatica E4. The subject is the file's stem. A bad file is reported,
-    the others finish, and the exit status is 2.
+    Reads delimited text, lists of beat intervals, Excel, MATLAB, Parquet, WFDB, EDF, BDF, XDF, FIT,
+    BIDS, Biopac, LabChart, LabVIEW, OpenSignals, Polar, Empatica E4 and EmotiBit. The subject is
+    the file's stem. A bad file is reported, the others finish, and the exit status is 2.
     """
     from breathline.cli.output.progress_line import ProgressLine
     from breathline.cli.output.row_output import RowOutput
     from bus.names import printable
     from pipeline.batch.analyze import table_rows
+    from pipeline.batch.damage import check_whole
     from pipeline.batch.inputs import find_inputs, open_paths
 
     plan = _plan(method, config)
@@ -64,6 +65,7 @@ def command(
     if out is not None:
         _check_out(out, [*paths, *([config] if config else [])])
     progress, finished, exit_code = ProgressLine(), 0, 0
+    damages = []
     with ExitStack() as stack:
         stack.callback(progress.clear)
         output = RowOutput(table, stack)
@@ -71,6 +73,7 @@ def command(
             try:
                 if isinstance(item, InputError):
                     raise item
+                damages.append(item.damage)
                 for note in item.notes:
                     progress.clear()
                     log.warning("%s: %s", item.subject, printable(note))
@@ -87,6 +90,7 @@ def command(
         progress.clear()
         if finished:
             output.write(out)
+    check_whole((fault for damage in damages for fault in damage()), "The output")
     if exit_code:
         raise typer.Exit(exit_code)
 

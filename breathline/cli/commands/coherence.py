@@ -74,7 +74,7 @@ def command(
     Gives a row for each stretch, taken at the breathing rate. Over 0.5 counts as coherent, and a
     negative phase means that the second channel lags.
     """
-    from breathline.cli.output.scores import check_targets, choose_format, opened, write_rows
+    from breathline.cli.output.scores import Opened, check_targets, choose_format, write_rows
     from bus.records import NS
     from nodes.papers.coherence import CoherenceSettings
     from pipeline.batch.inputs import find_inputs
@@ -93,7 +93,8 @@ def command(
 
     rows: list[Row] = []
     fitted: list[tuple[Row, Spectra]] = []
-    for _, recording in opened(paths, options):
+    opened = Opened(paths, options)
+    for _, recording in opened:
         if rows and plot is not None:
             raise InputError("--plot draws one recording. Give one file, or one --subject.")
         channels = [waveform_named(recording, word, "--between") for word in words]
@@ -125,6 +126,7 @@ def command(
         rates = [row["coherence_rate_bpm"] for row in rows if row["coherence_status"] == "ok"]
         drawn, rate_bpm = [found for _, found in fitted], median(rates) if rates else None
         save(coherence_figure(recording.subject, channels, drawn, rate_bpm, plot_to), plot)
+    opened.check_whole()
 
 
 def _by_frequency(row: "Row", spectra: "Spectra") -> "list[Row]":

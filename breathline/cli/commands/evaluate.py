@@ -12,6 +12,7 @@ from breathline.cli.flags.file_flags import comma_list, with_file_flags
 from bus.errors import InputError
 
 if TYPE_CHECKING:
+    from breathline.cli.output.scores import Opened
     from pipeline.graph import GraphPlan
     from storage.formats import ReadOptions
     from storage.recording import Recording
@@ -87,7 +88,7 @@ def command(
     Unless a flag names one, the reference is NAME.breaths.csv beside a recording, or else its
     paced-breathing markers. Breathing channels never feed an estimate.
     """
-    from breathline.cli.output.scores import check_targets, choose_format, write_rows
+    from breathline.cli.output.scores import Opened, check_targets, choose_format, write_rows
     from pipeline.batch.inputs import find_inputs
     from pipeline.evaluation.intervals import summarise_intervals
     from pipeline.evaluation.judging import Judge
@@ -113,7 +114,8 @@ def command(
 
     judge = Judge(plans, tuple(comma_list(use)), window, breaths, reference, paced)
     pair = judge.intervals if intervals else judge.rates
-    found = _gather(paths, options, pair, alone=breaths is not None)
+    opened = Opened(paths, options)
+    found = _gather(opened, pair, alone=breaths is not None and not options.join)
     summarise: Any = summarise_intervals if intervals else summarise_rates
     rows = []
     for name, own in ({"": found} if intervals else grouped(found, "method")).items():
@@ -128,6 +130,7 @@ def command(
         from breathline.reporting.figures.canvas import save
 
         save(intervals_figure(found) if intervals else rates_figure(found), plot)
+    opened.check_whole()
 
 
 def _plans(names: list[str], config: Path | None) -> "dict[str, GraphPlan]":
@@ -146,21 +149,19 @@ def _plans(names: list[str], config: Path | None) -> "dict[str, GraphPlan]":
 
 
 def _gather(
-    paths: Sequence[Path],
-    options: "ReadOptions",
+    opened: "Opened",
     pair: "Callable[[Path, Recording], Sequence[Any]]",
     alone: bool,
 ) -> list[Any]:
     """The pairs of every recording that has a reference."""
     from breathline.cli.output.progress_line import ProgressLine
-    from breathline.cli.output.scores import opened
     from bus.names import printable
     from pipeline.evaluation.judging import NoReferenceError
 
     found: list[Any] = []
-    lacking, progress = [], ProgressLine()
+    lacking, progress, paths = [], ProgressLine(), opened.paths
     try:
-        for number, (path, recording) in enumerate(opened(paths, options)):
+        for number, (path, recording) in enumerate(opened):
             if alone and (number or len(paths) > 1):
                 raise InputError(
                     "--breaths holds one person's marks, and there are several recordings. Give "

@@ -29,13 +29,15 @@ def command(
 ) -> None:
     """Show how recordings are understood: channels, rates, length, gaps and markers."""
     from bus.names import printable
+    from pipeline.batch.damage import check_whole
     from pipeline.batch.inputs import find_inputs, open_paths
 
-    described, failed = [], False
+    described, damages, failed = [], [], False
     for path, item in open_paths(find_inputs(paths), options):
         try:
             if isinstance(item, InputError):
                 raise item
+            damages.append(item.damage)
             described.append(_describe(path, item))
         except InputError as error:
             log.debug("The failure in full", exc_info=True)
@@ -46,6 +48,7 @@ def command(
             print(*map(printable, _lines(described[-1])), "", sep="\n")
     if as_json:
         print(json.dumps(described, indent=1))
+    check_whole((fault for damage in damages for fault in damage()), "The output")
     if failed:
         raise typer.Exit(InputError.exit_code)
 
@@ -88,6 +91,7 @@ def _describe(path: Path, recording: "Recording") -> dict[str, Any]:
             for m in markers
         ],
         "notes": list(recording.notes),
+        "damage": list(recording.damage()),
     }
 
 
@@ -131,6 +135,7 @@ def _lines(described: dict[str, Any]) -> list[str]:
             for m in described["markers"]
         ],
     )
+    lines += _some("damage", described["damage"])
     return lines + [f"  note     {note}" for note in described["notes"]]
 
 

@@ -5,7 +5,7 @@ import json
 import logging
 import math
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from bus.errors import InputError
 from bus.names import printable
 from bus.options import did_you_mean
 from bus.records import Row
+from pipeline.batch.damage import check_whole
 from pipeline.batch.inputs import is_input, open_paths
 from storage.exports.csv_text import CsvWriter
 from storage.exports.replacement import replacing
@@ -27,14 +28,24 @@ PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 Headings = Mapping[str, tuple[str, str]]  # by column: its heading in a table, and a format spec
 
 
-def opened(paths: Sequence[Path], options: ReadOptions) -> Iterator[tuple[Path, Recording]]:
-    """A bad file stops everything: pooled figures would look whole without it."""
-    for path, item in open_paths(paths, options):
-        if isinstance(item, InputError):
-            raise item
-        for note in item.notes:
-            log.warning("%s: %s", item.subject, printable(note))
-        yield path, item
+class Opened:
+    """Each path with its recordings. A bad file stops all: pooled figures would look whole."""
+
+    def __init__(self, paths: Sequence[Path], options: ReadOptions) -> None:
+        self.paths, self._options = paths, options
+        self._damages: list[Callable[[], Sequence[str]]] = []
+
+    def __iter__(self) -> Iterator[tuple[Path, Recording]]:
+        for path, item in open_paths(self.paths, self._options):
+            if isinstance(item, InputError):
+                raise item
+            for note in item.notes:
+                log.warning("%s: %s", item.subject, printable(note))
+            self._damages.append(item.damage)
+            yield path, item
+
+    def check_whole(self) -> None:
+        check_whole((fault for damage in self._damages for fault in damage()), "The output")
 
 
 def choose_format(asked: str | None, out: Path | None) -> str:
