@@ -1,34 +1,57 @@
 """Analysing an array or a file."""
 
+import inspect
+import math
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from breathline.api.arguments import (
+    described,
+    list_of,
+    name_of,
+    number_of,
+    takes,
+    text_of,
+    words_in,
+)
+from breathline.api.arrays import recording_of
 from bus.errors import InputError
-from bus.limits import MAX_RATE_HZ
 from bus.options import did_you_mean
-from bus.records import KINDS, Channel, Kind, Row
+from bus.records import Row
 from bus.tables import TABLES
 from nodes.align import Aligner
+from nodes.core import Core, WindowCore
 from nodes.frame import Frame
 from nodes.stream import Graph
+from nodes.window import SlidingWindow
 from pipeline.batch.analyze import check_usable
+from pipeline.batch.inputs import find_inputs
 from pipeline.graph import GraphPlan, preset_nodes
 from storage.archive.schema import event_row, rows_to_table
 from storage.formats import ReadOptions, open_recording
+from storage.formats.opening import open_joined
 from storage.recording import Recording
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Signals = str | PathLike[str] | Recording | Mapping[str, ArrayLike] | ArrayLike
-NodeSpec = str | Mapping[str, Any] | Callable[[Frame], object]
+Signals = (
+    str
+    | PathLike[str]
+    | Sequence[str | PathLike[str]]
+    | Recording
+    | Mapping[str, ArrayLike]
+    | ArrayLike
+)
+NodeSpec = str | Mapping[str, Any] | Callable[[Frame], object] | type[Core[Any]]
 
 
 class Results:
@@ -39,8 +62,8 @@ class Results:
 
     def table(self, name: str = "vitals") -> pa.Table:
         """`vitals`, `heart`, `beats`, `events`, or a table that your own node filled."""
-        if name not in self._rows:
-            raise InputError(f"There is no table '{name}' ({did_you_mean(name, self._rows)}).")
+        if text_of(name, "name") not in self._rows:
+            raise InputError(f"There is no table '{name}' ({did_you_mean(str(name), self._rows)}).")
         return rows_to_table(name, self._rows[name]).sort_by("time")
 
     def to_pandas(self, name: str = "vitals") -> "pd.DataFrame":
@@ -59,48 +82,83 @@ def read(
     Arrays need `rate_hz`, one for all or one for each; NaN is a missing sample. For a file,
     `options` are those of the `recording` profile, such as `channels={"ppg": "CH1"}`.
     """
-    use = use.replace(",", " ").split() if isinstance(use, str) else use
-    if isinstance(signals, str | PathLike):
-        checked = ReadOptions.checked({"rate_hz": rate_hz, **options}, "read")
-        recording = open_recording(Path(signals), checked, use)
+    kinds = words_in(use, "use")
+    if (subject := options.pop("subject", None)) is not None:
+        subject = name_of(subject, "subject")
+    if paths := _paths(signals):
+        recording = _open(paths, {"rate_hz": rate_hz, "subject": subject, **options}, kinds)
         for note in recording.notes:
             warnings.warn(f"{recording.subject}: {note}", stacklevel=2)
         return recording
-    subject = options.pop("subject", "subject")
     if options:
-        raise InputError(f"'{next(iter(options))}' is for files. Leave it out.")
+        name = next(iter(options))
+        if name in ReadOptions.model_fields:
+            raise InputError(f"'{name}' is for files. Leave it out.")
+        known = ["rate_hz", "method", "nodes", "then", "use", "subject"]
+        raise InputError(f"'{name}' is no argument ({did_you_mean(name, known)}).")
     if isinstance(signals, Recording):
-        return signals.using(use)
-    named = dict(cast(Any, signals).items()) if _has_columns(signals) else {"ppg": signals}
-    arrays = dict(_channel(str(name), values, rate_hz) for name, values in named.items())
-    return Recording.of_arrays(subject, arrays).using(use)
+        return replace(signals, subject=subject or signals.subject).using(kinds)
+    if hasattr(signals, "recording"):
+        raise InputError("An archive holds several subjects. Give archive.recording(subject).")
+    return recording_of(signals, rate_hz, subject or "subject").using(kinds)
 
 
-def _has_columns(signals: object) -> bool:
-    return isinstance(signals, Mapping) or hasattr(signals, "columns")
+def _paths(signals: object) -> list[Path]:
+    items: list[Any] = list(signals) if isinstance(signals, list | tuple) else [signals]
+    if not all(isinstance(item, str | bytes | PathLike) for item in items):
+        return []
+    names = [os.fsdecode(item) for item in items]
+    if isinstance(signals, list | tuple) and not any(math.isnan(number_of(name)) for name in names):
+        return []  # samples that were never made numbers
+    if not all(names) or any("\0" in name for name in names):
+        raise InputError(f"{described(signals)} is no path. Give that of a recording.")
+    return list(map(Path, names))
 
 
-def _channel(
-    name: str, values: Any, rates_hz: float | Mapping[str, float] | None
-) -> tuple[Channel, Any]:
-    kind = next((k for k in KINDS if name.lower() == k or name.lower().startswith(f"{k}_")), None)
-    if kind is None:
-        raise InputError(f"'{name}' is no channel name ({did_you_mean(name, KINDS)}).")
-    rate_hz = rates_hz.get(name) if isinstance(rates_hz, Mapping) else rates_hz
-    if rate_hz is None or not 0 < rate_hz <= MAX_RATE_HZ:
-        raise InputError(f"'{name}' needs its samples per second: give rate_hz, up to 20000.")
-    try:
-        array = np.atleast_1d(np.ma.asarray(values, dtype=np.float64).filled(np.nan).squeeze())
-    except (TypeError, ValueError):
+def _open(paths: list[Path], options: dict[str, Any], use: list[str]) -> Recording:
+    if isinstance(chosen := options.get("channels"), Mapping):
+        options["channels"] = {name: text_of(word, "channels") for name, word in chosen.items()}
+    if options.get("time_column") is not None:
+        options["time_column"] = text_of(options["time_column"], "time_column")
+    if isinstance(options["rate_hz"], bool):
+        raise InputError("`rate_hz` is no number. Give the samples per second.")
+    checked = ReadOptions.checked(options, "read")
+    if len(paths) == 1:
+        return open_recording(paths[0], checked, use)
+    if not checked.join:
+        raise InputError("Give one file at a time, or join=True if they are one subject's sensors.")
+    return open_joined(find_inputs(paths), checked, use)
+
+
+def _cores(specs: Sequence[Any]) -> list[Callable[[Frame], object]]:
+    """What runs for each node, whichever way it was given."""
+    given = [_made(spec) if isinstance(spec, type) else spec for spec in specs]
+    for spec in given:
+        if not (isinstance(spec, str | Mapping) or (callable(spec) and takes(spec, 1))):
+            raise InputError(
+                f"{described(spec)} is no node. Give a node's name, a table with its `type`, a "
+                "core, or a plain function of one frame."
+            )
+    named = [{"type": s} if isinstance(s, str) else s for s in given if not callable(s)]
+    if not all(isinstance(key, str) for table in named for key in table):
+        raise InputError("A node's parameters need names. Give text as the table's keys.")
+    built = iter(GraphPlan.of_nodes(named).cores())
+    cores = [spec if callable(spec) else next(built) for spec in given]
+    for core in cores:
+        if isinstance(core, WindowCore):
+            raise InputError(f"{type(core).__name__} works on windows. Put 'window' before it.")
+        if isinstance(core, SlidingWindow) or not type(core).__module__.startswith("nodes."):
+            break  # a node of the caller's own may cut windows too
+    return cores
+
+
+def _made(kind: type) -> object:
+    if not issubclass(kind, Core) or inspect.isabstract(kind) or not takes(kind, 0):
         raise InputError(
-            f"'{name}' is not an array of numbers. Use NaN for missing ones."
-        ) from None
-    if array.ndim != 1:
-        raise InputError(
-            f"'{name}' has the shape {array.shape}. Give one array a channel, as in "
-            '{"ppg": first, "ppg_2": second}.'
+            f"{kind.__name__} cannot be made into a node. Give an instance of a subclass of Core "
+            "that defines `__call__`, or of WindowCore that defines `measure`."
         )
-    return Channel(name.lower(), cast(Kind, kind), float(rate_hz)), array
+    return kind()
 
 
 def analyze(
@@ -108,23 +166,22 @@ def analyze(
     rate_hz: float | Mapping[str, float] | None = None,
     *,
     method: str = "ops-ar",
-    nodes: Sequence[NodeSpec] | None = None,
-    then: Sequence[NodeSpec] = (),
+    nodes: NodeSpec | Sequence[NodeSpec] | None = None,
+    then: NodeSpec | Sequence[NodeSpec] = (),
     use: Sequence[str] = (),
     **options: Any,
 ) -> Results:
     """Run whatever `read` takes through the graph that a live recording uses.
 
     `nodes` replaces the method's list of nodes, and `then` adds to it. Each is a node's name, a
-    table with its `type` and parameters, a new core, or a function of a frame. A recording shorter
-    than one window gives empty tables.
+    table with its `type` and parameters, a core or its class, or a function of a frame. A recording
+    shorter than one window gives empty tables.
     """
+    first = preset_nodes(text_of(method, "method")) if nodes is None else list_of(nodes)
+    cores = _cores([*first, *list_of(then)])
     recording = read(signals, rate_hz, use=use, **options)
     check_usable(recording)
-    specs = [*(preset_nodes(method) if nodes is None else nodes), *then]
-    named = [{"type": s} if isinstance(s, str) else s for s in specs if not callable(s)]
-    cores = iter(GraphPlan.of_nodes(named).cores())
-    graph = Graph(Aligner(recording.subject), [s if callable(s) else next(cores) for s in specs])
+    graph = Graph(Aligner(recording.subject), cores)
     rows: dict[str, list[Row]] = {"events": []}
     for batch in recording.batches():
         for frame in graph.push(batch):

@@ -7,13 +7,17 @@ from collections.abc import AsyncGenerator
 from os import PathLike
 from typing import Any, Literal
 
+from breathline.api.arguments import described, name_of, text_of
 from bus.client import BusClient, probe
 from bus.control import json_object
+from bus.errors import InputError
+from bus.options import did_you_mean
 from bus.topics import Topics
-from pipeline.recorder.mark_client import find_site
+from pipeline.recorder.clients.registry import find_site
 from pipeline.settings.file import load_settings
 
 _BACKLOG = 10_000
+_TOPICS = ("vitals", "alerts", "events", "status")
 
 
 async def subscribe(
@@ -30,6 +34,14 @@ async def subscribe(
     and credentials from a settings file. A reader more than 10,000 messages behind misses the
     oldest; the archive has them all.
     """
+    if text_of(topic, "topic") not in _TOPICS:
+        raise InputError(f"There is no topic '{topic}' ({did_you_mean(str(topic), _TOPICS)}).")
+    if not isinstance(broker, str | None):
+        raise InputError(f"`broker` is {described(broker)}. Give a URL such as mqtt://host:1883.")
+    if not isinstance(settings, str | PathLike | None):
+        raise InputError(f"`settings` is {described(settings)}. Give the path of a settings file.")
+    site = None if site is None else name_of(site, "site")
+    subject = None if subject is None else name_of(subject, "subject")
     site, address = find_site(load_settings(settings) if settings else None, broker, site)
     await probe(address)
     messages: deque[bytes] = deque(maxlen=_BACKLOG)
