@@ -132,7 +132,7 @@ def _open(paths: list[Path], options: dict[str, Any], use: list[str]) -> Recordi
 
 def _cores(specs: Sequence[Any]) -> list[Callable[[Frame], object]]:
     """What runs for each node, whichever way it was given."""
-    given = [_made(spec) if isinstance(spec, type) else spec for spec in specs]
+    given: list[Any] = [_made(spec) if isinstance(spec, type) else spec for spec in specs]
     for spec in given:
         if not (isinstance(spec, str | Mapping) or (callable(spec) and takes(spec, 1))):
             raise InputError(

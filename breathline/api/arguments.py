@@ -31,8 +31,9 @@ def name_of(value: object, argument: str) -> str:
 
 def number_of(value: Any) -> float:
     """NaN for what is no number."""
+    axes: int = getattr(value, "ndim", 0)
     try:
-        return math.nan if isinstance(value, bool) or getattr(value, "ndim", 0) else float(value)
+        return math.nan if isinstance(value, bool) or axes else float(value)
     except (TypeError, ValueError, OverflowError):
         return math.nan
 

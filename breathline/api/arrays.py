@@ -73,7 +73,7 @@ def _rate(name: str, rates_hz: Any) -> float:
 
 def _array(name: str, values: Any) -> Floats:
     try:
-        given = np.ma.asarray(values)
+        given: Any = np.ma.asarray(values)
         if given.dtype.kind not in "biufOUS" or not given.ndim:
             raise TypeError
         if given.dtype.kind == "O" and hasattr(values, "isna"):  # pandas has an NA of its own
