@@ -21,25 +21,29 @@ class BeatClock:
     def __init__(self, blocks: list[Block]) -> None:
         self._blocks = blocks
         self._last_ns = 0
-        self._heard_ns = 0
+        self._heard_ns = self._arrival_ns = 0
         self._lags_ns: deque[int] = deque(maxlen=20)  # empty while there is no chain
         self._doubted: list[float] = []
         self._doubted_ns = 0
 
-    def add(self, intervals_ms: list[float], arrival_ns: int) -> None:
+    def add(self, intervals_ms: list[float], arrival_ns: int, delay_ns: int = 0) -> None:
+        """`delay_ns` is how late the device's stamped packets come, if they lag."""
+        sent_ns = arrival_ns - delay_ns
         if not self._doubted:
-            self._doubted_ns = arrival_ns
+            self._doubted_ns = sent_ns
         self._doubted += intervals_ms
-        self._heard_ns = arrival_ns
-        lag_ns = arrival_ns - self._last_ns - round(sum(self._doubted) * 1e6)
+        self._heard_ns, self._arrival_ns = sent_ns, arrival_ns
+        lag_ns = sent_ns - self._last_ns - round(sum(self._doubted) * 1e6)
         longest_s = min(max(intervals_ms) / 1000, REPORT_S) + SLACK_S
-        if self._lags_ns and lag_ns <= longest_s * NS:
+        if self._lags_ns and delay_ns and lag_ns <= (longest_s + SLACK_S) * NS:
+            self._extend(0)  # the delay is known too roughly to steer by
+        elif self._lags_ns and lag_ns <= longest_s * NS:
             self._lags_ns.append(lag_ns)
             # A few packets show that the chain is too late, but only many that it is too early.
             lowest_ns = min(self._lags_ns)
             settled = len(self._lags_ns) == self._lags_ns.maxlen
             self._extend(lowest_ns if settled or lowest_ns < 0 else 0)
-        elif not self._lags_ns or arrival_ns - self._doubted_ns > REPORT_S * NS / 2:
+        elif not self._lags_ns or sent_ns - self._doubted_ns > REPORT_S * NS / 2:
             self.flush()  # no burst has caught up, so beats were lost
 
     def flush(self) -> None:
@@ -56,8 +60,9 @@ class BeatClock:
         self.flush()
         self._lags_ns.clear()
 
-    def promise_ns(self, now_ns: int) -> int:
-        if not self._lags_ns or now_ns - self._heard_ns > 3 * REPORT_S * NS:
+    def promise_ns(self, now_ns: int, stalled_ns: int = 0) -> int:
+        """`stalled_ns` is for how long the link itself has brought nothing."""
+        if not self._lags_ns or now_ns - stalled_ns - self._arrival_ns > 3 * REPORT_S * NS:
             return now_ns
         soonest_ns = self._last_ns + SHORTEST_INTERVAL_NS
         # Any beat from before the last packet would have been in it.
@@ -69,6 +74,9 @@ class BeatClock:
         values = np.array(self._doubted, dtype=np.float64)
         total_ns = values.sum() * 1e6
         stretch = min(max(error_ns / total_ns, -MAX_SLEW), MAX_SLEW)
+        room_ns = self._arrival_ns - self._last_ns
+        if total_ns - room_ns > REPORT_S * NS / 2:  # a lag was taken for a loss, and has ended
+            stretch = max(room_ns / total_ns, 0.001) - 1
         times = self._last_ns + np.rint(values.cumsum() * 1e6 * (1 + stretch)).astype(np.int64)
         shift_ns = round(stretch * total_ns)
         self._lags_ns = deque((lag - shift_ns for lag in self._lags_ns), self._lags_ns.maxlen)

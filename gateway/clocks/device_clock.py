@@ -5,11 +5,15 @@ A packet can be late but never early, so the map is a straight line under the po
 the lowest point, and with exponential delays its likelihood is (mean height above it) ** -n.
 The slope used is the median of that likelihood times a prior: crystals are within tens of ppm,
 but now and then a nominal rate is plain wrong.
+
+A device that stamps or numbers its samples is believed. If its packets fall behind by more than
+a crystal can explain, they lag, and the line runs on without them.
 """
 
 import numpy as np
 
 from bus.records import NS, Floats
+from gateway.devices.decoder import Timing
 
 CRYSTAL = 50e-6  # the spread of slopes expected: smaller is steadier, but slower to see drift
 MAX_POINTS = 256
@@ -19,7 +23,14 @@ LAST_BUCKET_S = 6.4
 MAX_SLOPE = 3.0  # a quarter of the nominal rate
 # How far a device's time may outrun the host's, and the odds of a rate beyond a crystal's error.
 # Faster than that is a backlog being emptied, and no evidence about the rate.
-_LIMITS = {True: (-0.1, 1e-5), False: (-0.7, 1e-2)}
+_LIMITS = {"clock": (-0.1, 1e-5), "counter": (-0.7, 1e-2), "count": (-0.7, 1e-2)}
+WORST_CRYSTAL = 500e-6
+WANDER = 20e-6  # of a crystal's rate, with temperature
+# A counter that runs this much too slowly has a wrong nominal rate; less is a growing lag.
+WRONG_RATE = 0.15
+# Packets lag once none has come this near the line for this long. Nearer or sooner would starve
+# the fit on a jittery link; further or later lets a lag bend the line.
+ON_TIME_S, LAGGING_AFTER_S = 0.02, 3.0
 # Evenly spread delays come near the line half as often as exponential ones with the same mean,
 # so each point counts half.
 _WEIGHT = 0.5
@@ -27,15 +38,15 @@ _STEPS = np.linspace(0, 1, 6, endpoint=False)
 
 
 class DeviceClock:
-    """`stamped` says that the device sends times, and not just samples to be counted."""
-
-    def __init__(self, device_ns: int, arrival_ns: int, stamped: bool, slope: float = 0.0) -> None:
+    def __init__(self, device_ns: int, arrival_ns: int, timing: Timing, slope: float = 0.0) -> None:
         self.began_ns = arrival_ns
         self.slope = slope  # host seconds a device second, less 1
         self.racing = False  # data comes faster than any clock could explain
         self._origin_ns = device_ns
         self._expected = slope
-        self._min_slope, self._odds = _LIMITS[stamped]
+        self._min_slope, self._odds = _LIMITS[timing]
+        self._timing = timing
+        self._on_time_s = 0.0  # the age at which a packet last came near the line
         self._points = [(0.0, 0.0)]
         self._bucket_s = 0.1
         self._bucket_end_s = self._bucket_s
@@ -62,6 +73,8 @@ class DeviceClock:
         x = (device_ns - self._origin_ns) / NS
         age_s = (arrival_ns - self.began_ns) / NS
         point = (x, age_s - x)
+        if self._timing != "count" and self._lags(self._height(point) - self._offset_s, age_s):
+            return
         if age_s >= self._bucket_end_s:
             self._bucket_end_s = age_s + self._bucket_s
             self._points.append(point)
@@ -73,6 +86,22 @@ class DeviceClock:
         if age_s >= self._fit_due_s:
             self._fit_due_s = age_s + min(max(0.2, age_s / 30), LAST_BUCKET_S)
             self._fit()
+
+    def _lags(self, lateness_s: float, age_s: float) -> bool:
+        excess_s = lateness_s - ON_TIME_S - self._offset_error_s
+        if excess_s <= 0:
+            self._on_time_s = age_s
+        # The last term lets a line that was fitted too low be put right.
+        drift = max(min(self.slope_error, WORST_CRYSTAL), WANDER) + 2 * max(-self.slope, 0)
+        since_s = age_s - self._on_time_s
+        return since_s > LAGGING_AFTER_S and excess_s > drift * since_s
+
+    def _is_a_rate(self, slope: float) -> bool:
+        """Whether this device's clock can have such a slope. If not, the link has caused it."""
+        if self._timing == "clock":
+            return abs(slope) <= WORST_CRYSTAL
+        growing_lag = self._timing == "counter" and WORST_CRYSTAL < slope < WRONG_RATE
+        return slope >= self._min_slope and not growing_lag
 
     def _height(self, point: tuple[float, float]) -> float:
         return point[1] - self.slope * point[0]
@@ -101,12 +130,13 @@ class DeviceClock:
         mass = np.cumsum(prior * likelihood * np.gradient(slopes))
         low, slope, high = slopes[mass.searchsorted(mass[-1] * np.array([0.025, 0.5, 0.975]))]
         self.racing = bool(slope < self._min_slope)
-        self.slope = self._expected if self.racing else float(slope)
+        is_a_rate = self._is_a_rate(slope)
+        self.slope = float(slope) if is_a_rate else self._expected
         # Even the earliest packet was a little late.
         self._offset_s = float((y - self.slope * x).min() - heights.min() / (_WEIGHT * count + 5))
         self._centre_s = centre_s
         self._offset_error_s = (3 * float(heights.min()) / _WEIGHT + 0.5 / count) / count
-        self.slope_error = float(high - low) / 2
+        self.slope_error = float(high - low) / 2 if is_a_rate else 2 * CRYSTAL
 
     def _candidates(self, edges: Floats) -> Floats:
         """Slopes to weigh, dense where the prior or the likelihood bends."""

@@ -1,5 +1,6 @@
 """Everything that one device measures, on the host's timeline. No I/O, and no clock of its own."""
 
+from collections import deque
 from itertools import groupby
 
 import numpy as np
@@ -7,12 +8,17 @@ import numpy as np
 from bus.records import NS, Batch, Block, Event, join_blocks
 from gateway.clocks.beat_clock import BeatClock
 from gateway.clocks.device_clock import DeviceClock
-from gateway.clocks.stream_clock import Shared, StreamClock
+from gateway.clocks.stream_clock import PATIENCE_S, Shared, StreamClock
 from gateway.devices.decoder import Decoded, Run, Timing
 
 SYNC_EVERY_S = 60
 START_S = 3  # after connecting, results wait this long for the first packet of each stream
 MAX_WAITING_BLOCKS = 200_000  # far more than a minute of any device; beyond it samples are dropped
+# Readings carry no time. Once stamped packets come this late, readings are dated back by as much.
+DELAYED_S = 0.25
+HOLD_S = 1.0  # after a stall, a reading waits this long for a stamped packet to tell the delay
+LAG_WINDOW_S = 2.0  # the lag is that of the earliest packet in this time
+NOTABLE_LAG_S = 1.0
 
 
 class DeviceTiming:
@@ -20,6 +26,7 @@ class DeviceTiming:
         self.dropped_samples = 0
         self.drift_ppm: float | None = None  # positive if the device's clock runs fast
         self.uncertainty_ms: float | None = None
+        self.lag_s: float | None = None  # if the device has a clock or counter to tell by
         self.streams: dict[str, StreamClock] = {}
         self._shared = Shared(timing, name)
         self._beats = BeatClock(self._shared.blocks)
@@ -27,13 +34,22 @@ class DeviceTiming:
         self._connected_ns: int | None = None
         self._until_ns = 0
         self._announced: DeviceClock | None = None
-        self._announced_ns = 0
+        self._announced_ns = self._lag_told_ns = 0
+        self._heard_ns = self._delay_ns = 0
+        self._lateness: deque[tuple[int, float]] = deque(maxlen=256)  # arrival, seconds
+        self._held: list[tuple[Decoded, int]] = []
+
+    @property
+    def repeats(self) -> int:
+        return self._shared.repeats
 
     def connect(self, now_ns: int) -> None:
         self._connected_ns = now_ns
 
     def disconnect(self) -> None:
-        self._connected_ns = None
+        self._release()
+        self._connected_ns, self._delay_ns, self.lag_s = None, 0, None
+        self._lateness.clear()
         self._beats.disconnect()
         for stream in self.streams.values():
             stream.disconnect()
@@ -51,19 +67,54 @@ class DeviceTiming:
                 stream = StreamClock(self._shared, run.channels[0].rate_hz)
                 self.streams[run.stream] = stream
             stream.add(run, arrival_ns)
+        self._heard_ns = arrival_ns
         if decoded.runs:
             self._note_clock(decoded.runs[-1], arrival_ns)
-        for channel, value in decoded.readings:
-            self._shared.blocks.append(
-                Block(channel, np.array([arrival_ns]), np.array([value * 1.0]))
-            )
-        if decoded.intervals_ms:
-            self._beats.add(decoded.intervals_ms, arrival_ns)
+            self._note_lag(self.streams[decoded.runs[-1].stream], arrival_ns)
+        if decoded.readings or decoded.intervals_ms:
+            self._held.append((decoded, arrival_ns))
+        if self._held and not self._stalled(arrival_ns):
+            self._release()
+
+    def _stalled(self, now_ns: int) -> bool:
+        overdue_s = min((stream.overdue_s(now_ns) for stream in self.streams.values()), default=0)
+        return self.lag_s is not None and DELAYED_S < overdue_s < PATIENCE_S
+
+    def _release(self) -> None:
+        for decoded, arrival_ns in self._held:
+            sent = np.array([arrival_ns - self._delay_ns])
+            for channel, value in decoded.readings:
+                self._shared.blocks.append(Block(channel, sent, np.array([value * 1.0])))
+            if decoded.intervals_ms:
+                self._beats.add(decoded.intervals_ms, arrival_ns, self._delay_ns)
+        self._held.clear()
+
+    def _note_lag(self, stream: StreamClock, arrival_ns: int) -> None:
+        if self._shared.timing == "count" or not stream.nominal_hz:
+            return
+        lateness = self._lateness
+        self._delay_ns = round(stream.lateness_s * NS) if stream.lateness_s > DELAYED_S else 0
+        # Kept rising, so that the first is the least.
+        while lateness and lateness[-1][1] >= stream.lateness_s:
+            lateness.pop()
+        lateness.append((arrival_ns, stream.lateness_s))
+        while arrival_ns - lateness[0][0] > LAG_WINDOW_S * NS:
+            lateness.popleft()
+        self.lag_s = lag_s = round(max(lateness[0][1], 0.0), 2)
+        if lag_s >= NOTABLE_LAG_S and arrival_ns - self._lag_told_ns > SYNC_EVERY_S * NS:
+            self._lag_told_ns, name = arrival_ns, self._shared.name
+            text = f"{name}: its data arrives {lag_s:.1f} s late; times follow its own clock"
+            event = Event(arrival_ns - self._delay_ns, "clock", text, name, "lag", value=lag_s)
+            self._shared.events.append(event)
 
     def take(self, now_ns: int) -> Batch:
         for stream in self.streams.values():
             stream.poll(now_ns)
-        promises = [now_ns, self._beats.promise_ns(now_ns)]
+        if self._held and now_ns - self._held[0][1] > HOLD_S * NS:
+            self._release()
+        stalled_ns = min(now_ns - self._heard_ns, round((PATIENCE_S - 3) * NS))
+        promises = [now_ns, self._beats.promise_ns(now_ns, stalled_ns)]
+        promises += [arrival_ns - self._delay_ns for _, arrival_ns in self._held[:1]]
         promises += [stream.promise_ns(now_ns) for stream in self.streams.values()]
         if self._connected_ns is not None and now_ns - self._connected_ns < START_S * NS:
             promises.append(self._connected_ns)

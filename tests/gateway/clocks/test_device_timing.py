@@ -251,3 +251,115 @@ def test_what_nobody_takes_is_bounded_and_counted(monkeypatch):
     (block,) = timing.take(START_NS).blocks
     assert (len(block), timing.dropped_samples) == (11, 19)
     assert (np.diff(block.time_ns) > 0).all()
+
+
+def lagging(sent, lag_s):
+    """A link delivers in order."""
+    last_s = 0.0
+    for at_s, item in sorted(sent, key=lambda pair: pair[0]):
+        yield (last_s := max(last_s, at_s + lag_s(at_s))), item
+
+
+def never_after_arrival(taken, sent, name="ecg"):
+    arrivals_s = np.concatenate([np.full(len(run), at_s) for at_s, run in sent])
+    return ((taken.times(name) - START_NS) / NS <= arrivals_s + 1e-6).all()
+
+
+LAGS = {
+    "1 s for 10 s": lambda t: 1.0 * (40 < t < 50),
+    "7 s for good": lambda t: 7.0 * (t > 30),
+    "7 s again and again": lambda t: 7.0 * (t % 60 > 30),
+    "slight": lambda t: 0.15 * (t > 60),
+    "swelling": lambda t: 3.5 - 3.5 * np.cos(max(t - 20, 0) / 30),
+    "growing by 5 %": lambda t: 0.05 * max(t - 60, 0),
+    "growing by 5 % from the first packet": lambda t: 0.05 * max(t - 0.6, 0),
+    "growing by 0.5 %": lambda t: 0.005 * max(t - 30, 0),
+}
+
+
+@pytest.mark.parametrize("name", LAGS)
+@pytest.mark.parametrize(("timing", "ppm"), [("clock", 20), ("counter", -20)])
+def test_a_lag_makes_no_gap_and_moves_no_time(name, timing, ppm):
+    lag_s = LAGS[name]
+    sent = list(lagging(packets(400, ppm=ppm, timing=timing, jitter_s=0.03), lag_s))
+    taken = play(sent, timing, 1.0)
+    assert not taken.gaps("ecg")
+    assert worst_error_s(taken, 0) < 0.050
+    assert taken.late == 0
+    assert set(taken.states("clock")) <= {"segment", "sync", "lag"}
+    reported_s = max((event.value for event in taken.events if event.state == "lag"), default=0)
+    most_s = max(map(lag_s, range(400)))
+    assert reported_s <= most_s + 0.1
+    assert (reported_s >= 1) == (most_s >= 1)
+
+
+@pytest.mark.parametrize("name", ["7 s again and again", "growing by 5 %"])
+def test_beats_and_readings_are_dated_by_the_lag_of_the_waveform(name):
+    beats, _ = strap(200, 0.8)
+    for _, decoded in beats:
+        decoded.readings.append((SPO2, 97))
+    sent = [*packets(200, jitter_s=0.03), *beats]
+    prompt, late = (play(lagging(sent, lag_s)) for lag_s in (lambda t: 0, LAGS[name]))
+    assert np.abs(late.times("spo2") - prompt.times("spo2")).max() < 0.6 * NS
+    steps_ms = np.diff(late.times("beat_interval")) / 1e6
+    assert steps_ms == pytest.approx(late.values("beat_interval")[1:], rel=0.011)
+    assert np.abs(late.times("beat_interval") - prompt.times("beat_interval")).max() < 0.15 * NS
+
+
+def test_a_loss_during_a_long_lag_is_one_gap_of_its_own_length():
+    sent = packets(400, jitter_s=0.03, lost=lambda t: 350 <= t < 350 + 73 / 130)
+    taken = play(lagging(sent, LAGS["growing by 5 %"]))
+    assert [length_s for _, length_s in gaps_s(taken)] == pytest.approx([74 / 130], abs=0.02)
+    assert worst_error_s(taken, 0) < 0.050
+
+
+@pytest.mark.parametrize("timing", ["clock", "count"])
+@pytest.mark.parametrize(
+    "lag_s", [lambda t: 3.0 * (t < 20), lambda t: max(2 - t / 20, 0), lambda t: 0.1 * (t < 200)]
+)
+def test_a_lag_from_the_first_packet_on_is_put_right_when_it_ends(timing, lag_s):
+    sent = list(lagging(packets(900, timing=timing, jitter_s=0.03), lag_s))
+    taken = play(sent, timing, 5.0)
+    assert never_after_arrival(taken, sent)
+    assert worst_error_s(taken, 600) < 0.020
+
+
+def test_a_clock_that_stood_still_while_the_link_was_down_begins_a_segment():
+    frames_s = 9 * 73 / 130
+    sent = packets(90, lost=lambda t: 0 < t - 30 < frames_s, shift_s=lambda t: -frames_s * (t > 32))
+    taken = play(sent, drops_s=[(30.5, 34.5)])
+    assert len(taken.gaps("ecg")) == 1
+    assert worst_error_s(taken) < 0.020
+
+
+@pytest.mark.parametrize("again_s", [0.0, 1.0])
+def test_a_frame_that_comes_again_is_stored_once(again_s):
+    sent = list(packets(30))
+    taken = play([*sent, *((at_s + again_s, run) for at_s, run in sent)])
+    assert taken.times("ecg").tolist() == play(sent).times("ecg").tolist()
+    assert taken.timing.repeats == len(sent)
+
+
+def test_doubled_samples_that_nothing_shows_are_flagged_and_never_in_the_future():
+    sent = list(packets(60, 200, 4, nominal_hz=100, timing="count", jitter_s=0.015))
+    taken = play(sent, "count")
+    assert never_after_arrival(taken, sent)
+    assert taken.blocks["ecg"][-1].channel.rate_hz == pytest.approx(200, rel=0.02)
+
+
+@pytest.mark.parametrize("from_s", [0, 30])
+@pytest.mark.parametrize("share", [0.03, 0.05, 0.2])
+def test_a_steady_shortfall_is_loss(share, from_s):
+    random = np.random.default_rng(5)
+
+    def lost(t):
+        return from_s < t < 130 and random.random() < share
+
+    taken = play(packets(180, 100, 4, timing="count", jitter_s=0.015, lost=lost), "count", 1.0)
+    lost_s, gaps = 179.96 - len(taken.values("ecg")) / 100, gaps_s(taken)
+    assert sum(length_s - 0.01 for _, length_s in gaps) == pytest.approx(lost_s, rel=0.1)
+    assert gaps[-1][0] < 132
+    assert "rate" not in taken.states("clock")
+    assert worst_error_s(taken, 0) < 0.5
+    assert worst_error_s(taken, 165) < 0.02
+    assert not taken.timing.streams["ecg"].shortfall.share
