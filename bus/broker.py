@@ -1,19 +1,26 @@
-"""The embedded broker: rumqttd, through iotcore, in a child process that ends with its parent."""
+"""The embedded broker, in a child process that ends with its parent.
+
+It is rumqttd, through iotcore. Where that is missing or does not start, it is Mosquitto.
+"""
 
 import asyncio
 import contextlib
 import json
 import logging
+import os
+import signal
 import socket
 import subprocess
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 from bus.address import PASSWORD_VARIABLE, Address, BrokerSettings, is_loopback
 from bus.errors import BreathlineError, InputError
 from bus.limits import MAX_MESSAGE_BYTES
+from bus.mosquitto import HOW_TO_GET, find_mosquitto, mosquitto_files
 
 log = logging.getLogger("breathline.bus")
 
@@ -21,6 +28,7 @@ _CHILD = Path(__file__).with_name("broker_process.py")
 _START_S = 30.0
 _START_TRIES = 3
 _WATCH_S = 0.5
+_STOP_S = 2.0
 
 # rumqttd keeps this much of every subscription's traffic, read or not, so it is kept small.
 # What a stalled subscriber misses beyond it comes again from the outbox.
@@ -69,17 +77,30 @@ class EmbeddedBroker:
             config += f"[v4.1.connections.auth]\n{user} = {password}\n"
         return config
 
+    def _orders(self) -> Iterator[dict[str, object]]:
+        """For the child: each broker that is installed, the preferred one first."""
+        if find_spec("iotcore"):
+            yield {"config": self._config()}
+        if program := find_mosquitto():
+            yield {"mosquitto": program, "files": mosquitto_files(self._listen)}
+
     async def start(self) -> None:
-        for _ in range(_START_TRIES):
-            if await self._launch():
-                return
-            self.stop()
+        for order in self._orders():
+            for _ in range(_START_TRIES):
+                if await self._launch(order):
+                    return
+                self.stop()
+        if self._process is None:
+            raise BreathlineError(
+                "This platform has no embedded broker, because iotcore is not installed or not "
+                f"built for it. {HOW_TO_GET}"
+            )
         raise BreathlineError(
             f"The embedded broker did not start at {self.address.url}. Try another [broker] port, "
             "or run Mosquitto and set [broker] url."
         )
 
-    async def _launch(self) -> bool:
+    async def _launch(self, order: dict[str, object]) -> bool:
         # In a session of its own, Ctrl-C does not reach it: it must outlive the last messages.
         # (asyncio has no subprocesses on the event loop that aiomqtt needs on Windows.)
         self._process = process = subprocess.Popen(
@@ -93,7 +114,7 @@ class EmbeddedBroker:
         )
         assert process.stdin is not None
         with contextlib.suppress(OSError):
-            process.stdin.write(json.dumps(self._config()).encode() + b"\n")
+            process.stdin.write(json.dumps(order).encode() + b"\n")
         for _ in range(round(_START_S / 0.02)):
             if process.poll() is not None:
                 break
@@ -114,9 +135,16 @@ class EmbeddedBroker:
                     await self.start()
 
     def stop(self) -> None:
-        if self._process is not None:
-            with self._process:
-                self._process.kill()
+        if self._process is not None and self._process.stdin and not self._process.stdin.closed:
+            with self._process as process:
+                assert process.stdin is not None
+                process.stdin.close()  # so that it ends a Mosquitto before itself
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(_STOP_S)
+                process.kill()
+                if process.wait() and sys.platform != "win32":
+                    with contextlib.suppress(OSError):  # a killed child leaves its Mosquitto
+                        os.killpg(process.pid, signal.SIGKILL)
 
 
 def _claim_port(address: Address) -> int:

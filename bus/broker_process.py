@@ -3,16 +3,26 @@
 import json
 import logging
 import os
+import subprocess
 import sys
 import tempfile
+import threading
 from pathlib import Path
-
-from iotcore import IotCoreBroker
 
 
 def main() -> None:
+    order = json.loads(sys.stdin.readline())
+    if "mosquitto" in order:
+        _run_mosquitto(order["mosquitto"], order["files"])
+    else:
+        _run_rumqttd(order["config"])
+    os._exit(0)
+
+
+def _run_rumqttd(config: str) -> None:
+    from iotcore import IotCoreBroker
+
     logging.disable()  # rumqttd reports every routed packet as an error
-    config = json.loads(sys.stdin.readline())
     # iotcore reads only files. This one may hold a password, so it is private and short-lived.
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "broker.toml")
@@ -20,7 +30,23 @@ def main() -> None:
         broker = IotCoreBroker(config_path=str(path))
     broker.start()
     sys.stdin.read()
-    os._exit(0)
+
+
+def _run_mosquitto(program: str, files: dict[str, str]) -> None:
+    """It would outlive a killed parent, so this process stays to end it."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in files.items():
+            Path(folder, name).touch(0o600)
+            Path(folder, name).write_text(text, encoding="utf-8")
+        command = [program, "-c", "mosquitto.conf"]
+        broker = subprocess.Popen(command, cwd=folder, stdin=subprocess.DEVNULL)
+
+        def end_with_parent() -> None:
+            sys.stdin.read()
+            broker.kill()
+
+        threading.Thread(target=end_with_parent, daemon=True).start()
+        broker.wait()
 
 
 if __name__ == "__main__":
