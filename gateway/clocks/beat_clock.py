@@ -14,7 +14,7 @@ from gateway.devices.decoder import BEAT_INTERVAL
 MAX_SLEW = 0.01  # the share by which the time between two stamps may differ from their interval
 REPORT_S = 1.0  # a beat waits at most this long for its packet
 SLACK_S = 0.3  # for the link's delay; less would break the chain when nothing was lost
-SHORTEST_INTERVAL_NS = NS // 4
+SHORTEST_INTERVAL_NS = NS // 6
 
 
 class BeatClock:

@@ -1,16 +1,19 @@
 """BerryMed oximeters (BCI protocol): five-byte frames, 100 a second, with no checksum."""
 
+import contextlib
 import math
 import re
 
 import numpy as np
 
 from bus.records import NS, Channel
-from gateway.devices.decoder import HEART_RATE, SPO2, Decoded, Decoder, Run
+from gateway.devices.decoder import HEART_RATE, SPO2, Decoded, Decoder, LinkError, Port, Run
 from gateway.devices.options import DeviceOptions
 
 SERVICE = "49535343-fe7d-4ae5-8fa9-9fafd205e455"
 DATA = "49535343-1e4d-4bd9-ba61-23c647249616"
+COMMANDS = "49535343-8841-43f4-a8d4-ecbe34729bb3"
+FIVE_BYTE_MODE = b"\xe0"  # some units also have one with 20 bytes
 
 RATE_HZ = 100
 CHANNELS = (Channel("ppg", "ppg", RATE_HZ), SPO2, HEART_RATE)
@@ -25,6 +28,7 @@ _FIRST = re.compile(rb"(?:%b){3}(?=[\x80-\xff])" % _FRAME)
 class BerryMed(Decoder):
     device = "BerryMed BM1000C"
     sources = (DATA,)
+    byte_stream = True
     baud = 115200
     services = (SERVICE,)
     names = ("berrymed",)
@@ -35,6 +39,12 @@ class BerryMed(Decoder):
         self._skipped = 0  # bytes since the last frame
         self._index = 0
         self._reported = (math.nan, math.nan)
+
+    async def start(self, port: Port) -> None:
+        if port.has(COMMANDS):
+            with contextlib.suppress(LinkError):  # a unit with one mode may refuse
+                await port.write(COMMANDS, FIVE_BYTE_MODE)
+        await super().start(port)
 
     def decode(self, source: str, data: bytes, out: Decoded) -> None:
         buffer, at = self._buffer + data, 0

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, ClassVar, Literal, Protocol
 
 from bus.errors import BreathlineError
@@ -15,6 +16,7 @@ SPO2 = Channel("spo2", "spo2", 0, "%")
 HEART_RATE = Channel("heart_rate", "heart_rate", 0, "bpm")
 PERFUSION = Channel("perfusion", "perfusion", 0, "%")
 TEMPERATURE = Channel("temperature", "temperature", 0, "degC")
+CORE_TEMPERATURE = Channel("core_temperature", "temperature", 0, "degC")
 BATTERY = Channel("battery", "battery", 0, "%")
 BEAT_INTERVAL = Channel("beat_interval", "beat_interval", 0, "ms")
 
@@ -62,6 +64,8 @@ class Decoded:
     notice: str = ""  # why the device has no reading, such as "no finger"
     error: str = ""  # why some or all of the bytes were not understood
     stopped: str = ""  # why the device has ended its streams
+    dated: datetime | None = None  # when its readings were taken, by the device's own calendar
+    repeats: int = 0  # messages that had come before, and were left out
 
 
 class Port(Protocol):
@@ -93,16 +97,20 @@ class Decoder(ABC):
     sources: ClassVar[tuple[str, ...]] = ()  # the characteristics that carry its measurements
     baud: ClassVar[int | None] = None  # set if it can come through a serial port
     services: ClassVar[tuple[str, ...]] = ()  # advertised services that suggest this profile
-    names: ClassVar[tuple[str, ...]] = ()  # parts of advertised names that do, in lower case
+    names: ClassVar[tuple[str, ...]] = ()  # patterns for names that do, in lower case
     takes: ClassVar[tuple[str, ...]] = ()  # the fields of `DeviceOptions` that it reads
     offers: ClassVar[tuple[str, ...]] = ()  # what its `streams` setting may name
     timing: ClassVar[Timing] = "count"
-    silence_s = 5.0  # this long without data, the link counts as down
+    byte_stream: ClassVar[bool] = False  # its notifications are pieces, not whole packets
+    silence_s = 10.0  # this long without data, the link counts as down; a stall can last 7 s
+    start_s = 0.0  # how long a stream's first data may take, if that is longer
 
     def __init__(self, options: DeviceOptions | None = None) -> None:
         self.options = options or DeviceOptions()
         self.required: set[str] = set()  # streams whose silence alone means the link is down
+        self.awaited: set[str] = set()  # streams that are wanted and have sent nothing yet
         self.warning = ""  # what works less well than it should on this connection
+        self.heart_rate_bpm: Callable[[], float | None] = lambda: None  # from another device
 
     async def start(self, port: Port) -> None:
         """Make the device send."""
@@ -113,6 +121,9 @@ class Decoder(ABC):
             raise self.wrong_device()
         for source in present:
             await port.subscribe(source)
+
+    async def tend(self, port: Port) -> None:  # noqa: B027
+        """Runs beside `start` and until the link ends, for a device that must be told things."""
 
     async def stop(self, port: Port) -> None:  # noqa: B027
         """Make it stop, where ending the connection would not."""
@@ -130,6 +141,8 @@ class Decoder(ABC):
             self.decode(source, data, decoded)
         except PacketError as error:
             decoded.error = str(error)
+        if self.awaited:
+            self.awaited -= {run.stream for run in decoded.runs}
         return decoded
 
     @abstractmethod

@@ -51,6 +51,8 @@ def explain_packet(profile: str, data: bytes, source: str | None = None) -> dict
 
 def _source(profile: str, given: str) -> str:
     known: list[str] = [*(decoder_of(profile).sources or [SERIAL]), BATTERY_LEVEL]
+    if profile == "movesense" and given.startswith("/"):
+        return given  # its streams share one characteristic, and go by their paths
     start = given.lower().removeprefix("0x")
     if re.fullmatch("[0-9a-f]{4}", start) and sig_uuid(int(start, 16)) in known:
         return sig_uuid(int(start, 16))
@@ -81,7 +83,7 @@ def _channels(decoded: Decoded) -> dict[str, dict[str, Any]]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return value.tolist()
+        return _plain(value.tolist())
     if isinstance(value, Channel):
         return asdict(value)
     if isinstance(value, list | tuple):

@@ -24,7 +24,9 @@ def decode_heart_rate(data: bytes, out: Decoded) -> None:
         out.fields["energy_kj"] = fields.unsigned(2, "energy")
     ticks = []
     if flags & 0x10:
-        if not fields.left or fields.left % 2:
+        # Polar's own code accepts the flag with no interval after its one-byte rate. Nordic's
+        # takes that for a cut packet after a two-byte rate.
+        if fields.left % 2 or (flags & 0x01 and not fields.left):
             raise PacketError("the packet announces beat intervals but ends before or inside one")
         ticks = [fields.unsigned(2, "beat interval") for _ in range(fields.left // 2)]
         out.fields["beat_intervals_1024"] = ticks

@@ -93,6 +93,7 @@ class OpenPack(Decoder):
         super().__init__(options)
         self.channels: tuple[Channel, ...] = ()
         self._expected: int | None = None
+        self._last = b""
         self._message: bytes | None = None
         self._after_loss: set[int] = set()
 
@@ -115,6 +116,10 @@ class OpenPack(Decoder):
         header = data[0] | data[1] << 8
         sequence = header & SEQUENCE
         out.fields = {"message": "data", "sequence": sequence}
+        if data == self._last:
+            out.repeats += 1
+            return
+        self._last = data
         if self._expected not in (None, sequence):
             self._message = None
             self._after_loss = set(range(len(self.channels)))

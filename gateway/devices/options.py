@@ -61,8 +61,8 @@ class DeviceOptions(Options):
     streams: tuple[str, ...] | None = Field(
         default=None,
         min_length=1,
-        description="Polar: which of `ecg` or `ppg`, `acc` and `heart_rate` to record. "
-        "Default: all that the device offers.",
+        description="Polar, Movesense, BioHarness: which of its streams to record, such as `ecg`, "
+        "`acc` and `heart_rate`. Default: all but a Movesense's `temperature`.",
     )
     data_format: Literal[2, 7] | None = Field(
         default=None,

@@ -48,6 +48,7 @@ def framed(body: bytes) -> bytes:
 class Pc60fw(Decoder):
     device = "Wellue PC-60FW"
     sources = (DATA,)
+    byte_stream = True
     names = ("pc-60", "pc60", "ks-60")
 
     def __init__(self, options: DeviceOptions | None = None) -> None:

@@ -26,9 +26,12 @@ DATA = "fb005c82-02e7-f387-1cad-8acd2d8df0c8"
 
 MIN_MTU = 232
 GET_SETTINGS, START, STOP = 1, 2, 3
-REPLY_S = {GET_SETTINGS: 4.0, START: 10.0, STOP: 1.0}
+# An H10 can take 25 to 30 s to answer or to begin, while its heart rate comes at once.
+SLOW_START_S = 40.0
+STOP_S = 1.0
 RESPONSE, FEATURES, STOPPED = 0xF0, 0x0F, 0x01
 STREAMS = {ECG: "ecg", PPG: "ppg", ACC: "acc", PPI: "ppi"}
+USUAL_HZ = {ECG: 130, PPG: 55, ACC: 50}
 
 ALREADY_STARTED, BAD_MTU, CHARGING = 6, 10, 13
 STATUSES = (
@@ -43,15 +46,16 @@ class Polar(Decoder):
     sources = (DATA, CONTROL, heart_rate.MEASUREMENT)
     takes = ("streams",)
     timing = "clock"
+    start_s = SLOW_START_S
     # By measurement type. Of what the device offers, the nearest to these is asked for.
     preferred: ClassVar[dict[int, dict[str, int]]]
 
     def __init__(self, options: DeviceOptions | None = None) -> None:
         super().__init__(options)
-        self._rates_hz = {ECG: 130, PPG: 55, ACC: 50}
+        self._chosen = dict(self.preferred)
         self._factors: dict[int, float] = {}  # of the streams that were started
         self._asked: list[int] = []
-        self._replies: dict[int, tuple[int, Settings]] = {}  # by opcode
+        self._replies: dict[int, int] = {}  # the status, by opcode
         self._parameters = b""
 
     async def start(self, port: Port) -> None:
@@ -63,6 +67,10 @@ class Polar(Decoder):
             # Only a warning: systems report the MTU late or wrongly, and the device has the say.
             if (port.mtu or MIN_MTU) < MIN_MTU:
                 self.warning = _small_mtu(port)
+        self.awaited.update(STREAMS[measurement] for measurement in wanted)
+        if "heart_rate" in streams and port.has(heart_rate.MEASUREMENT):
+            await port.subscribe(heart_rate.MEASUREMENT)
+        if wanted:
             await port.subscribe(CONTROL)
             await port.subscribe(DATA)
         for measurement in wanted:
@@ -71,37 +79,31 @@ class Polar(Decoder):
             except LinkError as error:
                 if measurement == wanted[0]:
                     raise
+                self.awaited.discard(STREAMS[measurement])
                 self.warning = str(error)
-        if "heart_rate" in streams and port.has(heart_rate.MEASUREMENT):
-            await port.subscribe(heart_rate.MEASUREMENT)
 
     async def _start_stream(self, port: Port, measurement: int) -> None:
-        chosen = self.preferred[measurement]
-        _, offered = await self._ask(port, GET_SETTINGS, measurement)
-        if offered.get("rate_hz"):
-            chosen = {
-                name: int(min(offered[name], key=lambda value: abs(value - chosen.get(name, 0))))
-                for name in ("rate_hz", "resolution_bits", "range_g", "channel_count")
-                if offered.get(name)
-            }
-        self._rates_hz[measurement] = chosen["rate_hz"] or self._rates_hz[measurement]
+        await self._ask(port, GET_SETTINGS, measurement)
+        chosen, stream = self._chosen[measurement], STREAMS[measurement]
         self._asked.append(measurement)
-        status, _ = await self._ask(port, START, measurement, pack_settings(chosen))
+        status = await self._ask(port, START, measurement, pack_settings(chosen))
         if status == ALREADY_STARTED:
             await self._ask(port, STOP, measurement)
-            status, _ = await self._ask(port, START, measurement, pack_settings(chosen))
-        if status != 0:
-            raise LinkError(f"Starting {STREAMS[measurement].upper()}: {_refusal(status, port)}")
-        self.required.add(STREAMS[measurement])
+            status = await self._ask(port, START, measurement, pack_settings(chosen))
+        if status or (status is None and stream in self.awaited):  # data is as good as a reply
+            raise LinkError(f"Starting {stream.upper()}: {_refusal(status, port)}")
+        self.required.add(stream)
 
     async def _ask(
         self, port: Port, opcode: int, measurement: int, parameters: bytes = b""
-    ) -> tuple[int | None, Settings]:
-        """The reply's status, None if it does not come, and its settings."""
+    ) -> int | None:
+        """The reply's status, or None if it does not come."""
         self._replies.pop(opcode, None)
         await port.write(CONTROL, bytes([opcode, measurement]) + parameters)
-        await port.until(lambda: opcode in self._replies, REPLY_S[opcode])
-        return self._replies.get(opcode, (None, {}))
+        await port.until(
+            lambda: opcode in self._replies, STOP_S if opcode == STOP else SLOW_START_S
+        )
+        return self._replies.get(opcode)
 
     async def stop(self, port: Port) -> None:
         # An H10 whose stream is left running stays on until its battery is flat.
@@ -154,7 +156,9 @@ class Polar(Decoder):
             if not (math.isfinite(factor) and factor > 0):
                 raise PacketError(f"{factor} is no conversion factor")
             self._factors[measurement & 0x3F] = factor
-        self._replies[opcode] = status, settings
+        if opcode == GET_SETTINGS and measurement in self.preferred and settings.get("rate_hz"):
+            self._chosen[measurement] = _nearest(settings, self.preferred[measurement])
+        self._replies[opcode] = status
 
     def _frame(self, data: bytes, out: Decoded) -> None:
         fields = Fields(data)
@@ -176,7 +180,8 @@ class Polar(Decoder):
             out.notice = "its scale comes with the reply to the start request"
             return
         factor = self._factors.get(measurement, 1.0) if frame_type & DELTA else 1.0
-        channels = _channels(measurement, frame_type, self._rates_hz[measurement], factor)
+        rate_hz = self._chosen.get(measurement, {}).get("rate_hz") or USUAL_HZ[measurement]
+        channels = _channels(measurement, frame_type, rate_hz, factor)
         out.runs.append(Run(STREAMS[measurement], channels, samples.T.astype(float), end_ns))
         out.alive = True
 
@@ -209,6 +214,14 @@ class PolarVerity(Polar):
     preferred: ClassVar = {
         PPG: {"rate_hz": 55, "resolution_bits": 22, "channel_count": 4},
         ACC: {"rate_hz": 52, "resolution_bits": 16, "range_g": 8, "channel_count": 3},
+    }
+
+
+def _nearest(offered: Settings, preferred: dict[str, int]) -> dict[str, int]:
+    return {
+        name: int(min(offered[name], key=lambda value: abs(value - preferred.get(name, 0))))
+        for name in ("rate_hz", "resolution_bits", "range_g", "channel_count")
+        if offered.get(name)
     }
 
 

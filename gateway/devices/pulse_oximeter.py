@@ -10,7 +10,7 @@ from gateway.devices.decoder import (
     Port,
     sig_uuid,
 )
-from gateway.devices.sig import date_time, medical_float
+from gateway.devices.sig import date_time, dated, medical_float
 
 CONTINUOUS = sig_uuid(0x2A5F)
 SPOT_CHECK = sig_uuid(0x2A5E)
@@ -59,7 +59,7 @@ class PulseOximeter(Decoder):
                 told[f"{name}_heart_rate_bpm"] = medical_float(fields.take(2, f"{name} pulse"))
             else:
                 told[name] = fields.unsigned(size, name.replace("_", " "))
-        out.alive = True
+        out.alive, out.dated = True, dated(told.get("time"))
         out.notice = next((why for name, bits, why in _UNUSABLE if told.get(name, 0) & bits), "")
         if not out.notice:
             values = (

@@ -1,6 +1,7 @@
 """What the Bluetooth SIG's services share: medical floats, date-times, battery and firmware."""
 
 import struct
+from datetime import UTC, datetime
 
 from gateway.devices.decoder import BATTERY, Decoded, Fields, sig_uuid
 
@@ -26,6 +27,17 @@ def _signed(value: int, bits: int) -> int:
 def date_time(fields: Fields) -> list[int]:
     """Year, month, day, hour, minute and second by the device's own calendar, in no zone."""
     return list(struct.unpack("<H5B", fields.take(7, "date and time")))
+
+
+def dated(parts: list[int] | None) -> datetime | None:
+    """Those fields, read as if in UTC. None if the device does not know the date."""
+    if not parts:
+        return None
+    year, month, day, hour, minute, second = parts
+    try:
+        return datetime(year, month, day, hour, minute, second, tzinfo=UTC)
+    except ValueError:
+        return None
 
 
 def decode_battery(data: bytes) -> Decoded:

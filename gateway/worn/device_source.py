@@ -5,18 +5,21 @@ import contextlib
 import logging
 import random
 import time
-from collections import deque
-from collections.abc import Callable
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 
 from bus.records import NS, Batch, Event, Packet
+from bus.tasks import background
 from gateway.clocks import host_clock
-from gateway.clocks.device_timing import DeviceTiming
-from gateway.devices.decoder import Decoded, Decoder, LinkError
-from gateway.devices.sig import BATTERY_LEVEL, REVISIONS, decode_battery
+from gateway.clocks.device_timing import NOTABLE_LAG_S
+from gateway.devices.decoder import SERIAL, Decoded, Decoder, LinkError
+from gateway.devices.sig import BATTERY_LEVEL, REVISIONS
 from gateway.links.connection import Connection, Receiver
 from gateway.packs.source import DeviceStatus, Source
+from gateway.worn.reception import Reception
 
 log = logging.getLogger("breathline.devices")
 
@@ -29,6 +32,10 @@ STOP_S = 2.5
 BATTERY_EVERY_S = 60.0
 MAX_WAITING_PACKETS = 100_000  # kept packets beyond this are dropped, the oldest first
 HOST_STEP_NS = NS // 2
+HEART_RATE_AGE_NS = 5 * NS  # an older one is not passed on to a companion
+SECOND_LISTENER = "Close other programs that use the device."
+
+Tap = Callable[[int, str, str, bytes], None]  # hears of everything: time, what, source, bytes
 
 
 class _SilenceError(LinkError):
@@ -58,24 +65,30 @@ class DeviceSource(Source):
     ) -> None:
         self.status = status
         self.companions: list[DeviceSource] = []  # worn by the same person
+        self.heart_rate = (0, 0.0)  # the last that it reported: when, and bpm
+        self.tap: Tap | None = None
         self._claim = claim
         self._name = f"{status.profile} {status.address}"
-        self._new_decoder, self._connect = new_decoder, connect
+        self._connect = connect
         self._silence_s, self._keep_raw = silence_s, keep_raw
-        self._decoder = new_decoder()
+        self._reception = Reception(new_decoder, self._name, self._decoded)
         if "acc" in (self._decoder.options.streams or self._decoder.offers):
             self.expected = ("acc_x", "acc_y", "acc_z")
-        self._timing = DeviceTiming(self._decoder.timing, self._name)
+        self._timing = self._reception.timing
         self._connection: Connection | None = None
         self._events: deque[Event] = deque(maxlen=MAX_WAITING_PACKETS)
         self._packets: deque[Packet] = deque(maxlen=MAX_WAITING_PACKETS)
         self._troubles: deque[_Trouble] = deque(maxlen=256)
         self._outages: deque[_Trouble] = deque(maxlen=256)
-        self._quiet_s: dict[str, float] = {}  # by stream; "" is the device as a whole
-        self._heard_ns = self._fed_ns = 0
+        self._quiet_s: dict[str, float] = {}  # by stream that has sent; "" is the device as a whole
+        self._heard_ns = 0
         self._notice = self._logged = ""
-        self._has_waveform = False
+        self._has_waveform = self._started = False
         self._host_step_ns = 0
+
+    @property
+    def _decoder(self) -> Decoder:
+        return self._reception.decoder
 
     async def run(self) -> None:
         async with self._claim():
@@ -104,26 +117,45 @@ class DeviceSource(Source):
 
     async def _stream(self) -> None:
         """One connection, from its making until it fails."""
-        self._decoder = decoder = self._new_decoder()
-        self._notice = ""
+        reception = self._reception
         try:
             async with self._connect(self._receive) as connection:
                 self._connection, self.status.adapter = connection, connection.adapter
-                self._timing.connect(host_clock.now_ns())
+                self._notice, self._quiet_s = "", {}
+                connection.on_write = partial(self._tell, "sent")
+                self._tell(
+                    "connected", connection.adapter, f"MTU {connection.mtu or 'unknown'}".encode()
+                )
+                reception.connect(host_clock.now_ns())
+                decoder = reception.decoder
+                decoder.heart_rate_bpm = self._companions_heart_rate
                 try:
                     await self._read_firmware(connection)
-                    await decoder.start(connection)
-                    await self._watch(connection)
+                    jobs = decoder.tend(connection), self._follow_battery(connection)
+                    async with background(self._start(connection), *jobs):
+                        await self._watch(connection)
                 finally:
                     with contextlib.suppress(LinkError, TimeoutError):
                         async with asyncio.timeout(STOP_S):
                             await decoder.stop(connection)
         finally:
-            self._connection = None
-            rest = Decoded()
-            decoder.flush(rest)
-            self._timing.add(rest, self._fed_ns)
-            self._timing.disconnect()
+            if self._connection:
+                self._connection, self._started = None, False
+                self._tell("disconnected", "", b"")
+                reception.disconnect()
+
+    async def _start(self, connection: Connection) -> None:
+        await self._decoder.start(connection)
+        self._started = True
+
+    def _companions_heart_rate(self) -> float | None:
+        since_ns = host_clock.now_ns() - HEART_RATE_AGE_NS
+        fresh = (other.heart_rate for other in self.companions if other.heart_rate[0] > since_ns)
+        return next((bpm for _, bpm in fresh), None)
+
+    def _tell(self, what: str, source: str, data: bytes) -> None:
+        if self.tap:
+            self.tap(host_clock.now_ns(), what, source, data)
 
     async def _read_firmware(self, connection: Connection) -> None:
         versions = []
@@ -132,32 +164,38 @@ class DeviceSource(Source):
                 text = (await connection.read(source)).decode(errors="replace")
                 versions.append("".join(filter(str.isprintable, text))[:40].strip())
         firmware = " / ".join(filter(None, versions))
+        self._tell("firmware", "", firmware.encode())
         if firmware and firmware != self.status.firmware:
             self.status.firmware = firmware
             log.info("%s has firmware %s", self._name, firmware)
 
     async def _watch(self, connection: Connection) -> None:
         """Raises once the link has dropped or fallen silent."""
-        decoder = self._decoder
-        limit_s = self._silence_s or decoder.silence_s
-        self._quiet_s = dict.fromkeys(["", *decoder.required], 0.0)
-        bad_before = self.status.bad_packets
-        battery = asyncio.create_task(self._follow_battery(connection))
-        try:
-            # Silence is counted in turns of this loop: a host that stalls has not been listening.
-            while max(self._quiet_s.values()) < limit_s:
-                await asyncio.sleep(WATCH_S)
-                connection.check()
-                for stream in self._quiet_s:
-                    self._quiet_s[stream] += WATCH_S
-        finally:
-            battery.cancel()
-        stream = next(name for name, quiet_s in self._quiet_s.items() if quiet_s >= limit_s)
-        garbled = self.status.bad_packets > bad_before
-        remedy = "Check the profile and the baud rate." if garbled else "Check that it is worn."
-        raise _SilenceError(
-            f"The link is silent: no {stream.upper() or 'usable'} data for {limit_s:g} s. "
-            f"{decoder.warning or remedy}"
+        decoder, bad_before = self._decoder, self.status.bad_packets
+        waited_s: defaultdict[str, float] = defaultdict(float)  # for first data
+        # Silence is counted in turns of this loop: a host that stalls has not been listening.
+        while True:
+            await asyncio.sleep(WATCH_S)
+            connection.check()
+            # While it is being started, the start's own time limits apply.
+            for stream in [*sorted(decoder.required), *[""] * self._started]:
+                limit_s = self._silence_s or decoder.silence_s
+                quiet_s = self._quiet_s
+                if stream not in quiet_s or (not stream and decoder.awaited):
+                    quiet_s, limit_s = waited_s, max(limit_s, decoder.start_s)
+                quiet_s[stream] += WATCH_S
+                if quiet_s[stream] >= limit_s:
+                    raise self._silent(stream, limit_s, self.status.bad_packets > bad_before)
+
+    def _silent(self, stream: str, limit_s: float, garbled: bool) -> _SilenceError:
+        remedy = "Check that it is worn."
+        if garbled:
+            serial = self._connection and self._connection.has(SERIAL)
+            remedy = "Check the profile and the baud rate." if serial else "Check the profile."
+        named = stream.upper() if "" in self._quiet_s or self._decoder.awaited else ""
+        return _SilenceError(
+            f"The link is silent: no {named or 'usable'} data for {limit_s:g} s. "
+            f"{self._decoder.warning or remedy}"
         )
 
     async def _follow_battery(self, connection: Connection) -> None:
@@ -171,16 +209,17 @@ class DeviceSource(Source):
 
     def _receive(self, source: str, data: bytes) -> None:
         now_ns = host_clock.now_ns()
-        if source in REVISIONS:
-            return
-        if source == BATTERY_LEVEL:
-            decoded = decode_battery(data)
-        else:
-            decoded = self._decoder.feed(source, data)
-            self._fed_ns = now_ns
+        if self._connection and source not in REVISIONS:
+            if self.tap:
+                self.tap(now_ns, "received", source, data)
+            self._reception.receive(source, data, now_ns)
+
+    def _decoded(self, source: str, data: bytes, now_ns: int, decoded: Decoded) -> None:
         if decoded.error or self._keep_raw:
             self._packets.append(Packet(now_ns, self._name, source, data, decoded.error))
-        self._timing.add(decoded, now_ns)
+        for channel, value in decoded.readings:
+            if channel.kind == "heart_rate":
+                self.heart_rate = now_ns, value
         if decoded.error:
             self.status.bad_packets += 1
         if cause := decoded.notice or (decoded.error and "damaged packets"):
@@ -191,7 +230,7 @@ class DeviceSource(Source):
             self._connection.lose(decoded.stopped)
 
     def _heard(self, decoded: Decoded, now_ns: int) -> None:
-        for stream in self._quiet_s.keys() & {"", *(run.stream for run in decoded.runs)}:
+        for stream in ("", *(run.stream for run in decoded.runs)):
             self._quiet_s[stream] = 0.0
         self._heard_ns, self._notice = now_ns, decoded.notice
         status = self.status
@@ -229,12 +268,14 @@ class DeviceSource(Source):
             self._events.append(Event(now_ns, "link", text, self._name, "down"))
         status.link, status.detail, status.adapter = "down", why, ""
         status.battery_pct = status.clock_drift_ppm = status.clock_uncertainty_ms = None
+        status.lag_s, status.starting = None, False
+        self._tell("failed", "", why.encode())
         if why != self._logged:
             self._logged = why
             log.warning("%s: %s Trying again.", self._name, why)
 
     def take(self, until_ns: int) -> Batch:
-        batch = self._timing.take(until_ns)
+        batch = self._reception.take(until_ns)
         self._has_waveform |= any(block.channel.is_waveform for block in batch.blocks)
         self._note_host_step(until_ns)
         for event in batch.events:
@@ -254,22 +295,44 @@ class DeviceSource(Source):
         for block in batch.blocks:
             if block.channel.kind == "battery" and self._connection:
                 status.battery_pct = float(block.physical[-1])
+        status.repeats = self._reception.repeats
+        status.starting = bool(self._connection and self._decoder.awaited)
         if status.link != "up":
+            if status.starting and status.link == "connecting":
+                status.detail = self._starting()
             return
         status.clock_drift_ppm = timing.drift_ppm
         status.clock_uncertainty_ms = timing.uncertainty_ms
-        notes = [self._decoder.warning]
-        notes += [
-            f"Its {name} runs at {stream.rate_hz:g} Hz, not the nominal {stream.nominal_hz:g} Hz."
-            for name, stream in timing.streams.items()
-            if stream.rate_hz != stream.nominal_hz
-        ]
-        if self._notice:
-            notes.append(f"No reading: {self._notice}.")
-        status.detail = " ".join(filter(None, notes))
+        status.lag_s = timing.lag_s
+        status.detail = " ".join(filter(None, self._notes()))
         if self._decoder.warning not in ("", self._logged):
             self._logged = self._decoder.warning
             log.warning("%s: %s", self._name, self._logged)
+
+    def _starting(self) -> str:
+        decoder = self._decoder
+        streams = " and ".join(stream.upper() for stream in sorted(decoder.awaited))
+        return f"Starting {streams}, which can take {max(decoder.start_s, decoder.silence_s):g} s."
+
+    def _notes(self) -> Iterator[str]:
+        """What the operator should know of a link that is up."""
+        yield self._decoder.warning
+        if self.status.starting:
+            yield self._starting()
+        if self._reception.doubled:
+            yield f"Every packet comes twice, and is stored once. {SECOND_LISTENER}"
+        if (self._timing.lag_s or 0) >= NOTABLE_LAG_S:
+            yield f"Its data arrives {self._timing.lag_s:.0f} s late, and so do its alerts."
+        for name, stream in self._timing.streams.items():
+            rate_hz, nominal_hz = stream.rate_hz, stream.nominal_hz
+            if rate_hz != nominal_hz:
+                yield f"Its {name} runs at {rate_hz:g} Hz, not the nominal {nominal_hz:g} Hz."
+                if self._decoder.timing == "count" and abs(rate_hz / nominal_hz - 2) < 0.2:
+                    yield f"Its packets may be coming twice. {SECOND_LISTENER}"
+            if stream.shortfall.share >= 0.01:
+                yield f"About {stream.shortfall.share * 100:.0f} % of its {name} is being lost."
+        if self._notice:
+            yield f"No reading: {self._notice}."
 
     def _note_host_step(self, now_ns: int) -> None:
         step_ns = host_clock.step_ns()

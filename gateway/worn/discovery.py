@@ -45,10 +45,13 @@ def describe(seen: "Sighting") -> Nearby:
 
 
 def nearby_serial() -> list[Nearby]:
-    """A port does not say what is on it, so none has a profile."""
+    """A port has a profile only if the system names it after its device."""
     from gateway.links.serial_port import serial_ports
 
-    return [Nearby(port, _shown(name), "serial") for port, name in serial_ports()]
+    return [
+        Nearby(port, _shown(name), "serial", profile_for(f"{port} {name}", serial=True))
+        for port, name in serial_ports()
+    ]
 
 
 def _shown(name: str) -> str:

@@ -16,7 +16,7 @@ url = "embedded"
 
 
 def first_settings(site: str, found: Sequence[Nearby], adapters: Sequence[str] = ()) -> str:
-    """Serial ports are commented out, since only the operator knows what is on them."""
+    """A serial port with no profile is commented out: only the operator knows what is on it."""
     parts = [_TOP.format(site=_quoted(site))]
     if adapters:
         parts.append(f"[gateway]\nadapters = [{', '.join(map(_quoted, adapters))}]\n")
@@ -28,7 +28,7 @@ def first_settings(site: str, found: Sequence[Nearby], adapters: Sequence[str] =
             f"[[pack.device]]  # {device.name}".rstrip("# "),
             f'profile = "{device.profile}"'
             if device.profile
-            else 'profile = "nonin"  # or bluesentry',
+            else 'profile = "nonin"  # or bluesentry, bioharness',
             f"address = {_quoted(device.address)}",
         ]
         parts.append("".join(f"{'' if device.profile else '# '}{line}\n" for line in lines))

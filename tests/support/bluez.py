@@ -228,7 +228,7 @@ class BlueZ:
         if member == "ReadValue":
             self._change(path, Value=device.values[uuid])
             return "ay", device.values[uuid]
-        if not self._secure(parts[3], device):
+        if not (uuid in device.unguarded or self._secure(parts[3], device)):
             raise RefusedError("NotPermitted", "Not paired")
         if member == "StartNotify":
             first = not self._subscribers[path]

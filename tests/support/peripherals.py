@@ -5,13 +5,23 @@ import contextlib
 import os
 import select
 import struct
+import threading
 import time
 from collections import defaultdict
 
 import numpy as np
 
 from bus.records import NS, Channel
-from gateway.devices import berrymed, heart_rate, open_pack, pc60fw, polar
+from gateway.devices import (
+    berrymed,
+    bioharness,
+    core,
+    heart_rate,
+    movesense,
+    open_pack,
+    pc60fw,
+    polar,
+)
 from gateway.devices import pulse_oximeter as plx
 from gateway.devices import thermometer as temp
 from gateway.devices.decoder import sig_uuid
@@ -53,6 +63,30 @@ def bluesentry_record(counter, inputs):
     return ("-" + " ".join(f"{value:04X}" for value in (counter, *inputs)) + " \n\r").encode()
 
 
+def bioharness_message(message_id, number, body, step_ms):
+    """Message `number` of a stream that began 2 s before the end of a year."""
+    day, time_ms = divmod(86_398_000 + number * step_ms, 86_400_000)
+    date = (2027, 1, 1) if day else (2026, 12, 31)
+    return bioharness.framed(message_id, struct.pack("<BHBBI", number % 256, *date, time_ms) + body)
+
+
+def ten_bits(values):
+    packed = sum(int(value) << 10 * n for n, value in enumerate(values))
+    return packed.to_bytes((10 * len(values) + 7) // 8, "little")
+
+
+def bioharness_summary(version=2, heart_rate=82, core_tenths=372, status=0):
+    body = bytearray(b"\xff" * 71)
+    struct.pack_into("<BHH", body, 9, version, heart_rate, 150)
+    if version == 2:
+        struct.pack_into("<h", body, 14, -0x8000)
+        struct.pack_into("<H3xH", body, 56, status, core_tenths)
+    else:
+        struct.pack_into("<H3xB", body, 32, status, core_tenths & 0xFF)
+    body[24 if version == 2 else 20] = 57
+    return bytes(body[9:])
+
+
 class Peripheral:
     """The stand-in gives it `notify` and `spawn` on each connection."""
 
@@ -62,6 +96,7 @@ class Peripheral:
     discovery_s = 0.0  # from the link to its services
     hangs_up_s = None  # on a link that has no bond by then
     can_pair = True
+    unguarded = (heart_rate.MEASUREMENT,)  # what needs no bond even if the rest does
     other_subscribers = 0  # programs that listen as well
     lag_s = None  # a function from the link's age to how late a packet comes
 
@@ -138,9 +173,16 @@ class Thermometer(Peripheral):
 
 class BerryMed(Peripheral):
     profile, name, period_s = "berrymed", "BerryMed", 0.04
-    characteristics = (berrymed.DATA,)
+    characteristics = (berrymed.DATA, berrymed.COMMANDS)
+    five_bytes = False  # it wakes in its other mode
+
+    def written(self, uuid, data):
+        self.five_bytes = data == b"\xe0"
 
     def send(self, number):
+        if not self.five_bytes:
+            self.notify(berrymed.DATA, b"\xff\xaa" + bytes(18))
+            return
         frames = map(berrymed_frame, self.ramp("ppg", 4 * number, 4, 100))
         self.notify(berrymed.DATA, b"".join(frames))
 
@@ -186,11 +228,22 @@ class H10(Strap):
         super().__init__(number, mtu, paired)
         self.running = dict.fromkeys(stuck)  # as if a killed program had left them on
         self.commands = []
+        self.deaf_s = self.warming_s = 0.0  # before its first reply; before a stream's first data
 
     def disconnected(self):
         self.running = {}
 
     def written(self, uuid, data):
+        async def answer_late(delay_s):
+            await asyncio.sleep(delay_s)
+            self.answer(uuid, data)
+
+        if delay_s := self.deaf_s * (data == bytes([polar.GET_SETTINGS, 0])):
+            self.spawn(answer_late(delay_s))
+        else:
+            self.answer(uuid, data)
+
+    def answer(self, uuid, data):
         opcode, measurement = data[:2]
         self.commands.append((opcode, measurement))
         offered, request, started = self.offers[measurement]
@@ -213,7 +266,11 @@ class H10(Strap):
         return self.frames(2, "acc_x", 50, 36, lambda v: (0x01, plain(np.repeat(v, 3), 2)))
 
     def frames(self, measurement, channel, rate_hz, count, encode):
+        ready_s = time.monotonic() + self.warming_s
+
         def send(number):
+            if time.monotonic() < ready_s:
+                return
             values = np.array(self.ramp(channel, number * count, count, 4000))
             end_ns = 599616000 * NS + round((number + 1) * count * NS / rate_hz)
             self.notify(polar.DATA, polar_frame(measurement, end_ns, *encode(values)))
@@ -234,6 +291,132 @@ class Verity(H10):
         if measurement == 1:
             return self.frames(1, "ppg", 55, 40, lambda v: (0x80, deltas(np.c_[v, v, v, -v], 3)))
         return self.frames(2, "acc_x", 52, 50, lambda v: (0x80, deltas(np.c_[v, v, -v], 2)))
+
+
+class Movesense(Peripheral):
+    """It loses its answer to the first command, and splits accelerometer bodies in mid-sample."""
+
+    profile, name = "movesense", "Movesense 230130000123"
+    characteristics = (movesense.DATA, movesense.COMMANDS)
+
+    def __init__(self, number=1, stuck=()):
+        super().__init__(number)
+        self.running, self.commands = dict.fromkeys(stuck), []
+
+    def subscribed(self, uuid):
+        pass
+
+    def written(self, uuid, data):
+        opcode, tag, path = data[0], data[1], data[2:].decode()
+        self.commands.append((opcode, tag))
+        streams = {
+            "/Meas/ECG/200": (0.08, self.ecg),
+            "/Meas/Acc/52": (4 / 52, self.acc),
+            "/Meas/HR": (0.5, self.beat),
+        }
+        status = 200
+        if opcode == movesense.STOP:
+            if task := self.running.pop(tag, None):
+                task.cancel()
+        elif tag in self.running or path not in streams:
+            status = 409 if tag in self.running else 404
+        else:
+            period_s, body = streams[path]
+            self.running[tag] = self.every(period_s, lambda n: self.send_body(tag, body(n)))
+        if len(self.commands) > 1:
+            self.notify(movesense.DATA, struct.pack("<BBH", 1, tag, status))
+
+    def send_body(self, tag, body):
+        cut = 30 if len(body) == 52 else len(body)
+        self.notify(movesense.DATA, bytes([2, tag]) + body[:cut])
+        if body[cut:]:
+            self.notify(movesense.DATA, bytes([3, tag]) + body[cut:])
+
+    def ecg(self, number):
+        return struct.pack("<I16i", 80 * number, *self.ramp("ecg", 16 * number, 16, 4000))
+
+    def acc(self, number):
+        values = np.repeat(self.ramp("acc_z", 4 * number, 4, 15), 3)
+        return struct.pack("<I12f", round(number * 4000 / 52), *values)
+
+    def beat(self, number):
+        self.sent["heart_rate"].append(120)
+        self.sent["beat_interval"].append(500)
+        return struct.pack("<fH", 120, 500)
+
+
+class Core(Peripheral):
+    profile, name, period_s = "core", "CORE 4F21", 1.0
+    advertised = (sig_uuid(0x1809),)
+    characteristics = (core.MEASUREMENT, core.CONTROL, temp.MEASUREMENT)
+    heart_rate = None
+
+    def written(self, uuid, data):
+        self.heart_rate = data[1] if data[1:] else None
+        self.notify(core.CONTROL, bytes([0x80, data[0], 1]))
+
+    def send(self, number):
+        hundredths = 3700 + number % 100
+        self.sent["core_temperature"].append(hundredths / 100)
+        self.sent["temperature"].append(34.5)
+        packet = struct.pack("<BhhhBB", 0x17, hundredths, 3450, 0, 0x13, self.heart_rate or 0)
+        self.notify(core.MEASUREMENT, packet)
+
+
+class BioHarness(Peripheral):
+    """On a pseudo-terminal. It sends what is switched on, while the host gives signs of life."""
+
+    profile = "bioharness"
+
+    def __init__(self, port):
+        super().__init__()
+        self.address, self._port = str(port.path), port
+        self.on, self._read, self._life_s = {}, 0, 0.0  # the next message's number, by command
+        self._streams = {
+            0x15: (0x21, 1008, lambda n: ten_bits(self.ramp("resp", 18 * n, 18, 1000))),
+            0x16: (0x22, 252, lambda n: ten_bits(self.ramp("ecg", 63 * n, 63, 1000))),
+            0x19: (0x24, 1008, lambda n: struct.pack("<18h", *[504] * 9, *[-504] * 9)),
+            0x1E: (
+                0x25,
+                400,
+                lambda n: ten_bits(np.repeat(self.ramp("acc_y", n * 20, 20, 999), 3)),
+            ),
+            0xBD: (0x2B, 1000, lambda n: bioharness_summary()),
+        }
+
+    @contextlib.contextmanager
+    def playing(self):
+        def play():
+            while not stop.wait(0.02):
+                self._turn(time.monotonic())
+            self._turn(time.monotonic())
+
+        stop, thread = threading.Event(), threading.Thread(target=play)
+        thread.start()
+        try:
+            yield self
+        finally:
+            stop.set()
+            thread.join()
+
+    def _turn(self, now_s):
+        age_ms = (now_s - self.booted_s) * 1000
+        while len(heard := self._port.listen()[self._read :]) >= 5:
+            command, payload = heard[1], heard[3 : 3 + heard[2]]
+            assert heard.startswith(bioharness.framed(command, payload))
+            self._read += len(payload) + 5
+            if command == 0x23:
+                self._life_s = now_s
+                continue
+            self.on.pop(command, None)
+            if any(payload):
+                self.on[command] = int(age_ms / self._streams[command][1])
+            self._port.write(bioharness.framed(command, last=0x06))
+        for command, number in self.on.items():
+            message_id, step_ms, body = self._streams[command]
+            if age_ms >= (number + 1) * step_ms and now_s - self._life_s < 10:
+                self.on[command] += 1
+                self._port.write(bioharness_message(message_id, number, body(number), step_ms))
 
 
 class Terminal:
@@ -261,11 +444,14 @@ class Terminal:
             self.heard += os.read(self._master, 1024)
         return self.heard
 
+    def write(self, data):
+        os.write(self._master, data)
+
     async def play(self, pieces, period_s):
         began_s = time.monotonic()
         for number, piece in enumerate(pieces, 1):
             await asyncio.sleep(began_s + number * period_s - time.monotonic())
-            os.write(self._master, piece)
+            self.write(piece)
 
 
 @contextlib.contextmanager

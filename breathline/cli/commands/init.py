@@ -42,6 +42,8 @@ def command(
             raise
         typer.echo(f"Warning: {error}", err=True)
         known = []
+    known += [port for port in ports if port.profile]
+    ports = [port for port in ports if not port.profile]
     if not known and not ports:
         raise BreathlineError(
             "No known device was found, so nothing was written. Turn the devices on, put straps "

@@ -13,7 +13,7 @@ def command(
     adapter: Adapters = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
 ) -> None:
-    """List nearby Bluetooth devices with the profile that fits each, and the serial ports."""
+    """List nearby Bluetooth devices and serial ports, with the profile that fits each."""
     import asyncio
     import json
 

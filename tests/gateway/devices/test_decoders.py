@@ -20,11 +20,14 @@ from gateway.devices.table import PROFILES, decoder_of
 from tests.support.live import Taken
 from tests.support.peripherals import (
     berrymed_frame,
+    bioharness_message,
+    bioharness_summary,
     bluesentry_record,
     deltas,
     nonin_frame,
     plain,
     polar_frame,
+    ten_bits,
 )
 
 quick = settings(derandomize=True, deadline=None, max_examples=30, database=None)
@@ -73,6 +76,15 @@ def good_packets(profile):
     if profile == "open-pack":
         sections = [(0, 0, np.arange(9.0)), (1, 0, np.array([97.0])), (2, 0, np.arange(3.0))]
         return open_pack.Transmitter(PACK, ["s16", "s32", "f32"]).packets(sections)
+    if profile == "bioharness":
+        bodies = {0x21: ten_bits(range(18)), 0x24: bytes(range(36)), 0x2B: bioharness_summary()}
+        return [bioharness_message(kind, n, bodies[kind], 1008) for kind in bodies for n in (0, 1)]
+    if profile == "movesense":
+        acc = struct.pack("<BBI6f", 2, 2, 50, *range(6))
+        others = [struct.pack("<BBI16i", 2, 1, 9, *range(16)), struct.pack("<BBfH", 2, 3, 70, 850)]
+        return [acc[:15], b"\3\2" + acc[15:], struct.pack("<BBfI", 2, 4, 305, 7), *others]
+    if profile == "core":
+        return [struct.pack("<BhhhBBB", 0x37, 3800, 3400, 0, 0x23, 140, 21), b"\x80\x13\x01"]
     wave = np.arange(40).reshape(-1, 4) ** 2
     return [
         polar_frame(0, 10**18, 0, plain(wave, 3)),
@@ -218,6 +230,7 @@ def test_special_floats_are_no_reading(word):
         ("thermometer", "01da0300ff", {"temperature": [37.0]}),
         ("heart-rate", "144d1603", {}),
         ("heart-rate", "0000", {}),
+        ("heart-rate", "1048", {"heart_rate": [72]}),
         ("polar-h10", "10480004", {"heart_rate": [72], "beat_interval": [1000]}),
         (
             "pulse-oximeter",

@@ -57,7 +57,7 @@ async def test_one_dead_polar_stream_restarts_the_link():
     device = fake.H10()
     with bluez([device]) as stand_in:
         async with running({**device.settings, "silence_s": 2}) as (taken,):
-            await all_up(taken)
+            await eventually(lambda: taken.status.link == "up" and not taken.status.starting)
             stand_in.call(device.running[0].cancel)
             await eventually(lambda: taken.status.reconnects)
     assert any("no ECG data" in event.text for event in taken.events)
@@ -150,3 +150,17 @@ async def test_a_device_at_fault_is_named():
     assert "MTU (23) is too small" in details[0]
     assert "lacks the service" in details[1]
     assert "not found" in details[2]
+
+
+async def test_a_movesense_is_restarted_if_stuck_and_tells_a_core_the_heart_rate():
+    chest, sensor = fake.Movesense(1, stuck=[2]), fake.Core(2)
+    table = {**chest.settings, "streams": ["ecg", "acc", "heart_rate", "temperature"]}
+    with bluez([chest, sensor]):
+        async with running(table, sensor.settings) as (taken, warmth):
+            await eventually(lambda: sensor.heart_rate == 120 and "acc_z" in taken.blocks)
+            await eventually(lambda: "/Meas/Temp: the device answers 404" in taken.status.detail)
+    assert (chest.running, sensor.heart_rate) == ({}, None)
+    assert chest.commands[:4] == [(1, 1), (1, 2), (2, 2), (1, 2)]
+    assert taken.values("acc_z") == chest.sent["acc_z"]
+    assert not taken.gaps("acc_z") + taken.gaps("ecg") + taken.packets
+    assert "heart_rate" not in warmth.blocks
