@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -17,12 +17,15 @@ from bus.errors import BreathlineError
 from bus.tasks import background
 from gateway.clocks import host_clock
 from gateway.packs.gaps import GapFinder
-from gateway.packs.source import Source
+from gateway.worn.capture import Capture
+from gateway.worn.device_source import DeviceSource, Tap
 from gateway.worn.hardware import Hardware, HardwareSettings
 from pipeline.settings.file import Settings
 from pipeline.settings.packs import outbox_of, plan_pack
 
 HOLD_S = 4.0  # all links must stay up together for this long
+# Beyond --wait, there is this much more time while a stream is starting or links are being made.
+GRACE_S, PROGRESS_S = 60.0, 10.0
 LOW_BATTERY_PCT = 30
 # Eight full packs for ten hours, kept in the outbox throughout, with room to spare.
 DAY_GB = 5.0
@@ -34,16 +37,32 @@ class Finding(NamedTuple):
     text: str
 
 
-async def check_up(settings: Settings, out: Path | None, wait_s: float) -> AsyncIterator[Finding]:
-    worn = [
+def worn_devices(settings: Settings) -> list[tuple[str, HardwareSettings]]:
+    """Each with its subject."""
+    return [
         (pack.subject, device)
         for pack in settings.packs
         for device in pack.devices
         if isinstance(device, HardwareSettings)
     ]
+
+
+async def check_up(
+    settings: Settings,
+    out: Path | None,
+    wait_s: float,
+    capture: Capture | None = None,
+    hold_s: float = HOLD_S,
+) -> AsyncIterator[Finding]:
+    """A `capture` must have been made for the `worn_devices`."""
+    worn = worn_devices(settings)
+    numbers = {device.address: number for number, (_, device) in enumerate(worn, 1)}
+    taps = {address: capture.tap(number) for address, number in numbers.items()} if capture else {}
     if not settings.packs or any(device.is_bluetooth for _, device in worn):
         adapters = await _adapters(settings.gateway.adapters)
         for finding in adapters:
+            if capture:
+                capture.note(finding.text)
             yield finding
         if not any(finding.level == "ok" for finding in adapters):
             for subject, device in worn:
@@ -61,7 +80,7 @@ async def check_up(settings: Settings, out: Path | None, wait_s: float) -> Async
         text = "A gateway is running with these settings, so its devices were left alone."
         yield Finding("warning", "packs", text)
     elif worn:
-        for finding in await _devices(worn, settings.gateway.adapters, wait_s):
+        for finding in await _devices(worn, settings.gateway.adapters, wait_s, hold_s, taps):
             yield finding
 
 
@@ -128,22 +147,24 @@ def _played(settings: Settings) -> Iterator[Finding]:
 
 
 async def _devices(
-    worn: Sequence[tuple[str, HardwareSettings]], adapters: Sequence[str], wait_s: float
+    worn: Sequence[tuple[str, HardwareSettings]],
+    adapters: Sequence[str],
+    wait_s: float,
+    hold_s: float,
+    taps: Mapping[str, Tap],
 ) -> list[Finding]:
     """Only a real attempt shows how many links the adapters hold."""
     async with Hardware(adapters) as hardware:
         trials = [_Trial(subject, device, hardware.source(device)) for subject, device in worn]
+        for trial in trials:
+            trial.source.tap = taps.get(trial.source.status.address)
+            hardware.worn_together([t.source for t in trials if t.subject == trial.subject])
         async with background(*(trial.source.run() for trial in trials)):
-            waited_s = time.monotonic() + wait_s
-            end_s = waited_s + HOLD_S
-            while (now_s := time.monotonic()) < end_s:
-                await asyncio.sleep(0.25)
-                for trial in trials:
-                    trial.take()
-                if all(trial.source.status.link == "up" for trial in trials):
-                    end_s = min(end_s, now_s + HOLD_S)
-                elif now_s > waited_s:
-                    break
+            await _await_all(trials, wait_s)
+            if taps or all(trial.ready for trial in trials):
+                end_s = time.monotonic() + hold_s
+                while time.monotonic() < end_s:
+                    await _take(trials)
             findings = [trial.finding(wait_s) for trial in trials]
             up = [t.source.status.adapter for t in trials if t.source.status.link == "up"]
     if links := sorted(Counter(filter(None, up)).items()):
@@ -152,13 +173,34 @@ async def _devices(
     return findings
 
 
+async def _await_all(trials: Sequence["_Trial"], wait_s: float) -> None:
+    waited_s = end_s = time.monotonic() + wait_s
+    most = 0
+    while most < len(trials) and time.monotonic() < min(end_s, waited_s + GRACE_S):
+        await _take(trials)
+        if (ready := sum(trial.ready for trial in trials)) > most:
+            most, end_s = ready, max(end_s, time.monotonic() + min(PROGRESS_S, wait_s))
+        if any(t.source.status.starting and t.source.status.link != "down" for t in trials):
+            end_s = max(end_s, time.monotonic() + 1)
+
+
+async def _take(trials: Sequence["_Trial"]) -> None:
+    await asyncio.sleep(0.25)
+    for trial in trials:
+        trial.take()
+
+
 class _Trial:
-    def __init__(self, subject: str, device: HardwareSettings, source: Source) -> None:
+    def __init__(self, subject: str, device: HardwareSettings, source: DeviceSource) -> None:
         self.source = source
-        self._subject, self._name = subject, _name(device)
+        self.subject, self._name = subject, _name(device)
         self._channels: dict[str, float] = {}
         self._finder = GapFinder({}, source.gap_cause)
         self._gaps: list[str] = []
+
+    @property
+    def ready(self) -> bool:
+        return self.source.status.link == "up" and not self.source.status.starting
 
     def take(self) -> None:
         blocks = self.source.take(host_clock.now_ns()).blocks
@@ -167,12 +209,12 @@ class _Trial:
 
     def finding(self, wait_s: float) -> Finding:
         status = self.source.status
-        if status.link != "up":
+        if not self.ready:
             why = status.detail or (
                 f"It sent nothing in {wait_s:g} s. Check that it is on, worn and near, or wait "
                 "longer with --wait."
             )
-            return Finding("problem", self._subject, f"{self._name}: {why}")
+            return Finding("problem", self.subject, f"{self._name}: {why}")
         channels = [
             f"{name} {rate_hz:g} Hz" if rate_hz else name
             for name, rate_hz in self._channels.items()
@@ -190,7 +232,7 @@ class _Trial:
         if status.bad_packets > 1:  # a byte stream is usually joined in mid-frame
             doubts.append(f"{status.bad_packets} packets were undecodable. Check the profile.")
         text = " ".join([f"{self._name} {'; '.join(facts)}.", *doubts])
-        return Finding("warning" if doubts else "ok", self._subject, text)
+        return Finding("warning" if doubts else "ok", self.subject, text)
 
 
 def _name(device: HardwareSettings) -> str:
