@@ -6,15 +6,10 @@ from dataclasses import dataclass, replace
 
 from bus.limits import MAX_TIME_NS
 from bus.records import NS, SEVERITIES, Row
+from nodes.body.alert_rules import default_severity
 
 _OPENS = ("start", "raised")
 _CLOSES = ("end", "cleared")
-# Alerts stored without a severity are known by their first words, which unlike their key do not
-# depend on what a rule was named. Any other is a warning.
-_SEVERITY_BY_WORDS = {
-    "grave": ("Fell and", "Went down", "No breathing", "Heart rate low", "SpO2 low"),
-    "notice": ("Battery",),
-}
 
 
 @dataclass(slots=True)
@@ -57,7 +52,8 @@ def fold_events(rows: Iterable[Row]) -> list[Episode]:
         if 0 < (row.get("duration_s") or 0) <= (MAX_TIME_NS - episode.start_ns) / NS:
             episode.end_ns = episode.start_ns + round(row["duration_s"] * NS)
         if kind == "alert":
-            episode.severity = _severity(row.get("severity"), text)
+            given = row.get("severity")  # which the first release did not store
+            episode.severity = given if given in SEVERITIES else default_severity(key)
         episode.open = state in _OPENS and episode.end_ns is None
         if state in _OPENS:
             opened[identity].append(episode)
@@ -82,13 +78,6 @@ def _close(starts: list[Episode], ends_ns: list[int]) -> None:
     # After seeking back in a replay, or a step of the clock, a span can end before its start.
     if len(starts) == 1 and (only := starts[0]).open:
         only.start_ns, only.end_ns, only.open = ends_ns[-1], only.start_ns, False
-
-
-def _severity(given: object, text: str) -> str:
-    if given in SEVERITIES:
-        return str(given)
-    known = (name for name, words in _SEVERITY_BY_WORDS.items() if text.startswith(words))
-    return next(known, "warning")
 
 
 def open_alerts(episodes: Iterable[Episode]) -> list[Episode]:

@@ -12,12 +12,14 @@ from pydantic import Field
 from breathline.console.feed import Feed, View
 from breathline.console.overview import Overview
 from breathline.console.refusals import refusal
+from breathline.console.tidy import tidy_roster
 from bus.control import iso_time, to_json
 from bus.errors import InputError
 from bus.limits import MAX_JSON_BYTES
 from bus.markers import Marker
 from bus.options import Options, did_you_mean
 from bus.records import NS, Row
+from bus.roster import RosterChange
 from bus.tables import TABLES
 from pipeline.recorder.watch import Watched
 
@@ -75,6 +77,8 @@ class Api:
             web.get("/api/v1/status", self._status),
             web.post("/api/v1/markers", self._mark),
             web.post("/api/v1/alerts/acknowledge", self._acknowledge),
+            web.get("/api/v1/roster", self._roster),
+            web.post("/api/v1/roster", self._change_roster),
             web.post("/api/v1/replay", self._steer),
             web.get("/metrics", self._metrics),
             web.get("/ws", self._socket),
@@ -148,6 +152,18 @@ class Api:
         await self._recorder.acknowledge(asked.subject, asked.key)
         return web.Response(status=204)
 
+    async def _roster(self, request: web.Request) -> web.Response:
+        await self.ready.wait()
+        roster = tidy_roster(self._recorder.roster(scan="scan" in request.query))
+        return web.Response(body=to_json(roster), content_type="application/json")
+
+    async def _change_roster(self, request: web.Request) -> web.Response:
+        if self._controls is not None:
+            return refusal(409, "This is a replay. Only a live recording's roster can be changed.")
+        change = await _body(request, RosterChange, "The change")
+        await self.ready.wait()
+        return web.json_response({"done": await self._recorder.change_roster(change)})
+
     async def _steer(self, request: web.Request) -> web.Response:
         if self._controls is None:
             return refusal(409, "This is a live recording. Only a replay can be steered.")
@@ -184,6 +200,8 @@ class Api:
             while True:
                 message = feed.next(self._held)
                 message.update(site=self._recorder.site, replay=self._replay())
+                if feed.view.roster and self.ready.is_set():
+                    message["roster"] = tidy_roster(self._recorder.roster(scan=True))
                 async with asyncio.timeout(STALLED_S):
                     await socket.send_str(to_json(message).decode())
                 await asyncio.sleep(TURN_S)

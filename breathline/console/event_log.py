@@ -1,4 +1,4 @@
-"""One subject's markers and alerts, as the page and the terminal both keep them."""
+"""One subject's markers, alerts and changes of pack, as the page and the terminal keep them."""
 
 import sys
 from collections.abc import Iterable
@@ -41,7 +41,7 @@ class EventLog:
             kind, key, state, text = (row.get(n) or "" for n in ("kind", "key", "state", "text"))
             if kind == "alert":
                 self._rows |= self._settled.pop(key, {})
-            if kind in ("marker", "alert"):
+            if kind in ("marker", "alert") or (kind, key) == ("roster", "pack"):
                 self._rows[kind, key, row["time"], state, text] = row
                 self.stamp, self._episodes = stamp(), None
             elif (kind, key) == ("roster", "max_heart_rate") and row["time"] >= self._max_since_ns:

@@ -32,6 +32,7 @@ class View(Options):
 
     tiles: list[str] = Field([], max_length=MAX_WAVE_TILES)
     subject: str | None = None
+    roster: bool = False
 
 
 class Feed:

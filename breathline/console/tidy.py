@@ -58,6 +58,10 @@ def tidy_row(subject: str, table: str, row: Row) -> Row | None:
     return tidy | {"subject": subject, "time": time_ns}
 
 
+def tidy_roster(roster: Mapping[str, Any]) -> dict[str, Any]:
+    return {**_plain(roster), "wearers": [tidy_pack(wearer) for wearer in roster["wearers"]]}
+
+
 def tidy_pack(status: Mapping[str, Any]) -> dict[str, Any]:
     pack: dict[str, Any] = _plain(status)
     pack |= {name: number(pack[name]) for name in _PACK_NUMBERS if name in pack}

@@ -1,9 +1,16 @@
 """Real Chromium, with a record of everything a page complains of or asks for."""
 
+import json
+import os
+import re
+import signal
+import subprocess
 from contextlib import contextmanager
 from urllib.parse import urlsplit
 
-from tests.support.parts import missing, program
+import pytest
+
+from tests.support.parts import BREATHLINE, missing, program
 
 LAPTOP = {"viewport": {"width": 1366, "height": 680}}
 PHONE = {"viewport": {"width": 390, "height": 780}, "is_mobile": True, "has_touch": True}
@@ -59,3 +66,40 @@ class Visit:
         """Whether the page is wider than the screen."""
         width = self.page.viewport_size["width"]
         return self.page.evaluate("document.documentElement.scrollWidth") > width
+
+
+@contextmanager
+def serving(*arguments, port=0, crash=False, says="", **environment):
+    """A running command and its console's address. It ends by Ctrl-C, or by a `crash`, and
+    by then has printed what matches `says`."""
+    command = [*BREATHLINE, *map(str, arguments), "--port", str(port)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
+        try:
+            said = ""
+            while not (found := re.search(r"Console: (\S+)", said)):
+                line = process.stdout.readline()
+                assert line, said
+                said += line
+            yield found[1]
+        finally:
+            process.kill() if crash else process.send_signal(signal.SIGINT)
+            said = process.communicate(timeout=120)[0]
+        assert (crash or process.returncode == 0) and "Traceback" not in said, said
+        assert re.search(says, said), said
+
+
+def until(page, condition):
+    for _ in range(600):
+        if condition():
+            return
+        page.wait_for_timeout(100)
+    pytest.fail("the condition never came true")
+
+
+def tile(page, name):
+    return page.locator(f"#tiles .tile[data-subject={json.dumps(name, ensure_ascii=False)}]")
+
+
+def part(page, name, which):
+    return tile(page, name).locator(f"[data-part={which}]")

@@ -36,7 +36,7 @@ _MAX_ALERTS = 4
 _MAX_NOTICES = 8
 _LEAST_NAME = 7
 _COLUMNS = ("Subject", "Link", "Breaths/min", "Heart", "SpO2", "Temp", "Core", "Battery", "On disk")
-_BEYOND = {"too_fast": "TOO FAST", "too_slow": "TOO SLOW"}
+_BEYOND = {"too_fast": "TOO FAST", "too_slow": "TOO SLOW", "too_low": "TOO LOW"}
 _STYLES = {"grave": "bold white on red", "warning": "red", "notice": "yellow"}
 
 
@@ -116,7 +116,7 @@ class SubjectTable(Watcher):
             Text(printable(link)[:10], "" if link in ("up", "ended") else "red"),
             _beyond(vitals.get("resp_status")) or breathing,
             _beyond(heart.get("heart_status")) or Text(_number(heart.get("heart_rate_bpm"))),
-            Text(_number(vitals.get("spo2_pct"), "{:.0f} %")),
+            _beyond(vitals.get("spo2_status")) or Text(_number(vitals.get("spo2_pct"), "{:.0f} %")),
             Text(_number(vitals.get("temperature_c"), "{:.1f}")),
             Text(_number(vitals.get("core_temperature_c"), "{:.1f}")),
             Text(_number(pack.get("battery_pct"), "{:.0f} %")),
@@ -151,15 +151,18 @@ class SubjectTable(Watcher):
 
     def _render(self, limit: int) -> Group:
         """Alerts come first: a terminal that is too low cuts off the bottom."""
-        subjects = sorted(self._status.get("subjects", {}).items())
+        everyone = sorted(self._status.get("subjects", {}).items())
+        subjects = [(name, stored) for name, stored in everyone if not stored.get("signed_out")]
+        gone = len(everyone) - len(subjects)
+        below = [*[Text(f"{gone} signed out", "dim")] * bool(gone), *self._notices()]
         if not subjects:
-            return Group(*self._alert_lines(), Text("Waiting for packs."), *self._notices())
+            return Group(*self._alert_lines(), Text("Waiting for packs."), *below)
         rest = Counter(
             self._newest(subject, "vitals").get("resp_status") == "ok"
             for subject, _ in subjects[limit:]
         )
         more = [Text(f"and {rest.total()} more, {rest[True]} with a rate")] if rest else []
-        return Group(*self._alert_lines(), self._table(subjects[:limit]), *more, *self._notices())
+        return Group(*self._alert_lines(), self._table(subjects[:limit]), *more, *below)
 
     def _open_alerts(self) -> list[Episode]:
         return open_alerts(e for events in self._events.values() for e in events.episodes)
@@ -201,11 +204,10 @@ class SubjectTable(Watcher):
         with suppress(OSError):
             _print_or_fail(self._console, self._render(_MAX_PRINTED))
 
-    async def show(self, recorder: Watched | None = None) -> None:
+    async def show(self, recorder: Watched) -> None:
         """Until cancelled. A terminal that is slow, paused or gone never holds up the recording."""
         try:
-            if recorder is not None:
-                await self.recall(recorder)
+            await self.recall(recorder)
             await (self._show_live() if self._console.is_terminal else self._show_printed())
         except (OSError, SystemExit):
             self._console.quiet = True

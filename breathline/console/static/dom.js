@@ -40,6 +40,12 @@ export function setOptions(select, options) {
   }
 }
 
+// Names a request, so that sending it again does nothing twice.
+export function newId() {
+  const bytes = [...crypto.getRandomValues(new Uint8Array(6))];
+  return bytes.map((byte) => byte.toString(16).padStart(2, "0")).join("");
+}
+
 let toastTimer;
 
 export function toast(text, failed = false) {

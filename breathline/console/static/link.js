@@ -41,28 +41,33 @@ export function connect(onChange) {
   }
 }
 
-// Tells the server whose waveforms are on screen.
-export function watch(tiles, subject) {
-  view = JSON.stringify({ tiles, subject });
+// Tells the server whose waveforms are on screen, and whether the roster is.
+export function watch(tiles, subject, roster) {
+  view = JSON.stringify({ tiles, subject, roster });
   if (view !== sentView && socket?.readyState === WebSocket.OPEN) {
     socket.send(view);
     sentView = view;
   }
 }
 
-// Resolves to null on success. A failure is `final` if trying again cannot help.
-export async function post(route, body) {
-  const unreachable = { error: "The recorder cannot be reached.", final: false };
+// Resolves to an `answer` or a `failure`, which is `final` if trying again cannot help.
+export async function ask(route, body, patienceMs = REQUEST_MS) {
+  const unreachable = { failure: { error: "The recorder cannot be reached.", final: false } };
   if (!state.online) return unreachable;
   try {
-    const answer = await fetch(`/api/v1/${route}`, {
+    const response = await fetch(`/api/v1/${route}`, {
       method: "POST",
       headers: { "Content-Type": "application/json" },
       body: JSON.stringify(body),
-      signal: AbortSignal.timeout(REQUEST_MS),
+      signal: AbortSignal.timeout(patienceMs),
     });
-    return answer.ok ? null : { error: (await answer.json()).error, final: answer.status < 500 };
+    const answer = response.status === 204 ? null : await response.json();
+    if (response.ok) return { answer, failure: null };
+    return { failure: { error: answer.error, final: response.status < 500 } };
   } catch {
     return unreachable;
   }
 }
+
+// Resolves to the failure, or null.
+export const post = async (route, body) => (await ask(route, body)).failure;

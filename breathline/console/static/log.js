@@ -4,15 +4,16 @@
 import { acknowledge } from "./alerts.js";
 import { element, icon, setList } from "./dom.js";
 import { endSpan, OURS } from "./markers.js";
-import { byUrgency, episodes, state } from "./state.js";
+import { byUrgency, episodes, isEveryone } from "./state.js";
 import { capital, clock, duration, whom } from "./words.js";
 
 const SHOWN = 200;
+const KINDS = ["marker", "alert", "roster"];
 
 export function showLog(list, subjects) {
   const lines = new Map();
   for (const subject of subjects) {
-    for (const episode of [...episodes(subject, "marker"), ...episodes(subject, "alert")]) {
+    for (const episode of KINDS.flatMap((kind) => episodes(subject, kind))) {
       const { kind, key, text, start } = episode;
       // Other sources may give one key to different moments of different subjects.
       const moment = key.startsWith(OURS) ? "" : Math.round(start);
@@ -32,7 +33,7 @@ function entry(line, withNames) {
   const { kind, key, text, start, end, open, names, acknowledged, severity } = line;
   const isAlert = kind === "alert";
   const facts = [
-    withNames && whom(names, state.subjects.size),
+    withNames && whom(names, isEveryone(names)),
     severity,
     open ? "ongoing" : end !== null && duration(end - start),
     acknowledged && "acknowledged",
@@ -42,11 +43,11 @@ function entry(line, withNames) {
     "li",
     { className: `${kind} ${isAlert && open ? severity : ""}` },
     element("time", {}, clock(start)),
-    icon(isAlert ? "warn" : open || end !== null ? "span" : "flag"),
+    icon({ alert: "warn", roster: "link" }[kind] ?? (open || end !== null ? "span" : "flag")),
     element(
       "span",
       {},
-      isAlert ? capital(text) : text,
+      kind === "marker" ? text : capital(text),
       element("small", {}, facts.filter(Boolean).join(" · ")),
     ),
     isAlert &&

@@ -7,7 +7,8 @@ import { connect, watch } from "./link.js";
 import { showLog } from "./log.js";
 import { chosen, markInstant, toggleSpan, updateMarkers } from "./markers.js";
 import { skip, togglePause, updateReplay } from "./replay.js";
-import { isStale, state, subjects } from "./state.js";
+import { rosterIsOpen, updateRoster } from "./roster.js";
+import { isStale, signedIn, state, subjects, tiled } from "./state.js";
 import { drawSubjectCharts, drawSubjectWaves, updateSubject } from "./subject.js";
 import { Tile } from "./tile.js";
 import { advance } from "./waves.js";
@@ -33,10 +34,13 @@ let chartsAt = -Infinity;
 
 const openedName = () => new URLSearchParams(location.hash.slice(1)).get("subject");
 const opened = () => state.subjects.get(openedName());
-const onScreen = () => (opened() ? [] : subjects().filter(({ name }) => visible.has(name)));
+const onScreen = () =>
+  opened() || rosterIsOpen()
+    ? []
+    : subjects().filter(({ name }) => visible.has(name) && tiles.has(name));
 
 function placeTiles() {
-  const names = [...state.subjects.keys()];
+  const names = tiled().map(({ name }) => name);
   if (names.length === tiles.size && names.every((name) => tiles.has(name))) return;
   observer.disconnect();
   tiles.clear();
@@ -72,10 +76,10 @@ function updateHeader() {
   setText(byId("site"), state.site);
   setText(byId("state"), text);
   byId("state").className = `pill ${tone}`;
-  const sending = subjects().filter((subject) => !isStale(subject)).length;
+  const sending = signedIn().filter((subject) => !isStale(subject)).length;
   const free = state.recorder.disk_free_bytes;
   const facts = [
-    `${sending} of ${state.subjects.size} sending`,
+    `${sending} of ${signedIn().length} sending`,
     Number.isFinite(free) && `${(free / 1e9).toFixed(free < 1e10 ? 1 : 0)} GB free`,
   ];
   setText(byId("summary"), state.online ? facts.filter(Boolean).join(" · ") : "");
@@ -88,12 +92,12 @@ function update() {
   const subject = opened();
   updateAlerts(updateHeader());
   placeTiles();
-  byId("empty").hidden = state.subjects.size > 0;
-  byId("tiles").hidden = Boolean(subject) || !state.subjects.size;
-  subjects().forEach((each, i) => {
-    if (each === subject) updateSubject(each, i + 1);
-    else if (!subject) tiles.get(each.name).update(each, i + 1);
-  });
+  const elsewhere = Boolean(subject) || rosterIsOpen();
+  byId("empty").hidden = elsewhere || tiles.size > 0;
+  byId("tiles").hidden = elsewhere || !tiles.size;
+  if (subject) updateSubject(subject, tiled().indexOf(subject) + 1);
+  else if (!elsewhere) tiled().forEach((each, i) => tiles.get(each.name).update(each, i + 1));
+  updateRoster();
   updateMarkers();
   if (byId("subject").hidden === Boolean(subject)) {
     byId("subject").hidden = !subject;
@@ -106,6 +110,7 @@ function update() {
   watch(
     waves.map(({ name }) => name),
     subject?.name ?? null,
+    rosterIsOpen() && !document.hidden,
   );
 }
 
@@ -127,7 +132,7 @@ function paint(now) {
 
 function keyAction({ key, code, shiftKey, target }) {
   const digit = /^(?:Digit|Numpad)([1-9])$/.exec(code);
-  const name = digit && subjects()[digit[1] - 1]?.name;
+  const name = digit && tiled()[digit[1] - 1]?.name;
   if (name) return () => (shiftKey ? toggleSpan(name) : markInstant(name));
   const replaying = state.replay && {
     " ": target.matches("button, a") ? null : togglePause,
@@ -139,6 +144,7 @@ function keyAction({ key, code, shiftKey, target }) {
     s: () => toggleSpan(chosen()),
     a: acknowledgeAll,
     l: () => byId("label").select(),
+    r: () => (location.hash = "roster"),
     escape: () => (location.hash = ""),
     "?": () => byId("help").showModal(),
     ...replaying,
@@ -147,7 +153,7 @@ function keyAction({ key, code, shiftKey, target }) {
 
 addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey || event.repeat) return;
-  if (document.querySelector("dialog[open]")) return;
+  if (document.querySelector("dialog[open]") || byId("change").contains(event.target)) return;
   if (event.target === byId("label")) {
     if (event.key === "Escape") event.target.blur();
     return;

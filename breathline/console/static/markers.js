@@ -1,8 +1,8 @@
 // Making markers. One that cannot be sent yet waits here, and keeps its moment.
 
-import { byId, element, icon, setList, setOptions, setText, toast } from "./dom.js";
+import { byId, element, icon, newId, setList, setOptions, setText, toast } from "./dom.js";
 import { post } from "./link.js";
-import { episodes, state, subjects, whoOptions } from "./state.js";
+import { episodes, isEveryone, signedIn, subjects, whoOptions } from "./state.js";
 import { count, duration, whom } from "./words.js";
 
 export const OURS = "console-"; // tells spans begun in a console from those of other sources
@@ -15,14 +15,9 @@ let sending = false;
 const label = (fallback) => byId("label").value.trim() || fallback;
 export const chosen = () => byId("who").value || null;
 
-function newId() {
-  const bytes = [...crypto.getRandomValues(new Uint8Array(6))];
-  return OURS + bytes.map((byte) => byte.toString(16).padStart(2, "0")).join("");
-}
-
 // `at` is by Date.now(), which unlike performance.now() goes on while a tablet sleeps.
 export function send(marker, done, at = Date.now()) {
-  waiting.push({ marker: { id: newId(), ...marker }, done, at });
+  waiting.push({ marker: { id: OURS + newId(), ...marker }, done, at });
   flush();
 }
 
@@ -58,12 +53,14 @@ function openSpans() {
   for (const subject of subjects()) {
     for (const { key, text, start, open } of episodes(subject, "marker")) {
       if (!open || !key.startsWith(OURS)) continue;
-      if (!spans.has(key)) spans.set(key, { key, text, names: [], seconds: subject.now - start });
-      spans.get(key).names.push(subject.name);
+      if (!spans.has(key)) spans.set(key, { key, text, names: [], seconds: 0 });
+      const span = spans.get(key);
+      span.names.push(subject.name);
+      span.seconds = Math.max(span.seconds, subject.now - start); // some may have signed out
     }
   }
   for (const { marker, at } of waiting) {
-    const names = marker.subject ? [marker.subject] : [...state.subjects.keys()];
+    const names = marker.subject ? [marker.subject] : signedIn().map(({ name }) => name);
     const span = { key: marker.id, text: marker.text, names, seconds: (Date.now() - at) / 1000 };
     if (marker.state === "start") spans.set(marker.id, span);
     if (marker.state === "end") spans.delete(marker.id);
@@ -75,12 +72,12 @@ function spanOf(subject) {
   const fits = ({ names }) =>
     subject
       ? names.length === 1 && names[0] === subject
-      : names.length > 1 || state.subjects.size === 1;
+      : names.length > 1 || signedIn().length === 1;
   return openSpans().findLast(fits);
 }
 
 export function endSpan({ key, text, names }) {
-  const everyone = names.length > 1 && names.length === state.subjects.size;
+  const everyone = names.length > 1 && isEveryone(names);
   for (const subject of everyone ? [null] : names) {
     send({ id: key, text, subject, state: "end" }, "Ended");
   }
@@ -106,7 +103,7 @@ export function updateMarkers() {
         "li",
         {},
         icon("span"),
-        element("span", {}, `${span.text} · ${whom(span.names, state.subjects.size)}`),
+        element("span", {}, `${span.text} · ${whom(span.names, isEveryone(span.names))}`),
         element("time"),
         element("button", { type: "button", onclick: () => endSpan(span) }, "End"),
       ),

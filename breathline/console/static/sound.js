@@ -1,4 +1,4 @@
-// The sound is always that of the gravest open alert. Acknowledging changes only how often it comes.
+// The sound is always that of the gravest open alert. Acknowledging only makes it rarer.
 
 import { byId, setText } from "./dom.js";
 

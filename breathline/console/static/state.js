@@ -11,12 +11,26 @@ export const state = {
   config: null,
   recorder: {},
   replay: null,
+  roster: null, // only while it is on screen
   subjects: new Map(),
 };
 
 export const subjects = () => [...state.subjects.values()];
 
-export const whoOptions = () => [["", "Everyone"], ...subjects().map(({ name }) => [name, name])];
+export const isSignedOut = ({ name }) => state.recorder.subjects?.[name]?.signed_out === true;
+
+export const signedIn = () => subjects().filter((subject) => !isSignedOut(subject));
+
+// Who has a tile. No open alert leaves the screen, even with someone who has signed out.
+export const tiled = () =>
+  subjects().filter((one) => !isSignedOut(one) || episodes(one, "alert").some(({ open }) => open));
+
+export function isEveryone(names) {
+  const all = signedIn();
+  return names.length === all.length && all.every(({ name }) => names.includes(name));
+}
+
+export const whoOptions = () => [["", "Everyone"], ...signedIn().map(({ name }) => [name, name])];
 
 export function absorb(message) {
   if (message.reset)
@@ -24,6 +38,7 @@ export function absorb(message) {
   Object.assign(state, { online: true, heardAt: performance.now() });
   Object.assign(state, { site: message.site, replay: message.replay });
   state.recorder = message.recorder ?? state.recorder;
+  state.roster = message.roster ?? state.roster;
   const known = state.subjects.size;
   for (const { waves = [], trend = [], whole_trend, ...parts } of message.subjects) {
     if (!state.subjects.has(parts.name)) {

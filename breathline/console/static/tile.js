@@ -3,22 +3,22 @@
 import { COLOURS, draw, emptyStretches, rangeOf } from "./chart.js";
 import { byId, setText } from "./dom.js";
 import { markInstant } from "./markers.js";
-import { byUrgency, episodes, isStale, silence, state, trendOf } from "./state.js";
+import { byUrgency, episodes, isSignedOut, isStale, silence, state, trendOf } from "./state.js";
 import { drawWaves } from "./waves.js";
-import { capital, duration, plain } from "./words.js";
+import { battery, capital, duration, isLow, linkInWords, lookUp, plain } from "./words.js";
 
 export const TREND_GAP_S = 45;
 const TREND_S = 600;
 const PULSE_S = 6;
 const GOOD_SNR_DB = 12;
-const LOW_BATTERY_PCT = 20;
 const LOSS_PCT = 2;
-const LINKS = { up: "Linked", connecting: "Connecting", down: "Link lost", ended: "Ended" };
-const BRIEFLY = { gap: "Gaps", motion: "Moving", low_snr: "Noisy", error: "Failed" }; // in a reading
-const BEYOND = { too_fast: "Too fast to measure", too_slow: "Too slow to measure" };
-
-// A status is any text, such as "constructor".
-const lookUp = (words, code) => (Object.hasOwn(words, code) ? words[code] : null);
+// For the small readings, which have room for one word.
+const BRIEFLY = { gap: "Gaps", motion: "Moving", low_snr: "Noisy", error: "Failed" };
+const BEYOND = {
+  too_fast: "Too fast to measure",
+  too_slow: "Too slow to measure",
+  too_low: "Too low",
+};
 
 export const reason = (status) => lookUp(state.config.reasons, status) ?? plain(status);
 
@@ -41,7 +41,7 @@ export class Tile {
     const heart = subject.heart ? "heart" : "vitals";
     const core = hasCore(subject);
     const uncalibrated = vitals?.spo2_status === "uncalibrated";
-    parts.key.hidden = place > 9;
+    parts.key.hidden = !place || place > 9;
     setText(parts.key, String(place));
     setText(parts.doing, doing(subject));
     // "No signal" from a sensor that was never worn is no fault, so it is left blank.
@@ -83,13 +83,11 @@ export class Tile {
     set(this.parts.quality, word, poor, `Signal quality${snr}`);
 
     const charge = pack.battery_pct ?? subject.battery_pct;
-    const low = charge !== null && charge <= LOW_BATTERY_PCT;
-    const battery = charge === null ? "–" : `${Math.round(charge)}%${low ? " low" : ""}`;
-    set(this.parts.battery, battery, low, "Battery");
+    set(this.parts.battery, battery(charge), isLow(charge), "Battery");
 
     const lossy = pack.link === "up" && pack.loss_pct >= LOSS_PCT;
     const unheard = pack.link === "up" && isStale(subject);
-    let link = lossy ? `${Math.round(pack.loss_pct)}% lost` : (lookUp(LINKS, pack.link) ?? "–");
+    let link = lossy ? `${Math.round(pack.loss_pct)}% lost` : linkInWords(pack.link);
     if (unheard) link = state.online ? "Silent" : "Unknown";
     set(this.parts.link, link, lossy || unheard || pack.link === "down", "Link to the pack");
 
@@ -193,6 +191,7 @@ function quality(vitals) {
 
 function silenceInWords(subject) {
   const silent = silence(subject);
+  if (isSignedOut(subject)) return "Signed out";
   if (subject.pack.link === "ended") return "Recording ended";
   if (silent !== null) return `Stale: no data for ${duration(silent)}`;
   return subject.pack.devices.find(({ detail }) => detail)?.detail ?? "No data yet";

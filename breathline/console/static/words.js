@@ -1,5 +1,18 @@
 // Numbers and codes in plain words.
 
+const LOW_BATTERY_PCT = 20;
+const LINKS = { up: "Linked", connecting: "Connecting", down: "Link lost", ended: "Ended" };
+
+// A code is any text, such as "constructor".
+export const lookUp = (words, code) => (Object.hasOwn(words, code) ? words[code] : null);
+
+export const linkInWords = (link) => lookUp(LINKS, link) ?? "–";
+
+export const isLow = (pct) => Number.isFinite(pct) && pct <= LOW_BATTERY_PCT;
+
+export const battery = (pct) =>
+  Number.isFinite(pct) ? `${Math.round(pct)}%${isLow(pct) ? " low" : ""}` : "–";
+
 const two = (number) => String(number).padStart(2, "0");
 
 export function duration(seconds) {
@@ -25,6 +38,6 @@ export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 
 export function whom(names, everyone) {
-  if (names.length === everyone && everyone > 1) return "everyone";
+  if (everyone && names.length > 1) return "everyone";
   return names.length > 3 ? count(names.length, "subject") : names.join(", ");
 }

@@ -33,11 +33,18 @@ def test_long_names_are_cut_and_the_vitals_stay_whole(capsys, width):
 
 
 def test_a_rate_beyond_the_range_is_shouted(capsys):
-    beyond = {"resp_rate_bpm": None, "resp_status": "too_slow"}
+    beyond = {"resp_rate_bpm": None, "resp_status": "too_slow", "spo2_status": "too_low"}
     table = showing(A=beyond | {"heart_rate_bpm": None, "heart_status": "too_fast"})
     header, _, line, *_ = printed(table, capsys)
-    assert line.startswith("A up TOO SLOW TOO FAST 97 % 33.1")
+    assert line.startswith("A up TOO SLOW TOO FAST TOO LOW 33.1")
     assert "Core" not in header
+
+
+def test_who_has_signed_out_is_only_counted(capsys):
+    table, status = showing(A={}, B={}), stored("A", "B")
+    status["subjects"]["A"] = status["subjects"]["A"] | {"signed_out": True, "ended": True}
+    table.on_recorder_status(status)
+    assert [line[:12] for line in printed(table, capsys)[2:4]] == ["B up 14.0 72", "1 signed out"]
 
 
 def test_an_old_result_is_not_shown_although_samples_come(capsys, monkeypatch):

@@ -1,11 +1,6 @@
 """The page in real Chromium, against the real commands, and against a desk for rare states."""
 
-import json
-import os
 import re
-import signal
-import subprocess
-from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import pytest
@@ -14,8 +9,7 @@ from breathline.console import feed
 from bus.tables import TABLES
 from storage.archive.reader import Archive
 from tests.support.archives import make_archive
-from tests.support.browser import PHONE, Visit, chromium
-from tests.support.parts import BREATHLINE
+from tests.support.browser import PHONE, Visit, part, serving, tile, until
 from tests.support.simulated import START_NS, simulated, simulated_recording
 from tests.support.viewers import ODD_VALUES, Desk, alert, event, second, staged, stored, vitals
 
@@ -48,56 +42,6 @@ HURRY = """
     Date.now = () => now() + skew;
     (function tick() { if (window.hurry) skew += 2000; requestAnimationFrame(tick); })();
 """
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as running:
-        yield running
-
-
-@pytest.fixture
-def expect(browser):
-    from playwright.sync_api import expect
-
-    yield expect
-    for context in browser.contexts:
-        context.close()
-
-
-@contextmanager
-def serving(*arguments, port=0, crash=False, **environment):
-    """A running command and its console's address. It ends by Ctrl-C, or by a `crash`."""
-    command = [*BREATHLINE, *map(str, arguments), "--port", str(port)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
-        try:
-            said = ""
-            while not (found := re.search(r"Console: (\S+)", said)):
-                line = process.stdout.readline()
-                assert line, said
-                said += line
-            yield found[1]
-        finally:
-            process.kill() if crash else process.send_signal(signal.SIGINT)
-            said = process.communicate(timeout=120)[0]
-        assert (crash or process.returncode == 0) and "Traceback" not in said, said
-
-
-def until(page, condition):
-    for _ in range(600):
-        if condition():
-            return
-        page.wait_for_timeout(100)
-    pytest.fail("the condition never came true")
-
-
-def tile(page, name):
-    return page.locator(f"#tiles .tile[data-subject={json.dumps(name, ensure_ascii=False)}]")
-
-
-def part(page, name, which):
-    return tile(page, name).locator(f"[data-part={which}]")
 
 
 def picture(canvas):
@@ -180,7 +124,7 @@ def test_a_training_day_with_a_restart(browser, expect, tmp_path):
     page.keyboard.press("Enter")
     expect(page.locator("#toast")).to_contain_text("1 marker waiting")
 
-    with serving(*run, port=urlsplit(url).port):
+    with serving(*run, port=urlsplit(url).port, says=r"Alert S3: SpO2 low.*\[grave, seen\]"):
         expect(page.locator("#state")).to_have_text("Recording")
         expect(tile(page, "S1")).not_to_have_class(re.compile("stale"))
         expect(tile(page, "S3")).to_contain_text("Seen: ")

@@ -77,8 +77,10 @@ async def test_with_a_token_nothing_is_served_without_it():
     async with served(host="0.0.0.0", token=TOKEN) as (_, client, _):
         assert await status_of(client, "GET", "/") == 303
         wrong = {"Authorization": "Bearer wrong"}
-        for path in ("/api/v1/vitals", "/api/v1/status", "/metrics", "/ws"):
+        for path in ("/api/v1/vitals", "/api/v1/status", "/api/v1/roster", "/metrics", "/ws"):
             assert await status_of(client, "GET", path, headers=wrong) == 401
+        change = {"json": {"action": "remove", "subject": "A"}, "headers": wrong}
+        assert await status_of(client, "POST", "/api/v1/roster", **change) == 401
         named = {"Authorization": f"Bearer {TOKEN}", "Host": "recorder:8765"}
         assert await status_of(client, "GET", "/metrics", headers=named) == 200
         await client.post("/login", data={"token": "wrong"})
@@ -109,6 +111,8 @@ async def test_bad_requests_are_explained_and_change_nothing(caplog):
         ("markers", {"json": {"text": "x", "subject": "B"}}, 400, "no subject 'B'"),
         ("markers", {"json": {"text": "x" * 20_000}}, 413, "size"),
         ("alerts/acknowledge", {"json": {"subject": "A", "key": "k"}}, 404, "no alert"),
+        ("roster", {"json": {"action": "move", "subject": "A"}}, 400, "needs 'to'"),
+        ("roster", {"json": {"action": "add", "subject": "A", "path": "a.csv"}}, 400, "'path'"),
         ("marker", {"json": {"text": "x"}}, 404, "no route /api/v1/marker"),
         ("vitals", {"json": {}}, 405, "Use GET or HEAD"),
         ("../../login", {"data": {"token": "x" * 20_000}}, 413, "16 KiB"),

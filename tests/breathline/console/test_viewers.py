@@ -1,5 +1,6 @@
 """What holds for the console and the terminal's table alike, whatever they are told."""
 
+import asyncio
 import json
 import random
 import re
@@ -13,7 +14,7 @@ from breathline.console.overview import Overview
 from bus.control import to_json
 from bus.records import SEVERITIES
 from bus.tables import TABLES
-from tests.support.viewers import ODD_VALUES, alert, event, printed, second, stored, vitals
+from tests.support.viewers import ODD_VALUES, Desk, alert, event, printed, second, stored, vitals
 
 
 class Viewers:
@@ -27,8 +28,9 @@ class Viewers:
 
     def recall(self, rows):
         self.overview.add_history("events", rows)
-        for row in rows:
-            self.table.on_rows(row["subject"], "events", [row])
+        desk = Desk(events=rows)
+        desk.opened.set()
+        asyncio.run(self.table.recall(desk))
 
     def open_on_page(self):
         message = json.loads(to_json(self.feed.next(False)))
