@@ -27,6 +27,7 @@ DEMANDS: dict[Activity, Demand] = {
     "head movement": Demand(0.04, sway_g=0.16, artifact=0.7),
     "walking": Demand(0.25, steps_hz=1.8, bounce_g=0.25, sway_g=0.03, artifact=0.25),
     "running": Demand(0.8, steps_hz=2.75, bounce_g=1.1, sway_g=0.06, artifact=1.0),
+    "sprinting": Demand(1.0, steps_hz=3.05, bounce_g=1.3, sway_g=0.06, artifact=1.3),
     "hopping": Demand(0.7, steps_hz=2.1, bounce_g=1.3, sway_g=0.08, artifact=1.6),
     "recovery": Demand(0.0, sway_g=0.004),
 }
@@ -34,7 +35,8 @@ DEMANDS: dict[Activity, Demand] = {
 _LEAD_IN: tuple[tuple[Activity, float], ...] = (
     ("talking", 40),
     ("head movement", 10),
-    ("walking", 20),
+    ("walking", 60),  # this and the run outlast a window by enough to show a rate
+    ("running", 80),
 )
 _ROUND: tuple[tuple[Activity, float], ...] = (
     ("hopping", 20),

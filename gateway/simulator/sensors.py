@@ -23,7 +23,12 @@ _BODY_HZ = AXES[0].rate_hz  # the body is computed at this rate, and interpolate
 _BEFORE_S, _AFTER_S = 4, 2  # beats this far outside a stretch still reach into it
 _TRANSIT_S = 0.2  # from the R wave to the foot of the pulse
 _PPG_LEVEL = 120_000
-_TOPPLE_S, _GET_UP_S = 0.6, 2.5
+_TOPPLE_S, _SINK_S, _GET_UP_S = 0.6, 1.5, 2.5
+# Each g of a step shakes the heart: it moves a beat by this long, and its size by this share.
+# Seen once a beat, that is a rhythm at the heart rate less the cadence, which rivals breathing.
+_SHAKE_S, _SHAKE_SHARE = 0.007, 0.08
+_LEAST_HASTE = 0.85  # systole lengthens no further, however slow the heart
+_PACKETS_HZ = 2
 
 
 def _bump(time_s: Floats, at_s: float, width_s: float) -> Floats:
@@ -64,20 +69,26 @@ class Stretch:
         self._body: State = trainee.state(time_s)
         doing, _, beats = self._body
 
-        number = np.arange(math.ceil(beats[0]), beats[-1], dtype=np.float64)
-        self._beat_number = number
-        self._beat_s = np.interp(number + 0.006 * trainee.noise(number, 5), beats, time_s)
-        self._beat_breath = np.interp(self._beat_s, time_s, self._body.breath)
-        # Systole shortens with about the root of the beat interval.
-        self._beat_haste = np.sqrt(trainee.heart_rate_bpm(self._beat_s) / 60)
-
         self._tilt, self._jolt_g = self._falls()
         self._upright = 1 - self._tilt
+        self._active = self._upright * (1 - trainee.during("cardiac arrest", time_s, ramp_s=1))
         self._stride = TAU * trainee.pace * doing.steps_hz * time_s
         self._stride += 0.2 * trainee.noise(time_s / 1.5, 6)
+        self._step_g = doing.bounce_g * self._active
         wave = np.sin(self._stride) - 0.25 * np.cos(2 * self._stride)
         # Nobody falls faster than gravity: between hops the sensor is weightless.
-        self._bounce_g = np.maximum(doing.bounce_g * self._upright * wave, -1.0)
+        self._bounce_g = np.maximum(self._step_g * wave, -1.0)
+
+        # A beat long past stands first, so that a stopped heart needs no case of its own.
+        number = np.arange(math.ceil(beats[0]) - 1, max(beats[-1], math.ceil(beats[0]) - 0.5))
+        self._beat_number = number.astype(np.float64)
+        due_s = np.interp(number + 0.006 * trainee.noise(self._beat_number, 5), beats, time_s)
+        self._beat_shake_g = np.interp(due_s, time_s, self._step_g * np.sin(self._stride + 1))
+        self._beat_s = due_s + _SHAKE_S * np.interp(due_s, time_s, self._bounce_g)
+        self._beat_s[0] = time_s[0] - _BEFORE_S
+        self._beat_breath = np.interp(due_s, time_s, self._body.breath)
+        # Systole shortens with about the root of the beat interval.
+        self._beat_haste = np.maximum(np.sqrt(trainee.heart_rate_bpm(due_s) / 60), _LEAST_HASTE)
 
     def sections(self) -> list[tuple[Channel, int, Floats]]:
         """Each channel with the second of its first value, and its values in counts."""
@@ -96,10 +107,20 @@ class Stretch:
         ]
         for at_s in seconds[seconds % BATTERY_EVERY_S == 0]:
             sections.append((BATTERY, int(at_s), trainee.battery_pct(np.array([at_s]))))
-        for channel, first_s, values in sections if trainee.spans_s("silence") else ():
+        if trainee.spans_s("silence") or trainee.settings.packet_loss_pct:
+            self._blank_what_is_lost(sections)
+        return sections
+
+    def _blank_what_is_lost(self, sections: list[tuple[Channel, int, Floats]]) -> None:
+        trainee, start_s = self._trainee, self._start_s
+        draws = np.random.default_rng([trainee.seed, 2, start_s]).uniform
+        lost = (
+            draws(0, 100, _PACKETS_HZ * (self._end_s - start_s)) < trainee.settings.packet_loss_pct
+        )
+        for channel, first_s, values in sections:
             time_s = first_s + np.arange(len(values)) / (channel.rate_hz or 1)
             values[trainee.during("silence", time_s) > 0] = np.nan
-        return sections
+            values[lost[(_PACKETS_HZ * (time_s - start_s)).astype(np.intp)]] = np.nan
 
     def _falls(self) -> tuple[Floats, Floats]:
         """How far over the body is, from 0 to 1, and the drop and impact on the way."""
@@ -111,6 +132,11 @@ class Stretch:
             since_s = np.clip(time_s - start_s - _TOPPLE_S, -1, 1.5)
             jolt_g += 3.4 * _bump(since_s, 0, 0.035) + 0.6 * _bump(since_s, 0.22, 0.05)
             jolt_g -= 0.75 * _bump(since_s, -0.24, 0.11)
+        for start_s, end_s in self._trainee.spans_s("collapse"):
+            corners = [start_s, start_s + _SINK_S, end_s, end_s + _GET_UP_S]
+            tilt = np.maximum(tilt, np.interp(time_s, corners, [0, 1, 1, 0]))
+            since_s = np.clip(time_s - start_s - _SINK_S, -2, 1.5)
+            jolt_g += 0.9 * _bump(since_s, 0, 0.08) - 0.25 * _bump(since_s, -0.5, 0.25)
         return tilt, jolt_g
 
     def _ppg(self) -> Floats:
@@ -120,7 +146,8 @@ class Stretch:
         height = 1 - 0.09 * self._beat_breath + 0.012 * trainee.noise(self._beat_number, 7)
         reflection = trainee.reflection * (1 - 0.12 * self._beat_breath)
         beat = onset_s.searchsorted(time_s) - np.arange(1, 4)[:, np.newaxis]  # and two before it
-        since_s = np.where(beat < 0, np.inf, time_s - onset_s[beat]) * self._beat_haste[beat]
+        beat = np.maximum(beat, 0)
+        since_s = (time_s - onset_s[beat]) * self._beat_haste[beat]
         since_s = np.minimum(since_s, _SHAPE_S[-1])
         waves = _shape(_SYSTOLE, since_s) + reflection[beat] * _shape(_REFLECTED, since_s)
         pulse = (height[beat] * waves).sum(axis=0)
@@ -130,7 +157,7 @@ class Stretch:
             slipping = trainee.noise(self._time_s * 0.8, 9)
             slipping += 0.4 * trainee.noise(self._time_s * 3.1, 10)
             sloshing = np.sin(self._stride - 0.7) * (doing.bounce_g > 0)
-            slow += doing.artifact * self._upright * (0.5 * slipping + 0.7 * sloshing)
+            slow += doing.artifact * self._active * (0.5 * slipping + 0.7 * sloshing)
         pulse += np.interp(time_s, self._time_s, slow) + 0.004 * self._white(len(time_s))
         counts: Floats = _PPG_LEVEL + trainee.pulse_counts * pulse
         return counts
@@ -139,13 +166,18 @@ class Stretch:
         trainee, (doing, breath, _) = self._trainee, self._body
         time_s = _times(self._start_s, self._end_s, ECG.rate_hz)
         beat = self._beat_s.searchsorted(time_s + _R_AT_S) - 1
-        height_mv = trainee.r_wave_mv * (1 - 0.07 * self._beat_breath)
+        height_mv = trainee.r_wave_mv * (
+            1 - 0.07 * self._beat_breath + _SHAKE_SHARE * self._beat_shake_g
+        )
         ecg_mv: Floats = height_mv[beat] * _shape(_PQRS, time_s + _R_AT_S - self._beat_s[beat])
         beat = self._beat_s.searchsorted(time_s) - 1
         since_s = (time_s - self._beat_s[beat]) * self._beat_haste[beat]
         ecg_mv += trainee.t_wave_mv * _shape(_T_WAVE, since_s)
-        baseline_mv = 0.05 * breath + 0.08 * self._bounce_g + 0.1 * self._jolt_g
-        muscle_mv = 0.007 + 0.02 * doing.bounce_g * self._upright
+        # The electrodes shift with each step and stride, and more so on a full chest.
+        steps_mv = 0.1 * self._bounce_g + 0.04 * self._step_g * np.sin(self._stride / 2)
+        baseline_mv = 0.05 * (1 + doing.effort) * breath + (1 + 0.2 * breath) * steps_mv
+        baseline_mv += 0.1 * self._jolt_g
+        muscle_mv = 0.007 + 0.02 * self._step_g
         ecg_mv += np.interp(time_s, self._time_s, baseline_mv)
         ecg_mv += np.interp(time_s, self._time_s, muscle_mv) * self._white(len(time_s))
         return ecg_mv
@@ -153,7 +185,7 @@ class Stretch:
     def _acceleration(self) -> Floats:
         """x points to the trainee's left, y up and z forward."""
         trainee, (doing, breath, _) = self._trainee, self._body
-        sway = doing.sway_g * self._upright
+        sway = doing.sway_g * self._active
         roll = trainee.lean[0] + sway * trainee.noise(self._time_s * 1.3, 11)
         roll += 0.08 * self._bounce_g * np.sin(self._stride / 2)
         pitch = trainee.lean[1] * self._upright + sway * trainee.noise(self._time_s * 1.1, 12)

@@ -10,7 +10,7 @@ from gateway.simulator.settings import SimulatedSettings
 from gateway.simulator.trainee import Trainee
 
 _STRETCH_S = 20  # rendered at a time: longer is cheaper a second, and holds more memory a pack
-_SILENT = "simulated silence"
+_SILENT, _LOSS = "simulated silence", "simulated packet loss"
 
 
 class SimulatedSource(Source):
@@ -50,7 +50,8 @@ class SimulatedSource(Source):
         return batch
 
     def gap_cause(self, start_ns: int, end_ns: int) -> str:
-        return _SILENT
+        silent = any(down < end_ns and start_ns < up for down, up in self._silences_ns)
+        return _SILENT if silent or not self.trainee.settings.packet_loss_pct else _LOSS
 
     def _time_ns(self, time_s: float) -> int:
         return self._start_ns + round(time_s * NS)

@@ -1,5 +1,6 @@
 """A simulated person: the truth behind the signals. Times are seconds from the pack's start."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,12 @@ from numpy.typing import ArrayLike
 
 from bus.records import Floats
 from gateway.simulator.schedule import Moment, Schedule
-from gateway.simulator.settings import Activity, IncidentKind, SimulatedSettings
+from gateway.simulator.settings import (
+    HEART_INCIDENTS_BPM,
+    Activity,
+    IncidentKind,
+    SimulatedSettings,
+)
 
 TAU = 2 * np.pi
 
@@ -37,7 +43,7 @@ class Trainee:
         draw = np.random.default_rng([self.seed, 0]).uniform
         self._noise_at = int(draw(0, len(_NOISE)))
         self._heart_bpm, self._heart_reserve_bpm = draw(58, 78), draw(95, 115)
-        self._resp_bpm, self._resp_reserve_bpm = draw(11.5, 18), draw(14, 19)
+        self._resp_bpm, self._resp_reserve_bpm = draw(11.5, 18), draw(40, 52)
         self._resp_wander_bpm = 0.35
         if settings.resp_rate_bpm is not None:
             self._resp_bpm = settings.resp_rate_bpm
@@ -51,6 +57,7 @@ class Trainee:
         self.pulse_counts, self.reflection = draw(1500, 3500), draw(0.25, 0.5)
         self.r_wave_mv, self.t_wave_mv = draw(0.9, 1.6), draw(0.18, 0.35)
         self.lean = draw(-0.12, 0.12, 2)  # how the pack sits, in radians sideways and forward
+        self._forced = self._forced_rates()
 
     def activity(self, time_s: float) -> Activity:
         return next(self.schedule.phases_from(time_s))[2]
@@ -60,13 +67,16 @@ class Trainee:
         times = np.atleast_1d(np.asarray(time_s, dtype=np.float64))
         rate = self._resp_bpm + self._resp_reserve_bpm * self.schedule.at(times).effort
         rate = rate + self._resp_wander_bpm * self._wander(times)[0]
-        return np.where(self.during("held breath", times) > 0, np.nan, rate)
+        return np.where(self._breathless(times) > 0, np.nan, rate)
 
     def heart_rate_bpm(self, time_s: ArrayLike) -> Floats:
         """The heart rate, without its swing from beat to beat."""
         times = np.atleast_1d(np.asarray(time_s, dtype=np.float64))
         effort = self.schedule.at(times).effort
-        return self._heart_bpm + self._heart_reserve_bpm * effort + self._wander(times)[0]
+        rate: Floats = self._heart_bpm + self._heart_reserve_bpm * effort + self._wander(times)[0]
+        for start_s, end_s, rate_bpm in self._forced:
+            rate[(times >= start_s) & (times < end_s)] = rate_bpm
+        return rate
 
     def cadence_spm(self, time_s: ArrayLike) -> Floats:
         """Steps or hops a minute; 0 without any."""
@@ -75,7 +85,8 @@ class Trainee:
 
     def spo2_pct(self, time_s: Floats) -> Floats:
         usual = self._spo2_pct + 0.3 * self.noise(time_s / 9, 1)
-        return usual - (self._spo2_pct - 83) * self.during("desaturation", time_s, ramp_s=10)
+        usual -= (self._spo2_pct - 83) * self.during("desaturation", time_s, ramp_s=10)
+        return np.where(self.during("cardiac arrest", time_s) > 0, np.nan, usual)
 
     def temperature_c(self, time_s: Floats) -> Floats:
         warmth = 0.3 * self.schedule.at(time_s - 40).effort
@@ -86,19 +97,50 @@ class Trainee:
         return np.where(self.during("low battery", time_s) > 0, 8.0, charge)
 
     def state(self, time_s: Floats) -> State:
+        doing, breath, beats = self._sinus_state(time_s)
+        for start_s, end_s, rate_bpm in self._forced:
+            within_s = np.concatenate(([start_s], time_s.clip(start_s, end_s)))
+            replaced = self._sinus_state(within_s).beats
+            beats = beats + rate_bpm / 60 * (within_s[1:] - start_s) - (replaced[1:] - replaced[0])
+        return State(doing, breath, beats)
+
+    def _sinus_state(self, time_s: Floats) -> State:
+        """As if the heart kept its own time throughout."""
         doing = self.schedule.at(time_s)
         drift_s = self._wander(time_s)[1]
         breaths = self._resp_bpm * time_s + self._resp_reserve_bpm * doing.work_s
         breaths = (breaths + self._resp_wander_bpm * drift_s) / 60 + self._wander_turns[0]
         turn = TAU * (breaths + 0.06 * doing.speech * self.noise(time_s / 2, 3))
         depth = 1 + (0.08 + 0.12 * doing.speech) * self.noise(time_s / 5, 4)
-        depth *= 1 - self.during("held breath", time_s, ramp_s=1)
+        depth *= 1 - self._breathless(time_s, ramp_s=1)
         beats = self._heart_bpm * time_s + self._heart_reserve_bpm * doing.work_s + drift_s
         # The heart speeds up on breathing in, and less so as effort takes the vagal tone away.
-        swing_beats = self._sinus_arrhythmia * self._heart_bpm / (TAU * max(self._resp_bpm, 8))
+        resp_bpm = np.maximum(self._resp_bpm + self._resp_reserve_bpm * doing.effort, 8)
+        swing_beats = self._sinus_arrhythmia * self._heart_bpm / (TAU * resp_bpm)
         beats = beats / 60 - swing_beats * (1 - 0.8 * doing.effort) * depth * np.cos(turn)
         breath = depth * (np.sin(turn) + 0.12 * np.sin(2 * turn))
         return State(doing, breath, beats)
+
+    def _breathless(self, time_s: Floats, ramp_s: float = 0.0) -> Floats:
+        held = self.during("held breath", time_s, ramp_s)
+        return np.maximum(held, self.during("cardiac arrest", time_s, ramp_s))
+
+    def _forced_rates(self) -> list[tuple[float, float, float]]:
+        """Start, end and heart rate of each stretch that an incident rules.
+
+        An arrest rules over the others, and of those the latest to begin.
+        """
+        rates = {**HEART_INCIDENTS_BPM, "cardiac arrest": 0.0}
+        spans = sorted(
+            (each.at_s, each.at_s + each.duration_s, each.heart_rate_bpm or rates[each.kind])
+            for each in self.settings.incidents
+            if each.kind in rates
+        )
+        forced = []
+        for start_s, end_s in pairwise(sorted({s for span in spans for s in span[:2]})):
+            if ruling := [bpm for from_s, to_s, bpm in spans if from_s <= start_s < to_s]:
+                forced.append((start_s, end_s, ruling[-1] if all(ruling) else 0.0))
+        return forced
 
     def spans_s(self, kind: IncidentKind) -> list[tuple[float, float]]:
         """Start and end of the incidents of one kind, in order, with overlapping ones joined."""

@@ -13,7 +13,8 @@ from gateway.simulator import SimulatedSettings, SimulatedSource
 from gateway.simulator.sensors import CHANNELS
 from tests.support.simulated import START_NS, simulated
 
-EVENTFUL = simulated(5, incidents=[("silence", 33.3, 9), ("fall", 50, 10), ("held breath", 5, 20)])
+INCIDENTS = [("silence", 33.3, 9), ("fall", 50, 10), ("held breath", 5, 20), ("slow heart", 20, 9)]
+EVENTFUL = simulated(5, incidents=INCIDENTS, packet_loss_pct=2)
 
 
 def contents(batch):
@@ -47,8 +48,8 @@ def test_samples_depend_neither_on_takes_nor_on_where_it_was_taken_up(from_ns, c
 
 def test_it_can_be_taken_up_after_a_month():
     at_ns = START_NS + 30 * 86_400 * NS
-    early = SimulatedSource(EVENTFUL, START_NS, at_ns - 300 * NS).take(at_ns + 300 * NS)
-    late = SimulatedSource(EVENTFUL, START_NS, at_ns).take(at_ns + 300 * NS)
+    early = SimulatedSource(EVENTFUL, START_NS, at_ns - 200 * NS).take(at_ns + 400 * NS)
+    late = SimulatedSource(EVENTFUL, START_NS, at_ns).take(at_ns + 400 * NS)
     assert contents(late) == contents(early.split(at_ns)[1])
     assert len(late.events) >= 6
 
@@ -59,8 +60,8 @@ def test_seeds_differ():
 
 def test_markers_tile_the_time_with_every_activity():
     markers = first(simulated(1), 700).events
-    assert [m.text for m in markers[2:9]] == [
-        "recovery", "rest", "talking", "head movement", "walking", "hopping", "recovery",
+    assert [m.text for m in markers[2:10]] == [
+        "recovery", "rest", "talking", "head movement", "walking", "running", "hopping", "recovery",
     ]  # fmt: skip
     ends_ns = [m.time_ns + round(m.duration_s * NS) for m in markers]
     assert [m.time_ns for m in markers] == [START_NS, *ends_ns[:-1]]
@@ -78,6 +79,19 @@ def test_silence_drops_every_sample_and_shows_in_the_status():
     assert back.samples
     assert (source.status.link, source.status.reconnects) == ("up", 1)
     assert [e.state for e in silent.events + back.events] == ["down", "up"]
+
+
+def test_lost_packets_take_half_a_second_from_every_channel():
+    source = SimulatedSource(simulated(packet_loss_pct=10), 0)
+    blocks = source.take(200 * NS).blocks
+    kept = {}
+    for block in (block for block in blocks if block.channel.rate_hz >= 50):
+        packets, counts = np.unique(block.time_ns // (NS // 2), return_counts=True)
+        assert set(counts) == {block.channel.rate_hz / 2}
+        kept[block.channel.name] = packets.tolist()
+    assert kept["ppg"] == kept["ecg"] == kept["acc_x"]
+    assert len(kept["ppg"]) == pytest.approx(360, abs=15)
+    assert source.gap_cause(0, NS) == "simulated packet loss"
 
 
 def test_memory_does_not_grow():
@@ -102,6 +116,7 @@ def test_it_needs_no_scipy():
         ({"sed": 1}, "did you mean 'seed'"),
         ({"schedule": [{"activity": "flying", "duration_s": 5}]}, "hopping"),
         ({"incidents": [{"kind": "fall"}]}, "at_s"),
+        ({"incidents": [{"kind": "fall", "at_s": 1, "heart_rate_bpm": 40}]}, "racing heart"),
     ],
 )
 def test_bad_settings_are_explained(values, words):
