@@ -50,6 +50,12 @@ def _timed_out(error: BaseException) -> bool:
     return "timed out" in str(error).lower()
 
 
+def _heed_cancellation() -> None:
+    """Before Python 3.12, aiomqtt's waits swallow one that meets the broker's answer."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+
+
 def explain(error: BaseException, address: Address) -> BreathlineError:
     """Why connecting failed, and what to do."""
     text, url = str(error), address.url
@@ -198,6 +204,7 @@ class BusClient:
                 async with connection as client:
                     for topic in self._filters:
                         await client.subscribe(topic, _QOS)
+                    _heed_cancellation()
                     connected_s = time.monotonic()
                     if reported and drops < _QUICK_DROPS:
                         log.info("Connected to the broker at %s.", self.address.url)
@@ -219,8 +226,7 @@ class BusClient:
                 self.problem = str(failure)
                 if _timed_out(error):
                     answer_s = min(2 * answer_s, _TIMEOUT_S)
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError  # before Python 3.12, aiomqtt's waits can swallow it
+            _heed_cancellation()
             if self.problem != reported:
                 log.warning("%s Trying again.", reported := self.problem)
             await asyncio.sleep(pause_s)

@@ -113,11 +113,11 @@ def _run(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]], interrupt: 
 
 
 def _on_stray_failure(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """aiomqtt asks to write a turn late, so now and then to a connection that has just been lost.
-    The client reports that loss itself."""
+    """aiomqtt asks to write a turn late, so now and then to a connection that has just been lost
+    or given up. The client reports a loss itself."""
     error = context.get("exception")
     stale_socket = isinstance(error, OSError) and error.errno == errno.EBADF
-    if stale_socket or isinstance(error, MqttError):
+    if stale_socket or isinstance(error, MqttError | asyncio.CancelledError):
         log.debug("%s", context["message"], exc_info=error)
     else:
         loop.default_exception_handler(context)
