@@ -32,7 +32,7 @@ def secured(tmp_path_factory):
     server.private_key_pem.write_to_path(folder / "server.key")
     (folder / "passwords").touch()
     (folder / "secret").write_text(f"{PASSWORD}\r\n", encoding="utf-8-sig")
-    for user in ("gateway", "recorder", "viewer"):
+    for user in ("gateway", "recorder", "viewer", "operator"):
         add = [program("mosquitto_passwd"), "-b", folder / "passwords", user, PASSWORD]
         subprocess.run(add, check=True, capture_output=True)
     shipped = ROOT / "configs/mosquitto"
@@ -84,26 +84,39 @@ def test_each_refusal_has_its_own_message(tmp_path, secured, verb, password, aut
     assert not (tmp_path / "archives").exists()
 
 
-async def test_a_viewer_cannot_confirm(secured):
+@pytest.mark.parametrize(
+    ("topic", "reader", "writer", "others"),
+    [
+        ("S01/ack", "gateway", "recorder", ["viewer", "operator"]),
+        ("roster", "recorder", "operator", ["viewer", "gateway"]),
+        ("rostered", "operator", "recorder", ["viewer", "gateway"]),
+        ("gateway/g/orders", "gateway", "recorder", ["viewer", "operator", "gateway"]),
+        ("gateway/g/answers", "recorder", "gateway", ["viewer", "operator"]),
+    ],
+)
+async def test_only_the_right_user_can_confirm_or_change_the_roster(
+    secured, topic, reader, writer, others
+):
     folder, url = secured
     common = {"url": url, "ca_file": folder / "ca.crt", "password_file": folder / "secret"}
-    heard, up = asyncio.Queue(), asyncio.Semaphore(0)
-    gateway, viewer, recorder = (
+    heard, up, topic = asyncio.Queue(), asyncio.Semaphore(0), f"breathline/v1/x/{topic}"
+    clients = [
         BusClient(
             BrokerSettings(username=user, **common).address(),
-            ["breathline/v1/x/+/ack"] * (user == "gateway"),
+            [topic] * (number == 0),
             lambda _topic, message, _retained: heard.put_nowait(message),
             up.release,
         )
-        for user in ("gateway", "viewer", "recorder")
-    )
-    async with background(gateway.run(), viewer.run(), recorder.run()):
-        for _ in range(3):
+        for number, user in enumerate([reader, writer, *others])
+    ]
+    async with background(*(client.run() for client in clients)):
+        for _ in clients:
             await up.acquire()
-        viewer.publish("breathline/v1/x/S01/ack", b"viewer")
-        await viewer.flush()
-        recorder.publish("breathline/v1/x/S01/ack", b"recorder")
-        assert await heard.get() == b"recorder"
+        for client in clients[2:]:
+            client.publish(topic, b"another")
+            await client.flush()
+        clients[1].publish(topic, b"the right one")
+        assert await heard.get() == b"the right one"
 
 
 async def test_the_embedded_broker_stays_on_loopback_without_credentials():
