@@ -28,6 +28,7 @@ log = logging.getLogger("breathline.gateway")
 
 _PATIENCE_S = 5.0  # once stopped, how long to wait for a confirmation that does not come
 _STATUS_PER_S = 32  # status messages a second over all packs; each pack's every 2 to 5 s
+_REPORT_LOOKS = 8
 
 
 def message_interval_s(packs: int) -> float:
@@ -187,10 +188,19 @@ class Gateway:
                     raise InputError(f"{player.plan.subject} ended early. {source.failure}")
 
     async def _report(self) -> None:
+        """At intervals, and sooner for a recorder that has just answered and may know nothing."""
+        sender = self.sender
         while True:
-            await self.sender.until(lambda: self.sender.client.connected)
+            await sender.until(lambda: sender.client.connected)
             self._publish_status()
-            await asyncio.sleep(min(max(2.0, len(self._players) / _STATUS_PER_S), 5.0))
+            answers, pause_s = (
+                sender.answers,
+                min(max(2.0, len(self._players) / _STATUS_PER_S), 5.0),
+            )
+            for _ in range(_REPORT_LOOKS):
+                await asyncio.sleep(pause_s / _REPORT_LOOKS)
+                if sender.answers != answers and len(self._players) <= _STATUS_PER_S:
+                    break
 
     def _publish_status(self, online: bool = True) -> None:
         sender, now = self.sender, iso_time(host_clock.now_ns())

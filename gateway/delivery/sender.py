@@ -48,6 +48,7 @@ class Sender:
         self._on_order, self._minds_age, self.now_ns = on_order, minds_age, now_ns
         self.lanes = {stream.subject: Lane(stream) for stream in outbox.streams()}
         self.disk_problem = ""
+        self.answers = 0  # how often a recorder has taken up a lane
         will = topics.status_of("gateway", name), to_json({"gateway": name, "online": False})
         filters = [topics.of(None, "ack"), topics.of_gateway(name, "orders")]
         self.client = BusClient(address, filters, self._on_message, self._on_connect, will)
@@ -86,10 +87,11 @@ class Sender:
                 self._on_order(message)
             if leaf != "ack" or (lane := self.lanes.get(name)) is None:
                 return
-            refused, pressed = lane.refused, not lane.synced or lane.sent < lane.made
-            lane.on_ack(Ack.model_validate_json(message), time.monotonic())
+            refused, pressed = lane.refused, not (synced := lane.synced) or lane.sent < lane.made
+            lane.on_ack(Ack.model_validate_json(message, strict=True), time.monotonic())
         except (ValueError, ValidationError):
             return
+        self.answers += lane.synced and not synced
         if lane.refused and lane.refused != refused and lane.live:
             log.error("%s Its samples are kept in the outbox.", lane.refused)
         if pressed or not lane.synced or not lane.live:

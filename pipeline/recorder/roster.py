@@ -111,7 +111,8 @@ class RosterDesk:
             remedy = did_you_mean(subject, present) if present else "nobody is"
             raise InputError(f"'{subject}' is not signed in ({remedy}).")
         link = intake.links.get(subject)
-        unattended = link is None or (link.ended and link.gateway not in self._takers())
+        stopped = link and link.ended and not link.signed_out
+        unattended = link is None or (stopped and link.gateway not in self._takers())
         if change.action == "remove" and not change.address and unattended:
             return await self._sign_out(subject)
         gateway = await self._gateway_for(change)
@@ -252,11 +253,13 @@ class RosterDesk:
             self._served[change.id] = answer
             if len(self._served) > 2 * _MAX_REQUESTS:
                 del self._served[next(iter(self._served))]
+            if answer.outcome != "done":  # it may be tried again, once its repeats have passed
+                asyncio.get_running_loop().call_later(_RETRY_S, self._served.pop, change.id, None)
             self.reply(answer)
 
 
-async def _soon(condition: Callable[[], object], timeout_s: float = _APPEAR_S) -> bool:
-    end_s = time.monotonic() + timeout_s
+async def _soon(condition: Callable[[], object], timeout_s: float | None = None) -> bool:
+    end_s = time.monotonic() + (timeout_s or _APPEAR_S)
     while not condition():
         if time.monotonic() > end_s:
             return False

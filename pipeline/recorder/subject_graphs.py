@@ -63,9 +63,8 @@ class SubjectGraphs:
         start_s = max(since_s, done_s - WARM_UP_S)
         aligner = Aligner(subject, origin_ns, start_s, memo)
         start_ns, done_ns = origin_ns + start_s * NS, origin_ns + done_s * NS
-        for name, channel in stored.channels.items():
-            if start_s > since_s and channel.first_ns < start_ns:
-                aligner.expect(channel.channel(name))
+        for channel in archive.channels_before(subject, start_ns) if start_s > since_s else ():
+            aligner.expect(channel)
         if not self._alerts:
             memo.pop("alerts", None)
         events = table_to_rows(archive.table("events", [subject]))

@@ -1,16 +1,26 @@
-"""Kills gateway, broker and recorder at random, and compares the archive with the truth."""
+"""Kills gateway, broker and recorder at random while the roster changes, and compares the archive
+with the truth."""
 
+import asyncio
 import contextlib
 import random
+import threading
 import time
-from collections import Counter
+import zlib
+from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import psutil
 
+from bus.address import Address
+from bus.errors import BreathlineError, InputError
 from bus.records import NS, Batch
+from bus.roster import RosterChange
 from gateway.simulator import SimulatedSettings, SimulatedSource
 from pipeline.graph import GraphPlan
+from pipeline.recorder.clients.roster import RosterClient
 from storage.archive.reader import Archive
 from storage.archive.schema import rows_to_table
 from tests.support.parts import breathline
@@ -21,7 +31,7 @@ _READY = {"recorder": "Recording to", "gateway": "sends to"}
 
 
 def run_chaos(folder, embedded, kills, seed, speed=4):
-    """Returns the archive, and how often each part was killed."""
+    """Returns the archive, and how often each part was killed and the roster changed."""
     rng, port, blows = random.Random(seed), free_port(), Counter()
     with contextlib.ExitStack() as stack:
         relay = stack.enter_context(contextlib.closing(Relay(port)))
@@ -46,7 +56,9 @@ def run_chaos(folder, embedded, kills, seed, speed=4):
             stack.enter_context(part)
         gateway, recorder = parts["gateway"], parts["recorder"]
         recorder.says(_READY["recorder"])
-        turns = []
+        turns, operator = [], Operator(Address("127.0.0.1", port), seed)
+        changing = stack.enter_context(ThreadPoolExecutor(1)).submit(asyncio.run, operator.run())
+        stack.callback(operator.gone.set)
         while blows.total() - blows["cut"] < kills:
             turns = turns or rng.sample(["gateway", "recorder", "broker", "cut"], 4)
             name = turns.pop()
@@ -66,10 +78,63 @@ def run_chaos(folder, embedded, kills, seed, speed=4):
             blows[name] += 1
         recorder.says(_READY["recorder"])
         gateway.says(_READY["gateway"])
+        wait_for(lambda: operator.changes >= kills // 2 or changing.done(), "roster changes")
+        operator.enough.set()
+        changing.result(90)
         assert gateway.stop().endswith("Everything was sent and confirmed.\n"), gateway.output
         recorder.stop()
     breathline("verify", archive)
+    events = Archive(archive).table("events").to_pylist()
+    told = defaultdict(list)
+    for row in events:
+        if (row["kind"], row["key"]) == ("roster", "pack"):
+            told[row["subject"]].append(row["state"])
+    assert told == operator.made
+    assert set(Archive(archive).subjects) == {*SUBJECTS, *told}
+    blows["roster changes"] = operator.changes
     return Archive(archive), blows
+
+
+class Operator:
+    """Signs people in and out and hands packs on, repeating each request until it is confirmed."""
+
+    def __init__(self, address, seed):
+        self.made, self.changes = defaultdict(list), 0
+        self.enough, self.gone = threading.Event(), threading.Event()
+        self._address, self._rng = address, random.Random(seed)
+        self._present, self._absent = list(SUBJECTS), [f"T{number}" for number in range(4)]
+
+    async def run(self):
+        while not (self.enough.is_set() or self.gone.is_set()):
+            actions = ["add"] * bool(self._absent) + ["remove"] * (len(self._present) > 5)
+            action = self._rng.choice(actions + ["move"] * 2 * bool(self._absent))
+            leaves = self._rng.choice(self._present) if action != "add" else None
+            joins = self._rng.choice(self._absent) if action != "remove" else None
+            extra = {"add": {"profile": "simulated"}, "move": {"to": joins}}.get(action, {})
+            await self._insist(RosterChange(action=action, subject=leaves or joins, **extra))
+            for name, state, old, new in (
+                (leaves, "out", self._present, self._absent),
+                (joins, "in", self._absent, self._present),
+            ):
+                if name:
+                    old.remove(name)
+                    new.append(name)
+                    self.made[name].append(state)
+            self.changes += 1
+            await asyncio.sleep(self._rng.uniform(0, 1))
+
+    async def _insist(self, change):
+        while not self.gone.is_set():
+            client = RosterClient("test", self._address)
+            try:
+                async with asyncio.timeout(5), client.connected():
+                    await client.change(change)
+                return
+            except InputError as refusal:  # the recorder may have yet to hear of a newcomer
+                assert "is not signed in" in str(refusal)
+            except (BreathlineError, TimeoutError):
+                pass
+            await asyncio.sleep(0.1)
 
 
 def _kill_embedded(recorder):
@@ -81,16 +146,31 @@ def _kill_embedded(recorder):
     return False
 
 
-def check_against_simulator(archive, subjects=SUBJECTS):
-    """Every sample is there once, and every result is that of an unbroken run. Returns counts."""
-    assert archive.subjects == list(subjects)
+def _truth(archive, subject, number, stored):
+    """What the simulator gives for each time that the subject was signed in."""
+    changes = [event for event in stored.events if event.key == "pack"]
+    starts = [
+        (e.time_ns, zlib.crc32(subject.encode()) % 10_000) for e in changes if e.state == "in"
+    ]
+    if not changes or changes[0].state == "out":
+        starts.insert(0, (archive.span(subject)[0], number))
+    ends = [event.time_ns for event in changes if event.state == "out"] + [archive.span(subject)[1]]
+    batches = []
+    for (start_ns, seed), end_ns in zip(starts, ends, strict=False):
+        source = SimulatedSource(SimulatedSettings(seed=seed), start_ns)
+        batches += map(source.take, [*range(start_ns + 60 * NS, end_ns, 60 * NS), end_ns])
+    truth = Batch.join(batches)
+    return replace(truth, events=(*truth.events, *changes))
+
+
+def check_against_simulator(archive, subjects=None):
+    """Every sample is there once, under its own person, and every result is that of an unbroken
+    run. Returns counts."""
+    assert subjects is None or archive.subjects == list(subjects)
     counts = Counter()
-    for seed, subject in enumerate(subjects, 1):
-        origin_ns, end_ns = archive.span(subject)
-        source = SimulatedSource(SimulatedSettings(seed=seed), origin_ns)
-        steps = [*range(origin_ns + 60 * NS, end_ns, 60 * NS), end_ns]
-        truth = Batch.join([source.take(step) for step in steps])
+    for number, subject in enumerate(archive.subjects, 1):
         stored = Batch.join(list(archive.recording(subject).batches()))
+        truth = _truth(archive, subject, number, stored)
         blocks = {block.channel.name: block for block in stored.blocks}
         assert set(blocks) == {block.channel.name for block in truth.blocks}
         for block in truth.blocks:

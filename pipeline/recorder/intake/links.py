@@ -13,6 +13,7 @@ from bus.names import printable
 from bus.records import NS, Batch, Event, Row
 from gateway.clocks import host_clock
 from pipeline.recorder.intake.complaints import Complaints
+from storage.archive.losses import CAUSES as LOSSES
 from storage.archive.manifest import StoredSubject
 from storage.archive.schema import event_row
 from storage.archive.writer import SOLE_WRITER
@@ -21,6 +22,7 @@ _ACK_EVERY_S = 1.0  # unless the gateway is waiting; each ack costs as much as a
 _TAKE_OVER_S = 10.0  # of silence, before another outbox under the same gateway name is believed
 _CLOCK_READINGS = 4
 _SAME_CLOCK_NS = NS // 4  # less is taken for the delay of the message that told the time
+_OUT = ("roster", "out")
 _STOPPED = "the gateway was not running"
 _BREAK_NS = NS // 2  # a shorter pause between two streams is not reported as a gap
 
@@ -110,10 +112,11 @@ class Intake:
         self.links = {s: Link(until_ns=stored.end_ns, ended=True) for s, stored in subjects.items()}
         self.links.update({subject: Link.stored(link) for subject, link in links.items()})
         self.touched: set[str] = set()  # links that changed outside a group
-        outs = (
-            row["subject"] for row in events if (row["kind"], row["state"]) == ("roster", "out")
-        )
-        self._never_came = set(outs) - self.links.keys()  # and were signed out
+        outs = {r["subject"]: r["time"] for r in events if (r["kind"], r["state"]) == _OUT}
+        self._never_came = outs.keys() - self.links.keys()  # and were signed out
+        for subject, link in self.links.items():
+            if not link.outbox and outs.get(subject, -1) >= link.until_ns:
+                link.signed_out = True
         self.tallies = {subject: Tally(now_s) for subject in self.links}
         for subject, stored in subjects.items():
             tally, channels = self.tallies[subject], stored.channels.values()
@@ -171,7 +174,8 @@ class Intake:
             return
         link.signed_out, link.unheard = event.state == "out", event.state == "in"
         self.tallies[subject].awaited_s, self.tallies[subject].empty_ns = now_s, 0
-        link.broken_by = ""  # the time between is no gap
+        if link.broken_by not in LOSSES:
+            link.broken_by = ""  # the time between is no gap
         self.touched.add(subject)
 
     def has_reached(self, duration_s: float) -> bool:
@@ -201,7 +205,7 @@ class Intake:
 
     def _link(self, subject: str, hello: Hello, now_s: float) -> Link:
         old = link = self.links.get(subject) or Link(unheard=True)
-        mended = old.broken_by if old.broken_by not in ("", _STOPPED) else ""
+        mended = old.broken_by if old.broken_by in LOSSES else ""
         if old.stream != hello.stream:
             link = self.links[subject] = Link(
                 stream=hello.stream,
@@ -280,7 +284,11 @@ class Intake:
     def _accept(
         self, group: Group, subject: str, message: bytes, envelope: payload.Envelope, now_s: float
     ) -> None:
-        batch, link, tally = payload.decode(message), self.links[subject], self.tallies[subject]
+        def on_refused(why: str) -> None:
+            self.complain(f"An event for '{subject}' was refused: {why}.", now_s)
+
+        batch = payload.decode(message, on_refused)
+        link, tally = self.links[subject], self.tallies[subject]
         sent = (block.channel for block in batch.blocks)
         channels = tally.channels | {(c.name, c.kind, c.unit, c.scale, c.offset) for c in sent}
         if len(channels) > limits.MAX_CHANNELS:

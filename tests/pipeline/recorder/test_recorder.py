@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import json
 import logging
-import math
 import os
 import stat
 import sys
@@ -18,7 +17,6 @@ import breathline
 from breathline.cli.output.log_thread import logging_in_thread
 from bus.address import Address, BrokerSettings
 from bus.broker import broker_for
-from bus.client import BusClient
 from bus.records import NS, Batch, Block, Channel
 from bus.tasks import background
 from bus.topics import Topics
@@ -38,53 +36,13 @@ from pipeline.recorder.awake import keep_awake
 from pipeline.recorder.events import silences
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.intake.links import Intake, Share
-from pipeline.recorder.service import Recorder
 from pipeline.recorder.subject_graphs import WARM_UP_S, SubjectGraphs
 from pipeline.recorder.watch import Watcher
-from pipeline.settings.file import RecorderSettings
 from storage.archive.reader import Archive
 from storage.archive.writer import ArchiveWriter
 from tests.support.archives import make_archive
 from tests.support.simulated import simulated, simulated_recording
-
-WINDOWS = GraphPlan.of_nodes([{"type": "window"}])
-ROOT = "breathline/v1/test/"
-
-
-async def until(condition):
-    async with asyncio.timeout(60):
-        while not condition():
-            await asyncio.sleep(0.02)
-
-
-@contextlib.asynccontextmanager
-async def recording(tmp_path, plan=WINDOWS):
-    """Gives the recorder, a client that hears the whole site, and what it heard."""
-    recorder, heard = Recorder(tmp_path / "archive", "test", plan, RecorderSettings()), []
-    async with broker_for(BrokerSettings()) as address:
-        client = BusClient(address, [ROOT + "#"], lambda *message: heard.append(message))
-        await recorder.open({})
-        async with background(client.run()), asyncio.TaskGroup() as group:
-            group.create_task(recorder.run(address))
-            await until(lambda: client.connected and on(heard, "recorder/all/status"))
-            yield recorder, client, heard
-            recorder.stop()
-        await recorder.close()
-
-
-def on(heard, topic):
-    return [json.loads(message) for name, message, _ in heard if name == ROOT + topic]
-
-
-def gateway_for(tmp_path, client, subjects, speed=math.inf, duration_s=40):
-    def open_sources(start_ns, from_ns):
-        return [SimulatedSource(simulated(1), start_ns, from_ns)]
-
-    plans = [PackPlan(subject, open_sources) for subject in subjects]
-    schedule = Schedule(Pace(speed), duration_s, 0.05, in_step=True)
-    return contextlib.closing(
-        Gateway("test", client.address, tmp_path / "outbox", plans, schedule, "g")
-    )
+from tests.support.station import ROOT, WINDOWS, gateway_for, on, recording, until
 
 
 class Brittle(WindowCore):
@@ -132,6 +90,14 @@ async def test_bad_messages_are_refused_and_the_recording_goes_on(tmp_path):
         ("markers", b"{broken"),
         ("markers", b"x" * 100_000),
         ("gateway/g/status", b"7"),
+        ("gateway/g/status", b'{"gateway": "g", "online": true, "warnings": [7]}'),
+        ("gateway/g/answers", b'{"id": 7}'),
+        ("S/status", b'{"gateway": "g", "battery_pct": 1%s}' % (b"0" * 400)),
+        ("S/status", b'{"gateway": "g", "devices": [{"profile": "p", "battery_pct": "full"}]}'),
+        ("S/status", b'{"gateway": "g", "time": "0001-01-01T00:00:00+14:00"}'),
+        ("markers", b'{"text": "long", "duration_s": 1e300}'),
+        ("markers", b'{"text": "large", "value": 1%s}' % (b"0" * 400)),
+        ("roster", b'{"action": "add", "subject": "S", "profile": "recording", "path": "x"}'),
     ]
     async with recording(tmp_path) as (recorder, client, heard):
         for topic, message in bad:

@@ -35,6 +35,9 @@ def test_settings_as_people_save_them(tmp_path, encoding, newline):
         (PACK.replace("Åse", "a\\nb"), "printable"),
         (PACK.replace("simulated", "simulate") + 'address = "x"', "did you mean 'simulated'"),
         (PACK.replace("simulated", "recording"), "'path' is missing"),
+        (PACK.replace('"\n', '"\nage = 300\n', 1), "'age' is 300"),
+        (PACK.replace('"\n', '"\nmounting = "up"\n', 1), "'mounting' is 'up'"),
+        ("[graph.tune.window]\nwindow_s = 10", r"\(ops_ar\)"),
         ('[graph]\nmethod = "brug"', "did you mean 'burg'"),
         ('[[graph.node]]\ntype = "os.system"', "There is no node"),
         ('[[graph.node]]\ntype = "ops_ar"', "'window' node before it"),
@@ -52,6 +55,16 @@ def test_a_password_in_the_settings_is_refused_without_being_repeated(line):
     with pytest.raises(InputError, match="password_file") as refusal:
         parse_settings(f"[broker]\n{line}")
     assert "hunter2" not in str(refusal.value)
+
+
+def test_a_pack_may_give_a_maximum_heart_rate_or_an_age_and_a_mounting():
+    pack = PACK.replace('"\n', '"\nage = 40\nmounting = "-y"\n', 1)
+    given = PACK.replace('Åse"\n', 'Bo"\nmax_heart_rate_bpm = 199\nage = 40\n')
+    settings = parse_settings(pack + given)
+    described = settings.described(settings.graph.plan())
+    assert [pack["max_heart_rate_bpm"] for pack in described["pack"]] == [180, 199]
+    assert "age" not in described["pack"][0]
+    assert {"Åse": "-y"} in [node.get("mounting_of") for node in described["graph"]["node"]]
 
 
 def test_nodes_can_be_listed_and_tuned():
