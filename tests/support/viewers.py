@@ -45,8 +45,8 @@ def stored(*subjects):
     return {"state": "recording", "warnings": [], "subjects": dict.fromkeys(subjects, figures)}
 
 
-def printed(table, capsys):
-    table.print()
+def printed(table, capsys, closing=False):
+    table.print(closing)
     return [re.sub(" +", " ", line.strip()) for line in capsys.readouterr().out.splitlines()]
 
 

@@ -87,13 +87,14 @@ class SubjectTable(Watcher):
         trail_s = latest.trail_s(table) if pack.get("live") else 0.0
         return max(trail_s, latest.waited_s(table)) + backlog_s(pack) > ROW_STALE_S
 
-    def _cells(self, subject: str, stored: Mapping[str, Any]) -> list[Text]:
+    def _cells(self, subject: str, stored: Mapping[str, Any], closing: bool) -> list[Text]:
         pack, ended = self._packs.get(subject, {}), stored.get("ended")
         unheard_s = number(stored.get("age_s")) or 0.0
         silent_s = max(unheard_s, self._screen.subjects[subject].silent_s() or 0.0)
         silent = silent_s > _STALE_S and not ended
+        lasts = ended and closing  # the closing table sums up, and nobody takes it for the present
         vitals, heart = (
-            {} if silent or (self._is_old(subject, t) and not ended) else self._newest(subject, t)
+            {} if silent or (self._is_old(subject, t) and not lasts) else self._newest(subject, t)
             for t in ("vitals", "heart" if self._newest(subject, "heart") else "vitals")
         )
         link = "ended" if ended else pack.get("link") or "up"
@@ -123,9 +124,9 @@ class SubjectTable(Watcher):
             Text(saved),
         ]
 
-    def _table(self, subjects: Sequence[tuple[str, Mapping[str, Any]]]) -> Table:
+    def _table(self, subjects: Sequence[tuple[str, Mapping[str, Any]]], closing: bool) -> Table:
         """Where room is short, names are cut, and then the last columns go. Vitals stay whole."""
-        rows = (self._cells(subject, stored) for subject, stored in subjects)
+        rows = (self._cells(subject, stored, closing) for subject, stored in subjects)
         columns: dict[str, tuple[Text, ...]]
         columns = dict(zip(_COLUMNS, zip(*rows, strict=True), strict=True))
         if all(cell.plain == "-" for cell in columns["Core"]):
@@ -149,7 +150,7 @@ class SubjectTable(Watcher):
             table.add_row(*row)
         return table
 
-    def _render(self, limit: int) -> Group:
+    def _render(self, limit: int, closing: bool = False) -> Group:
         """Alerts come first: a terminal that is too low cuts off the bottom."""
         everyone = sorted(self._status.get("subjects", {}).items())
         subjects = [(name, stored) for name, stored in everyone if not stored.get("signed_out")]
@@ -162,7 +163,7 @@ class SubjectTable(Watcher):
             for subject, _ in subjects[limit:]
         )
         more = [Text(f"and {rest.total()} more, {rest[True]} with a rate")] if rest else []
-        return Group(*self._alert_lines(), self._table(subjects[:limit]), *more, *below)
+        return Group(*self._alert_lines(), self._table(subjects[:limit], closing), *more, *below)
 
     def _open_alerts(self) -> list[Episode]:
         return open_alerts(e for events in self._events.values() for e in events.episodes)
@@ -200,9 +201,9 @@ class SubjectTable(Watcher):
             self._rung_s = time.monotonic()
         return ring
 
-    def print(self) -> None:
+    def print(self, closing: bool = True) -> None:
         with suppress(OSError):
-            _print_or_fail(self._console, self._render(_MAX_PRINTED))
+            _print_or_fail(self._console, self._render(_MAX_PRINTED, closing))
 
     async def show(self, recorder: Watched) -> None:
         """Until cancelled. A terminal that is slow, paused or gone never holds up the recording."""

@@ -55,6 +55,9 @@ def test_an_old_result_is_not_shown_although_samples_come(capsys, monkeypatch):
     assert printed(table, capsys)[2].startswith("A silent - - - -")
     table.on_samples("A", second(1))
     assert printed(table, capsys)[2].startswith("A up stale - - -")
+    table.on_recorder_status({"subjects": {"A": {"ended": True}}})
+    assert printed(table, capsys)[2].startswith("A ended stale - - -")
+    assert printed(table, capsys, closing=True)[2].startswith("A ended 14.0 72 97 %")
 
 
 def test_a_fall_stays_on_top_of_newer_alerts_and_the_bell_recalls_it(capsys, monkeypatch):
