@@ -16,6 +16,10 @@ LAPTOP = {"viewport": {"width": 1366, "height": 680}}
 PHONE = {"viewport": {"width": 390, "height": 780}, "is_mobile": True, "has_touch": True}
 PATIENCE_MS = 60_000
 
+_FEW_PICTURES = """
+    const soon = requestAnimationFrame;
+    window.requestAnimationFrame = (draw) => setTimeout(() => soon(draw), 333);
+"""
 _FLAGS = [
     "--disable-gpu",
     "--disable-quic",
@@ -43,11 +47,14 @@ def chromium():
 
 
 class Visit:
-    """A page in a browser context of its own."""
+    """A page in a browser context of its own. Drawing without a GPU is costly, so
+    unless it is `smooth` the page gets three pictures a second."""
 
-    def __init__(self, browser, **device):
+    def __init__(self, browser, smooth=False, **device):
         self.page = page = browser.new_context(**(device or LAPTOP)).new_page()
         self.complaints, self.addresses = [], set()
+        if not smooth:
+            page.add_init_script(_FEW_PICTURES)
         page.set_default_timeout(PATIENCE_MS)
         page.on("pageerror", lambda error: self.complaints.append(f"{error}\n{error.stack}"))
         page.on("console", self._on_console)

@@ -215,7 +215,7 @@ def test_sixteen_packs_a_token_a_phone_and_paced_breathing(browser, expect, tmp_
         assert fits(signed_in(laptop))
         laptop.page.close()
 
-        phone = Visit(browser, **PHONE)
+        phone = Visit(browser, smooth=True, **PHONE)
         phone.page.add_init_script(HURRY)
         page = signed_in(phone)
         assert not phone.overflows()
@@ -341,6 +341,10 @@ def test_a_tile_shows_effort_core_and_rates_beyond_range_and_outlasts_odd_values
             rows = [event(n, "marker", "k", text=odd), alert(n, f"k{n}", "notice") | {"text": odd}]
             tell("on_rows", "A", "events", rows)
             until(page, lambda n=n: shown("breathing").locator("b").text_content() == str(n))
-            page.evaluate("dispatchEvent(new Event('resize'))")  # draws the charts at once
+            page.evaluate("""async () => {
+                const [{ drawSubjectCharts }, { subjects }] = await Promise.all(
+                    ["/static/subject.js", "/static/state.js"].map((path) => import(path)));
+                drawSubjectCharts(subjects()[0]);
+            }""")
         assert (visit.complaints, visit.overflows()) == ([], False)
         page.close()

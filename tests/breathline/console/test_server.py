@@ -10,6 +10,8 @@ import pytest
 from breathline.console import Console, api, server
 from bus.errors import BreathlineError, InputError
 from bus.records import NS, Batch, Block, Channel
+from gateway.clocks.pace import Pace
+from pipeline.replay.controls import ReplayControls
 from tests.support.live import eventually
 from tests.support.viewers import Desk, alert, event
 
@@ -152,6 +154,12 @@ async def test_the_status_lists_open_alerts_however_long_ago_they_were_raised():
         ("fall-1", "grave", True),
         ("b", "notice", False),
     ]
+
+
+async def test_a_replay_has_no_roster_to_change():
+    async with served(controls=ReplayControls(Pace(), [], None)) as (_, client, _):
+        change = {"action": "remove", "subject": "A"}
+        assert await status_of(client, "POST", "/api/v1/roster", json=change) == 409
 
 
 async def test_a_marker_that_comes_while_the_archive_is_reopened_waits_for_it():
