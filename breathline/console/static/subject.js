@@ -180,7 +180,7 @@ function packFacts({ name, pack, vitals, max_heart_rate_bpm }) {
       Number.isFinite(pack.outbox_messages) && count(pack.outbox_messages, "message"),
     ],
     ["Breathing from", sources(vitals?.resp_source)],
-    ["Maximum heart rate", given(max_heart_rate_bpm, 0, " bpm")],
+    ["Max heart rate", given(max_heart_rate_bpm, 0, " bpm")],
     ["SNR", given(vitals?.snr_db, 1, " dB")],
     ["Chest band", given(vitals?.band_rate_bpm, 1, "/min")],
     ["HRV (RMSSD)", given(vitals?.rmssd_ms, 0, " ms")],
