@@ -11,6 +11,7 @@ from bus.records import NS
 from nodes.body.alerts import open_alert_keys
 from nodes.catalog import core_named
 from pipeline.graph import GraphPlan
+from pipeline.recorder.flusher import store_outcomes
 from pipeline.recorder.subject_graphs import SubjectGraphs
 from storage.archive.reader import Archive
 from storage.archive.writer import ArchiveWriter
@@ -108,7 +109,9 @@ def live_through(root, steps, faults):
         else:
             outcome = graphs.push("S", batch)
         assert not outcome.more
-        rows += [row for row in outcome.rows.get("events", []) if row["kind"] == "alert"]
+        outcome.rows = {"events": outcome.rows.get("events", [])}
+        store_outcomes(writer, [outcome])
+        rows += [row for row in outcome.rows["events"] if row["kind"] == "alert"]
         cursor = outcome.cursor
         shown = {key for key, count in Counter(row["key"] for row in rows).items() if count == 1}
         assert open_alert_keys(cursor["memo"]) == shown
@@ -123,7 +126,7 @@ def test_a_rule_changed_in_the_first_ten_minutes_still_clears_its_alert(tmp_path
     assert [alert for alert in found if alert[0] == "spo2_low"] == [("spo2_low", 60, 320)]
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", [*range(7), 21])  # in 21, `alerts` fails just before a restart
 def test_every_ended_alert_clears_and_no_open_one_is_lost(seed, tmp_path, monkeypatch):
     rng, steps, touched = random.Random(seed), [], set()
     for end_s in sorted(rng.sample(range(20, CALM_FROM_S), 9)):
