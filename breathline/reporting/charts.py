@@ -8,7 +8,7 @@ import numpy as np
 
 from breathline.reporting import words
 from breathline.reporting.markup import Content, Html, tag
-from breathline.reporting.study import BREATHING, CHARTED, Measure, Series, Subject
+from breathline.reporting.study import BEYOND, BREATHING, CHARTED, Measure, Series, Subject
 from bus.records import Floats
 
 _UNITS = 4000  # across a chart: finer than any printer, and short to write
@@ -20,7 +20,7 @@ _LABEL_CHARS = 36
 _PHONE_FACTOR = 2.5  # a label takes this much more of a phone's width
 _BREAK_STEPS = 2.5  # rows further apart than this many steps have rows missing between them
 _TIME_STEPS_S = (10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14_400, 21_600, 43_200, 86_400)
-_ABSENT = ("gap", "no_signal")
+_SHADES = {"gap": "absent", "no_signal": "absent", **dict.fromkeys(BEYOND, "beyond")}
 
 HATCHING = tag(
     "svg.patterns",
@@ -56,6 +56,7 @@ def trends(subject: Subject, clock: words.Clock) -> Html:
         tag("text", clock.text(s, step_s < 60), x=_x(subject, s), y=13, text_anchor="middle")
         for s in ticks_s
     )
+    beyond = any(set(BEYOND).intersection(series.statuses) for series in subject.series.values())
     return tag(
         "figure",
         _lanes(subject, clock, "marker", "Markers"),
@@ -66,6 +67,8 @@ def trends(subject: Subject, clock: words.Clock) -> Html:
             "figcaption",
             tag("span.key.withheld", "withheld: motion, noise or no clear rhythm"),
             tag("span.key.absent", "no signal, or samples missing"),
+            tag("span.key.beyond", "outside what can be measured") if beyond else None,
+            tag("span.key.away", "signed out") if subject.away else None,
         ),
     )
 
@@ -114,13 +117,13 @@ def _lanes(subject: Subject, clock: words.Clock, kind: str, title: str) -> Conte
             clipped = "svg" if room_s >= _PHONE_FACTOR * needed_s else "svg.minor"
             label = tag("text", episode.text, x=4, y=12)
             parts.append(tag(clipped, label, width=_x(subject, room_s), **place))
-        shapes.append(tag("g", parts))
+        shapes.append(tag(f"g.{episode.severity}" if episode.severity else "g", parts))
     return shapes and _strip(title, tag(f"svg.{kind}", shapes, height=len(free_s) * _LANE_PX))
 
 
 def _chart(subject: Subject, measure: Measure, rules: list[Html]) -> Html:
     series = subject.series[measure]
-    drawn: list[Content] = [_shading(subject, series), rules]
+    drawn: list[Content] = [_shading(subject, series), _away(subject), rules]
     if len(series.given):
         low, high, ticks = value_axis(series.given, measure)
         drawn.append(value_grid(low, high, ticks))
@@ -156,22 +159,13 @@ def height_of(value: float, low: float, high: float) -> str:
     return f"{100 * (high - value) / (high - low):.1f}%"
 
 
-def _step_s(series: Series) -> float:
-    return float(np.median(np.diff(series.end_s))) if len(series.end_s) > 1 else 1.0
-
-
-def _middles_s(series: Series) -> Floats:
-    """A value describes its whole window, so it is drawn at the middle, in line with markers."""
-    return (series.start_s + series.end_s) / 2
-
-
 def _line(subject: Subject, series: Series, low: float, high: float, units: int) -> Html:
     given = np.isfinite(series.values)
-    at_s = _middles_s(series)[given]
+    at_s = series.middles_s[given]  # a value describes its whole window
     x = np.rint(at_s / subject.duration_s * units).astype(int)
     y = np.rint((high - series.values[given]) / (high - low) * units / 10).astype(int)
     joined = np.diff(np.flatnonzero(given), prepend=-2) == 1
-    joined &= np.diff(at_s, prepend=0) <= _BREAK_STEPS * _step_s(series)
+    joined &= np.diff(at_s, prepend=0) <= _BREAK_STEPS * series.step_s
     steps = zip(
         *(a.tolist() for a in (joined, x, y, np.diff(x, prepend=0), np.diff(y, prepend=0))),
         strict=True,
@@ -185,15 +179,22 @@ def _line(subject: Subject, series: Series, low: float, high: float, units: int)
     return tag("svg", tag("path.trend", d=path), viewBox=box, preserveAspectRatio="none")
 
 
+def _away(subject: Subject) -> Iterator[Html]:
+    for start_s, end_s in subject.away:
+        place = {"x": _x(subject, start_s), "width": _x(subject, end_s - start_s)}
+        yield tag("rect.away", tag("title", "signed out"), height="100%", **place)
+
+
 def _shading(subject: Subject, series: Series) -> Iterator[Html]:
-    half_s, middles_s = _step_s(series) / 2, _middles_s(series).tolist()
+    half_s, middles_s = series.step_s / 2, series.middles_s.tolist()
     withheld = np.isnan(series.values).tolist()
     reasons = (
         (s or "no_signal") if w else None for s, w in zip(series.statuses, withheld, strict=True)
     )
     stretches = []
     first = 0
-    for status, run in groupby(reasons):
+    unbroken = np.cumsum(np.diff(middles_s, prepend=middles_s[0]) > _BREAK_STEPS * 2 * half_s)
+    for (status, _), run in groupby(zip(reasons, unbroken.tolist(), strict=True)):
         length = len(list(run))
         if status:
             stretches.append((middles_s[first], middles_s[first + length - 1], status))
@@ -204,7 +205,7 @@ def _shading(subject: Subject, series: Series) -> Iterator[Html]:
         stretches.append((middles_s[-1] + 2 * half_s, subject.duration_s - half_s, "gap"))
     for first_s, last_s, status in stretches:
         yield tag(
-            f"rect.{'absent' if status in _ABSENT else 'withheld'}",
+            f"rect.{_SHADES.get(status, 'withheld')}",
             tag("title", words.reason(status)),
             x=_x(subject, first_s - half_s),
             width=_x(subject, last_s - first_s + 2 * half_s),

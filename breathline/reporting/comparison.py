@@ -8,17 +8,20 @@ from typing import IO
 import numpy as np
 
 from breathline.episodes import Episode
-from breathline.reporting.study import Indices, Measure, Series, Subject
+from breathline.reporting.recovery import AFTER_S, Recovery, recovery_of
+from breathline.reporting.study import BEYOND, BREATHING, HEART, Indices, Measure, Series, Subject
 from bus.records import Row
 from storage.exports.csv_text import CsvWriter
 
 PHASES = ("before", "during", "after")
+RECOVERING = (HEART, BREATHING)
 _DETAILS = ("mean", "sd", "min", "max", "windows", "answered", "withheld")
 COLUMNS = (
     *("subject", "marker", "key", "time", "start_s", "end_s", "measure"),
     *(f"{phase}_median" for phase in PHASES),
     *("during_change", "after_change", "during_basis"),
     *(f"{phase}_{detail}" for phase in PHASES for detail in _DETAILS),
+    *("end_value", *(f"recovery_{delay_s}_s" for delay_s in AFTER_S)),
 )
 
 
@@ -28,13 +31,15 @@ class Phase:
     windows: int
     reason: str | None  # the commonest reason for withholding
     whole: bool  # false if the windows reach beyond the phase
+    beyond: bool  # some windows were outside the measuring range, so the median is too mild
 
     @classmethod
     def of(cls, series: Series, windows: Indices, whole: bool = True) -> "Phase":
         values = series.values[windows]
         given = values[np.isfinite(values)].tolist()
-        reasons = series.reasons(windows).most_common(1) if len(given) < len(windows) else []
-        return cls(given, len(windows), reasons[0][0] if reasons else None, whole)
+        reasons = series.reasons(windows).most_common() if len(given) < len(windows) else []
+        beyond = any(reason in BEYOND for reason, _ in reasons)
+        return cls(given, len(windows), reasons[0][0] if reasons else None, whole, beyond)
 
     @property
     def median(self) -> float | None:
@@ -50,6 +55,7 @@ class Comparison:
     subject: Subject
     marker: Episode
     phases: dict[Measure, tuple[Phase, Phase, Phase]]
+    recoveries: dict[Measure, Recovery]  # of a span that ended before the recording did
 
 
 def compare(subject: Subject, before_s: float, after_s: float) -> list[Comparison]:
@@ -65,7 +71,13 @@ def compare(subject: Subject, before_s: float, after_s: float) -> list[Compariso
             )
             for measure, series in subject.series.items()
         }
-        comparisons.append(Comparison(subject, marker, phases))
+        ended = start_s < end_s < subject.duration_s
+        recoveries = {
+            measure: recovery_of(subject.series[measure], start_s, end_s)
+            for measure in RECOVERING
+            if ended and measure in subject.series
+        }
+        comparisons.append(Comparison(subject, marker, phases, recoveries))
     return comparisons
 
 
@@ -91,6 +103,7 @@ def pooled(comparisons: Sequence[Comparison], measure: Measure, phase: int) -> P
         len({name for name, _ in phases}),
         statistics.mode(reasons) if reasons else None,
         all(found.whole for _, found in phases),
+        any(found.beyond for _, found in phases),
     )
 
 
@@ -133,6 +146,10 @@ def _rows(comparison: Comparison) -> Iterator[Row]:
         for name in PHASES[1:]:
             if "before_median" in row and f"{name}_median" in row:
                 row[f"{name}_change"] = row[f"{name}_median"] - row["before_median"]
+        if recovery := comparison.recoveries.get(measure):
+            row["end_value"] = recovery.at_end.value
+            falls = zip(AFTER_S, recovery.falls, strict=True)
+            row.update({f"recovery_{delay_s}_s": fall for delay_s, fall in falls})
         yield {key: round(v, 3) if isinstance(v, float) else v for key, v in row.items()}
 
 

@@ -11,9 +11,12 @@ from breathline.reporting.charts import HATCHING
 from breathline.reporting.comparison import Comparison, by_label, compare, write_csv
 from breathline.reporting.markup import Content, Html, join, tag
 from breathline.reporting.provenance import is_simulated, provenance
+from breathline.reporting.recovery_table import group_recovery
 from breathline.reporting.study import Subject, load_subjects
 from breathline.reporting.subject_section import subject_section
+from breathline.reporting.zones import zones_section
 from storage.archive.reader import Archive
+from storage.archive.redaction import names_in
 from storage.exports.replacement import replacing
 
 _HEAD = Html(
@@ -22,9 +25,12 @@ _HEAD = Html(
     "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">"
     '<link rel="icon" href="data:,">'
 )
+_MAX_NAMED = 20  # damaged files
 _SECTIONS = {
     "group": "Group",
+    "zones": "Zones",
     "markers": "Before, during and after",
+    "recovery": "Recovery",
     "quality": "Signal quality",
     "subject-1": "Subjects",
     "settings": "Settings",
@@ -42,23 +48,30 @@ def write_report(
     zone: tzinfo | None = None,
 ) -> None:
     """Write the report on `subjects` (by default all), with times in `zone` (this machine's)."""
+    if subjects:
+        archive.narrow_to(subjects)
     studied = load_subjects(archive, sorted(set(subjects or archive.subjects), key=_natural))
     compared = [compare(subject, before_s, after_s) for subject in studied]
     comparisons: list[Comparison] = [each for own in compared for each in own]
     groups = by_label(comparisons)
     title = " · ".join(filter(None, ["Breathline report", archive.manifest.site]))
+    optional = {"zones": zones_section(studied), "recovery": group_recovery(groups)}
+    sections = {place: name for place, name in _SECTIONS.items() if optional.get(place, True)}
     body = [
         HATCHING,
         tag(
             "header",
             tag("h1", title),
             tag("p", _when(studied, zone)),
-            tag("nav", (tag("a", name, href=f"#{place}") for place, name in _SECTIONS.items())),
+            tag("nav", (tag("a", name, href=f"#{place}") for place, name in sections.items())),
         ),
+        _damage(archive),
         (tag("p.caution", text) for text in _cautions(archive, studied)),
         group_sections.headline(studied),
         group_sections.overview(studied),
+        optional["zones"],
         group_sections.around_markers(groups, before_s, after_s),
+        optional["recovery"],
         group_sections.signal_quality(groups, studied),
         (
             subject_section(number, subject, own, words.Clock(subject, zone))
@@ -104,9 +117,24 @@ def _cautions(archive: Archive, subjects: Sequence[Subject]) -> list[str]:
             "The archive was still being recorded, or had been interrupted, so its last minutes "
             "are missing here. Once no recorder is running, `breathline verify` brings them in."
         )
-    if archive.damaged:
-        cautions.append(
-            f"{words.count(len(archive.damaged), 'file')} of results could not be read and "
-            "had to be left out. Run `breathline verify`."
-        )
+    known = names_in(archive.manifest, archive.table("events"))
+    if unheard := sorted(known - {subject.name for subject in subjects if subject.held}):
+        cautions.append(f"No sample was recorded of {', '.join(unheard)}.")
     return cautions
+
+
+def _damage(archive: Archive) -> Content:
+    """Call it once everything has been read."""
+    found = [archive.shown(text) for text in archive.damage()]
+    if found[_MAX_NAMED:]:
+        found[_MAX_NAMED:] = [f"And {len(found) - _MAX_NAMED:,} more."]
+    found += [f"Earlier damage left gaps: {cause}." for cause in archive.manifest.losses]
+    if not found:
+        return None
+    return tag(
+        "div.caution.damage",
+        tag("b", "This archive is damaged or incomplete, and so is this report."),
+        " What is missing may have held alerts. Restore it from a copy, and run "
+        "`breathline verify`.",
+        tag("ul", (tag("li", text) for text in found)),
+    )

@@ -5,17 +5,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from breathline.episodes import Episode
 from breathline.reporting import words
 from breathline.reporting.charts import sparkline
 from breathline.reporting.comparison import PHASES, Comparison, pooled
 from breathline.reporting.completeness import least_complete_share
 from breathline.reporting.markup import Content, Html, note, table, tag
-from breathline.reporting.phase_table import phase_table
+from breathline.reporting.phase_table import phase_table, withheld
 from breathline.reporting.quality import Activity, snr_by_activity
 from breathline.reporting.slopes import slopes
 from breathline.reporting.study import (
+    BEYOND,
     BREATHING,
     CHARTED,
+    CORE,
     HEART,
     SPO2,
     TEMPERATURE,
@@ -34,19 +37,26 @@ def headline(subjects: Sequence[Subject]) -> Html:
     ]
     complete = statistics.fmean(*zip(*shares, strict=True)) if shares else None
     answered = sum(len(series.given) for series in rates) / windows if windows else None
-    facts = {
+    facts: dict[str, Content] = {
         "Subjects": str(len(subjects)),
         "Longest recording": words.duration(max((s.duration_s for s in subjects), default=0)),
         "Signal complete": words.percent(complete, 1),
         "Breathing rate given": words.percent(answered),
-        "Alerts": f"{sum(len(s.of_kind('alert')) for s in subjects):,}",
+        "Alerts": _alert_count([alert for s in subjects for alert in s.of_kind("alert")], "small"),
     }
     return tag("dl.headline", (tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items()))
 
 
+def _alert_count(alerts: Sequence[Episode], element: str) -> Content:
+    grave = sum(alert.severity == "grave" for alert in alerts)
+    return [f"{len(alerts):,}", tag(f"{element}.grave", f" {grave:,} grave") if grave else None]
+
+
 def overview(subjects: Sequence[Subject]) -> Html:
     measures = [
-        m for m in (BREATHING, HEART, SPO2, TEMPERATURE) if any(m in s.series for s in subjects)
+        m
+        for m in (BREATHING, HEART, SPO2, TEMPERATURE, CORE)
+        if any(m in s.series for s in subjects)
     ]
     heads = ["Subject", "Breathing trend", *(f"{m.title} {m.unit}" for m in measures)]
     heads += ["Recorded", "Rate given", "Complete", "Gaps", "Alerts"]
@@ -55,11 +65,11 @@ def overview(subjects: Sequence[Subject]) -> Html:
             tag("a", subject.name, href=f"#subject-{number}"),
             sparkline(subject, BREATHING),
             *(_spread(subject, measure) for measure in measures),
-            words.duration(subject.duration_s),
+            words.duration(subject.present_s),
             words.percent(answered_share(subject)),
             words.percent(least_complete_share(subject), 1),
             str(len(subject.of_kind("gap"))),
-            str(len(subject.of_kind("alert"))),
+            _alert_count(subject.of_kind("alert"), "small.below"),
         ]
         for number, subject in enumerate(subjects, 1)
     )
@@ -70,7 +80,7 @@ def overview(subjects: Sequence[Subject]) -> Html:
         note(
             "Medians, with the 5th to 95th percentile below. “Rate given” is the share of windows "
             "with a breathing rate that could be trusted. “Complete” is the least complete "
-            "waveform."
+            "waveform, over the time signed in."
         ),
         id="group",
     )
@@ -83,13 +93,14 @@ def answered_share(subject: Subject) -> float | None:
 
 def _spread(subject: Subject, measure: Measure) -> Content:
     series = subject.series.get(measure)
+    beyond = [tag("small.below", withheld(s)) for s in BEYOND if series and s in series.statuses]
     if series is None or not len(series.given):
-        return "–"
+        return beyond or "–"
     low, median, high = (
         f"{v:.{measure.digits}f}" for v in np.percentile(series.given, (5, 50, 95))
     )
     doubt = " uncalibrated" if "uncalibrated" in series.statuses else ""
-    return [tag("b", median), tag("small.below", f"{low}–{high}{doubt}")]
+    return [tag("b", median), tag("small.below", f"{low}–{high}{doubt}"), beyond]
 
 
 def around_markers(groups: dict[str, list[Comparison]], before_s: float, after_s: float) -> Html:
@@ -120,6 +131,7 @@ def around_markers(groups: dict[str, list[Comparison]], before_s: float, after_s
         note(
             "* Fewer than half of the windows (here: of the subjects) gave a value. "
             "† The marker is too short to hold a window, so those that overlap it most were used. "
+            "! Some windows were too fast or too slow to measure, and are not in the median. "
             "A word in place of a number is why it was withheld."
         ),
         id="markers",

@@ -32,7 +32,7 @@ def tag(name: str, /, *content: Content, **attributes: object) -> Html:
 
 
 def table(
-    heads: Sequence[str], rows: Iterable[Sequence[Content]], numbers: range = range(0)
+    heads: Sequence[Content], rows: Iterable[Sequence[Content]], numbers: range = range(0)
 ) -> Html:
     """A plain table. The columns in `numbers` are set flush right."""
 

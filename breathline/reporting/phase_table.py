@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from breathline.reporting import words
 from breathline.reporting.comparison import PHASES, Phase
 from breathline.reporting.markup import Content, Html, framed, tag
-from breathline.reporting.study import Measure
+from breathline.reporting.study import BEYOND, Measure
 
 _SHORT_REASONS = {"low_snr": "noise", "no_rhythm": "unclear"}
 
@@ -14,29 +14,49 @@ Line = tuple[Sequence[Content], Mapping[Measure, Sequence[Phase]]]
 
 def phase_table(heads: Sequence[str], measures: Sequence[Measure], lines: Iterable[Line]) -> Html:
     """Each line is the cells under `heads`, and each measure's three phases."""
+    filled = (
+        (cells, [[_cell(phases.get(m), i, m) for i in range(len(PHASES))] for m in measures])
+        for cells, phases in lines
+    )
+    return measures_table(heads, measures, PHASES, filled)
+
+
+def measures_table(
+    heads: Sequence[str],
+    measures: Sequence[Measure],
+    columns: Sequence[str],
+    lines: Iterable[tuple[Sequence[Content], Sequence[Sequence[Content]]]],
+) -> Html:
+    """The same few columns under each measure."""
     top = [
         (tag("th", head, rowspan=2) for head in heads),
-        (tag("th.group", m.title, " ", tag("small", m.unit), colspan=3) for m in measures),
+        (
+            tag("th.group", m.title, " ", tag("small", m.unit), colspan=len(columns))
+            for m in measures
+        ),
     ]
-    names = [tag("th.n" if i else "th.n.first", name) for i, name in enumerate(PHASES)]
+    names = [tag("th.n" if i else "th.n.first", name) for i, name in enumerate(columns)]
     body = (
         tag(
             "tr",
             (tag("td.tight" if i else "td.label", cell) for i, cell in enumerate(cells)),
-            (_cell(phases.get(m), i, m) for m in measures for i in range(len(PHASES))),
+            (tag("td.n" if i else "td.n.first", c) for own in figures for i, c in enumerate(own)),
         )
-        for cells, phases in lines
+        for cells, figures in lines
     )
     return framed([tag("tr", top), tag("tr.phases", names * len(measures))], body)
 
 
-def _cell(phases: Sequence[Phase] | None, at: int, measure: Measure) -> Html:
-    cell = "td.n" if at else "td.n.first"
+def withheld(status: str) -> Html:
+    short = _SHORT_REASONS.get(status, status.replace("_", " "))
+    return tag("i.beyond" if status in BEYOND else "i", short, title=words.reason(status))
+
+
+def _cell(phases: Sequence[Phase] | None, at: int, measure: Measure) -> Content:
     if phases is None or not (phase := phases[at]).windows:
-        return tag(cell, "–")
+        return "–"
     if phase.median is None:
-        status = phase.reason or "no_signal"
-        short = _SHORT_REASONS.get(status, status.replace("_", " "))
-        return tag(cell, tag("i", short, title=words.reason(status)))
-    signs = "*" * phase.sparse + "†" * (not phase.whole)
-    return tag(cell, f"{phase.median:.{measure.digits}f}", tag("sup", signs) if signs else None)
+        return withheld(phase.reason or "no_signal")
+    signs = "!" * phase.beyond + "*" * phase.sparse + "†" * (not phase.whole)
+    sup = tag("sup.beyond" if phase.beyond else "sup", signs) if signs else None
+    return [f"{phase.median:.{measure.digits}f}", sup]

@@ -12,7 +12,7 @@ from storage.archive.reader import Archive
 def provenance(archive: Archive) -> Html:
     manifest = archive.manifest
     facts = {
-        "Archive": archive.path.resolve().name,
+        "Archive": archive.shown(archive.path.resolve().name),
         "State": manifest.state,
         "Reprocessed from": manifest.reprocessed_from,
         "Results by": f"Breathline {manifest.software_version}",

@@ -1,4 +1,4 @@
-"""An archive's results, arranged by subject. The signals themselves are never read."""
+"""An archive's results, arranged by subject. Signal files are checked, but not read."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -12,12 +12,18 @@ from numpy.typing import NDArray
 
 from breathline.episodes import Episode, fold_events
 from bus.records import NS, Channel, Floats
+from storage.archive.manifest import StoredChannel, StoredSubject
 from storage.archive.reader import Archive
-from storage.archive.schema import table_to_rows
+from storage.archive.schema import event_row, table_to_rows
 
 _SLACK_S = 1e-3  # forgives the rounding of a marker's time
+_WILD = 1e12  # no measure is this large; a channel with a wild scale can make one so
+
+# A clean signal whose value lies outside what can be measured: the worst state, not a blank.
+BEYOND = ("too_fast", "too_slow", "too_low")
 
 Indices = NDArray[np.intp]
+Stretch = tuple[float, float]
 
 
 class Measure(NamedTuple):
@@ -33,9 +39,10 @@ BREATHING = Measure("resp_rate_bpm", "resp_status", "Breathing", "/min", 1, 8)
 HEART = Measure("heart_rate_bpm", "heart_status", "Heart rate", "bpm", 0, 20)
 SPO2 = Measure("spo2_pct", "spo2_status", "SpO₂", "%", 0, 6)
 TEMPERATURE = Measure("temperature_c", "temperature_status", "Temperature", "°C", 1)
+CORE = Measure("core_temperature_c", "core_temperature_status", "Core temperature", "°C", 1)
 SNR = Measure("snr_db", None, "SNR", "dB", 1)
 BAND = Measure("band_rate_bpm", "band_status", "Chest band", "/min", 1, 8)
-CHARTED = (BREATHING, BAND, HEART, SPO2, TEMPERATURE)
+CHARTED = (BREATHING, BAND, HEART, SPO2, TEMPERATURE, CORE)
 MEASURES = (
     *CHARTED,
     Measure("rmssd_ms", "hrv_status", "RMSSD", "ms", 0),
@@ -56,6 +63,15 @@ class Series:
     @property
     def given(self) -> Floats:
         return self.values[np.isfinite(self.values)]
+
+    @property
+    def step_s(self) -> float:
+        steps_s = np.diff(self.end_s)
+        return float(np.median(steps_s[steps_s > 0])) if (steps_s > 0).any() else 1.0
+
+    @property
+    def middles_s(self) -> Floats:
+        return (self.start_s + self.end_s) / 2
 
     def inside(self, start_s: float, end_s: float) -> Indices:
         """The windows that lie wholly within a stretch."""
@@ -78,6 +94,13 @@ class Series:
         return Counter(self.statuses[i] or "no_signal" for i in withheld)
 
 
+class Held(NamedTuple):
+    """What can be read of a channel, with any device that took its place."""
+
+    samples: int
+    seconds: float  # that these would fill at the nominal rates
+
+
 @dataclass(frozen=True)
 class Subject:
     name: str
@@ -85,7 +108,12 @@ class Subject:
     duration_s: float
     series: dict[Measure, Series]  # the measures that this subject's sensors could give
     episodes: list[Episode]
-    samples: dict[Channel, int]
+    held: dict[Channel, Held]
+    away: list[Stretch]  # while signed out
+
+    @property
+    def present_s(self) -> float:
+        return self.duration_s - sum(end_s - start_s for start_s, end_s in self.away)
 
     def of_kind(self, *kinds: str) -> list[Episode]:
         return [episode for episode in self.episodes if episode.kind in kinds]
@@ -105,30 +133,67 @@ class Subject:
 def load_subjects(archive: Archive, names: list[str]) -> list[Subject]:
     spans = {name: archive.span(name) for name in names}
     vitals, heart = (archive.table(table, names) for table in ("vitals", "heart"))
-    episodes = defaultdict(list)
-    for episode in fold_events(table_to_rows(archive.table("events", names))):
-        episodes[episode.subject].append(episode)
+    rows = defaultdict(list)
+    for row in table_to_rows(archive.table("events", names)):
+        rows[row["subject"]].append(row)
     subjects = []
     for name, (origin_ns, end_ns) in spans.items():
         slow, fast = (table.filter(pc.equal(table["subject"], name)) for table in (vitals, heart))
         # The heart's own table has the shorter windows, which follow a brief event more closely.
         found = {m: _series(fast if m is HEART and len(fast) else slow, m) for m in MEASURES}
         series = {m: s for m, s in found.items() if len(s.given) or _was_tried(m, s)}
-        counts = archive.sample_counts(name)
-        samples = {channel: counts[channel.name] for channel in archive.channels(name)}
+        counts, lost = archive.check_signals(name)
+        own = [*rows[name], *(event_row(name, gap, origin_ns) for gap in lost)]
         duration_s = (end_ns - origin_ns) / NS
-        subjects.append(Subject(name, origin_ns, duration_s, series, episodes[name], samples))
+        changes = [((r["time"] - origin_ns) / NS, r["state"]) for r in own if r["kind"] == "roster"]
+        away = _away(changes, found[HEART].start_s, duration_s)
+        held = _held(archive.manifest.subjects[name], counts)
+        subjects.append(Subject(name, origin_ns, duration_s, series, fold_events(own), held, away))
     return subjects
 
 
 def _series(table: pa.Table, measure: Measure) -> Series:
+    timed = (pc.less(pc.abs(table[edge]), _WILD) for edge in ("window_start_s", "window_end_s"))
+    table = table.filter(pc.and_(*timed))
     start_s, end_s, values = (
         table[column].to_numpy() for column in ("window_start_s", "window_end_s", measure.column)
     )
     column = measure.status_column
-    return Series(
-        start_s, end_s, values, table[column].to_pylist() if column else [None] * len(table)
+    statuses = table[column].to_pylist() if column else [None] * len(table)
+    for at in np.flatnonzero(wild := np.abs(values) >= _WILD):
+        statuses[at] = "error"
+    return Series(start_s, end_s, np.where(wild, np.nan, values), statuses)
+
+
+def _away(changes: list[tuple[float, str]], starts_s: Floats, duration_s: float) -> list[Stretch]:
+    """From each sign-out to the next sign-in, or to the next result if that comes first."""
+    stretches: list[Stretch] = []
+    for number, (out_s, state) in enumerate(changes):
+        if state == "out":
+            back_s = [at_s for at_s, later in changes[number:] if later == "in"]
+            end_s = min([duration_s, *back_s[:1], *starts_s[starts_s >= out_s][:1].tolist()])
+            start_s = max(out_s, stretches[-1][1] if stretches else 0)
+            stretches += [(start_s, end_s)] if end_s > start_s else []
+    return stretches
+
+
+def _held(stored: StoredSubject, counts: dict[str, int]) -> dict[Channel, Held]:
+    first: dict[str, Channel] = {}
+    held: dict[Channel, Held] = {}
+    for name, own in stored.channels.items():
+        channel = first.setdefault(own.sent_as, own.channel(own.sent_as))
+        rate_hz = _mean_rate_hz(own, own.last_ns or stored.last_of(name))
+        samples, seconds = held.get(channel, (0, 0.0))
+        held[channel] = Held(samples + counts[name], seconds + counts[name] / (rate_hz or np.inf))
+    return held
+
+
+def _mean_rate_hz(channel: StoredChannel, last_ns: int) -> float:
+    starts_ns, rates_hz = zip(
+        (channel.first_ns, channel.rate_hz), *channel.rate_changes, strict=True
     )
+    lengths_ns = np.diff([*starts_ns, last_ns]).clip(1)
+    return float(np.average(rates_hz, weights=lengths_ns))
 
 
 def _was_tried(measure: Measure, series: Series) -> bool:

@@ -9,7 +9,10 @@ from breathline.reporting.comparison import Comparison
 from breathline.reporting.completeness import complete_shares, missing_s
 from breathline.reporting.markup import Content, Html, note, table, tag
 from breathline.reporting.phase_table import phase_table
-from breathline.reporting.study import BREATHING, CHARTED, SPO2, Subject
+from breathline.reporting.recovery_table import own_recovery
+from breathline.reporting.study import BEYOND, BREATHING, CHARTED, SPO2, Subject
+from bus.records import SEVERITIES
+from storage.archive.losses import FILE_LOST
 
 _MAX_LISTED = 200  # alerts or gaps a subject; the archive's `events` table has them all
 _REST = "`breathline export --table events` gives them all."
@@ -23,9 +26,11 @@ def subject_section(
     return tag(
         "section.subject",
         tag("h2", subject.name, " ", tag("small", words.duration(subject.duration_s) + start)),
-        note(_summary(subject)),
+        note(_summary(subject), _attendance(subject, clock)),
+        (tag("p.caution", text) for text in _beyond_range(subject)),
         trends(subject, clock) if charted else None,
         _markers(subject, comparisons, clock),
+        own_recovery(comparisons, lambda time_ns: clock.text(subject.seconds(time_ns))),
         _alerts(subject, clock),
         tag("div.pair", tag("div", _channels(subject)), tag("div", _gaps(subject, clock))),
         id=f"subject-{number}",
@@ -35,7 +40,9 @@ def subject_section(
 def _summary(subject: Subject) -> str:
     series = subject.series.get(BREATHING)
     if series is None:
-        return "The recording is too short for a breathing rate."
+        if not subject.held:
+            return "No sample was recorded."
+        return "There is no breathing rate: the recording is too short, or its results are lost."
     windows = len(series.values)
     text = (
         f"A breathing rate was given for {len(series.given):,} of {words.count(windows, 'window')}."
@@ -45,6 +52,22 @@ def _summary(subject: Subject) -> str:
     if SPO2 in subject.series and "uncalibrated" in subject.series[SPO2].statuses:
         text += " SpO₂ comes from an uncalibrated sensor: read its changes, not its level."
     return text
+
+
+def _attendance(subject: Subject, clock: words.Clock) -> Content:
+    stretches = [
+        f"from {clock.text(start_s)} to {clock.text(end_s)}" for start_s, end_s in subject.away
+    ]
+    return f" Signed out {', '.join(stretches[:_MAX_LISTED])}." if stretches else None
+
+
+def _beyond_range(subject: Subject) -> list[str]:
+    return [
+        f"{measure.title} was {words.reason(status)} for {words.duration(windows * series.step_s)}."
+        for measure, series in subject.series.items()
+        for status in BEYOND
+        if measure in CHARTED and (windows := series.statuses.count(status))
+    ]
 
 
 def _length(subject: Subject, episode: Episode) -> str:
@@ -74,7 +97,10 @@ def _markers(subject: Subject, comparisons: Sequence[Comparison], clock: words.C
             "h3", "Before, during and after ", tag("small", words.count(len(comparisons), "marker"))
         ),
         phase_table(["Marker", "Start", "Length"], measures, lines),
-        note("Medians. * Fewer than half of the windows gave a value. † Overlapping windows."),
+        note(
+            "Medians. * Fewer than half of the windows gave a value. † Overlapping windows. "
+            "! Some were too fast or too slow to measure."
+        ),
     ]
 
 
@@ -86,21 +112,22 @@ def _alerts(subject: Subject, clock: words.Clock) -> Content:
             return "no" if episode.kind == "alert" else "–"
         return clock.text(subject.seconds(episode.acknowledged_ns))
 
+    gravest = sorted(episodes, key=lambda e: -("", *SEVERITIES).index(e.severity))
     rows = (
         [
             e.text,
-            e.kind,
+            tag(f"span.{e.severity}", e.severity) if e.severity else e.kind,
             clock.text(subject.seconds(e.start_ns)),
             _length(subject, e),
             acknowledged(e),
         ]
-        for e in episodes[:_MAX_LISTED]
+        for e in sorted(gravest[:_MAX_LISTED], key=lambda e: e.start_ns)
     )
-    heads = ["What", "Kind", "Start", "Length", "Acknowledged"]
+    heads = ["What", "Severity", "Start", "Length", "Acknowledged"]
     return [
         tag("h3", "Alerts"),
         table(heads, rows, numbers=range(2, 5)) if episodes else note("None."),
-        note(f"The first {_MAX_LISTED} of {len(episodes):,}. {_REST}")
+        note(f"The {_MAX_LISTED} gravest of {len(episodes):,}. {_REST}")
         if episodes[_MAX_LISTED:]
         else None,
     ]
@@ -112,10 +139,10 @@ def _channels(subject: Subject) -> Content:
         [
             channel.name,
             f"{channel.rate_hz:.5g} Hz" if channel.rate_hz else "–",
-            f"{samples:,}",
+            f"{held.samples:,}",
             words.percent(shares.get(channel), 2),
         ]
-        for channel, samples in subject.samples.items()
+        for channel, held in subject.held.items()
     )
     heads = ["Channel", "Rate", "Samples", "Complete"]
     return [tag("h3", "Completeness"), table(heads, rows, numbers=range(1, 4))]
@@ -127,10 +154,14 @@ def _gaps(subject: Subject, clock: words.Clock) -> Content:
         return [tag("h3", "Gaps"), note("None recorded.")]
     longest = sorted(gaps, key=lambda gap: gap.start_ns - (gap.end_ns or gap.start_ns))
     rows = (
-        [gap.text, clock.text(subject.seconds(gap.start_ns)), _length(subject, gap)]
+        [
+            f"{gap.key} {gap.text}" if gap.text == FILE_LOST else gap.text,
+            clock.text(subject.seconds(gap.start_ns)),
+            "unknown" if gap.end_ns is None else _length(subject, gap),
+        ]
         for gap in sorted(longest[:_MAX_LISTED], key=lambda gap: gap.start_ns)
     )
-    total = f"{words.count(len(gaps), 'gap')}, {words.duration(missing_s(subject))} in all."
+    total = f"{words.count(len(gaps), 'gap')}, {words.duration(missing_s(subject, gaps))} in all."
     rest = f" The {_MAX_LISTED} longest are listed. {_REST}" if gaps[_MAX_LISTED:] else ""
     heads = ["Cause", "Start", "Length"]
     return [tag("h3", "Gaps"), table(heads, rows, numbers=range(1, 3)), note(total, rest)]

@@ -66,7 +66,7 @@ def _reprocess_subject(task: Task) -> None:
     for frame in GraphPlan.of_nodes(task.nodes).run(subject, archive.recording(subject).batches()):
         for name, rows in frame.rows.items():
             tables.setdefault(name, []).append(rows_to_table(name, rows))
-    origin_ns, lost = archive.span(subject)[0], archive.lost_signals(subject)
+    origin_ns, lost = archive.span(subject)[0], archive.check_signals(subject)[1]
     if archive.has_lost("events"):
         lost.append(losses.gap(losses.EVENTS_LOST, origin_ns))
     kept += [event_row(subject, gap, origin_ns) for gap in lost]

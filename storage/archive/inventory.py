@@ -12,6 +12,7 @@ from pyarrow import fs
 from bus.errors import InputError
 from storage.archive.ledger_file import (
     DamagedLedger,
+    Facts,
     Listing,
     author_of,
     by_folder,
@@ -60,12 +61,12 @@ class Inventory:
         self.system, self._root = locate(location)
         self.faults: dict[str, dict[str, str]] = {}  # by folder, then by the file's full path
         self._listed: dict[str, dict[str, Any]] = {}
-        self._vouched: set[str] = set()  # the writers whose ledger lists all their files
+        self.ledgers: dict[str, Facts] = {}  # of the writers whose ledger lists all their files
         self._checked: dict[str, bool] = {}
         self._remarks: set[str] = set()
         self._patient = True
         if (data := self._read(MANIFEST)) is None:
-            lost = writers_among(self._names(LEDGER))
+            lost = writers_among([*self._names(LEDGER), *self._names(JOURNAL)])
             raise InputError(
                 f"{location} has lost its {MANIFEST}. Run `breathline verify` to rebuild it."
                 if lost
@@ -119,10 +120,10 @@ class Inventory:
                 self._fault("", ledger_path(writer), text)
             for folder, files in by_folder(listing.facts["files"] if listing else {}).items():
                 self._listed.setdefault(folder, {}).update(files if writer in listings else {})
-        self._vouched = set(listings)
+        self.ledgers = {writer: listing.facts for writer, listing in listings.items()}
         self._all_vouched = bool(writers) and len(listings) == len(writers)
         trusted = self._all_vouched and all(listing.sealed for listing in listings.values())
-        rebuilt = given.going_by({w: listing.facts for w, listing in listings.items()}, trusted)
+        rebuilt = given.going_by(self.ledgers, trusted)
         if given.seal == "broken" and trusted:
             self._remark(f"{MANIFEST} is damaged or was edited, so the ledger is used instead.")
         elif given.seal == "broken":
@@ -198,7 +199,7 @@ class Inventory:
         gone = any(path not in present and path not in replaced for path in listed)
         for path in (path for path in present if path not in listed):
             author = author_of(path)
-            unvouched = not self._all_vouched and not (author and author[0] in self._vouched)
+            unvouched = not self._all_vouched and not (author and author[0] in self.ledgers)
             if path in merged or unvouched or (gone and author):
                 part, whole = self._trusted_part(folder, path)
                 found.parts.append(part)

@@ -20,6 +20,7 @@ from storage.archive import losses
 from storage.archive.inventory import Inventory
 from storage.archive.manifest import RESERVED_FOLDERS, Manifest, StoredSubject, signal_folder
 from storage.archive.parquet import UNREADABLE, open_parquet
+from storage.archive.redaction import Redaction, names_in
 from storage.archive.repeats import distinct
 from storage.archive.schema import (
     TIME,
@@ -50,6 +51,8 @@ class Archive:
         self.path = Path(path)
         self._inventory = Inventory(self.location)
         self.manifest: Manifest = self._inventory.manifest
+        self.ledgers = self._inventory.ledgers
+        self._redaction: Redaction | None = None
         if self.manifest.state == "recording" and not quiet:
             log.warning(
                 "%s is still being recorded or was interrupted, so its last minutes are not shown. "
@@ -62,6 +65,21 @@ class Archive:
                 path,
                 "; ".join(self.manifest.losses),
             )
+
+    def narrow_to(self, subjects: Collection[str]) -> None:
+        """From now on nothing that is read names anyone else, not even a marker's text."""
+        for subject in subjects:
+            self._subject(subject)
+        others = names_in(self.manifest, self.table("events")) - set(subjects)
+        if others:
+            self._redaction = Redaction(dict.fromkeys(others), subjects)
+            shown = self._redaction.manifest(self.manifest)
+            stored = {name: self.manifest.subjects[name] for name in shown.subjects}
+            self.manifest = shown.model_copy(update={"subjects": stored})
+
+    def shown(self, text: str) -> str:
+        """Text from elsewhere, such as a path, without the names that `narrow_to` has hidden."""
+        return self._redaction.text(text) if self._redaction else text
 
     @property
     def damaged(self) -> set[str]:
@@ -78,10 +96,14 @@ class Archive:
         """Whether a table that has been read lacks rows."""
         return bool(self._inventory.faults.get(table))
 
-    def lost_signals(self, subject: str) -> list[Event]:
-        """Check a subject's signal files, and give a gap for each stretch lost with one."""
-        names = () if self.manifest.reprocessed_from else self._subject(subject).channels
-        return [gap for name in names for gap in self.channel_reader(subject, name).gaps]
+    def check_signals(self, subject: str) -> tuple[dict[str, int], list[Event]]:
+        """How many samples of each channel can be read, and a gap for each stretch that cannot."""
+        counts, gaps = self.sample_counts(subject), []
+        for name in () if self.manifest.reprocessed_from else counts:
+            reader = self.channel_reader(subject, name)
+            counts[name] = min(counts[name], reader.samples)
+            gaps += reader.gaps
+        return counts, gaps
 
     def channel_reader(
         self, subject: str, name: str, from_ns: int | None = None, as_stored: bool = True
@@ -157,7 +179,8 @@ class Archive:
         schema = common_schema([schema_of(name), *(part.schema for part in parts)])
         whole = pa.concat_tables([schema.empty_table(), *(conform(p, schema) for p in parts)])
         whole = whole.sort_by([("subject", "ascending"), ("time", "ascending")])
-        return distinct(whole) if found.may_repeat else whole
+        whole = distinct(whole) if found.may_repeat else whole
+        return self._redaction.table(name, whole) if self._redaction else whole
 
     def _read(self, path: str, groups: list[int] | None) -> Iterator[pa.Table]:
         with self._inventory.system.open_input_file(path) as source, open_parquet(source) as file:

@@ -47,6 +47,7 @@ class ChannelReader:
         found = self._inventory.look(self._folder)
         self._may_repeat = found.may_repeat
         groups: list[tuple[int, int, str, int]] = []
+        self.samples = 0  # that can be read, from the first on
         for path, numbers in (part for part in found.parts if part.groups != []):
             try:
                 with (
@@ -56,6 +57,7 @@ class ChannelReader:
                     for number in range(file.num_row_groups) if numbers is None else numbers:
                         if times := time_range(file, [number]):
                             groups.append((*times, path, number))
+                            self.samples += file.metadata.row_group(number).num_rows
             except UNREADABLE:
                 self._restart(path)
                 return

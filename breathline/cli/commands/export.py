@@ -78,6 +78,8 @@ def command(
     opened, progress = Archive(archive), ProgressLine()
     if not to_stdout and out.resolve().is_relative_to(opened.path.resolve()):
         raise InputError(f"--out {out} is inside the archive. Write somewhere else.")
+    if subject:
+        opened.narrow_to(subject)
     selection = Selection(
         opened,
         list(dict.fromkeys(subject or sorted(opened.subjects))),

@@ -119,7 +119,7 @@ def test_the_page_gives_the_same_figures(known, tmp_path):
     assert ODD_LABEL not in quality
     own = table_rows(page, "subject-2")
     assert ["hop", "13:36:40", "1 min 40 s", "21.0", "motion", "21.0"] in own
-    assert ["Breathing high", "alert", "13:35:10", "30 s", "13:35:25"] in own
+    assert ["Breathing high", "warning", "13:35:10", "30 s", "13:35:25"] in own
     assert ["link lost", "13:39:00", "30 s"] in own
     assert ["ppg", "10 Hz", "5,700", "95%"] in own
     assert ["ecg", "10 Hz", "6,000", "100%"] in own
