@@ -1,12 +1,18 @@
 """Opening an archive as Arrow or pandas."""
 
-from os import PathLike
+import math
+import numbers
+from collections.abc import Iterable
+from datetime import timedelta
+from decimal import Decimal
+from os import PathLike, fsdecode
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
 from bus.errors import InputError
+from bus.limits import MAX_TIME_NS
 from bus.options import did_you_mean
 from bus.records import NS, Channel
 from storage.archive import reader as archive
@@ -17,39 +23,79 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+Subjects = str | int | Iterable[str | int] | None
+
+
 class Archive:
-    """An archive as it stood when it was opened. `info` is the content of its `archive.json`."""
+    """An archive as it stood when it was opened. `info` is the content of its `archive.json`.
+
+    What is damaged or missing is left out, logged as a warning, and listed in `damage`.
+    """
 
     def __init__(self, path: str | PathLike[str]) -> None:
-        self._archive = archive.Archive(path)
+        if not isinstance(path, str | bytes | PathLike) or "\0" in (place := fsdecode(path)):
+            raise InputError(f"The path is {path!r:.80}. Give an archive's folder, or its URL.")
+        self._archive = archive.Archive(place)
         self.info: dict[str, Any] = self._archive.info
         self.subjects: list[str] = self._archive.subjects
 
-    def channels(self, subject: str) -> tuple[Channel, ...]:
-        return self._archive.channels(subject)
+    @property
+    def damage(self) -> list[str]:
+        """The damage met in what has been read so far, and the causes of gaps from earlier."""
+        return [*self._archive.damage(), *self._archive.manifest.losses]
 
-    def table(self, name: str = "vitals", subject: str | None = None) -> pa.Table:
-        """`vitals`, `heart`, `beats`, `events` or `packets`, by subject and time."""
+    def _subject(self, subject: object) -> str:
+        """A whole number stands for the name that spells it, as pandas may have read one."""
+        if isinstance(subject, pa.Scalar):
+            subject = subject.as_py()
+        if isinstance(subject, numbers.Integral) and not isinstance(subject, bool):
+            alike = [s for s in self.subjects if s.isdecimal() and int(s) == subject]
+            subject = alike[0] if len(alike) == 1 else str(subject)
+        if not isinstance(subject, str):
+            raise InputError(
+                f"subject is {subject!r:.80}. Give one name, as `archive.subjects` lists them."
+            )
+        self._archive.span(subject)  # a misspelt name is an error, not an empty table
+        return str(subject)
+
+    def channels(self, subject: str | int) -> tuple[Channel, ...]:
+        return self._archive.channels(self._subject(subject))
+
+    def table(self, name: str = "vitals", subject: Subjects = None) -> pa.Table:
+        """`vitals`, `heart`, `beats`, `events` or `packets`, of one subject, several or all."""
+        if not isinstance(name, str):
+            raise InputError(f"name is {name!r:.80}. Give one table's name, such as 'vitals'.")
         if subject is None:
             return self._archive.table(name)
-        self._archive.span(subject)  # a misspelt name is an error, not an empty table
-        return self._archive.table(name, [subject])
+        several = isinstance(subject, Iterable) and not isinstance(subject, str | bytes)
+        chosen: Any = subject if several and getattr(subject, "shape", None) != () else [subject]
+        return self._archive.table(name, [self._subject(each) for each in chosen])
 
-    def to_pandas(self, name: str = "vitals", subject: str | None = None) -> "pd.DataFrame":
+    def to_pandas(self, name: str = "vitals", subject: Subjects = None) -> "pd.DataFrame":
         return self.table(name, subject).to_pandas()
 
     def signal(
-        self, subject: str, channel: str = "ppg", start_s: float = 0, end_s: float | None = None
+        self,
+        subject: str | int,
+        channel: str = "ppg",
+        start_s: float | None = 0,
+        end_s: float | None = None,
     ) -> pa.Table:
         """One channel in physical units: `time`, `time_s` and `value`. A gap has no rows."""
+        subject = self._subject(subject)
         names = [known.name for known in self.channels(subject)]
-        if channel not in names:
+        channel = channel.name if isinstance(channel, Channel) else channel
+        if not isinstance(channel, str) or channel not in names:
             raise InputError(
-                f"{subject} has no channel '{channel}' ({did_you_mean(channel, names)})."
+                f"{subject} has no channel {channel!r:.80} ({did_you_mean(str(channel), names)})."
             )
         origin_ns = self._archive.span(subject)[0]
-        end_ns = None if end_s is None else origin_ns + round(end_s * NS)
-        part = self._archive.recording(subject, origin_ns + round(start_s * NS), end_ns, [channel])
+        start_ns = origin_ns + _offset_ns("start_s", 0 if start_s is None else start_s)
+        end_ns = origin_ns + _offset_ns("end_s", math.inf if end_s is None else end_s)
+        if end_ns < start_ns:
+            raise InputError(f"end_s ({end_s}) is before start_s ({start_s}). Swap or change them.")
+        start_ns = min(start_ns, MAX_TIME_NS)
+        part = self._archive.recording(subject, start_ns, max(end_ns, 0), [channel], as_stored=True)
         blocks = [block for batch in part.batches() for block in batch.blocks]
         times = np.concatenate([np.empty(0, np.int64), *(block.time_ns for block in blocks)])
         values = np.concatenate([np.empty(0), *(block.physical for block in blocks)])
@@ -57,9 +103,24 @@ class Archive:
             {"time": pa.array(times, TIME), "time_s": (times - origin_ns) / NS, "value": values}
         )
 
-    def recording(self, subject: str) -> Recording:
+    def recording(self, subject: str | int) -> Recording:
         """A subject's signals, for `analyze` or for a graph of your own."""
-        return self._archive.recording(subject)
+        return self._archive.recording(self._subject(subject))
+
+
+def _offset_ns(name: str, given: Any) -> int:
+    """Through a Python float, since a small numpy integer would overflow unnoticed."""
+    seconds = given.as_py() if isinstance(given, pa.Scalar) else given
+    if isinstance(seconds, np.timedelta64):
+        seconds = seconds / np.timedelta64(1, "s")
+    elif isinstance(seconds, timedelta):
+        seconds = seconds.total_seconds()
+    number = isinstance(seconds, numbers.Real | Decimal) and not isinstance(seconds, bool)
+    if not number or seconds != seconds:
+        raise InputError(f"{name} is {given!r:.80}. Give seconds from the subject's first sample.")
+    longest_s = MAX_TIME_NS // NS
+    seconds = seconds.item() if isinstance(seconds, np.generic) else seconds
+    return round(float(min(max(seconds, -longest_s), longest_s)) * NS)
 
 
 def open_archive(path: str | PathLike[str]) -> Archive:

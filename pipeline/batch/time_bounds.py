@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 from bus.control import ns_of
 from bus.errors import InputError
+from bus.limits import MAX_TIME_NS
 from bus.records import NS
 
 
@@ -24,4 +25,5 @@ def moment_ns(text: str, origin_ns: int, flag: str) -> int:
             f"{flag} is '{text}'. Give seconds from the first sample (90), h:mm:ss (0:01:30), or "
             "a date and time (2026-05-04T10:15:00Z)."
         ) from None
-    return ns_of(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
+    time_ns = ns_of(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
+    return min(max(time_ns, 0), MAX_TIME_NS)  # no archive holds a time outside these
