@@ -11,7 +11,7 @@ from bus.errors import BreathlineError
 from bus.records import Row
 from storage.archive import durable
 from storage.archive.journal import has_journal
-from storage.archive.ledger import ArchiveBusy, is_locked, parquet_files, set_aside
+from storage.archive.ledger import parquet_files, set_aside
 from storage.archive.ledger_file import author_of, inside, read_ledger, writers_among, writers_of
 from storage.archive.manifest import (
     DAMAGED,
@@ -57,8 +57,10 @@ def verify(root: Path, progress: Progress = lambda step, done, of: None) -> Verd
     verdict = Verdict()
     for writer in writers:
         if _needs_recovery(root, writer, manifest):
-            _recover(root, writer, progress)
-            verdict.mended.append("Recovered the interrupted or damaged recording.")
+            rebuilt = _recover(root, writer, progress)
+            verdict.mended.append(
+                f"Recovered the {'damaged' if rebuilt else 'interrupted'} recording."
+            )
     if writers and mend_manifest(root):
         verdict.mended.append(f"{MANIFEST} was damaged or incomplete: rebuilt it from the ledger.")
     ledgers = [listing for writer in writers if (listing := read_ledger(root, writer))]
@@ -88,8 +90,6 @@ def verify(root: Path, progress: Progress = lambda step, done, of: None) -> Verd
 
 
 def _needs_recovery(root: Path, writer: str, manifest: Manifest) -> bool:
-    if is_locked(root, writer):
-        raise ArchiveBusy(root)
     listing = read_ledger(root, writer)
     if listing is None or has_journal(root, writer):
         return True
@@ -102,8 +102,9 @@ def _needs_recovery(root: Path, writer: str, manifest: Manifest) -> bool:
     )
 
 
-def _recover(root: Path, name: str, progress: Progress) -> None:
-    """Empty the journal, compute the results that the kill took, and close."""
+def _recover(root: Path, name: str, progress: Progress) -> bool:
+    """Empty the journal, compute the results that the kill took, and close. Returns whether
+    there was damage to mend."""
     from pipeline.recorder.flusher import store_outcomes
     from pipeline.recorder.subject_graphs import SubjectGraphs
     from pipeline.settings.file import GraphSettings
@@ -113,7 +114,7 @@ def _recover(root: Path, name: str, progress: Progress) -> None:
         writer.flush_all()
         if writer.subjects:
             graph = GraphSettings.checked(writer.settings.get("graph", {}), f"The graph of {root}")
-            plan, archive = graph.plan(), Archive(root, quiet=True)
+            plan, archive = graph.plan(stored=True), Archive(root, quiet=True)
             cursors = writer.journal.facts("cursors")
             for done, subject in enumerate(writer.subjects):
                 progress("Recovering", done, len(writer.subjects))
@@ -123,6 +124,7 @@ def _recover(root: Path, name: str, progress: Progress) -> None:
                 while outcome.more:
                     store_outcomes(writer, [outcome := graphs.go_on(subject)])
         writer.close(lambda done, of: progress("Compacting", done, of))
+        return bool(writer.mended)
     finally:
         writer.release()
 

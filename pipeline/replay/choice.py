@@ -11,6 +11,7 @@ from bus.records import NS, Batch, Event
 from gateway.clocks import host_clock
 from pipeline.batch.inputs import open_inputs
 from pipeline.batch.time_bounds import moment_ns
+from pipeline.graph import GraphPlan
 from pipeline.settings.file import GraphSettings, Settings, load_settings
 from pipeline.settings.packs import on_calendar, playable
 from storage.archive.losses import EVENTS_LOST
@@ -89,6 +90,13 @@ def open_replay(
     return recordings
 
 
+class _StoredGraph(GraphSettings):
+    """An archive's own graph is run even where new settings like it would be refused."""
+
+    def plan(self, stored: bool = True) -> GraphPlan:
+        return super().plan(stored)
+
+
 def replay_settings(sources: Sequence[Path], config: Path | None) -> Settings:
     if config is not None:
         settings = load_settings(config)
@@ -97,5 +105,5 @@ def replay_settings(sources: Sequence[Path], config: Path | None) -> Settings:
         Archive(s, quiet=True).manifest.settings.get("graph") for s in sources if is_archive(s)
     ]
     if stored and stored[0]:
-        return Settings(SITE, graph=GraphSettings.checked(stored[0], "The archive's graph"))
+        return Settings(SITE, graph=_StoredGraph.checked(stored[0], "The archive's graph"))
     return Settings(SITE)

@@ -187,7 +187,9 @@ class _Adoption:
         channels = stored.channels.items()
         if stored.origin_ns is None and channels:
             stored.origin_ns = min(channel.first_ns for _, channel in channels)
-        described = self._manifest.subjects.get(subject)
+        if described := self._manifest.subjects.get(subject):
+            order = [name for name in described.channels if name in stored.channels]
+            stored.channels = {name: stored.channels[name] for name in (*order, *stored.channels)}
         if stored.last_ns > stored.end_ns + losses.STAGGER_NS or not (stored.end_ns or described):
             ends = [c.last_ns + losses.period_ns(c.channel(n)) for n, c in channels]
             stored.end_ns = max([stored.end_ns, *(min(e, stored.last_ns + NS // 10) for e in ends)])

@@ -58,6 +58,8 @@ def is_locked(root: Path, writer: str) -> bool:
             return False
     except Timeout:
         return True
+    except OSError:  # on a disk that cannot be written to, nobody records
+        return False
 
 
 def entry_of(path: Path, rows: int) -> dict[str, Any]:

@@ -36,7 +36,9 @@ _OWN_FACTS = ("software_version", "earlier_settings", "reprocessed_from")
 
 
 def is_archive(path: str | PathLike[str]) -> bool:
-    return (Path(path) / MANIFEST).is_file()
+    """One that has lost its `archive.json` is still no folder of recordings."""
+    marks = (MANIFEST, f"{LEDGER}/all.json", f"{JOURNAL}/all.sqlite")
+    return any((Path(path) / mark).is_file() for mark in marks)
 
 
 def signal_folder(subject: str, channel: str) -> str:

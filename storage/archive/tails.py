@@ -9,7 +9,7 @@ from storage.archive.manifest import StoredSubject
 from storage.archive.schema import event_row
 
 # Any gateway may claim a subject whose link is lost.
-_UNKNOWN_LINK = {"gateway": "", "outbox": "", "stream": "0" * 32, "seq": 0, "live": True}
+UNKNOWN_LINK = {"gateway": "", "outbox": "", "stream": "0" * 32, "seq": 0}
 
 
 def rewound(
@@ -22,7 +22,12 @@ def rewound(
     new, tails = {}, {}
     for name in dict.fromkeys([*links, *subjects]):
         stored = subjects.get(name, StoredSubject())
-        link = links.get(name) or {**_UNKNOWN_LINK, "ended": finished, "until_ns": stored.end_ns}
+        link = links.get(name) or {
+            **UNKNOWN_LINK,
+            "live": True,
+            "ended": finished,
+            "until_ns": stored.end_ns,
+        }
         known_ns, from_ns = link.get("until_ns", 0), _whole_until_ns(stored, unknown)
         if known_ns > stored.end_ns or (unknown and (not link["ended"] or from_ns < known_ns)):
             tails[name] = {

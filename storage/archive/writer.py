@@ -102,7 +102,7 @@ class ArchiveWriter:
             self.mended = [*self._ledger.mended, *adopt(self._ledger)]
             self._about = self.journal.facts("writer")
             if "mending" in self._about:
-                self._about.setdefault("was", self._about["state"])
+                self._about.setdefault("was", self._about.get("state", "recording"))
             self._about.setdefault("id", uuid.uuid4().hex[:16])
             self._about.setdefault("created", iso_time(time.time_ns()))
             self._about.setdefault("site", site)

@@ -83,6 +83,10 @@ def test_an_outbox_and_its_payloads(stored):
     (stored / "run.toml").write_text(f'[gateway]\noutbox = "unsent"\n{pack}')
     flags = ("--duration", 1, "--speed", "max", "--no-console")
     breathline("run", stored / "run.toml", "--out", stored / "sent", *flags)
-    archive = Archive(stored / "sent")
+    # What is over six hours old gets an archive of its own.
+    (root,) = (
+        r for r in (stored / "sent", *stored.glob("*-backlog-*")) if "S01" in Archive(r).subjects
+    )
+    archive = Archive(root)
     assert archive.sample_counts("S01") == {name: n for name, (n, _) in COUNTS_AND_SUMS.items()}
-    check_whole(stored / "sent")
+    check_whole(root)
