@@ -1,1 +1,1 @@
-"""Seeded fuzzing of the parsers."""
+"""Long, seeded fuzzing of our own parsers. The tests run a short part of each."""

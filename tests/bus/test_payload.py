@@ -12,6 +12,7 @@ from bus.names import escape, unescape
 from bus.records import KINDS, Batch, Block, Channel, Event, Packet
 from bus.topics import Topics
 from gateway.delivery.messages import fitting
+from tests.support import wild_payloads
 
 STREAM = "ab" * 16
 PPG = Channel("ppg", "ppg", 125.0)
@@ -106,12 +107,42 @@ def test_a_wild_time_is_refused():
         [Channel("ppg", "ppg", limits.MAX_RATE_HZ + 1)],
         [Channel("a\nb", "ppg", 100)],
         [Channel("x", "unheard of", 100)],
+        [Channel("x", "ppg", 100, scale=1.7e308, offset=1.7e308)],
         [Channel(f"c{n}", "other", 100) for n in range(limits.MAX_CHANNELS + 1)],
     ],
 )
 def test_channels_beyond_the_limits_are_refused(sent):
     with pytest.raises(payload.PayloadError):
         payload.encode(STREAM, 1, Batch(0, tuple(Block.even(c, 0, [1]) for c in sent)))
+
+
+@pytest.mark.parametrize(
+    ("field", "wild"),
+    [(5, 1e300), (5, -1), (5, float("inf")), (6, 1e300), (1, "k" * 41), (2, "t" * 1001)],
+)
+def test_a_wild_event_is_refused_and_costs_no_sample(field, wild):
+    def change(channels, events, packets):
+        events[0][field] = wild
+
+    message, refused = wild_payloads.with_fields(wild_payloads.ordinary(), change), []
+    with pytest.raises(payload.PayloadError, match="an event's"):
+        payload.decode(message)
+    batch = payload.decode(message, refused.append)
+    assert (len(refused), batch.samples) == (1, 1040)
+    assert [event.kind for event in batch.events] == ["gap", "roster"]
+
+
+def test_a_gateway_cuts_its_own_events_to_fit():
+    event = Event(5, "marker", "t" * 2000, duration_s=1e300, value=float("nan"))
+    message = payload.encode(STREAM, 1, Batch(0, events=(event,)))
+    assert payload.decode(message).events == (Event(5, "marker", "t" * 1000),)
+
+
+def test_changed_fields_are_refused_or_can_be_stored_and_reported(tmp_path):
+    let_in = [seed for seed in range(400) if wild_payloads.decoded(wild_payloads.changed(seed))]
+    assert 40 < len(let_in) < 300
+    for seed in let_in[:8]:
+        wild_payloads.check(tmp_path / str(seed), seed)
 
 
 def test_a_newer_payload_is_refused_by_name():
