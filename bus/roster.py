@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from bus.control import Name, json_object
-from bus.errors import InputError
+from bus.errors import BreathlineError, InputError
 from bus.limits import MAX_JSON_BYTES
-from bus.names import check_name
+from bus.names import check_name, printable
 from bus.options import Options
 from bus.status import Label
 
@@ -18,6 +18,7 @@ SIMULATED = "simulated"
 MaxHeartRate = Annotated[float, Field(ge=100, le=250)]
 Age = Annotated[float, Field(ge=5, le=110)]
 _Id = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(check_name)]
+_MAX_ANSWER = 4000
 _HEART = {"max_heart_rate_bpm", "age"}
 _TAKES = {
     "add": {"profile", "address", "replaces", "gateway", *_HEART},
@@ -67,6 +68,8 @@ class RosterChange(Options):
         needed = {"add": {"profile"}, "move": {"to"}, "set": _HEART}.get(self.action)
         if needed and not needed & given:
             raise ValueError(f"'{self.action}' needs '{' or '.join(sorted(needed))}'; add it")
+        if self.profile == "recording":
+            raise ValueError("a recording can be played only from the settings; list it there")
         if self.profile == SIMULATED and self.address:
             raise ValueError("a simulated pack has no address; leave it out")
         return self
@@ -83,8 +86,21 @@ class RosterAnswer(BaseModel):
 
     id: _Id
     outcome: Literal["done", "refused", "failed"] = "done"
-    text: str = Field("", max_length=4000)
+    text: Annotated[str, AfterValidator(lambda text: printable(text[:_MAX_ANSWER]))] = ""
     roster: dict[str, Any] | None = None  # to a query
+
+    @classmethod
+    def of_failure(cls, id: str, error: Exception) -> Self:
+        """Whatever went wrong with a change, the recording goes on."""
+        text = str(error) if isinstance(error, BreathlineError) else f"It failed: {error!r}."
+        return cls(
+            id=id, outcome="refused" if isinstance(error, InputError) else "failed", text=text
+        )
+
+    def result(self) -> str:
+        if self.outcome != "done":
+            raise (InputError if self.outcome == "refused" else BreathlineError)(self.text)
+        return self.text
 
     def packed(self) -> bytes:
         return self.model_dump_json(exclude_none=True).encode()

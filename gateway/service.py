@@ -15,13 +15,13 @@ from bus.status import GatewayStatus, json_form
 from bus.tasks import background
 from bus.topics import Topics
 from gateway.clocks import host_clock
-from gateway.delivery.backlog import ANOTHER_DAY_NS, Backlogs, Keeper
+from gateway.delivery.backlog import Backlogs, Keeper
 from gateway.delivery.outbox import Outbox
 from gateway.delivery.sender import Sender
-from gateway.packs.orders import FACT, Orders, Outfitter, plan_of
+from gateway.packs.orders import Orders, Outfitter, plan_of
 from gateway.packs.pack import PackPlan, PackState
 from gateway.packs.player import Player, Schedule, Ticker
-from gateway.packs.roster import Roster
+from gateway.packs.roster_store import Destination, take_up
 from gateway.packs.wearers import Wearers
 
 log = logging.getLogger("breathline.gateway")
@@ -40,7 +40,7 @@ class Gateway:
     """Holds the outbox from `__init__` until `close`.
 
     With an `outfitter` its roster can be changed, and with a `keeper` an earlier day's backlog is
-    kept apart. `new_archive` says that its recorder is known to be beginning one.
+    kept apart. `archive` is where its samples go, if that is known.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Gateway:
         *,
         outfitter: Outfitter | None = None,
         keeper: Keeper | None = None,
-        new_archive: bool = False,
+        archive: Destination | None = None,
     ) -> None:
         self._outbox = Outbox(outbox)
         self.name = name or f"{socket.gethostname()[:40]}-{self._outbox.id[:4]}"
@@ -73,11 +73,14 @@ class Gateway:
         self._players: dict[str, Player] = {}
         self._backlogs = keeper and Backlogs(self._outbox, sender.lanes, keeper, host_clock.now_ns)
         states = {s: state for s, lane in sender.lanes.items() if (state := PackState.of(lane))}
-        afresh = new_archive and all(state.ended for state in states.values())
-        if not afresh:
+        if not (archive and archive.begins_afresh(states.values())):
             _keep_time([state for s, state in states.items() if sender.lanes[s].live])
         try:
-            self._orders = outfitter and self._take_up_roster(outfitter, states, afresh)
+            self._orders = outfitter and Orders(
+                take_up(outfitter.entries, self._outbox, states.values(), archive),
+                outfitter,
+                sender,
+            )
             self._plans = self._plan(plans)
         except BaseException:
             self._outbox.close()
@@ -88,22 +91,6 @@ class Gateway:
             lane.resting = subject not in planned
             if lane.resting and not lane.waiting and subject not in remembered:
                 del sender.lanes[subject]
-
-    def _take_up_roster(
-        self, outfitter: Outfitter, states: dict[str, PackState], afresh: bool
-    ) -> Orders:
-        """Changes hold through any restart. They end with their archive, or with their day."""
-        roster, stored = Roster(outfitter.entries), self._outbox.fact(FACT)
-        active_ns = max((state.made_ns for state in states.values()), default=host_clock.now_ns())
-        if stored and (afresh or host_clock.now_ns() - active_ns > ANOTHER_DAY_NS):
-            self._outbox.set_fact(FACT, "")
-            log.info("The last recording's roster is over. The packs are those of the settings.")
-        elif stored:
-            roster = roster.restored(stored)
-            worn = {s: ", ".join(map(str, e.devices)) for s, e in roster.changed.items()}
-            listed = "; ".join(f"{s}: {devices or 'signed out'}" for s, devices in worn.items())
-            log.info("The roster goes on as it was changed (%s).", listed or "no changes hold")
-        return Orders(roster, outfitter, self.sender)
 
     def _plan(self, from_settings: Sequence[PackPlan]) -> list[PackPlan]:
         if not self._orders:

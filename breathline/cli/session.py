@@ -26,6 +26,7 @@ from bus.tasks import background
 from gateway.clocks.pace import Pace
 from gateway.packs.pack import PackPlan
 from gateway.packs.player import Schedule
+from gateway.packs.roster_store import Destination
 from gateway.service import Gateway, message_interval_s
 from gateway.worn.hardware import Hardware
 from pipeline.batch.backlog import BacklogArchives
@@ -34,7 +35,6 @@ from pipeline.recorder.clients.registry import LocalRecorder, announced
 from pipeline.settings.file import TOKEN_VARIABLE, GraphSettings, Settings
 from pipeline.settings.outboxes import claim_outbox
 from pipeline.settings.packs import Outfit, has_hardware, plan_pack, plan_replay
-from storage.archive.manifest import JOURNAL, MANIFEST
 from storage.recording import Recording
 
 if TYPE_CHECKING:
@@ -154,7 +154,11 @@ def _open_gateway(
     session: Session, packs: _Packs, address: Address, stack: AsyncExitStack, root: Path | None
 ) -> Gateway:
     """`root` is the archive, if its recorder is in this process."""
-    settings, keeper = session.settings, None
+    settings, keeper, archive = session.settings, None, None
+    if root:
+        from pipeline.recorder.archive_choice import is_begun
+
+        archive = Destination(str(root.resolve()), new=not is_begun(root))
     if session.rehearsal:
         outbox = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="breathline-")))
     else:
@@ -168,11 +172,11 @@ def _open_gateway(
         address,
         outbox,
         packs.plans,
-        Schedule(session.pace, session.duration_s, interval_s, in_step=root is not None),
+        Schedule(session.pace, session.duration_s, interval_s, root is not None, session.resume),
         settings.gateway.name,
         outfitter=packs.outfit,
         keeper=keeper,
-        new_archive=root is not None and not any((root / n).exists() for n in (MANIFEST, JOURNAL)),
+        archive=archive,
     )
     return stack.enter_context(closing(gateway))
 
@@ -297,7 +301,7 @@ async def _feed(
 ) -> None:
     """Returns when the recording should end."""
     if gateway is None:
-        while not stop.is_set() and not recorder.has_reached(session.duration_s):
+        while not stop.is_set() and not recorder.has_reached(session.duration_s, session.resume):
             await asyncio.sleep(0.1)
         return
     async with background(_on(stop, recorder.wind_down), _on(stop, gateway.stop)):

@@ -5,7 +5,7 @@ import random
 import shutil
 import sqlite3
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -104,9 +104,9 @@ class Outbox:
         rows = self._db.query("SELECT value FROM facts WHERE name = ?", name)
         return str(rows[0][0]) if rows else ""
 
-    def set_fact(self, name: str, value: str) -> None:
+    def set_facts(self, facts: Mapping[str, str]) -> None:
         with self._db.transaction() as db:
-            db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (name, value))
+            db.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", facts.items())
 
     def commit(self, updates: Sequence[Update]) -> None:
         """Add new messages and drop confirmed ones, for any number of packs in one write.

@@ -23,11 +23,11 @@ from bus.tasks import background, in_thread
 from gateway.delivery.sender import Sender
 from gateway.packs.pack import PackPlan
 from gateway.packs.roster import Entry, Roster
+from gateway.packs.roster_store import store
 from gateway.packs.wearers import Wearers
 
 log = logging.getLogger("breathline.gateway")
 
-FACT = "roster"  # its name in the outbox
 _SCAN_S = 30.0  # after it was last asked for; scanning takes air time from the packs
 _FIND_S = 6.0
 _WAITING = 32  # further requests are passed over, and so come again
@@ -106,10 +106,8 @@ class Orders:
                 if change.id not in self.roster.done:
                     await self._carry_out(change, wearers, stop)
                 answer = RosterAnswer(id=change.id, text=self.roster.done[change.id])
-            except InputError as error:
-                answer = RosterAnswer(id=change.id, outcome="refused", text=str(error))
-            except BreathlineError as error:
-                answer = RosterAnswer(id=change.id, outcome="failed", text=str(error))
+            except Exception as error:
+                answer = RosterAnswer.of_failure(change.id, error)
             del self._waiting[change.id]
             report()
             self._answer(answer)
@@ -127,7 +125,7 @@ class Orders:
             raise BreathlineError("The gateway is stopping, so nothing was changed.")
         wearers.changing = True
         try:
-            await in_thread(self._sender.outbox.set_fact, FACT, roster.dumped())
+            await in_thread(store, self._sender.outbox, roster)
             self.roster = roster
             log.info("%s", roster.done[change.id])
             await wearers.follow({s: e for s, e in entries.items() if not e.devices}, plans)
@@ -137,6 +135,12 @@ class Orders:
     async def _found(self, change: RosterChange) -> str:
         """The address in the gateway's own spelling. A request is never trusted with a path."""
         wanted = (change.address or "").strip()
+        if not wanted:
+            alike = [device.address for device in self.nearby() if device.profile == change.profile]
+            listed = (
+                f"Nearby: {', '.join(alike[:8])}" if alike else "`breathline pack list` shows them"
+            )
+            raise InputError(f"A {change.profile} needs its address. {listed}.")
         if self.roster.wearer_of(wanted):
             return wanted
         if known := self.roster.known(wanted):
@@ -144,7 +148,7 @@ class Orders:
         self._scan_until_s = time.monotonic() + _SCAN_S
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_FIND_S):
-                while wanted:
+                while True:
                     for device in self.outfitter.nearby():
                         if device.address.casefold() == wanted.casefold():
                             return device.address

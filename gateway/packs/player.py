@@ -32,6 +32,7 @@ class Schedule:
     duration_s: float | None
     interval_s: float
     in_step: bool  # played packs wait for the recorder even while it is away
+    anew: bool = False  # the duration counts from where a played pack stands, not from its start
 
     @cached_property
     def start_ns(self) -> int:
@@ -211,12 +212,10 @@ class Player:
     async def _play(self) -> None:
         state, schedule = self._state, self._schedule
         duration_s = schedule.duration_s
-        end_ns = (
-            math.inf
-            if duration_s is None
-            else state.start_ns + round(max(duration_s - self._joined_s, 0) * NS)
-        )
         at_ns = zero_ns = state.taken_ns or state.start_ns
+        left_s = math.inf if duration_s is None else max(duration_s - self._joined_s, 0)
+        from_ns = at_ns if schedule.anew else state.start_ns
+        end_ns = math.inf if math.isinf(left_s) else from_ns + round(left_s * NS)
         if state.finished or (state.ended and at_ns >= end_ns):
             return
         self.pack = pack = Pack(

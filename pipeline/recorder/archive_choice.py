@@ -15,6 +15,10 @@ from storage.archive.writer import check_target
 _RECENT_S = 6 * 3600  # an archive interrupted longer ago belongs to another day
 
 
+def is_begun(root: Path) -> bool:
+    return (root / MANIFEST).exists() or (root / JOURNAL).exists()
+
+
 def choose_archive(
     out: Path | None, folder: Path, site: str, share: Share, carry_on: bool, resume: bool = False
 ) -> Path:
@@ -22,7 +26,7 @@ def choose_archive(
     if resume and out is None:
         raise InputError("--resume needs --out: give the archive that is to be carried on.")
     if out is not None:
-        if resume and not (out / MANIFEST).exists() and not (out / JOURNAL).exists():
+        if resume and not is_begun(out):
             raise InputError(f"There is no archive {out} to resume. Check --out, or drop --resume.")
         check_target(out, share.writer, carry_on, resume)
         return out

@@ -55,7 +55,7 @@ class RosterDesk:
         return {name: status for name, status in self._gateways.online.items() if status.roster}
 
     def _subjects(self) -> list[str]:
-        return list(dict.fromkeys([*self._intake.links, *self._silences.awaited()]))
+        return sorted({*self._intake.links, *self._silences.awaited()})
 
     def _worn(self) -> dict[str, str]:
         """Subjects by address."""
@@ -197,12 +197,8 @@ class RosterDesk:
             for _ in range(round(_ANSWER_S / _RETRY_S)):
                 self._order(gateway, change)
                 await _soon(lambda: self._answers.setdefault(key, None), _RETRY_S)
-                if (answer := self._answers.get(key)) and answer.outcome == "done":
-                    return answer.text
-                if answer:
-                    raise (InputError if answer.outcome == "refused" else BreathlineError)(
-                        answer.text
-                    )
+                if answer := self._answers.get(key):
+                    return answer.result()
         finally:
             self._answers.pop(key, None)
         raise BreathlineError(
@@ -247,9 +243,8 @@ class RosterDesk:
             change = await self._requests.get()
             try:
                 answer = RosterAnswer(id=change.id, text=await self.change(change))
-            except BreathlineError as error:
-                outcome = "refused" if isinstance(error, InputError) else "failed"
-                answer = RosterAnswer(id=change.id, outcome=outcome, text=str(error))
+            except Exception as error:
+                answer = RosterAnswer.of_failure(change.id, error)
             self._served[change.id] = answer
             if len(self._served) > 2 * _MAX_REQUESTS:
                 del self._served[next(iter(self._served))]

@@ -102,12 +102,12 @@ class Recorder:
                 return
             await asyncio.sleep(0.01)
 
-    def has_reached(self, duration_s: float | None) -> bool:
-        """Whether every subject has this much signal, or has ended."""
+    def has_reached(self, duration_s: float | None, anew: bool = False) -> bool:
+        """Whether every subject has this much signal, or has ended; `anew`, since this start."""
         recording = self._recording.value
         if duration_s is None or recording is None or recording.commits.disk_problem:
             return False
-        return recording.intake.has_reached(duration_s)
+        return recording.intake.has_reached(duration_s, anew)
 
     def wind_down(self) -> None:
         """Its own gateway is about to stop, which is no cause for an alert."""

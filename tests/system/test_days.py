@@ -72,7 +72,7 @@ def test_resume_carries_on_a_finished_archive_and_the_refusal_names_it(tmp_path)
     assert run(settings, out, 40).info["state"] == "finished"
     with pytest.raises(InputError, match="--resume"):
         run(settings, out, 60)
-    archive = run(settings, out, 60, resume=True)
+    archive = run(settings, out, 20, resume=True)
     assert archive.table("vitals")["window_end_s"].to_pylist() == [30, 40, 50, 60]
     assert (archive.sample_counts("S")["ppg"], archive.info["state"]) == (6000, "finished")
     assert verify(out).faults == verify(out).gaps == []

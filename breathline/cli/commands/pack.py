@@ -62,6 +62,7 @@ def command(
     """
     import asyncio
 
+    from bus.options import did_you_mean
     from bus.roster import RosterChange
     from pipeline.recorder.clients.registry import find_site
     from pipeline.recorder.clients.roster import RosterClient
@@ -87,6 +88,9 @@ def command(
             if change is None:
                 return await _list(client, as_json)
             view = await client.view(scan=change.action == "add" and profile != "simulated")
+            if profile is not None and profile not in view["profiles"]:
+                remedy = did_you_mean(profile, view["profiles"])
+                raise InputError(f"'{profile}' is not a profile ({remedy}).")
             if change.action == "add" and address and not (replace or also):
                 old = _silent_twin(view, change.subject, profile, address)
                 return await client.change(change.model_copy(update={"replaces": old}))

@@ -8,7 +8,7 @@ from typing import Any
 
 from bus.address import Address
 from bus.client import BusClient, probe
-from bus.errors import BreathlineError, InputError
+from bus.errors import BreathlineError
 from bus.roster import RosterAnswer, RosterChange, RosterQuery
 from bus.tasks import background
 from bus.topics import Topics
@@ -64,7 +64,4 @@ class RosterClient:
         return {**views[0], "wearers": list(wearers.values())}
 
     async def change(self, change: RosterChange) -> str:
-        answer = (await self._ask(change, _CHANGE_S))[0]
-        if answer.outcome != "done":
-            raise (InputError if answer.outcome == "refused" else BreathlineError)(answer.text)
-        return answer.text
+        return (await self._ask(change, _CHANGE_S))[0].result()

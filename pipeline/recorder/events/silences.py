@@ -41,7 +41,7 @@ class Silences:
         }
 
     def check(self, now_s: float) -> list[tuple[str, Event]]:
-        if now_s - self._checked_s < _CHECK_S:
+        if now_s - self._checked_s < max(_CHECK_S, len(self._intake.links) / 1000):
             return []
         if now_s - self._checked_s > _AWAY_S:  # this process was not listening
             self._listening_s = now_s

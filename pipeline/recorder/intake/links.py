@@ -123,6 +123,7 @@ class Intake:
             tally.samples, tally.origin_ns = sum(c.samples for c in channels), stored.origin_ns
             tally.channels = {(c.sent_as, c.kind, c.unit, c.scale, c.offset) for c in channels}
         self.began_s = now_s
+        self._stored_s = {subject: self.durable_s(subject) for subject in self.links}
         self.counts: Counter[str] = Counter()
         self.complaints = Complaints()
         self._archive_id = archive_id
@@ -178,9 +179,12 @@ class Intake:
             link.broken_by = ""  # the time between is no gap
         self.touched.add(subject)
 
-    def has_reached(self, duration_s: float) -> bool:
-        reached = (link.ended or self.durable_s(s) >= duration_s for s, link in self.links.items())
-        return bool(self.links) and all(reached)
+    def has_reached(self, duration_s: float, anew: bool) -> bool:
+        before_s = self._stored_s if anew else {}
+        return bool(self.counts["messages"] if anew else self.links) and all(
+            link.ended or self.durable_s(subject) - before_s.get(subject, 0) >= duration_s
+            for subject, link in self.links.items()
+        )
 
     def row(self, subject: str, event: Event) -> Row:
         tally = self.tallies.get(subject)

@@ -1,8 +1,15 @@
+import contextlib
+
 import pytest
 
 from bus.errors import InputError
+from bus.records import NS
 from bus.roster import RosterChange
+from gateway.clocks import host_clock
+from gateway.delivery.outbox import Outbox
+from gateway.packs.pack import PackState
 from gateway.packs.roster import Device, Entry, Roster
+from gateway.packs.roster_store import Destination, store, take_up
 
 NONIN = {"profile": "nonin", "address": "/dev/a", "data_format": 7}
 
@@ -52,6 +59,7 @@ def test_a_pack_that_is_edited_in_the_settings_wins_over_stored_changes():
         ("add", "Ann", {"profile": "simulated"}, "already has a pack"),
         ("add", "Bo", {"profile": "simulated", "address": "x"}, "has no address"),
         ("add", "Ann", {"profile": "p", "address": "B", "replaces": "C"}, "does not wear C"),
+        ("add", "Bo", {"profile": "recording", "address": "a.csv"}, "only from the settings"),
         ("remove", "Ann", {"age": 30}, "does not go with"),
         ("set", "Ann", {"age": 300}, "'age' is 300"),
     ],
@@ -60,3 +68,26 @@ def test_each_refusal_says_why(action, subject, fields, why):
     roster = Roster({"Ann": entry(NONIN), "Film": entry({"profile": "recording", "path": "a"})})
     with pytest.raises(InputError, match=why):
         after(roster, action, subject, **fields)
+
+
+@pytest.mark.parametrize(
+    ("cleanly", "idle_h", "archives", "holds"),
+    [
+        (False, 0, [Destination("day", False)], True),
+        (False, 0, [Destination("other", True)], True),
+        (True, 0, [Destination("other", True)], False),
+        (True, 9, [Destination("day", False)], True),
+        (True, 0, [Destination("slip", True), Destination("day", False)], True),
+        (True, 0, [None], True),
+        (False, 9, [None], False),
+    ],
+)
+def test_how_long_a_change_holds(tmp_path, cleanly, idle_h, archives, holds):
+    settings = {"Ann": entry(NONIN)}
+    state = PackState("", 0, 1, ended=cleanly, made_ns=host_clock.now_ns() - idle_h * 3600 * NS)
+    with contextlib.closing(Outbox(tmp_path)) as outbox:
+        roster = take_up(settings, outbox, [], Destination("day", True))
+        store(outbox, after(roster, "move", "Ann", to="Bo"))
+        for archive in archives:
+            roster = take_up(settings, outbox, [state], archive)
+    assert roster.wearer_of("/dev/a") == ("Bo" if holds else "Ann")

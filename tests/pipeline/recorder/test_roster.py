@@ -1,16 +1,19 @@
 """The roster from the recorder to its gateways and into the archive."""
 
+import asyncio
 import contextlib
 import json
 
 import pytest
 
+from breathline.cli.commands import mark, pack
 from bus.errors import BreathlineError, InputError
 from bus.markers import Marker
 from bus.roster import RosterChange
 from gateway.delivery.outbox import Outbox
 from gateway.packs import orders
 from gateway.packs.roster import Roster
+from gateway.packs.roster_store import Destination, store
 from pipeline.recorder import roster
 from pipeline.recorder.events import silences
 from tests.support.station import (
@@ -129,7 +132,7 @@ async def test_a_change_that_was_only_stored_is_made_after_a_restart(tmp_path):
         async with worn_gateway(tmp_path, client.address, shelf):
             await flowing(shelf)
         with contextlib.closing(Outbox(tmp_path / "g-outbox")) as outbox:
-            outbox.set_fact(orders.FACT, Roster(shelf.entries).after(move).dumped())
+            store(outbox, Roster(shelf.entries).after(move))
         handed = len(shelf.sent)
         for _ in range(2):
             async with worn_gateway(tmp_path, client.address, shelf):
@@ -139,7 +142,7 @@ async def test_a_change_that_was_only_stored_is_made_after_a_restart(tmp_path):
     assert (values(root, "Ann"), values(root, "Bo")) == (shelf.sent[:handed], shelf.sent[handed:])
     async with (
         recording(tmp_path / "next") as (recorder, client, _),
-        worn_gateway(tmp_path, client.address, shelf, new_archive=True),
+        worn_gateway(tmp_path, client.address, shelf, archive=Destination("next", new=True)),
     ):
         await flowing(shelf)
     assert told(tmp_path / "next/archive") == []
@@ -190,3 +193,37 @@ async def test_any_client_gets_an_answer(tmp_path):
     refused, done = on(heard, "rostered")
     assert (refused["outcome"], done["outcome"]) == ("refused", "done")
     assert "'path' is not a setting" in refused["text"]
+
+
+async def test_the_commands_replace_a_flat_device_and_say_what_they_did(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(pack, "_SCAN_S", 0)
+    monkeypatch.setattr(roster, "PROFILES", ["p"])
+    shelf = Shelf(["A:2", "A:3"], Ann=["A:1"], Bo=["B:1"])
+    shelf.flat.add("A:1")
+
+    async def said(action, *names, **flags):
+        place = {"broker": client.address.url, "site": "test"}
+        if action == "mark":
+            await asyncio.to_thread(mark.command, list(names), **flags, **place)
+        else:
+            await asyncio.to_thread(pack.command, pack.Action(action), names, **flags, **place)
+        return capsys.readouterr().out
+
+    async with (
+        recording(tmp_path) as (recorder, client, _),
+        worn_gateway(tmp_path, client.address, shelf),
+    ):
+        await until(lambda: [w["link"] for w in recorder.roster()["wearers"]] == ["down", "up"])
+        assert "p A:2 in place of p A:1" in await said("add", "Ann", profile="p", address="A:2")
+        with pytest.raises(InputError, match="--replace B:1"):
+            await said("add", "Bo", profile="p", address="A:3")
+        with pytest.raises(InputError, match=r"needs its address\. Nearby: A:3"):
+            await said("add", "Cy", profile="p")
+        await said("move", "Bo", "Cy", age=20)
+        lines = [" ".join(line.split()) for line in (await said("list")).splitlines()]
+        assert {"Bo signed out", "P p A:3 -60 dBm 80 %"} < set(lines)
+        assert any(line.startswith("Cy p B:1") and line.endswith("194 bpm") for line in lines)
+        assert "No span 'drill' was open" in await said("mark", "drill", end=True)
+    assert [row["subject"] for row in events_of(tmp_path / "archive", "marker")] == ["Ann", "Cy"]
