@@ -60,14 +60,15 @@ class BeatClock:
         self.flush()
         self._lags_ns.clear()
 
-    def promise_ns(self, now_ns: int, stalled_ns: int = 0) -> int:
-        """`stalled_ns` is for how long the link itself has brought nothing."""
-        if not self._lags_ns or now_ns - stalled_ns - self._arrival_ns > 3 * REPORT_S * NS:
+    def promise_ns(self, now_ns: int, reached_ns: int) -> int:
+        """The link has delivered all that was sent before `reached_ns`."""
+        if not self._lags_ns or reached_ns - self._heard_ns > 3 * REPORT_S * NS:
             return now_ns
         soonest_ns = self._last_ns + SHORTEST_INTERVAL_NS
         # Any beat from before the last packet would have been in it.
         known_ns = self._heard_ns - round(SLACK_S * NS) - max(min(self._lags_ns), 0)
         settled = len(self._lags_ns) == self._lags_ns.maxlen and not self._doubted
+        settled &= self._heard_ns == self._arrival_ns  # a delay is known only roughly
         return max(soonest_ns, known_ns) if settled else soonest_ns
 
     def _extend(self, error_ns: int) -> None:

@@ -13,6 +13,7 @@ from gateway.devices.decoder import Decoded, Run, Timing
 
 SYNC_EVERY_S = 60
 START_S = 3  # after connecting, results wait this long for the first packet of each stream
+FIRST_FRAME_S = 2  # after that, they stay this far behind, as a first frame reaches back
 MAX_WAITING_BLOCKS = 200_000  # far more than a minute of any device; beyond it samples are dropped
 # Readings carry no time. Once stamped packets come this late, readings are dated back by as much.
 DELAYED_S = 0.25
@@ -35,7 +36,7 @@ class DeviceTiming:
         self._until_ns = 0
         self._announced: DeviceClock | None = None
         self._announced_ns = self._lag_told_ns = 0
-        self._heard_ns = self._delay_ns = 0
+        self._heard_ns = self._delay_ns = self._reached_ns = 0
         self._lateness: deque[tuple[int, float]] = deque(maxlen=256)  # arrival, seconds
         self._held: list[tuple[Decoded, int]] = []
 
@@ -73,16 +74,20 @@ class DeviceTiming:
             self._note_lag(self.streams[decoded.runs[-1].stream], arrival_ns)
         if decoded.readings or decoded.intervals_ms:
             self._held.append((decoded, arrival_ns))
-        if self._held and not self._stalled(arrival_ns):
+        if not self._stalled(arrival_ns):
+            self._reached_ns = arrival_ns - self._delay_ns
             self._release()
 
     def _stalled(self, now_ns: int) -> bool:
-        overdue_s = min((stream.overdue_s(now_ns) for stream in self.streams.values()), default=0)
-        return self.lag_s is not None and DELAYED_S < overdue_s < PATIENCE_S
+        if self.lag_s is None:
+            return False
+        overdue_s = min(stream.overdue_s(now_ns) for stream in self.streams.values())
+        return DELAYED_S < overdue_s < PATIENCE_S
 
     def _release(self) -> None:
         for decoded, arrival_ns in self._held:
-            sent = np.array([arrival_ns - self._delay_ns])
+            # The delay is known only to a frame, so results may already stand a little later.
+            sent = np.array([min(max(arrival_ns - self._delay_ns, self._until_ns), arrival_ns)])
             for channel, value in decoded.readings:
                 self._shared.blocks.append(Block(channel, sent, np.array([value * 1.0])))
             if decoded.intervals_ms:
@@ -107,17 +112,20 @@ class DeviceTiming:
             event = Event(arrival_ns - self._delay_ns, "clock", text, name, "lag", value=lag_s)
             self._shared.events.append(event)
 
-    def take(self, now_ns: int) -> Batch:
+    def take(self, now_ns: int, starting: bool = False) -> Batch:
+        """`starting` says that some stream has yet to send its first frame."""
         for stream in self.streams.values():
             stream.poll(now_ns)
         if self._held and now_ns - self._held[0][1] > HOLD_S * NS:
             self._release()
-        stalled_ns = min(now_ns - self._heard_ns, round((PATIENCE_S - 3) * NS))
-        promises = [now_ns, self._beats.promise_ns(now_ns, stalled_ns)]
+        silent = now_ns - self._heard_ns > (PATIENCE_S + HOLD_S) * NS
+        promises = [now_ns, self._beats.promise_ns(now_ns, now_ns if silent else self._reached_ns)]
         promises += [arrival_ns - self._delay_ns for _, arrival_ns in self._held[:1]]
         promises += [stream.promise_ns(now_ns) for stream in self.streams.values()]
         if self._connected_ns is not None and now_ns - self._connected_ns < START_S * NS:
             promises.append(self._connected_ns)
+        if starting:
+            promises.append(now_ns - self._delay_ns - FIRST_FRAME_S * NS)
         self._until_ns = max(self._until_ns, min(promises))
         batch = Batch(self._until_ns, self._joined(), tuple(self._shared.events))
         self._shared.blocks.clear()

@@ -47,7 +47,7 @@ class PulseOximeter(Decoder):
         told["message"] = "continuous" if source == CONTINUOUS else "spot check"
         told["spo2_pct"] = spo2 = medical_float(fields.take(2, "SpO2"))
         told["heart_rate_bpm"] = rate = medical_float(fields.take(2, "pulse"))
-        for bit, (name, size) in enumerate(_OPTIONAL[source]):
+        for bit, (name, size) in enumerate(_OPTIONAL.get(source, _OPTIONAL[SPOT_CHECK])):
             if not flags >> bit & 1:
                 continue
             if name == "time":

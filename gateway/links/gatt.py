@@ -34,6 +34,7 @@ class GattConnection(Connection):
         self.hung_up = False  # the link ended, and not at our wish
         self._address = sighting.device.address
         self._may_pair = pairing.allowed
+        self._pairing = asyncio.Lock()
         self._closing = False
         self._timeout_s = PAIRING_S if self.pairs else CONNECT_S
         self._client = BleakClient(
@@ -145,7 +146,9 @@ class GattConnection(Connection):
                     raise LinkError(f"{step} was refused. {stale_bond(self._address)}") from error
                 if not self._may_pair:
                     raise LinkError(f"{step} needs pairing. Remove `pair = false`.") from error
-            await self._pair()
+            async with self._pairing:  # another operation may have been refused as well
+                if not self.bonded:
+                    await self._pair()
 
     async def _pair(self) -> None:
         try:

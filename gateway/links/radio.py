@@ -12,7 +12,7 @@ from gateway.links.adapters import no_such_adapter, system_problem
 from gateway.links.agent import Agent
 from gateway.links.connection import Connection, Receiver
 from gateway.links.gatt import GattConnection
-from gateway.links.pairing import KEY_MISSING, Pairing, pairing_failed, stale_bond
+from gateway.links.pairing import KEY_MISSING, Pairing, bond_remedy, pairing_failed, stale_bond
 from gateway.links.scanner import POLL_S, ROUND_S, Scanner, Sighting
 from gateway.links.turns import Turns
 
@@ -226,7 +226,7 @@ def _hang_up_hint(connection: GattConnection, pairing: Pairing, address: str) ->
     if not pairing.suspected:
         return ""
     if connection.bonded:
-        return f"If it is near and charged: {stale_bond(address)}"
+        return f"It keeps hanging up at once, so its bond may be stale. {bond_remedy(address)}"
     if pairing.allowed:
         return "It may want a bond, so it is paired next."
     return "It may want a bond: remove `pair = false`."

@@ -4,7 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
@@ -24,7 +24,7 @@ _REMEDY = "Use the file as `breathline doctor --capture` wrote it."
 class _Line(BaseModel):
     t: float = Field(ge=0, le=1e6)
     device: int = Field(ge=0)
-    what: str
+    what: Literal["note", "connected", "firmware", "sent", "received", "disconnected", "failed"]
     source: str = ""
     hex: str = Field("", pattern=r"^([0-9a-fA-F]{2})*$")
     text: str = ""

@@ -6,20 +6,21 @@ import logging
 import random
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from bus.records import NS, Batch, Event, Packet
 from bus.tasks import background
 from gateway.clocks import host_clock
-from gateway.clocks.device_timing import NOTABLE_LAG_S
 from gateway.devices.decoder import SERIAL, Decoded, Decoder, LinkError
 from gateway.devices.sig import BATTERY_LEVEL, REVISIONS
 from gateway.links.connection import Connection, Receiver
 from gateway.packs.source import DeviceStatus, Source
+from gateway.worn.notes import link_notes, starting_note
 from gateway.worn.reception import Reception
+from gateway.worn.troubles import Trouble, Troubles
 
 log = logging.getLogger("breathline.devices")
 
@@ -33,22 +34,12 @@ BATTERY_EVERY_S = 60.0
 MAX_WAITING_PACKETS = 100_000  # kept packets beyond this are dropped, the oldest first
 HOST_STEP_NS = NS // 2
 HEART_RATE_AGE_NS = 5 * NS  # an older one is not passed on to a companion
-SECOND_LISTENER = "Close other programs that use the device."
 
 Tap = Callable[[int, str, str, bytes], None]  # hears of everything: time, what, source, bytes
 
 
 class _SilenceError(LinkError):
     """The link is up, but no data comes."""
-
-
-@dataclass
-class _Trouble:
-    """A stretch of time in which samples may be missing, and why."""
-
-    cause: str
-    start_ns: int
-    end_ns: int
 
 
 class DeviceSource(Source):
@@ -78,8 +69,7 @@ class DeviceSource(Source):
         self._connection: Connection | None = None
         self._events: deque[Event] = deque(maxlen=MAX_WAITING_PACKETS)
         self._packets: deque[Packet] = deque(maxlen=MAX_WAITING_PACKETS)
-        self._troubles: deque[_Trouble] = deque(maxlen=256)
-        self._outages: deque[_Trouble] = deque(maxlen=256)
+        self._troubles = Troubles()
         self._quiet_s: dict[str, float] = {}  # by stream that has sent; "" is the device as a whole
         self._heard_ns = 0
         self._notice = self._logged = ""
@@ -223,7 +213,7 @@ class DeviceSource(Source):
         if decoded.error:
             self.status.bad_packets += 1
         if cause := decoded.notice or (decoded.error and "damaged packets"):
-            self._note_trouble(cause, now_ns)
+            self._troubles.note(cause, now_ns)
         if decoded.alive:
             self._heard(decoded, now_ns)
         if decoded.stopped and self._connection:
@@ -235,8 +225,8 @@ class DeviceSource(Source):
         self._heard_ns, self._notice = now_ns, decoded.notice
         status = self.status
         if status.link != "up":
-            if self._outages:
-                self._end_outage(self._outages[-1], now_ns)
+            if outage := self._troubles.end_outage(now_ns):
+                self._came_back(outage)
             status.link, self._logged = "up", ""
             facts = [status.adapter and f"on {status.adapter}"]
             facts.append(status.firmware and f"with firmware {status.firmware}")
@@ -244,24 +234,16 @@ class DeviceSource(Source):
             self._events.append(Event(now_ns, "link", text, self._name, "up"))
             log.info("%s", text)
 
-    def _end_outage(self, outage: _Trouble, now_ns: int) -> None:
-        outage.end_ns = now_ns
+    def _came_back(self, outage: Trouble) -> None:
         self.status.reconnects += 1
         if not self._has_waveform:  # so no timestamps would show the gap
-            length_s = (now_ns - outage.start_ns) / NS
+            length_s = (outage.end_ns - outage.start_ns) / NS
             self._events.append(Event(outage.start_ns, "gap", outage.cause, duration_s=length_s))
-
-    def _note_trouble(self, cause: str, now_ns: int) -> None:
-        last = self._troubles[-1] if self._troubles else None
-        if last and last.cause == cause and now_ns - last.end_ns < 2 * NS:
-            last.end_ns = now_ns
-        else:
-            self._troubles.append(_Trouble(cause, now_ns, now_ns))
 
     def _went_down(self, cause: str, why: str) -> None:
         status, now_ns = self.status, host_clock.now_ns()
         if status.link == "up":
-            self._outages.append(_Trouble(cause, self._heard_ns, 2**63))
+            self._troubles.begin_outage(cause, self._heard_ns)
             charge = status.battery_pct
             text = f"{self._name} is down. {why}"
             text += "" if charge is None else f" Its battery was at {charge:g} %."
@@ -299,40 +281,16 @@ class DeviceSource(Source):
         status.starting = bool(self._connection and self._decoder.awaited)
         if status.link != "up":
             if status.starting and status.link == "connecting":
-                status.detail = self._starting()
+                status.detail = starting_note(self._decoder)
             return
         status.clock_drift_ppm = timing.drift_ppm
         status.clock_uncertainty_ms = timing.uncertainty_ms
         status.lag_s = timing.lag_s
-        status.detail = " ".join(filter(None, self._notes()))
+        notice = [f"No reading: {self._notice}."] if self._notice else []
+        status.detail = " ".join([*link_notes(self._reception), *notice])
         if self._decoder.warning not in ("", self._logged):
             self._logged = self._decoder.warning
             log.warning("%s: %s", self._name, self._logged)
-
-    def _starting(self) -> str:
-        decoder = self._decoder
-        streams = " and ".join(stream.upper() for stream in sorted(decoder.awaited))
-        return f"Starting {streams}, which can take {max(decoder.start_s, decoder.silence_s):g} s."
-
-    def _notes(self) -> Iterator[str]:
-        """What the operator should know of a link that is up."""
-        yield self._decoder.warning
-        if self.status.starting:
-            yield self._starting()
-        if self._reception.doubled:
-            yield f"Every packet comes twice, and is stored once. {SECOND_LISTENER}"
-        if (self._timing.lag_s or 0) >= NOTABLE_LAG_S:
-            yield f"Its data arrives {self._timing.lag_s:.0f} s late, and so do its alerts."
-        for name, stream in self._timing.streams.items():
-            rate_hz, nominal_hz = stream.rate_hz, stream.nominal_hz
-            if rate_hz != nominal_hz:
-                yield f"Its {name} runs at {rate_hz:g} Hz, not the nominal {nominal_hz:g} Hz."
-                if self._decoder.timing == "count" and abs(rate_hz / nominal_hz - 2) < 0.2:
-                    yield f"Its packets may be coming twice. {SECOND_LISTENER}"
-            if stream.shortfall.share >= 0.01:
-                yield f"About {stream.shortfall.share * 100:.0f} % of its {name} is being lost."
-        if self._notice:
-            yield f"No reading: {self._notice}."
 
     def _note_host_step(self, now_ns: int) -> None:
         step_ns = host_clock.step_ns()
@@ -348,11 +306,4 @@ class DeviceSource(Source):
             self._events.append(Event(now_ns, "clock", text, "host", "step", value=step_ns / NS))
 
     def gap_cause(self, start_ns: int, end_ns: int) -> str:
-        for outage in self._outages:
-            if start_ns < outage.end_ns - NS // 2 and outage.start_ns < end_ns:
-                return outage.cause
-        # Trouble is noted on arrival, which is a little after the samples that it cost.
-        for trouble in reversed(self._troubles):
-            if start_ns <= trouble.end_ns + NS // 4 and trouble.start_ns <= end_ns + NS // 2:
-                return trouble.cause
-        return super().gap_cause(start_ns, end_ns)
+        return self._troubles.cause(start_ns, end_ns) or super().gap_cause(start_ns, end_ns)

@@ -44,6 +44,7 @@ class Reception:
             self._feed(source, twins.release())
             self._repeats += twins.dropped
         self._twins.clear()
+        self.decoder.awaited.clear()
         rest = Decoded()
         self.decoder.flush(rest)
         self.timing.add(rest, self._fed_ns)
@@ -62,7 +63,7 @@ class Reception:
     def take(self, now_ns: int) -> Batch:
         for source, twins in self._twins.items():
             self._feed(source, twins.release(now_ns))
-        return self.timing.take(now_ns)
+        return self.timing.take(now_ns, starting=bool(self.decoder.awaited))
 
     def _feed(self, source: str, arrivals: list[Arrival]) -> None:
         for data, at_ns in arrivals:

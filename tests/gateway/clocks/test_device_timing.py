@@ -301,6 +301,7 @@ def test_beats_and_readings_are_dated_by_the_lag_of_the_waveform(name):
     sent = [*packets(200, jitter_s=0.03), *beats]
     prompt, late = (play(lagging(sent, lag_s)) for lag_s in (lambda t: 0, LAGS[name]))
     assert np.abs(late.times("spo2") - prompt.times("spo2")).max() < 0.6 * NS
+    assert late.late == 0
     steps_ms = np.diff(late.times("beat_interval")) / 1e6
     assert steps_ms == pytest.approx(late.values("beat_interval")[1:], rel=0.011)
     assert np.abs(late.times("beat_interval") - prompt.times("beat_interval")).max() < 0.15 * NS

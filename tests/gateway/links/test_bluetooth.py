@@ -3,6 +3,8 @@
 import asyncio
 
 import pytest
+from bleak import BleakClient, BleakScanner
+from bleak.exc import BleakError
 
 from bus.records import NS
 from gateway.clocks.host_clock import now_ns
@@ -83,6 +85,7 @@ async def test_pairing():
         async with running(*tables) as taken:
             await all_up(*taken[:2])
             await eventually(lambda: "FB005C81 needs pairing" in taken[2].status.detail)
+    assert asked.connections == told.connections == 1
     assert [device.keys for device in devices] == [{"hci0"}, {"hci0"}, set()]
 
 
@@ -164,3 +167,24 @@ async def test_a_movesense_is_restarted_if_stuck_and_tells_a_core_the_heart_rate
     assert taken.values("acc_z") == chest.sent["acc_z"]
     assert not taken.gaps("acc_z") + taken.gaps("ecg") + taken.packets
     assert "heart_rate" not in warmth.blocks
+
+
+async def test_the_stand_in_is_as_unkind_as_bluez():
+    """With bleak alone, so that the tests which rest on it cannot pass by its kindness."""
+    device, callbacks, packets = fake.Oximeter(paired=False), [], []
+    with bluez([device]) as stand_in:
+        async with BleakScanner(lambda found, advert: callbacks.append(found)):
+            await eventually(lambda: callbacks)
+            with pytest.raises(BleakError, match="AuthenticationFailed"):
+                await BleakClient(callbacks[0], pair=True).connect()
+            device.needs_bond = False
+            async with BleakClient(callbacks[0]) as first, BleakClient(callbacks[0]) as second:
+                await second.start_notify(device.characteristics[0], lambda *_: None)
+                await first.start_notify(device.characteristics[0], lambda _, p: packets.append(p))
+                await eventually(lambda: len(packets) >= 3)
+                assert packets[0] == packets[1] != packets[2]
+                before = len(callbacks)
+                stand_in.call(stand_in.drop, device, 600)
+                await eventually(lambda: len(callbacks) > before and not first.is_connected)
+            with pytest.raises(TimeoutError):
+                await BleakClient(callbacks[0], timeout=0.3).connect()

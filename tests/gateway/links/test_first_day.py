@@ -84,7 +84,7 @@ async def a_slow_start_is_awaited_with_heart_rate_meanwhile(stand_in, hardware, 
         assert "Starting ACC and ECG" in taken.status.detail
         await ecg_for(taken, 1)
         await eventually(lambda: not taken.status.starting)
-    assert (device.connections, taken.states("link")) == (1, ["up"])
+    assert (device.connections, taken.states("link"), taken.late) == (1, ["up"], 0)
     assert taken.values("ecg") == device.sent["ecg"]
 
 
@@ -110,6 +110,7 @@ async def a_lag_makes_no_gap_and_moves_no_time(stand_in, hardware, device):
         await ecg_for(taken, 20)
     assert (taken.states("link"), taken.gaps("ecg"), taken.gaps("acc_x")) == (["up"], [], [])
     assert "lag" in taken.states("clock")
+    assert taken.late == 0
     times_s = taken.times("ecg") / NS
     errors_s = times_s - np.arange(len(times_s)) / 130
     assert np.ptp(errors_s[5 * 130 :]) < 0.050  # before, a busy machine's own delays settle

@@ -9,6 +9,7 @@ import pytest
 from bus.records import NS, Channel
 from gateway.devices import open_pack
 from gateway.devices.table import decoder_of
+from gateway.worn.notes import link_notes
 from gateway.worn.reception import Reception
 from tests.support.live import Taken
 from tests.support.peripherals import berrymed_frame
@@ -27,7 +28,7 @@ def play(profile, packets, copies=1, first=()):
         for copy in range(copies):
             reception.receive(reception.decoder.sources[0], data, now_ns + 1000 * copy)
         taken.add(reception.take(now_ns + 5000))
-    taken.doubled = reception.doubled
+    taken.doubled, taken.notes = reception.doubled, " ".join(link_notes(reception))
     reception.disconnect()
     taken.add(reception.take(now_ns + 5000))
     return taken
@@ -63,6 +64,15 @@ def test_the_pieces_of_a_message_survive_any_number_of_subscribers(copies):
     taken = play("open-pack", packets, copies, [(open_pack.DESCRIPTION, pack.description)])
     assert len(taken.values("ppg")) == 2000
     assert not taken.gaps("ppg")
+
+
+@pytest.mark.parametrize(
+    ("packets_per_s", "note"),
+    [(50, "may be coming twice"), (23.75, "5 % of its ppg is being lost")],
+)
+def test_too_many_or_too_few_samples_are_told(packets_per_s, note):
+    packets = [(n / packets_per_s, berrymed_frame(1 + n % 99) * 4) for n in range(500)]
+    assert note in play("berrymed", packets).notes
 
 
 def reading(degrees, dated_s):
