@@ -13,10 +13,12 @@ from breathline.reporting import write_report
 from bus.records import NS, Batch, Channel, Event
 from bus.version import __version__
 from storage.archive.reader import Archive
+from storage.archive.schema import event_row
 from storage.archive.writer import ArchiveWriter
 from storage.recording import Recording
 from tests.support.archives import journal_recording, make_archive
 from tests.support.browser import LAPTOP, PHONE, Visit, chromium
+from tests.support.damage import run
 from tests.support.parts import breathline
 from tests.support.simulated import START_NS, simulated, simulated_recording
 
@@ -129,6 +131,90 @@ def test_the_page_gives_the_same_figures(known, tmp_path):
     assert page.count('<rect x="65.00%" width="20.00%" height="100%" class="withheld">') == 3
 
 
+def hard_window(subject, end_s, length_s):
+    """150 bpm until 100 s, 190 until 200 s, then a beat less every 2 s; racing from 340 s."""
+    middle_s = end_s - length_s / 2
+    bpm = 150 if end_s <= 100 else 190 if end_s <= 200 else 190 - max(middle_s - 200, 0) / 2
+    row = {"subject": subject, "time": at(end_s), "window_start_s": end_s - length_s}
+    row |= {"window_end_s": end_s, "core_temperature_c": 38.5, "core_temperature_status": "ok"}
+    if 340 < end_s <= 360:
+        return {**row, "heart_status": "too_fast", "resp_status": "too_slow"}
+    rates = {"heart_rate_bpm": bpm, "resp_rate_bpm": 78 if end_s <= 200 else 30}
+    return {**row, **rates, "heart_status": "ok", "resp_status": "ok"}
+
+
+@pytest.fixture(scope="module")
+def hard(tmp_path_factory):
+    """Ann is signed out from 400 s to 500 s, and comes back with a device of another scale. Her
+    events hold numbers that the first release let in. Bo is never heard."""
+    path = tmp_path_factory.mktemp("hard") / "day"
+    events = [
+        Event(at(0), "roster", "Maximum", "max_heart_rate", value=150),
+        Event(at(50), "roster", "Maximum", "max_heart_rate", value=200),
+        Event(at(60), "roster", "Maximum", "max_heart_rate", value=1e300),
+        Event(at(10), "marker", "for ever", "a", duration_s=1e300, value=1e300),
+        Event(at(20), "gap", "backwards", duration_s=-1e300),
+        Event(at(100), "marker", "Sprint", "b", duration_s=100),
+        Event(at(345), "alert", "Heart racing", "c", "raised", severity="grave"),
+        Event(at(365), "alert", "Heart back", "c", "cleared", severity="grave"),
+        Event(at(370), "alert", "Battery at 9 %", "d", "raised", severity="notice"),
+        Event(at(400), "roster", "Signed out", "pack", "out"),
+        Event(at(500), "roster", "Signed in", "pack", "in"),
+    ]
+    writer = ArchiveWriter(path, settings={"pack": [{"subject": "Bo", "device": []}]})
+    for channel, start_s, end_s in ((PPG, 0, 400), (Channel("ppg", "ppg", 20.0, "", 2), 500, 600)):
+        values = np.ones(int((end_s - start_s) * channel.rate_hz))
+        list(journal_recording(writer, Recording.of_arrays("Ann", {channel: values}, at(start_s))))
+    rows = {"events": [event_row("Ann", event, START_NS) for event in events]}
+    for table, length_s, step_s in (("heart", 8, 2), ("vitals", 30, 10)):
+        ends_s = (*range(length_s, 401, step_s), *range(500 + length_s, 601, step_s))
+        rows[table] = [hard_window("Ann", end_s, length_s) for end_s in ends_s]
+    for row in rows["heart"][-47:]:
+        row["heart_rate_bpm"] = 90
+    rows["vitals"][0]["core_temperature_c"] = 1e308
+    writer.flush_results(rows, {})
+    writer.close()
+    return path
+
+
+def test_zones_and_recovery(hard, tmp_path):
+    page, rows = reported(hard, tmp_path)
+    # From 200 s the rate passes 180, 160, 140 and 100 bpm at 220 s, 260 s, 300 s and 380 s.
+    zones = ["1 min 50 s", "24 s", "36 s", "2 min 14 s", "40 s", "2 min 24 s", "12 s"]
+    assert table_rows(page, "zones") == [["Ann", "", "200", "too fast", *zones]]
+    assert table_rows(page, "recovery") == [
+        ["Sprint", "190 (1)", "−30 (1)", "−60 (1)", "78.0 (1)", "−48.0 (1)", "−48.0 (1)"]
+    ]
+    own = ["Sprint", "08:01:40", "190", "160 −30", "130 −60", "78.0", "30.0 −48.0", "30.0 −48.0"]
+    assert own in table_rows(page, "subject-1")
+    (heart,) = (r for r in rows if (r["marker"], r["measure"]) == ("Sprint", "heart_rate_bpm"))
+    assert [heart[name] for name in ("end_value", "recovery_60_s", "recovery_120_s")] == [
+        "190",
+        "30",
+        "60",
+    ]
+
+
+def test_the_worst_states_stand_out_and_time_signed_out_is_no_loss(hard, tmp_path):
+    page, rows = reported(hard, tmp_path, after_s=160)
+    (group,) = table_rows(page, "group")
+    assert group[-5:] == ["8 min 20 s", "95%", "100%", "1", "2 1 grave"]
+    assert ("too slow" in group[2], "too fast" in group[3], group[4][:4]) == (True, True, "38.5")
+    own = table_rows(page, "subject-1")
+    assert ["ppg", "10 Hz", "6,000", "100%"] in own
+    assert ["Heart racing", "grave", "08:05:45", "20 s", "no"] in own
+    assert ["backwards", "08:00:20", "unknown"] in own
+    assert next(row for row in own if row[0] == "Sprint")[5] == "30.0!"
+    for words in (
+        "Heart rate was faster than can be measured for 20 s.",
+        "Signed out from 08:06:40 to 08:08:20.",
+        "No sample was recorded of Bo.",
+    ):
+        assert words in page
+    assert "core_temperature_c" in {row["measure"] for row in rows}
+    assert not re.search(r"\b(nan|inf)\b", page)
+
+
 def test_names_and_labels_stay_text_and_nothing_is_fetched(known, tmp_path):
     tags, links = set(), set()
 
@@ -153,7 +239,8 @@ def test_an_empty_short_flat_or_undated_recording_still_gets_its_report(seconds,
     assert not re.search(r"\bnan\b|1970", page)
 
 
-def test_bad_flags_get_one_message_and_no_file(known, tmp_path):
+def test_bad_flags_get_one_message_and_no_file(known, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     for flags, words in [
         ((tmp_path / "none",), "is not an archive"),
         ((known, "--subject", "S3"), "no subject 'S3'"),
@@ -162,7 +249,8 @@ def test_bad_flags_get_one_message_and_no_file(known, tmp_path):
         ((known, "--out", tmp_path), "one HTML file"),
         ((known, "--csv", "report.html"), "the report itself"),
     ]:
-        assert words in breathline("report", *flags, expect=2, cwd=tmp_path).stderr
+        done = run("report", *flags)
+        assert (done.status, words in done.said) == (2, True), done.said
     assert not list(tmp_path.iterdir())
 
 

@@ -19,7 +19,8 @@ from storage.archive.reader import Archive
 from storage.archive.writer import ArchiveWriter, check_target
 from storage.recording import Recording
 from tests.support.archives import journal_recording, make_archive
-from tests.support.parts import ROOT, breathline
+from tests.support.damage import run
+from tests.support.parts import ROOT
 
 PPG = Channel("ppg", "ppg", 100.0, "mV", 0.5, 3.0)
 WINDOWS = GraphPlan.of_nodes([{"type": "window"}])
@@ -76,7 +77,8 @@ def test_a_damaged_file_is_named_and_the_rest_stays_readable(tmp_path, harm):
         assert fault.startswith(path.relative_to(root).as_posix())
     assert duckdb.sql(f"SELECT count(*) FROM '{root}/signals/**/*.parquet'").fetchall() == [(5000,)]
     if harm == "cut":
-        assert path.name in breathline("verify", root, expect=1).stderr
+        done = run("verify", root)
+        assert (done.status, path.name in done.said) == (1, True)
     path.write_bytes(good)
     assert verify(root).faults == []
 

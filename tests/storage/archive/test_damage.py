@@ -129,6 +129,17 @@ def test_a_flipped_bit_in_a_journal_message_costs_that_message(tmp_path, number,
     assert gaps(tmp_path) == [(5 * number - 5, 5, JOURNAL_LOST)]
 
 
+def test_run_goes_on_past_a_flipped_bit(tmp_path):
+    Day(root := tmp_path / "day", ["A"]).take(16).writer.release()
+    change_message(root, 7, lambda data: data[:60] + bytes([data[60] ^ 2]) + data[61:])
+    pack = '[[pack]]\nsubject = "B"\n[[pack.device]]\nprofile = "simulated"\n'
+    (tmp_path / "run.toml").write_text(pack)
+    flags = ("--out", root, "--duration", 2, "--speed", "max", "--no-console")
+    assert "damaged message" in breathline("run", tmp_path / "run.toml", *flags).stderr
+    assert samples(root) == counting((0, 30), (35, 80))
+    assert len(samples(root, "B")) == 200
+
+
 def test_a_damaged_page_of_the_journal_costs_only_its_messages(tmp_path):
     Day(tmp_path, ["A"]).take(40).writer.release()
     data = (path := tmp_path / "journal/all.sqlite").read_bytes()
