@@ -21,7 +21,7 @@ COLUMNS = (
     *(f"{phase}_median" for phase in PHASES),
     *("during_change", "after_change", "during_basis"),
     *(f"{phase}_{detail}" for phase in PHASES for detail in _DETAILS),
-    *("end_value", *(f"recovery_{delay_s}_s" for delay_s in AFTER_S)),
+    *("end_value", "end_basis", *(f"recovery_{delay_s}_s" for delay_s in AFTER_S)),
 )
 
 
@@ -148,6 +148,8 @@ def _rows(comparison: Comparison) -> Iterator[Row]:
                 row[f"{name}_change"] = row[f"{name}_median"] - row["before_median"]
         if recovery := comparison.recoveries.get(measure):
             row["end_value"] = recovery.at_end.value
+            if recovery.at_end.value is not None:
+                row["end_basis"] = "after" if recovery.late else "inside"
             falls = zip(AFTER_S, recovery.falls, strict=True)
             row.update({f"recovery_{delay_s}_s": fall for delay_s, fall in falls})
         yield {key: round(v, 3) if isinstance(v, float) else v for key, v in row.items()}

@@ -33,7 +33,7 @@ def headline(subjects: Sequence[Subject]) -> Html:
     rates = [s.series[BREATHING] for s in subjects if BREATHING in s.series]
     windows = sum(len(series.values) for series in rates)
     shares = [
-        (share, s.duration_s) for s in subjects if (share := least_complete_share(s)) is not None
+        (share, s.present_s) for s in subjects if (share := least_complete_share(s)) is not None
     ]
     complete = statistics.fmean(*zip(*shares, strict=True)) if shares else None
     answered = sum(len(series.given) for series in rates) / windows if windows else None

@@ -7,18 +7,28 @@ from breathline.reporting.comparison import PHASES, Phase
 from breathline.reporting.markup import Content, Html, framed, tag
 from breathline.reporting.study import BEYOND, Measure
 
+_MAX_MEASURES = 4  # more do not fit a printed page
 _SHORT_REASONS = {"low_snr": "noise", "no_rhythm": "unclear"}
 
 Line = tuple[Sequence[Content], Mapping[Measure, Sequence[Phase]]]
 
 
-def phase_table(heads: Sequence[str], measures: Sequence[Measure], lines: Iterable[Line]) -> Html:
+def phase_table(
+    heads: Sequence[str], measures: Sequence[Measure], lines: Iterable[Line]
+) -> Content:
     """Each line is the cells under `heads`, and each measure's three phases."""
-    filled = (
-        (cells, [[_cell(phases.get(m), i, m) for i in range(len(PHASES))] for m in measures])
-        for cells, phases in lines
-    )
-    return measures_table(heads, measures, PHASES, filled)
+    listed, half = list(lines), (len(measures) + 1) // 2
+
+    def part(shown: Sequence[Measure]) -> Html:
+        filled = (
+            (cells, [[_cell(phases.get(m), i, m) for i in range(len(PHASES))] for m in shown])
+            for cells, phases in listed
+        )
+        return measures_table(heads, shown, PHASES, filled)
+
+    if len(measures) <= _MAX_MEASURES:
+        return part(measures)
+    return [part(measures[:half]), part(measures[half:])]
 
 
 def measures_table(

@@ -1,10 +1,11 @@
 """How far heart rate and breathing have come down one and two minutes after a marked span."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from breathline.reporting.study import Indices, Series
+from breathline.reporting.study import BEYOND, Indices, Series
 
 AFTER_S = (60, 120)
 
@@ -22,6 +23,7 @@ class Reading(NamedTuple):
 class Recovery(NamedTuple):
     at_end: Reading
     after: tuple[Reading, ...]  # for each of AFTER_S
+    late: bool  # `at_end` is from just after the span, so the falls are too small
 
     @property
     def falls(self) -> list[float | None]:
@@ -31,7 +33,10 @@ class Recovery(NamedTuple):
 
 
 def recovery_of(series: Series, start_s: float, end_s: float) -> Recovery:
-    """From the last window inside the span to those centred on each later moment."""
+    """From the last window inside the span to those centred on each later moment.
+
+    Effort often withholds the last one. The first window after the span then stands in.
+    """
     inside = series.inside(start_s, end_s)
     last = inside[series.end_s[inside] >= end_s - _LAST_S][::-1]
     after = []
@@ -39,7 +44,11 @@ def recovery_of(series: Series, start_s: float, end_s: float) -> Recovery:
         distance_s = np.abs(series.middles_s - end_s - delay_s)
         near = np.flatnonzero(distance_s <= _NEAR_S)
         after.append(_first_given(series, near[distance_s[near].argsort(kind="stable")]))
-    return Recovery(_first_given(series, last), tuple(after))
+    at_end, following = _first_given(series, last), series.inside(end_s, math.inf)
+    following = following[series.start_s[following] < end_s + min(_LAST_S, 2 * series.step_s)]
+    stand_in = _first_given(series, following)
+    late = at_end.value is None and at_end.reason not in BEYOND and stand_in.value is not None
+    return Recovery(stand_in if late else at_end, tuple(after), late)
 
 
 def _first_given(series: Series, windows: Indices) -> Reading:

@@ -10,10 +10,12 @@ from breathline.reporting.recovery import AFTER_S, Recovery
 from breathline.reporting.study import Measure
 
 _COLUMNS = ("at the end", *(f"after {delay_s} s" for delay_s in AFTER_S))
+_DAGGER = tag("sup", "†")
 _NOTE = (
     "The last value inside each span, and how it had changed one and two minutes later, whatever "
-    "was done then."
+    "was done then. "
 )
+_LATE = "† From just after the span, as none was given at its end: the fall is understated."
 
 
 def own_recovery(comparisons: Sequence[Comparison], time_text: Callable[[int], str]) -> Content:
@@ -27,7 +29,12 @@ def own_recovery(comparisons: Sequence[Comparison], time_text: Callable[[int], s
     ]
     if not lines:
         return None
-    return [tag("h3", "Recovery"), measures_table(["Span", "Start"], RECOVERING, _COLUMNS, lines)]
+    late = any(recovery.late for c in comparisons for recovery in c.recoveries.values())
+    return [
+        tag("h3", "Recovery"),
+        measures_table(["Span", "Start"], RECOVERING, _COLUMNS, lines),
+        note(_LATE) if late else None,
+    ]
 
 
 def group_recovery(groups: dict[str, list[Comparison]]) -> Content:
@@ -42,7 +49,11 @@ def group_recovery(groups: dict[str, list[Comparison]]) -> Content:
         "section",
         tag("h2", "Recovery"),
         measures_table(["Span"], RECOVERING, _COLUMNS, lines),
-        note(_NOTE, " Medians over the subjects that gave a value, with their number in brackets."),
+        note(
+            _NOTE,
+            "Medians over the subjects that gave a value, whose number is in brackets. ",
+            _LATE,
+        ),
         id="recovery",
     )
 
@@ -64,7 +75,7 @@ def _own_cells(recovery: Recovery | None, measure: Measure) -> list[Content]:
         else:
             change = None if fall is None else [" ", tag("b", _change(fall, measure))]
             cells.append([f"{value:.{measure.digits}f}", change])
-    return cells
+    return [[cells[0], _DAGGER if recovery.late else None], *cells[1:]]
 
 
 def _group_cells(group: Sequence[Comparison], measure: Measure) -> list[Content]:
@@ -78,7 +89,7 @@ def _group_cells(group: Sequence[Comparison], measure: Measure) -> list[Content]
         median = statistics.median(values)
         text = tag("b", _change(median, measure)) if column else f"{median:.{measure.digits}f}"
         cells.append([text, _count(len(values))])
-    return cells
+    return [[cells[0], _DAGGER if any(r.late for _, r in own) else None], *cells[1:]]
 
 
 def _by_subject(values: Iterable[tuple[str, float | None]]) -> list[float]:

@@ -146,7 +146,7 @@ def load_subjects(archive: Archive, names: list[str]) -> list[Subject]:
         own = [*rows[name], *(event_row(name, gap, origin_ns) for gap in lost)]
         duration_s = (end_ns - origin_ns) / NS
         changes = [((r["time"] - origin_ns) / NS, r["state"]) for r in own if r["kind"] == "roster"]
-        away = _away(changes, found[HEART].start_s, duration_s)
+        away = _away(changes, found[HEART].end_s, duration_s)
         held = _held(archive.manifest.subjects[name], counts)
         subjects.append(Subject(name, origin_ns, duration_s, series, fold_events(own), held, away))
     return subjects
@@ -165,13 +165,13 @@ def _series(table: pa.Table, measure: Measure) -> Series:
     return Series(start_s, end_s, np.where(wild, np.nan, values), statuses)
 
 
-def _away(changes: list[tuple[float, str]], starts_s: Floats, duration_s: float) -> list[Stretch]:
+def _away(changes: list[tuple[float, str]], results_s: Floats, duration_s: float) -> list[Stretch]:
     """From each sign-out to the next sign-in, or to the next result if that comes first."""
     stretches: list[Stretch] = []
     for number, (out_s, state) in enumerate(changes):
         if state == "out":
             back_s = [at_s for at_s, later in changes[number:] if later == "in"]
-            end_s = min([duration_s, *back_s[:1], *starts_s[starts_s >= out_s][:1].tolist()])
+            end_s = min([duration_s, *back_s[:1], *results_s[results_s > out_s + 1][:1].tolist()])
             start_s = max(out_s, stretches[-1][1] if stretches else 0)
             stretches += [(start_s, end_s)] if end_s > start_s else []
     return stretches

@@ -65,7 +65,7 @@ def _row(subject: Subject, max_bpm: float) -> list[Content]:
     if series and "too_fast" in series.statuses:
         peak = tag("i.beyond", "too fast", title=words.reason("too_fast"))
     elif series and len(series.given):
-        peak = f"{series.given.max() / max_bpm:.0%}"
+        peak = words.percent(series.given.max() / max_bpm)
     lengths = (words.duration(time_s) if time_s else "–" for time_s in times_s)
     return [subject.name, _bar(times_s), f"{max_bpm:g}", peak, *lengths]
 

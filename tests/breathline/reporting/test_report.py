@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from breathline.reporting import write_report
+from breathline.reporting.recovery import recovery_of
+from breathline.reporting.study import Series
 from bus.records import NS, Batch, Channel, Event
 from bus.version import __version__
 from storage.archive.reader import Archive
@@ -193,6 +195,17 @@ def test_zones_and_recovery(hard, tmp_path):
         "30",
         "60",
     ]
+
+
+def test_recovery_counts_from_just_after_a_span_whose_end_was_withheld():
+    ends_s = np.arange(30.0, 300, 10)
+    values = np.where(ends_s < 130, np.nan, 300 - ends_s)
+    series = Series(ends_s - 30, ends_s, values, ["motion"] * len(ends_s))
+    recovery = recovery_of(series, 0, 100)
+    assert (recovery.at_end.value, recovery.late, recovery.falls) == (170, True, [40, 100])
+    assert recovery_of(series, 0, 60).falls == [None, None]
+    racing = replace(series, statuses=["too_fast"] * len(ends_s))
+    assert recovery_of(racing, 0, 100).at_end == (None, "too_fast")
 
 
 def test_the_worst_states_stand_out_and_time_signed_out_is_no_loss(hard, tmp_path):
