@@ -283,6 +283,7 @@ def test_a_lag_makes_no_gap_and_moves_no_time(name, timing, ppm):
     lag_s = LAGS[name]
     sent = list(lagging(packets(400, ppm=ppm, timing=timing, jitter_s=0.03), lag_s))
     taken = play(sent, timing, 1.0)
+    print(f"{timing}, {name}: worst error {worst_error_s(taken, 0) * 1000:.1f} ms")
     assert not taken.gaps("ecg")
     assert worst_error_s(taken, 0) < 0.050
     assert taken.late == 0
