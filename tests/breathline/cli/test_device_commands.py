@@ -191,7 +191,10 @@ def test_a_capture_names_nobody_and_plays_back(tmp_path):
         ("site = 'gym'\n", "is not a capture"),
         ('{"breathline_capture": 2}\n', "Upgrade"),
         ('{"breathline_capture": 1, "devices": [{"profile": "new"}]}\n', "lacks"),
-        ('{"breathline_capture": 1, "devices": []}\n{"t": 0, "device": 1, "what": "sent"}\n', "Line 2"),
+        (
+            '{"breathline_capture": 1, "devices": []}\n{"t": 0, "device": 1, "what": "sent"}\n',
+            "Line 2",
+        ),
     ],
 )
 def test_a_bad_capture_is_refused(tmp_path, text, message):

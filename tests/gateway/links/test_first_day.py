@@ -126,6 +126,7 @@ async def seven_absent_packs_do_not_keep_out_the_eighth(stand_in, hardware, *dev
             left_s = time.monotonic()
             stand_in.call(stand_in.drop, devices[0], 2.0)
             await eventually(lambda count=count: taken[0].status.reconnects == count)
+            print(f"back after {time.monotonic() - left_s:.1f} s")
             assert time.monotonic() - left_s < 10
             await eventually(lambda: stand_in.adapters["hci2"].connecting)
         assert all("not found" in item.status.detail for item in taken[1:])
