@@ -23,8 +23,8 @@ _PACKED = (".gz", ".bz2", ".xz")
 
 def main_file(path: Path) -> Path:
     """A WFDB record may be named by its signal file or by no extension, and BIDS by its JSON."""
-    if path.suffix in (".dat", ".mat", ".json"):
-        ends = (".tsv.gz", ".tsv") if path.suffix == ".json" else (".hea",)
+    if path.suffix.lower() in (".dat", ".mat", ".json"):
+        ends = (".tsv.gz", ".tsv") if path.suffix.lower() == ".json" else (".hea",)
         others = [path.with_suffix(end) for end in ends]
     else:
         others = [] if path.exists() else [Path(f"{path}.hea")]

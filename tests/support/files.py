@@ -1,6 +1,8 @@
 """Writing recordings as files, and comparing what is read from them."""
 
 import numpy as np
+import typer
+from typer.testing import CliRunner
 
 from bus.records import join_blocks
 from storage.formats import ReadOptions, open_recording
@@ -21,6 +23,15 @@ def saved(path, content, **options):
     """Write text or bytes, and open them."""
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return open_recording(path, ReadOptions(**options))
+
+
+def run(module, *arguments, expect=0):
+    """A command in this process, which spares the imports. Returns what was printed."""
+    app = typer.Typer()
+    app.command()(module.command)
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == expect, result.output
+    return result.stdout
 
 
 def blocks_of(recording):

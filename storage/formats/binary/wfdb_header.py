@@ -20,6 +20,8 @@ _RECORD = re.compile(
 )
 _STANDARD_START = re.compile(r"([\d:.]*)(?:\s+(\d\d?/\d\d?/\d{4}))?")
 _DEFAULT_HZ = 250.0
+_POSSIBLE_HZ = (1e-4, 1e7)
+_NAME_BYTES = 255
 
 
 def read_header(path: Path, notes: list[str]) -> Any:
@@ -44,6 +46,8 @@ def read_header(path: Path, notes: list[str]) -> Any:
         comments=[line.strip(" \t#") for line in every if line[0] == "#"],
         segments=None,
     )
+    if not _POSSIBLE_HZ[0] <= header.fs <= _POSSIBLE_HZ[1]:
+        raise InputError(f"{header.fs:g} Hz cannot be its rate. Mend its record line.")
     if record["segments"]:
         if not all(re.fullmatch(r"\S+\s+\d+", line) for line in lines):
             raise InputError("each of its segments should have a name and a length. Mend that.")
@@ -74,8 +78,13 @@ def _signal_fields(lines: list[str], count: int) -> dict[str, list[Any]]:
     for line in lines[:count]:
         name, rest = [*line.split(maxsplit=1), ""][:2]
         stored = re.match(r"\d*", rest)
-        if not stored or stored[0] not in BYTES_PER_SAMPLE:
-            raise InputError(f"its signal line, '{line[:80]}', gives no known format. Mend it.")
+        if not stored or stored[0] not in BYTES_PER_SAMPLE or len(name.encode()) > _NAME_BYTES:
+            raise InputError(f"its signal line, '{line[:80]}', gives no file and format. Mend it.")
         names.append(PureWindowsPath(name).name)  # it lies beside the header, wherever it once did
         plain.append(f"signals.dat {in_ascii(rest)}")
-    return {**_parse_signal_lines(plain), "file_name": names}
+    try:
+        return {**_parse_signal_lines(plain), "file_name": names}
+    except ValueError as error:
+        raise InputError(
+            f"a signal line has a field that is no number ({error}). Mend it."
+        ) from None

@@ -26,7 +26,9 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     )
     period = next(found for line in head if (found := _PERIOD.search(line)))
     period_ns = to_number(period[1]) * UNITS_NS[unit_of_time(period[2]) or "ms"]
-    if not period_ns > 0:
+    if not count:
+        return []
+    if not 1 < period_ns < 1e15:
         raise InputError(f"'{period[0]}' is no sampling interval. Export the file again.")
     rate_hz = float(f"{NS / period_ns:.12g}")
     if abs(rate_hz - round(rate_hz)) < 2e-5 * rate_hz:  # 3.33333 ms is 300 Hz

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -11,9 +12,9 @@ import numpy as np
 
 from bus.records import NS, Event, Floats
 from storage.formats.content import Content, marker
-from storage.formats.labels import words_of
+from storage.formats.labels import in_ascii, words_of
 from storage.formats.options import ReadOptions
-from storage.formats.tabular.layout import Layout, is_blank, trimmed
+from storage.formats.tabular.layout import Layout, trimmed
 from storage.formats.tabular.numbers import to_number, to_numbers
 from storage.formats.tabular.series import contents_of
 from storage.formats.tabular.sheet import Sheet, Words
@@ -40,6 +41,8 @@ _LABELS = {
 _PAYLOAD = 6  # cells before it: time, packet number, length, tag, version and reliability
 _NOTE, _LOCAL_TIMES = "UN", ("RB", "TL")
 _LOCAL_TIME = re.compile(r"(\d{4}-\d\d-\d\d)_(\d\d)-(\d\d)-(\d\d)-(\d+)")
+_LOCAL_COLUMNS = ("localtimestamp", "epochtimestamp")
+_GROUPED = re.compile(r"\d{1,3}([.,]\d{3})+")
 _LINES = 4096
 
 
@@ -60,26 +63,45 @@ def _separator(lines: list[str]) -> str:
 def _parsed(path: Path, head: list[str], top: int, options: ReadOptions) -> list[Content]:
     separator = _separator(head[top : top + 1])
     labels = trimmed(head[top], separator)
-    words, tag = list(map(_squeezed, labels)), labels[-1].upper()
-    first = trimmed(next((s for s in head[top + 1 :] if not is_blank(s)), ""), separator)
-    if tag not in (*_LABELS, _NOTE) and "typetag" in words[: len(first)]:
-        tag = first[words.index("typetag")]
-    # Without a sync to the computer's clock, the first column is no date.
-    dated = words[0] != "emotibittimestamp" and to_number("".join(first[:1])) > 1e9
+    places = {_squeezed(label): at for at, label in enumerate(labels)}
+    rows = [trimmed(line, separator) for line in head[top + 1 :]]
+
+    def column(name: str) -> list[str]:
+        return [row[places[name]] for row in rows if places.get(name, len(row)) < len(row)]
+
+    named = (label for label in labels if _tag(label) in (*_LABELS, _NOTE))
+    tag = _tag(next(named, "") or max(tags := column("typetag")[:9], key=tags.count, default=""))
+    at = next((at for at, label in enumerate(labels) if _tag(label) == tag), len(labels) - 1)
+    # Without a sync to the computer's clock, its column is no date.
+    local = next((name for name in _LOCAL_COLUMNS if name in places), "")
+    dated = any(1e9 < to_number(cell) < 5e9 for cell in column(local)[:9])
     if tag == _NOTE and dated:
-        rows = (trimmed(line, separator) for line in head[top + 1 :])
-        notes = ((to_number(row[0]), row[len(labels) - 1 :]) for row in rows if row)
+        notes = (
+            (to_number(row[places[local]]), row[at:])
+            for row in rows
+            if len(row) > max(at, places[local])
+        )
         events = [_note(round(s * 1e6) * 1000, cells) for s, cells in notes if 1e9 < s < 5e9]
         return [Content([], True, True, events)]
-    if tag not in _LABELS or "emotibittimestamp" not in words:
+    if tag not in _LABELS or "emotibittimestamp" not in places:
         return [Content([], dated, dated)]
-    layout = Layout(separator, top + 1, [*labels[:-1], _LABELS[tag]], [""] * len(labels))
+    labels[at] = _LABELS[tag]
     clock = {
-        "time_column": str(1 if dated else words.index("emotibittimestamp") + 1),
+        "time_column": str(places[local if dated else "emotibittimestamp"] + 1),
         "time_unit": "s" if dated else "ms",
     }
-    sheet = text_sheet(path, layout, head, options)
-    return contents_of(sheet, options.model_copy(update=clock), only=[len(labels) - 1])
+    sheet = text_sheet(path, Layout(separator, top + 1, labels, [""] * len(labels)), head, options)
+    return contents_of(sheet, options.model_copy(update=clock), only=[at])
+
+
+@lru_cache(maxsize=256)
+def _tag(cell: str) -> str:
+    return in_ascii(cell).strip(" .").upper()
+
+
+def _whole(cell: str) -> str:
+    """Without the thousands marks that a spreadsheet may have added."""
+    return cell if cell.isdecimal() or not _GROUPED.fullmatch(cell) else re.sub("[.,]", "", cell)
 
 
 def _note(time_ns: int, payload: list[str]) -> Event:
@@ -108,13 +130,23 @@ def _raw(path: Path, head: list[str], options: ReadOptions) -> list[Content]:
                     continue
                 recent = {line: None} if len(recent) > _LINES else recent
                 recent[line] = None
-                time_ms, tag, payload = to_number(cells[0]), cells[3], cells[_PAYLOAD:]
-                if not 0 <= time_ms < 2**32 or (
-                    tag in _LABELS and to_number(cells[2]) != len(payload)
+                time_ms, tag, payload = (
+                    to_number(_whole(cells[0])),
+                    _tag(cells[3]),
+                    cells[_PAYLOAD:],
+                )
+                if (
+                    not 0 <= time_ms < 2**32
+                    or len(tag) != 2
+                    or (tag in _LABELS and to_number(cells[2]) != len(payload))
                 ):
                     spoilt += 1
                 elif tag in _LABELS:
-                    yield time_ms, _LABELS[tag], payload
+                    yield (
+                        time_ms,
+                        _LABELS[tag],
+                        [*map(_whole, payload)] if tag[0] == "P" else payload,
+                    )
                 elif tag == _NOTE:
                     notes.append((time_ms, payload))
                 elif tag in _LOCAL_TIMES and not booted_ns and (now_ns := _local_ns(payload[0])):

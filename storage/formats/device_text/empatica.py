@@ -26,6 +26,8 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     head = head_lines(path, options)
     filled = [at for at, line in enumerate(head) if not is_blank(line)]
     filled = list(dropwhile(lambda at: not re.match(E4_START, head[at]), filled))
+    if len(filled) < 2:
+        return []
     line = head[filled[0]].strip()
     separator = next((s for s in ";\t" if s in line), NO_SEPARATOR)
     if separator == NO_SEPARATOR and "," in line and not re.fullmatch(r"\d+,\d{1,6}", line):
@@ -36,7 +38,11 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
         layout = Layout(separator, filled[0] + 1, ["time", "IBI"], ["s", "s"])
         rate_hz, time_column = None, "1"
     else:
-        rate_hz, time_column = to_number(trimmed(head[filled[1]], separator)[0]), "none"
+        rate_hz, time_column = to_number("".join(trimmed(head[filled[1]], separator)[:1])), "none"
+        if not 0 < rate_hz < 1e6:
+            raise InputError(
+                "its second line should give its rate. Use the file as the E4 made it."
+            )
         if len(starts) == 3:
             layout = Layout(separator, filled[1] + 1, ["ACC x", "ACC y", "ACC z"], ["g"] * 3)
         else:
@@ -68,7 +74,7 @@ def _label(path: Path, rate_hz: float) -> str:
 
 def _time_ns(cell: str) -> int | None:
     seconds = to_number(cell)
-    return round(seconds * 1000) * (NS // 1000) if seconds > 0 else moment_ns(cell)
+    return round(seconds * 1000) * (NS // 1000) if 0 < seconds < 5e9 else moment_ns(cell)
 
 
 def tags(path: Path) -> list[Event]:

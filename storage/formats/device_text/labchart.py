@@ -20,7 +20,7 @@ from storage.formats.tabular.stamps import UNITS_NS, spreadsheet_ns, unit_of_tim
 from storage.formats.tabular.text_sheet import head_lines, is_sample, text_sheet
 from storage.text import open_text
 
-_FIELD = re.compile(r'[\ufeff\s"]*([a-z]+) *="?\s*?([\t;,]?)(.*)', re.IGNORECASE)
+_FIELD = re.compile(r'[\ufeff\s"]*([a-z][a-z _]*)=[ "]*([\t;,]?)(.*)', re.IGNORECASE)
 _COMMENT = re.compile(r"#(?:\*|\d+) ")  # for all channels, or for one
 _PAUSE_S = 1.0  # put between blocks that do not say when they began
 _MAX_COMMENTS = 10_000
@@ -100,7 +100,9 @@ def _scan(path: Path, options: ReadOptions) -> tuple[list[_Block], list[tuple[in
             elif found := _FIELD.match(line):
                 if not blocks or blocks[-1].first_row < rows:
                     blocks.append(_Block(rows))
-                blocks[-1].fields[found[1].lower()] = trimmed(found[3], found[2] or "\t")
+                blocks[-1].fields[re.sub("[ _]", "", found[1].lower())] = trimmed(
+                    found[3], found[2] or "\t"
+                )
     return blocks, comments, skip, sample
 
 

@@ -30,6 +30,8 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
 
     labels = trimmed(head[first], separator)
     x_places = [at for at, label in enumerate(labels) if label.lower() == "x_value"]
+    if 0 not in x_places:
+        raise InputError("its first column is not X_Value. Save it again with its headers.")
     signals = [at for at, s in enumerate(labels) if at not in x_places and s.lower() != "comment"]
     if field("x_dimension", 1).lower() not in ("", "time"):
         raise InputError(f"its x axis is {field('x_dimension', 1)}, not time. Give a time series.")
@@ -46,14 +48,16 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     whole = Content([])
     for (x_at, _, x0), places in groups.items():
         step_s = to_number(field("delta_x", places[0]) or "nan")
-        rate_hz = plain_rate(step_s) if step_s > 0 else None
+        rate_hz = plain_rate(step_s) if 1e-9 < step_s < 1e9 else None
         start_ns = moment_ns(f"{field('date', places[0])} {field('time', places[0])}")
         sheet = text_sheet(path, layout, head, options, is_sample)  # each segment has a header
         chosen = {"time_column": options.time_column or (str(x_at + 1) if timed else "none")}
         for content in contents_of(
             sheet, options.model_copy(update=chosen), rate_hz, start_ns, places
         ):
-            lead_ns = round(to_number(x0) * NS) if to_number(x0) > 0 and len(groups) > 1 else 0
+            lead_ns = (
+                round(to_number(x0) * NS) if 0 < to_number(x0) < 1e9 and len(groups) > 1 else 0
+            )
             whole.tracks += [replace(t, start_ns=t.start_ns + lead_ns) for t in content.tracks]
             whole.events = content.events
             whole.notes += [note for note in content.notes if note not in whole.notes]

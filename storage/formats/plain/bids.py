@@ -36,11 +36,11 @@ def descriptions(path: Path) -> list[Path]:
         if "physio" in _entities(path)
         else []
     )
-    return [*inherited, own] if own.is_file() else inherited
+    return [*inherited, *filter(Path.is_file, (own, own.with_suffix(".JSON")))]
 
 
 def is_described(path: Path) -> bool:
-    if path.suffix == ".json":
+    if path.suffix.lower() == ".json":
         return False
     found = descriptions(path)
     if "physio" in _entities(path):

@@ -19,8 +19,6 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     """With several sheets of samples, each is a subject."""
     found: dict[str, list[Content]] = {}
     failures: dict[str, int] = {}  # with the size of the sheet
-    # A number in a cell is a number: 1.234 has no thousands.
-    options = options.model_copy(update={"decimal": options.decimal or "point"})
     with tempfile.TemporaryDirectory() as folder:
         text = Path(folder) / f"{path.stem}.tsv"
         for name in _written_sheets(path, text):
@@ -69,7 +67,10 @@ def _explained() -> Iterator[None]:
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
-        return repr(value).removesuffix(".0")
+        text = repr(value).removesuffix(".0")
+        return (
+            f"{text}0" if text[-4:-3] == "." and "e" not in text else text
+        )  # 1.234 is no thousand
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

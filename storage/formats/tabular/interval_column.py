@@ -25,7 +25,9 @@ _RESTING_S = 0.6  # a faster heart barely follows the breaths
 _SMOOTH = (0.6, 0.75)  # likewise for how like each step is to the last
 
 _PERHAPS = re.compile(r"(rr|r r|nn|pp)( \w+)?|(\w+ )?intervals?|duration|hrv")
-_SAYS_NOTHING = re.compile(r"|values?|data|x|0|m?s|m?sec|(milli)?seconds")
+_SAYS_NOTHING = re.compile(  # or is no label, but the last of the titles above a bare column
+    r"|values?|data|x|0|m?s|m?sec|(milli)?seconds|sep|csv|(?!\w+ \d\d?$|.*volt)\w+( \w+)+"
+)
 _OF_INTERVALS = re.compile(r"\b(rri?|r r|ibis?|nn|ppi|intervals|tachogram)\b")
 _OF_BEATS = re.compile(rf"{_OF_INTERVALS.pattern}|\b(hrv|(heart)?beats?|r ?peaks?|qrs)\b")
 _OF_BREATHS = re.compile(r"breath|resp|inhal|insp|step")
@@ -65,15 +67,16 @@ def find_intervals(
         if at in said or not _could_be_intervals(head[:, at]):
             continue
         words = words_of(without_unit(sheet.labels[at]))
+        bare = not roles[at] and _SAYS_NOTHING.fullmatch(words)
         others = [other for other in places if other != at]
         if (
             _PERHAPS.fullmatch(words)
             or (not roles[at] and any(_sums_to(head[:, at], head[:, o]) for o in others))
-            or (_SAYS_NOTHING.fullmatch(words) and _is_bare_list(sheet, head, at, others, rate_hz))
+            or (bare and _is_bare_list(sheet, head, at, others, rate_hz))
         ):
             name = f"'{sheet.labels[at]}'" if sheet.labels[at] else f"Column {at + 1}"
             note = f"{name} is taken as the intervals between heartbeats."
-            if _SAYS_NOTHING.fullmatch(words) and not others and not rate_hz:
+            if bare and not others and not rate_hz:
                 note += " Samples of a signal would need their rate."
             return _described(head, at, places, rate_hz, "" if words == "rr" else note)
     return None

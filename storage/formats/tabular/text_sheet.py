@@ -154,7 +154,8 @@ class _TextTable:
             return False
         cells = trimmed(line, self._layout.separator)
         rows = [trimmed(text, self._layout.separator) for text in before if not is_blank(text)]
-        return all((len(cells), len(cells[-1])) < (len(row), len(row[-1])) for row in rows)
+        sizes = [(len(row), len(row[-1])) if row else (0, 0) for row in (cells, *rows)]
+        return all(sizes[0] < size for size in sizes[1:])
 
     def _sample_lines(self) -> Iterator[list[str]]:
         """Without comments, repeated headers and empty rows that are only spacing."""

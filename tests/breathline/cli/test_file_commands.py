@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,28 +11,18 @@ from statistics import median
 import numpy as np
 import pandas as pd
 import pytest
-import typer
-from typer.testing import CliRunner
 
-from breathline.cli.commands import analyze, export, info
+from breathline.cli.commands import analyze, coherence, evaluate, export, info
 from breathline.cli.output.row_output import RowOutput
-from bus.errors import InputError
+from bus.errors import BreathlineError, InputError
 from bus.tables import TABLES
 from storage.formats import open_recording
+from tests.support import samples
 from tests.support.archives import make_archive
-from tests.support.files import blocks_of, table_text, wave
+from tests.support.files import blocks_of, run, saved, table_text, wave
 from tests.support.parts import breathline, shared
 
 START_NS = 1_710_408_600 * 10**9
-
-
-def run(module, *arguments, expect=0):
-    """In this process, which spares the imports. Returns what was printed."""
-    app = typer.Typer()
-    app.command()(module.command)
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == expect, result.output
-    return result.stdout
 
 
 def rows_in(text):
@@ -173,6 +164,37 @@ def archive(tmp_path_factory):
     recording = open_recording(pulse_file(folder / "a.csv")).moved_to(START_NS)
     subjects = [replace(recording, subject=s) for s in ("../Zoë", "=1")]
     return make_archive(folder / "archive", subjects)
+
+
+@pytest.mark.parametrize("harm", ["delete", "flip"])
+@pytest.mark.parametrize(
+    ("command", "flags"),
+    [
+        (analyze, []),
+        (info, []),
+        (evaluate, ["--paced", 15]),
+        (coherence, ["--between", "resp,ppg_2"]),
+    ],
+)
+def test_damage_to_an_archive_is_named_after_the_work_is_done(lab, tmp_path, command, flags, harm):
+    archive = shutil.copytree(lab, tmp_path / "archive")
+    [path] = (archive / "signals").glob("*/channel=ppg/*.parquet")
+    data = bytearray(path.read_bytes())
+    data[len(data) // 3] ^= 4
+    path.write_bytes(data) if harm == "flip" else path.unlink()
+    out = [] if command is info else ["--out", tmp_path / "out.csv"]
+    with pytest.raises(BreathlineError, match=rf"(?s)verify.*{path.name}") as failure:
+        run(command, archive, *flags, *out)
+    assert failure.value.exit_code == 1
+    assert not out or rows_in(out[1].read_text())
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    folder, pulse = tmp_path_factory.mktemp("lab"), samples.ppg(62)
+    text = table_text("PPG1,PPG2,Resp", pulse, pulse, samples.breaths(62))
+    recording = saved(folder / "a.csv", text, rate_hz=50).moved_to(START_NS)
+    return make_archive(folder / "archive", [recording])
 
 
 def test_export_of_a_table_by_subject_and_time(archive, tmp_path):
