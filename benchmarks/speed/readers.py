@@ -12,7 +12,6 @@ from tests.support import samples
 
 _USUAL_S = {**dict.fromkeys(samples.OF_INTERVALS, 3600), **dict.fromkeys(samples.OF_PULSES, 300)}
 _RUNS = 3  # the quickest counts
-_NOISE = 1.1  # a reader with no fixed cost takes exactly ten times as long, give or take this
 
 
 def _cpu_s(path: Path) -> float:
@@ -32,7 +31,7 @@ def main() -> None:
         usual, longer = map(min, zip(*runs, strict=True))
         cells = write.__name__, f"{usual_s // 60} min", f"{usual:.3f} s", f"{longer:.3f} s"
         print(f"| {' | '.join(cells)} | {longer / usual:.1f} |", flush=True)
-        slow += [write.__name__] * (longer > 10 * _NOISE * usual)
+        slow += [write.__name__] * (longer > 10 * usual)
     if slow:
         raise SystemExit(f"Slower than in proportion: {', '.join(slow)}")
 

@@ -108,7 +108,10 @@ def _paths(signals: object) -> list[Path]:
     if not all(isinstance(item, str | bytes | PathLike) for item in items):
         return []
     names = [os.fsdecode(item) for item in items]
-    if isinstance(signals, list | tuple) and not any(math.isnan(number_of(name)) for name in names):
+    if isinstance(signals, list | tuple) and not any(
+        math.isnan(number_of(name)) and (Path(name).suffix or os.path.isdir(name))  # noqa: PTH112
+        for name in names
+    ):
         return []  # samples that were never made numbers
     if not all(names) or any("\0" in name for name in names):
         raise InputError(f"{described(signals)} is no path. Give that of a recording.")

@@ -99,6 +99,10 @@ def _tag(cell: str) -> str:
     return in_ascii(cell).strip(" .").upper()
 
 
+def _count(cell: str) -> float:
+    return float(cell) if cell.isdecimal() else to_number(_whole(cell))
+
+
 def _whole(cell: str) -> str:
     """Without the thousands marks that a spreadsheet may have added."""
     return cell if cell.isdecimal() or not _GROUPED.fullmatch(cell) else re.sub("[.,]", "", cell)
@@ -131,14 +135,14 @@ def _raw(path: Path, head: list[str], options: ReadOptions) -> list[Content]:
                 recent = {line: None} if len(recent) > _LINES else recent
                 recent[line] = None
                 time_ms, tag, payload = (
-                    to_number(_whole(cells[0])),
+                    _count(cells[0]),
                     _tag(cells[3]),
                     cells[_PAYLOAD:],
                 )
                 if (
                     not 0 <= time_ms < 2**32
                     or len(tag) != 2
-                    or (tag in _LABELS and to_number(cells[2]) != len(payload))
+                    or (tag in _LABELS and _count(cells[2]) != len(payload))
                 ):
                     spoilt += 1
                 elif tag in _LABELS:

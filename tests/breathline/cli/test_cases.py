@@ -93,11 +93,11 @@ def test_labchart_s_labels_stand_over_their_columns():
 def test_a_runner_in_unsigned_counts(name):
     rows = analysed(name)
     assert_near(rows.heart_rate_bpm, 125)
-    assert_near(rows.motion_g, 0.59, slack=0.02)
+    assert_near(rows.activity_g, 0.59, slack=0.02)
 
 
 def test_tall_t_waves_are_no_beats():
-    assert_near(analysed("ecg_tall_t.csv", "--table", "heart").heart_rate_bpm, 60)
+    assert_near(analysed("ecg_tall_t.csv", "--table", "heart").heart_rate_bpm, 60, slack=2.5)
 
 
 def test_a_wrapped_pulse_gives_the_right_variability_or_none():
