@@ -18,7 +18,7 @@ _DERIVED = (
 
 # The first pattern found among a label's words decides.
 _ROLES = [
-    ("perfusion", r"perfusion|perf|^pi( \d)?$"),
+    ("perfusion", r"perfusion|perf|^pi( \w| left| right)?$"),
     ("other", _DERIVED),
     ("other", r"(resp\w*|rsp|breath\w*) (rate|amplitude|rpm|bpm|brpm)|et ?co 2"),
     ("other", r"gyro\w*|gyr|mag\w*|eda|gsr|eeg|emg|eog|egg|cvp|pap|icp|nibp|nbp|hrv|st"),

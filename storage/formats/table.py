@@ -66,7 +66,7 @@ _BIOPAC_TEXT = rf"{_TITLES}.*\d[ \xa0]*\S{{0,5}}sec */ *sample.*\n\W*\d+ *channe
 E4_START = r"[\"']?(1\d{9}([.,]\d+)?|1\.\d+[eE]\+0?9|\d{4}-\d\d-\d\d[ T][\d:.]+)"
 _E4_RATE = r"\W*\n\W*((1|4|32|64)([.,]0+)?(e\+0+)?|(3\.2|6\.4)0*e\+0?1)\b(?![.,]\d*[1-9])"
 _E4 = rf"{_TITLES}{E4_START}((\W+{E4_START}){{2}})?(\W+IBI|{_E4_RATE})"
-_LABCHART = rf"{_TITLES}[ \"]*Interval *={_TITLES}[ \"]*Channel[ _]?Title"
+_LABCHART = rf"{_TITLES}[ \"]*Interval *={_TITLES}[ \"]*(Channel[ _]?Title|Range *=)"
 _EMOTIBIT = rf"{_TITLES}(?=.*EmotiBit[\s_]*Timestamp).*Packet[\s_]*Number"
 _EMOTIBIT_PACKET = (
     r"\W*+\d[\d. ]*+(e\W?\d+)?(\W++\d++(e\W?\d+)?){2,6}\W++[a-z][a-z\d%]\W++\d\W++\d++.*\n"

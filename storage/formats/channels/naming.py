@@ -111,7 +111,7 @@ def _role(column: Column) -> str:
 
 
 def _is_pulse(column: Column) -> bool:
-    return bool(re.fullmatch(r"pulse?( \d+)?", words_of(column.label)))
+    return bool(re.fullmatch(r"pulse?( \w| left| right)?", words_of(column.label)))
 
 
 def _sort_pulse_from_rate(

@@ -48,6 +48,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
         if any(block.fields.get(name) != first.fields.get(name) for block in blocks):
             raise InputError("its blocks differ in rate or channels. Export each block by itself.")
     rate_hz, titles = _rate(first.word("interval")), first.fields.get("channeltitle", [])
+    titles = titles or [""] * len(first.fields.get("range", []))
     separator = next((s for s in "\t;," if s in sample), SPACES)
     if separator == "," and len(titles) == 1 and "," in first.word("interval"):
         separator = SPACES  # one number, with a decimal comma
@@ -58,7 +59,8 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
         )
     # The columns' numbers stay the file's, so the time that is worked out here comes last.
     layout = Layout(separator, skip, [""] * lead + titles, [""] * lead + _units(first, len(titles)))
-    sheet = text_sheet(path, layout, head_lines(path, options), options, is_sample)
+    undated = options.model_copy(update={"date_order": "dmy"})  # its column of dates is not used
+    sheet = text_sheet(path, layout, head_lines(path, options), undated, is_sample)
     firsts, leads_s = np.array([block.first_row for block in blocks]), _leads_s(blocks, rate_hz)
 
     def seconds(rows: Times) -> Floats:

@@ -44,9 +44,12 @@ def running_sum(values: Floats) -> Floats:
 
 
 def beat_track(
-    column: Column, stamps_ns: Floats, values: Floats, base_ns: int, notes: list[str]
+    column: Column, stamps_ns: Floats, values: Floats, base_ns: int, alone: bool, notes: list[str]
 ) -> Track | None:
-    """`stamps_ns` count from `base_ns`. None if these are samples of a curve, not single beats."""
+    """`stamps_ns` count from `base_ns`. None if these are samples of a curve, not single beats.
+
+    Intervals that stand `alone` start the recording at the beat that begins the first of them.
+    """
     measured = _measured(values)
     if not measured.any():
         return None
@@ -67,7 +70,7 @@ def beat_track(
         return None
     ramp = _APART_NS * np.arange(len(values))
     ends = np.maximum.accumulate(np.rint(_beat_times(stamps_ns, intervals_ns)) - ramp) + ramp
-    start_ns = round(ends[0] - intervals_ns[0])
+    start_ns = round(ends[0] - alone * intervals_ns[0])
     times = ends.astype(np.int64) - start_ns
 
     def read(_: Sequence[int]) -> Iterator[Chunk]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,6 +45,19 @@ class IntervalColumn:
 def unit_s(values: Floats) -> float:
     """Intervals are in seconds or in milliseconds, and their size leaves no doubt which."""
     return 1.0 if np.median(values) < 5 else 1e-3
+
+
+def with_plain_intervals(sheet: Sheet) -> Sheet:
+    """In milliseconds, where a label gives them in microseconds or in Bluetooth's 1/1024 s."""
+    factors, units = np.ones(len(sheet.labels)), list(sheet.units)
+    for at in sheet.numbers:
+        label = sheet.labels[at]
+        words = words_of(f"{label} {sheet.units[at]}")
+        if _OF_INTERVALS.search(words) and (odd := re.search(r"\b(1024|us)\b", words)):
+            factors[at], units[at] = 1e-3 if odd[0] == "us" else 1000 / 1024, "ms"
+    if (factors == 1).all():
+        return sheet
+    return replace(sheet, units=units, chunks=lambda: (rows * factors for rows in sheet.chunks()))
 
 
 def find_intervals(

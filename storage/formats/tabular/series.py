@@ -14,13 +14,19 @@ from storage.formats.options import ReadOptions, is_channel_name
 from storage.formats.tabular.beat_track import beat_track, running_sum
 from storage.formats.tabular.even_grid import EvenGrid, fit_grid
 from storage.formats.tabular.groups import grouped, word_in
-from storage.formats.tabular.interval_column import IntervalColumn, find_intervals, may_be_intervals
+from storage.formats.tabular.interval_column import (
+    IntervalColumn,
+    find_intervals,
+    may_be_intervals,
+    with_plain_intervals,
+)
 from storage.formats.tabular.numbers import is_missing, to_number
 from storage.formats.tabular.order import in_order
 from storage.formats.tabular.packet_times import REACH_ROWS, PacketTimes
 from storage.formats.tabular.sheet import Sheet, purpose_of
 from storage.formats.tabular.spool import Spool
 from storage.formats.tabular.time_column import (
+    Rollover,
     TimeColumn,
     beat_time_column,
     choose_time,
@@ -54,6 +60,7 @@ def contents_of(
     rate_hz = rate_hz or options.rate_hz
     if rate_hz and not _POSSIBLE_HZ[0] <= rate_hz <= _POSSIBLE_HZ[1]:
         raise InputError(f"{rate_hz:g} Hz cannot be its rate. Check its header, and --rate.")
+    sheet = with_plain_intervals(sheet)
     subject_at = sheet.text_column("subject")
     value_at = next((at for at in sheet.numbers if words_of(sheet.labels[at]) == "value"), None)
     channel_at = None if value_at is None else sheet.text_column("channel")
@@ -166,8 +173,10 @@ class _Series:
 
     def _timed(self) -> Iterator[Floats]:
         """Rows as their time, their signals and their markers."""
+        counts = self._time and not self._time.dated and self._time.at in self._sheet.numbers
+        unwrapped = Rollover(self._time.unit_ns if self._time and counts else 0)
         for rows, times in self._times():
-            table = np.column_stack((times, rows[:, [*self._columns, *self._markers]]))
+            table = np.column_stack((unwrapped(times), rows[:, [*self._columns, *self._markers]]))
             untimed = np.isnan(times)
             self._untimed += int(np.isfinite(table[untimed]).any(axis=1).sum())
             yield table[~untimed]
@@ -215,7 +224,8 @@ class _Series:
         stamps, values = _column(spool, 0), _column(spool, at)
         if self._beats and self._beats.tick_s:
             values, column = np.diff(stamps, prepend=np.nan) / 1e6, replace(column, unit="ms")
-        return beat_track(column, stamps, values, base_ns, notes)
+        alone = bool(self._beats and self._beats.each_row)
+        return beat_track(column, stamps, values, base_ns, alone, notes)
 
     def _track(
         self, like: Spool, parts: Iterator[Floats], columns: list[Column], base_ns: int

@@ -26,6 +26,7 @@ _LIKELY_HZ = (7.9, 4100.0)  # under a thousandfold, so that only one of s, ms, u
 _DECIMAL_UNITS = ("s", "ms", "us", "ns")
 _ROWS_TO_A_TIME = 20  # with more rows than this to each time, times are rounded
 _COARSEST_NS = 5 * NS  # rounded further, they no longer give the rate
+_ROLLOVER_NS = 0.25 * NS  # the longest step across an overflow; more would let a restart pass
 _COUNTER = re.compile(r"|samples?( (no|nr|number|index))?|index|idx|n|row|frame|unnamed 0")
 
 
@@ -47,6 +48,25 @@ class TimeColumn:
         if self.date_at is None:
             return times
         return (times + self.clock_ns) % DAY_NS - self.clock_ns + rows[:, self.date_at]
+
+
+class Rollover:
+    """Undoes the overflows of a clock that counts in 16, 24 or 32 bits, a stretch at a time."""
+
+    def __init__(self, unit_ns: float) -> None:
+        self._turns_ns = [unit_ns * 2**bits for bits in (16, 24, 32)]
+        self._last_ns, self._turned_ns = np.nan, 0.0
+
+    def __call__(self, times: Floats) -> Floats:
+        present = np.flatnonzero(np.isfinite(times))
+        steps, turned = np.diff(times[present], prepend=self._last_ns), np.zeros(len(times))
+        for turn_ns in self._turns_ns:
+            if turn_ns > 20 * _ROLLOVER_NS:
+                turned[present[(steps > -turn_ns) & (steps < _ROLLOVER_NS - turn_ns)]] = turn_ns
+        turned = self._turned_ns + np.cumsum(turned)
+        if len(present):
+            self._last_ns, self._turned_ns = times[present[-1]], float(turned[-1])
+        return times + turned
 
 
 def time_places(sheet: Sheet, head: Floats, options: ReadOptions) -> list[int]:
@@ -99,10 +119,7 @@ def choose_time(
     sheet: Sheet, head: Floats, options: ReadOptions, rate_hz: float | None
 ) -> TimeColumn | None:
     """`head` is the first rows of one series. None means that rows are to be counted."""
-    said = options.time_column
-    if said is not None and said.lower() == "none":
-        return None
-    at = _found(sheet, head, options) if said is None else _named(sheet, head, said)
+    said, at = options.time_column, _place(sheet, head, options)
     if at is None:
         return None
     if said is None and not options.time_unit and _is_counter(sheet, at, head):
@@ -131,10 +148,7 @@ def time_of_beats(
     sheet: Sheet, head: Floats, options: ReadOptions, usual_s: float
 ) -> TimeColumn | None:
     """For a table with a row for each heartbeat, `usual_s` apart. None if it has no times."""
-    said = options.time_column
-    if said is not None and said.lower() == "none":
-        return None
-    at = _found(sheet, head, options) if said is None else _named(sheet, head, said)
+    said, at = options.time_column, _place(sheet, head, options)
     if at is None:
         return None
     timed = head[np.isfinite(head[:, at])]
@@ -179,6 +193,12 @@ def own_times(
     if len({time.dated for time in times.values()}) > 1 or max(steps) < 1.01 * min(steps):
         return {}
     return {at: times[place] for at, place in before.items()}
+
+
+def _place(sheet: Sheet, head: Floats, options: ReadOptions) -> int | None:
+    if (said := options.time_column) is None:
+        return _found(sheet, head, options)
+    return None if said.lower() == "none" else _named(sheet, head, said)
 
 
 def _found(sheet: Sheet, head: Floats, options: ReadOptions) -> int | None:

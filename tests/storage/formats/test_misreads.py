@@ -72,6 +72,14 @@ def test_a_board_s_own_clock(tmp_path, label):
     )
 
 
+@pytest.mark.parametrize(("label", "step", "bits"), [("millis", 20, 16), ("micros", 20_000, 32)])
+def test_a_clock_that_overflows(tmp_path, label, step, bits):
+    clock = (np.arange(len(PPG)) - 333) * step % 2**bits
+    assert_samples(
+        saved(tmp_path / "a.csv", table_text(f"{label},PPG", clock, PPG)), "ppg", PPG, 50
+    )
+
+
 def accelerometer(tmp_path, zero, per_g, down=(0, 0, 1), unit="", axes="xyz"):
     """The axes in g, and the recording of them."""
     bounce = 1 + 0.8 * np.sin(2 * np.pi * 2.5 * np.arange(1000) / 50)
