@@ -68,8 +68,11 @@ _E4_RATE = r"\W*\n\W*((1|4|32|64)([.,]0+)?(e\+0+)?|(3\.2|6\.4)0*e\+0?1)\b(?![.,]
 _E4 = rf"{_TITLES}{E4_START}((\W+{E4_START}){{2}})?(\W+IBI|{_E4_RATE})"
 _LABCHART = rf"{_TITLES}[ \"]*Interval *={_TITLES}[ \"]*(Channel[ _]?Title|Range *=)"
 _EMOTIBIT = rf"{_TITLES}(?=.*EmotiBit[\s_]*Timestamp).*Packet[\s_]*Number"
+# The time, number and length, the type tag, and the version and reliability.
+_NEXT = r'[ "]*+[,;|\t][ "]*+'
+_COUNT = r"\d++(?:[,. '\xa0]\d{3})*(?:\.\d++)?(?:e\W?\d++)?"
 _EMOTIBIT_PACKET = (
-    r"\W*+\d[\d. ]*+(e\W?\d+)?(\W++\d++(e\W?\d+)?){2,6}\W++[a-z][a-z\d%]\W++\d\W++\d++.*\n"
+    rf"\W*+(?:{_COUNT}{_NEXT}){{3}}[a-z][a-z\d%]{_NEXT}\d(?:\.0)?{_NEXT}{_COUNT}{_NEXT}.*\n"
 )
 _EMOTIBIT_RAW = rf"{_TITLES}(?>{_EMOTIBIT_PACKET}){{3}}"
 # Its version, or else a date and a time where they belong; and then the number of signals.

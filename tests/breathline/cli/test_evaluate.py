@@ -75,7 +75,7 @@ def test_each_reference(record, flags, bias):
 def test_table_pairs_and_plot(record, tmp_path):
     files = ("--pairs", tmp_path / "pairs.csv", "--plot", tmp_path / "new" / "plot.png")
     flags = ("--method", "burg,pca", "--format", "table", "--by-subject")
-    lines = breathline("evaluate", record, *flags, *files).stdout.splitlines()
+    lines = run("evaluate", record, *flags, *files).splitlines()
     assert [line.split()[:4] for line in lines[1:]] == [
         ["burg", "rest", "10", "100.0%"],
         ["pca", "rest", "10", "70.0%"],
