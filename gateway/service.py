@@ -20,8 +20,9 @@ from gateway.delivery.outbox import Outbox
 from gateway.delivery.sender import Sender
 from gateway.packs.orders import Orders, Outfitter, plan_of
 from gateway.packs.pack import PackPlan, PackState
-from gateway.packs.player import Player, Schedule, Ticker
+from gateway.packs.player import Player
 from gateway.packs.roster_store import Destination, take_up
+from gateway.packs.schedule import Schedule, Ticker
 from gateway.packs.wearers import Wearers
 
 log = logging.getLogger("breathline.gateway")

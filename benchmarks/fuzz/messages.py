@@ -27,7 +27,9 @@ from gateway.delivery.outbox import Stream
 from gateway.packs.roster import Device, Entry, Roster
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.events.markers import Marking, parse_marker
-from pipeline.recorder.intake.links import Group, Intake, Share
+from pipeline.recorder.intake.admission import Intake
+from pipeline.recorder.intake.links import Group
+from pipeline.recorder.intake.share import Share
 from storage.archive.schema import rows_to_table
 
 MAX_REFUSAL_CHARS = 1500

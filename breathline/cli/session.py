@@ -1,22 +1,17 @@
 """Puts the parts together for `demo`, `run`, `gateway`, `record` and `replay`."""
 
 import asyncio
-import errno
 import gc
-import logging
-import sys
 import tempfile
-from collections.abc import Callable, Coroutine, Iterator, Sequence
-from contextlib import AsyncExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from aiomqtt import MqttError
-
+from breathline.cli.event_loop import as_viewer, run_loop, viewer_contained
 from breathline.cli.interrupt import Interrupt
-from breathline.cli.output.log_thread import logging_in_thread
 from breathline.cli.output.progress_line import ProgressLine
 from bus.address import Address, read_secret
 from bus.broker import broker_for
@@ -25,8 +20,8 @@ from bus.errors import BreathlineError, InputError
 from bus.tasks import background
 from gateway.clocks.pace import Pace
 from gateway.packs.pack import PackPlan
-from gateway.packs.player import Schedule
 from gateway.packs.roster_store import Destination
+from gateway.packs.schedule import Schedule
 from gateway.service import Gateway, message_interval_s
 from gateway.worn.hardware import Hardware
 from pipeline.batch.backlog import BacklogArchives
@@ -41,11 +36,7 @@ if TYPE_CHECKING:
     from pipeline.graph import GraphPlan
     from pipeline.recorder.service import Recorder
 
-log = logging.getLogger("breathline.session")
 
-# Each socket call of the event loop must win the interpreter back from the graphs' thread. At
-# Python's default of 5 ms, that alone would limit it to a few dozen messages a second.
-_SWITCH_S = 0.0005
 _OWN_RECORDER_PATIENCE_S = 20.0
 
 
@@ -86,41 +77,15 @@ def say(text: str) -> None:
 
 def run_whole(session: Session, interrupt: Interrupt) -> None:
     """Broker, gateway, recorder and console in one process."""
-    _run(lambda stop: _record(session, stop, with_gateway=True), interrupt)
+    run_loop(lambda stop: _record(session, stop, with_gateway=True), interrupt)
 
 
 def run_recorder(session: Session, interrupt: Interrupt) -> None:
-    _run(lambda stop: _record(session, stop, with_gateway=False), interrupt)
+    run_loop(lambda stop: _record(session, stop, with_gateway=False), interrupt)
 
 
 def run_gateway(session: Session, interrupt: Interrupt) -> None:
-    _run(lambda stop: _send(session, stop), interrupt)
-
-
-def _run(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]], interrupt: Interrupt) -> None:
-    async def until_interrupted() -> None:
-        stop, loop = asyncio.Event(), asyncio.get_running_loop()
-        interrupt.on_asked = lambda: loop.is_closed() or loop.call_soon_threadsafe(stop.set)
-        loop.set_exception_handler(_on_stray_failure)
-        if interrupt.asked:
-            stop.set()
-        await main(stop)
-
-    sys.setswitchinterval(_SWITCH_S)
-    # On Windows, aiomqtt needs the selector loop.
-    with logging_in_thread(), asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        runner.run(until_interrupted())
-
-
-def _on_stray_failure(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """aiomqtt asks to write a turn late, so now and then to a connection that has just been lost
-    or given up. The client reports a loss itself."""
-    error = context.get("exception")
-    stale_socket = isinstance(error, OSError) and error.errno == errno.EBADF
-    if stale_socket or isinstance(error, MqttError | asyncio.CancelledError):
-        log.debug("%s", context["message"], exc_info=error)
-    else:
-        loop.default_exception_handler(context)
+    run_loop(lambda stop: _send(session, stop), interrupt)
 
 
 async def _on(stop: asyncio.Event, action: Callable[[], None]) -> None:
@@ -186,21 +151,6 @@ def _tell_of_backlogs(keeper: BacklogArchives) -> None:
         say(f"An earlier day's unsent samples: {place}")
 
 
-async def _viewer(show: Callable[[], Coroutine[Any, Any, None]]) -> None:
-    """No viewer's failure ends a recording."""
-    with _viewer_contained():
-        await show()
-
-
-@contextmanager
-def _viewer_contained() -> Iterator[None]:
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        log.warning("The terminal's display failed; the recording goes on: %r", error)
-        log.debug("The failure in full", exc_info=True)
-
-
 async def _send(session: Session, stop: asyncio.Event) -> None:
     from breathline.cli.output.gateway_lines import show_gateway
 
@@ -210,7 +160,7 @@ async def _send(session: Session, stop: asyncio.Event) -> None:
         stack.enter_context(keep_awake())
         say(f"Gateway {gateway.name} sends to {address.url}. Ctrl-C stops it.")
         gc.freeze()
-        async with background(_on(stop, gateway.stop), _viewer(partial(show_gateway, gateway))):
+        async with background(_on(stop, gateway.stop), as_viewer(partial(show_gateway, gateway))):
             await gateway.run()
         say(_left_over(gateway) or "Everything was sent and confirmed.")
 
@@ -227,7 +177,7 @@ def _left_over(gateway: Gateway) -> str:
 async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> None:
     from breathline.cli.output.subject_table import SubjectTable
     from pipeline.recorder.archive_choice import choose_archive
-    from pipeline.recorder.intake.links import Share
+    from pipeline.recorder.intake.share import Share
     from pipeline.recorder.service import Recorder
 
     settings, share = session.settings, Share.parse(session.share)
@@ -266,14 +216,17 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
             )
         gc.freeze()  # the libraries' objects need not be searched for cycles again and again
         failure = None
-        async with background(_viewer(partial(table.show, recorder))), asyncio.TaskGroup() as group:
+        async with (
+            background(as_viewer(partial(table.show, recorder))),
+            asyncio.TaskGroup() as group,
+        ):
             group.create_task(recorder.run(address))
             try:
                 await _feed(session, recorder, gateway, stop)
             except BreathlineError as error:
                 failure = error
             recorder.stop()
-        with _viewer_contained():
+        with viewer_contained():
             table.print()
         line = ProgressLine()
         stack.callback(line.clear)

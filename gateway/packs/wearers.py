@@ -9,8 +9,9 @@ from gateway.clocks import host_clock
 from gateway.delivery.lane import Lane
 from gateway.delivery.sender import Sender
 from gateway.packs.pack import PackPlan, PackState
-from gateway.packs.player import Player, Schedule, Ticker
+from gateway.packs.player import Player
 from gateway.packs.roster import Entry
+from gateway.packs.schedule import Schedule, Ticker
 
 
 class Wearers:

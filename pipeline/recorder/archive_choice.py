@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bus.errors import InputError
 from bus.names import escape
-from pipeline.recorder.intake.links import Share
+from pipeline.recorder.intake.share import Share
 from storage.archive.ledger import is_locked
 from storage.archive.manifest import JOURNAL, MANIFEST
 from storage.archive.writer import check_target

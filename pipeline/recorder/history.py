@@ -6,7 +6,7 @@ from typing import Self
 
 from bus.records import NS, Row
 from pipeline.recorder.events.alerts import OpenAlerts
-from pipeline.recorder.intake.links import Share
+from pipeline.recorder.intake.share import Share
 from storage.archive.reader import Archive
 from storage.archive.schema import table_to_rows
 from storage.archive.writer import ArchiveWriter

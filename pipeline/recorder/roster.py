@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from pydantic import ValidationError
@@ -17,13 +18,14 @@ from bus.errors import BreathlineError, InputError
 from bus.options import did_you_mean
 from bus.records import Event
 from bus.roster import SIMULATED, RosterAnswer, RosterChange, RosterQuery
-from bus.status import GatewayStatus, PackStatus, json_form
+from bus.status import GatewayStatus, LinkState, PackStatus, json_form
 from gateway.devices.table import PROFILES
 from pipeline.recorder.events.silences import Silences
+from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.inbox import Inbox
-from pipeline.recorder.intake.links import Intake, Share
+from pipeline.recorder.intake.share import Share
 from pipeline.recorder.publisher import Publisher
-from pipeline.recorder.status.gateways import Gateways
+from pipeline.recorder.status.gateways import ONLINE_S, Gateways
 
 _ANSWER_S = 20.0  # finding a device, then letting go of one that does not answer
 _RETRY_S = 1.0
@@ -93,11 +95,15 @@ class RosterDesk:
     def _wearer(self, subject: str) -> dict[str, Any]:
         link, out = self._intake.links.get(subject), self._intake.is_signed_out(subject)
         pack = self._gateways.packs.get(subject) or PackStatus()
+        if out or (link and link.ended):
+            pack = _with_link(pack, "ended")
+        elif link and time.monotonic() - self._intake.tallies[subject].heard_s > ONLINE_S:
+            pack = _with_link(pack, "down")
         return {
             "subject": subject,
             "gateway": link.gateway if link else None,
             "signed_out": out,
-            "link": "ended" if out or (link and link.ended) else pack.link,
+            "link": pack.link,
             "max_heart_rate_bpm": pack.max_heart_rate_bpm,
             "devices": [] if out else [json_form(device) for device in pack.devices],
         }
@@ -251,6 +257,11 @@ class RosterDesk:
             if answer.outcome != "done":  # it may be tried again, once its repeats have passed
                 asyncio.get_running_loop().call_later(_RETRY_S, self._served.pop, change.id, None)
             self.reply(answer)
+
+
+def _with_link(pack: PackStatus, link: LinkState) -> PackStatus:
+    """The last status says "up" for ever once its gateway has gone."""
+    return replace(pack, link=link, devices=tuple(replace(d, link=link) for d in pack.devices))
 
 
 async def _soon(condition: Callable[[], object], timeout_s: float | None = None) -> bool:

@@ -18,7 +18,7 @@ from bus.topics import Topics
 from pipeline.graph import GraphPlan
 from pipeline.recorder.history import History
 from pipeline.recorder.intake.inbox import Inbox
-from pipeline.recorder.intake.links import Share
+from pipeline.recorder.intake.share import Share
 from pipeline.recorder.status.metrics import prometheus_text
 from pipeline.recorder.watch import Watcher
 from pipeline.recorder.wiring import OpenArchive, Recording

@@ -19,9 +19,10 @@ from pipeline.recorder.events.silences import Silences
 from pipeline.recorder.flusher import Flusher
 from pipeline.recorder.graph_queue import GraphQueue
 from pipeline.recorder.history import History
+from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.commits import Commits
 from pipeline.recorder.intake.inbox import Inbox, Message
-from pipeline.recorder.intake.links import Intake, Share
+from pipeline.recorder.intake.share import Share
 from pipeline.recorder.publisher import Publisher
 from pipeline.recorder.roster import RosterDesk
 from pipeline.recorder.status.gateways import Gateways

@@ -16,8 +16,8 @@ from bus.tasks import background
 from gateway.clocks import host_clock
 from gateway.clocks.pace import Pace
 from gateway.packs.pack import PackPlan
-from gateway.packs.player import Schedule
 from gateway.packs.roster import Device, Entry
+from gateway.packs.schedule import Schedule
 from gateway.packs.source import Source
 from gateway.service import Gateway
 from gateway.simulator import SimulatedSource

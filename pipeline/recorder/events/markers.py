@@ -10,7 +10,8 @@ from bus.markers import Marker
 from bus.names import check_name
 from bus.records import NS, Event, Row
 from pipeline.recorder.events.alerts import OpenAlerts
-from pipeline.recorder.intake.links import Intake, Share
+from pipeline.recorder.intake.admission import Intake
+from pipeline.recorder.intake.share import Share
 from storage.archive.schema import row_event
 
 _MAX_NESTED = 32  # open spans of one label that an end can still find

@@ -6,7 +6,8 @@ from bus.records import NS, Event
 from bus.status import PackStatus
 from gateway.clocks import host_clock
 from pipeline.recorder.events.alerts import OpenAlerts
-from pipeline.recorder.intake.links import Intake, Link
+from pipeline.recorder.intake.admission import Intake
+from pipeline.recorder.intake.links import Link
 
 _SILENT_S = 15.0  # without a word from a pack's gateway
 _STOPPED_S = 5.0  # lets a gateway and its recorder be stopped one after the other

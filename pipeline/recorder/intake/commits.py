@@ -17,8 +17,10 @@ from pipeline.recorder.events.markers import Marking, parse_marker
 from pipeline.recorder.events.silences import Silences
 from pipeline.recorder.flusher import Flusher
 from pipeline.recorder.graph_queue import GraphQueue
+from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.inbox import Inbox
-from pipeline.recorder.intake.links import Group, Intake, Share
+from pipeline.recorder.intake.links import Group
+from pipeline.recorder.intake.share import Share
 from pipeline.recorder.publisher import Publisher
 from pipeline.recorder.status.gateways import Gateways
 from storage.archive.writer import ArchiveWriter

@@ -6,11 +6,12 @@ from dataclasses import replace
 from bus.control import to_json
 from bus.limits import MAX_SUBJECTS
 from bus.status import GatewayStatus, PackStatus, json_form, parse, time_ns_of
-from pipeline.recorder.intake.links import Intake, Share
+from pipeline.recorder.intake.admission import Intake
+from pipeline.recorder.intake.share import Share
 from pipeline.recorder.publisher import Publisher
 
 _MAX_GATEWAYS = 256  # the one that was heard longest ago is forgotten
-_ONLINE_S = 12.0  # a gateway speaks at least every five seconds
+ONLINE_S = 12.0  # a gateway speaks at least every five seconds
 
 
 class Gateways:
@@ -26,7 +27,7 @@ class Gateways:
 
     @property
     def online(self) -> dict[str, GatewayStatus]:
-        since_s = time.monotonic() - _ONLINE_S
+        since_s = time.monotonic() - ONLINE_S
         return {
             n: said for n, (said, at_s) in self._heard.items() if said.online and at_s > since_s
         }

@@ -14,7 +14,8 @@ from bus.errors import BreathlineError, InputError, NewerFormatError
 from bus.records import NS, Batch, Block, Channel
 from gateway.delivery.lane import Lane
 from gateway.delivery.outbox import Outbox
-from pipeline.recorder.intake.links import Group, Intake
+from pipeline.recorder.intake.admission import Intake
+from pipeline.recorder.intake.links import Group
 
 PPG = Channel("ppg", "ppg", 50.0)
 

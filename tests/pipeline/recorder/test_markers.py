@@ -8,7 +8,9 @@ from bus.records import NS
 from gateway.clocks import host_clock
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.events.markers import Marking
-from pipeline.recorder.intake.links import Group, Intake, Share
+from pipeline.recorder.intake.admission import Intake
+from pipeline.recorder.intake.links import Group
+from pipeline.recorder.intake.share import Share
 
 LINK = {"gateway": "g", "outbox": "o", "stream": "0" * 32, "live": True}
 

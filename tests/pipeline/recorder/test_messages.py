@@ -13,7 +13,8 @@ from bus.client import BusClient
 from bus.control import Hello
 from bus.records import NS, Batch, Block, Channel, Event
 from pipeline.recorder.graph_queue import GraphQueue
-from pipeline.recorder.intake.links import Group, Intake
+from pipeline.recorder.intake.admission import Intake
+from pipeline.recorder.intake.links import Group
 from pipeline.recorder.status.health import late_warning
 from tests.support.station import ROOT, WINDOWS, recording, until
 

@@ -26,7 +26,7 @@ from gateway.delivery.lane import Lane
 from gateway.delivery.outbox import Outbox, Stream, Update
 from gateway.delivery.sender import Sender
 from gateway.packs.pack import PackPlan, PackState
-from gateway.packs.player import Schedule
+from gateway.packs.schedule import Schedule
 from gateway.service import Gateway
 from gateway.simulator import SimulatedSource
 from nodes.core import WindowCore
@@ -35,7 +35,8 @@ from pipeline.recorder.archive_choice import choose_archive
 from pipeline.recorder.awake import keep_awake
 from pipeline.recorder.events import silences
 from pipeline.recorder.events.alerts import OpenAlerts
-from pipeline.recorder.intake.links import Intake, Share
+from pipeline.recorder.intake.admission import Intake
+from pipeline.recorder.intake.share import Share
 from pipeline.recorder.subject_graphs import WARM_UP_S, SubjectGraphs
 from pipeline.recorder.watch import Watcher
 from storage.archive.reader import Archive

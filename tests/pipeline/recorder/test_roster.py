@@ -170,9 +170,16 @@ async def test_silences_raise_alerts_that_clear_and_a_sign_out_raises_none(tmp_p
             shelf.flat.clear()
             await until(lambda: len(alerts("Mute")) == 2)
         await until(lambda: ("gateway_stopped", "raised") in alerts("One"))
+        assert {d["link"] for w in recorder.roster()["wearers"] for d in w["devices"]} == {"ended"}
+        await change(recorder, "remove", "Mute")
         async with worn_gateway(tmp_path, client.address, shelf):
             await until(lambda: ("gateway_stopped", "cleared") in alerts("One"))
+            await flowing(shelf)
             recorder.wind_down()
+    assert [state for subject, state in told(tmp_path / "archive") if subject == "Mute"] == [
+        "out",
+        "in",
+    ]
     assert alerts("Absent") == [("never_heard", s) for s in ("raised", "acknowledged", "cleared")]
     assert alerts("Mute")[:2] == [("never_heard", "raised"), ("never_heard", "cleared")]
     assert ("device_silent", "cleared") in alerts("One")
