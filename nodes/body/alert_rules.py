@@ -50,7 +50,7 @@ def _rule(
 # Limits that fit young adults in hard exercise do not reach, so that an alert is worth heeding.
 # A few of them do touch the heart's first limits, so only the second ones are grave.
 _DEFAULTS = {
-    "no_pulse": _rule("grave", "no_pulse", 20, 4),
+    "no_pulse": _rule("grave", "no_pulse", 18, 4),
     "heart_rate_very_high": _rule("grave", "heart_rate_bpm", 10, 10, above=220, hysteresis=10),
     "heart_rate_very_low": _rule("grave", "heart_rate_bpm", 10, 10, below=33, hysteresis=3),
     "no_breathing": _rule("grave", "no_breathing", 30, 10),
