@@ -14,8 +14,8 @@ from scipy import signal as dsp
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import SETS, headers, records
 from bus.records import Channel, Floats, Row
-from nodes.breathing import estimator, evidence, mixer
 from nodes.breathing.ops_ar import OpsAr
+from nodes.breathing.rest import estimator, evidence, mixer
 from nodes.frame import Signal, Window
 from nodes.pulse.quality import Quality
 from nodes.pulse.snr_check import QUALITY_NOTE

@@ -1,30 +1,29 @@
 """A hidden Markov model that follows the rate from segment to segment and window to window."""
 
+from functools import cache
+
 import numpy as np
 
 from bus.records import Floats
-from nodes.breathing.spectra import RATES_BPM, SEGMENT_S, WIDTHS_BPM
+from nodes.breathing.rates import RATES_BPM, SEGMENT_S, WIDTHS_BPM
 
-_NEAR = np.exp(-0.5 * ((RATES_BPM[:, None] - RATES_BPM) / 2.0) ** 2)
+_FAR_BPM = 10.0  # an error beyond this is no worse
 _EVEN = np.ones(len(RATES_BPM))
 _RESCALED = 8  # steps after which a message is scaled back, long before it could overflow
 _FORGOTTEN = 12  # segments without evidence after which any rate is as likely as another
 
 
-def _drift(spread: float) -> Floats:
+def drift(spread: float) -> Floats:
+    """The chances of going from each rate to each other, if the log of the rate spreads so."""
     chances = np.exp(-0.5 * (np.log(RATES_BPM[:, None] / RATES_BPM) / spread) ** 2) * WIDTHS_BPM
     return np.asarray(chances / chances.sum(axis=1, keepdims=True))
-
-
-# From one segment to the next the rate mostly moves by 6 %, sometimes by 25 %, and rarely jumps
-# anywhere. Looser follows a change of pace sooner, and is led astray sooner.
-_STEP = 0.9 * _drift(0.06) + 0.1 * _drift(0.25) + 0.005 / len(RATES_BPM)
 
 
 class Tracker:
     """Keeps what was believed at each segment of the last window."""
 
-    def __init__(self) -> None:
+    def __init__(self, step: Floats) -> None:
+        self._step = step  # the chances of going from each rate to each other in a segment
         self._times_s = np.empty(0)
         self._beliefs = np.empty((0, len(RATES_BPM)))
 
@@ -33,11 +32,11 @@ class Tracker:
         forward = []
         for segments_s, likelihoods in zip(times_s, evidence, strict=True):
             belief = self._belief_before(segments_s[0])
-            self._beliefs = _messages(belief.dot(_STEP), likelihoods, _STEP) * likelihoods
+            self._beliefs = _messages(belief.dot(self._step), likelihoods, self._step) * likelihoods
             self._times_s = segments_s
             forward.append(self._beliefs)
         latest_first = evidence.swapaxes(0, 1)[::-1]
-        backward = _messages(np.ones(latest_first.shape[1:]), latest_first, _STEP.T)
+        backward = _messages(np.ones(latest_first.shape[1:]), latest_first, self._step.T)
         chances: Floats = np.array(forward) * backward[::-1].swapaxes(0, 1)
         chances /= chances.sum(axis=-1, keepdims=True)
         return chances
@@ -49,7 +48,7 @@ class Tracker:
             return _EVEN
         belief: Floats = self._beliefs[last]
         for _ in range(missed):
-            belief = belief.dot(_STEP)
+            belief = belief.dot(self._step)
         return belief / float(belief.dot(_EVEN))
 
 
@@ -64,7 +63,20 @@ def _messages(message: Floats, evidence: Floats, step: Floats) -> Floats:
     return np.array(messages)
 
 
-def likeliest_path(chances: Floats) -> Floats:
-    """Each segment's rate: the centre of its strongest cluster of chances."""
-    cluster = chances * _NEAR[(chances @ _NEAR).argmax(axis=-1)]
+def likeliest_path(chances: Floats, near_bpm: Floats) -> Floats:
+    """Each segment's rate: the centre of its strongest cluster of chances, `near_bpm` wide."""
+    near = _nearness(near_bpm.tobytes())
+    cluster = chances * near[(chances @ near.T).argmax(axis=-1)]
     return np.asarray(cluster @ RATES_BPM / cluster.sum(axis=-1))
+
+
+@cache
+def _nearness(near_bpm: bytes) -> Floats:
+    apart = (RATES_BPM[:, None] - RATES_BPM) / np.frombuffer(near_bpm)[:, None]
+    return np.asarray(np.exp(-0.5 * apart**2))
+
+
+def spread_bpm(chances: Floats, paths: Floats) -> Floats:
+    """The error that the chances expect of a path, as a mean over its segments."""
+    misses = np.minimum(np.abs(RATES_BPM - paths[..., None]), _FAR_BPM)
+    return np.asarray(np.vecdot(chances, misses).sum(axis=-1) / paths.shape[-1])

@@ -22,6 +22,9 @@ _NO_PULSE_DB = -20.0
 # The share of a usable beat's energy that the typical beat must explain: the first in any window,
 # and up to the second where it leaves this many times the window's usual unexplained.
 _MIN_FIT, _AMPLE_FIT, _ODD_RATIO = 0.75, 0.9, 10.0
+# If fewer than the first share of a window's beats have the second fit, it has artifacts. Between
+# them, good beats keep within these ratios of the usual size and interval.
+_DISTURBED, _GOOD_FIT, _SIZE_RATIO, _INTERVAL_RATIO = 0.85, 0.85, 2.0, 1.35
 _MOVING_S = 5  # movement this long at a window's end is no short artifact
 _STIRRING = 0.3  # of `max_motion_g`: movement that takes the blame for a noisy pulse
 # A second that spends this share at the signal's extremes is saturated. Less would refuse monitors'
@@ -46,7 +49,7 @@ class QualitySettings(Options):
         6.0, ge=-20, le=40, description="Least `snr_db` of a window that may get a rate"
     )
     min_usable: float = Field(
-        0.5, gt=0, le=1, description="Least share of a window that undisturbed beats must cover"
+        0.4, gt=0, le=1, description="Least share of a window that undisturbed beats must cover"
     )
     max_motion_g: float = Field(
         0.1, gt=0, description="RMS acceleration within a second above which its beats are unused"
@@ -65,6 +68,7 @@ class Pulse:
     cycles: Floats = field(default_factory=lambda: np.empty((0, CYCLE_POINTS)))
     typical: Floats = field(default_factory=lambda: np.zeros(CYCLE_POINTS))  # the mean cycle
     height: float = 0.0  # of `typical`
+    own_db: float = 0.0  # the SNR of these beats alone
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -130,13 +134,20 @@ class Judge:
         cycles = over_one_cycle(beats.features["shape"], interval_s)
         fits = _fits(cycles)
         # The mean fit of all beats would let a short artifact condemn the whole window.
-        fit = min(max(median(fits), 0.01), 0.9999)
-        snr_db = round(10 * math.log10(fit / (1 - fit)), 1)
+        fit = median(fits)
+        snr_db = own_db = _decibels(fit)
         if gap:
             return Pulse("gap", snr_db)
         saturated = _rail_shares(values, low, high, len(still)) >= _SATURATED
         least_fit = min(max(1 - _ODD_RATIO * (1 - fit), _MIN_FIT), _AMPLE_FIT)
-        usable = beats.clean & (fits >= least_fit) & at_times(still & ~saturated, beats, window)
+        calm = at_times(still & ~saturated, beats, window)
+        usable = beats.clean & (fits >= least_fit) & calm
+        shapely = np.count_nonzero(calm & (fits >= _GOOD_FIT))
+        if shapely < _DISTURBED * len(fits) and np.count_nonzero(usable) >= FEWEST_BEATS:
+            usable, intervals, own_db = _between_artifacts(beats, usable, calm)
+            own_db = max(snr_db, own_db)
+            interval_s = median(intervals[intervals > 0]) if (intervals > 0).any() else interval_s
+            cycles = over_one_cycle(beats.features["shape"], interval_s)
         settings, intervals = self._settings, intervals[usable]
         if snr_db < settings.min_snr_db or not covers(intervals, settings.min_usable * length_s):
             if riddled:
@@ -148,9 +159,11 @@ class Judge:
         height = max(levels := typical.tolist()) - min(levels)
         if _is_coarse(values, height / _MIN_STEPS):
             return Pulse("no_signal", snr_db)
-        if self._unusual(name, window.end_s, snr_db, height, interval_s):
+        if self._unusual(name, window.end_s, own_db, height, interval_s):
             return Pulse("low_snr", snr_db)
-        return Pulse(None, snr_db, name, beats.time_s[usable], intervals, cycles, typical, height)
+        return Pulse(
+            None, snr_db, name, beats.time_s[usable], intervals, cycles, typical, height, own_db
+        )
 
     def _unusual(
         self, name: str, now_s: float, snr_db: float, height: float, interval_s: float
@@ -206,14 +219,43 @@ def at_times(seconds: Mask, beats: Beats, window: Window) -> Mask:
     return seconds.take((beats.time_s - window.start_s).astype(np.intp), mode="clip")
 
 
-def _fits(cycles: Floats) -> Floats:
+def _between_artifacts(beats: Beats, sure: Mask, calm: Mask) -> tuple[Mask, Floats, float]:
+    """A disturbed window's good beats, all intervals, and the good beats' SNR.
+
+    After an artifact the detector compares beats with the artifact. Here they are compared with
+    the `sure` ones, and an interval counts only between two good beats.
+    """
+    intervals = beats.features["interval_s"]
+    timed = intervals[sure & (intervals > 0)]
+    interval_s = median(timed) if len(timed) else 1.0
+    cycles = over_one_cycle(beats.features["shape"], interval_s)
+    fits, sizes = _fits(cycles, sure), np.ptp(cycles.dot(_DETREND), axis=1)
+    good = calm & (fits >= _GOOD_FIT) & _within(sizes / median(sizes[sure]), _SIZE_RATIO)
+    paired = good & np.roll(good, 1) & _within(intervals / interval_s, _INTERVAL_RATIO)
+    paired[0] = sure[0] & good[0]
+    good &= paired | np.roll(paired, -1)
+    snr_db = _decibels(median(fits[good])) if good.any() else _NO_PULSE_DB
+    return good, np.where(paired, intervals, np.nan), snr_db
+
+
+def _within(ratios: Floats, most: float) -> Mask:
+    return (ratios > 1 / most) & (ratios < most)
+
+
+def _decibels(fit: float) -> float:
+    fit = min(max(fit, 0.01), 0.9999)
+    return round(10 * math.log10(fit / (1 - fit)), 1)
+
+
+def _fits(cycles: Floats, among: Mask | None = None) -> Floats:
     """The share of each beat's energy that the typical beat explains.
 
     Level, trend and size are left free, since breathing changes them.
     """
     forms = cycles.dot(_DETREND)
     forms /= (np.sqrt(np.vecdot(forms, forms)) + 1e-300)[:, None]
-    typical = np.sort(forms, axis=0)[len(forms) // 2]  # a mean would take on a few wild beats
+    chosen = forms if among is None else forms[among]
+    typical = np.sort(chosen, axis=0)[len(chosen) // 2]  # a mean would take on a few wild beats
     fits: Floats = np.maximum(forms.dot(typical), 0.0) ** 2 / (typical.dot(typical) + 1e-300)
     return fits
 

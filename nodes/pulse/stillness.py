@@ -55,4 +55,4 @@ def _measured_g(window: Window) -> Floats:
             means, squares = (by_second(v, seconds) / shares for v in (values, values * values))
         spread = np.maximum(squares - means**2, 0.0)
         variance = np.fmax(variance + spread, np.fmax(variance, spread))
-    return np.sqrt(variance)
+    return np.asarray(np.sqrt(variance))

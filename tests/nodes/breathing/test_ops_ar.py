@@ -98,8 +98,8 @@ def test_ecg_joins_in_and_answers_alone():
     assert [row["resp_source"] for row in both] == ["ppg+ecg"] * 4 + ["ecg"] * 6
     assert {row["resp_source"] for row in alone} == {"ecg"}
     assert share_near(both + alone, 18) == 1
-    hopping = np.sin(np.arange(len(heart)) / 20)
-    assert set(statuses(run(ecg=heart, acc_x=hopping))) == {"motion"}
+    flailing = np.random.default_rng(0).normal(size=len(heart))
+    assert set(statuses(run(ecg=heart, acc_x=flailing))) == {"motion"}
     assert set(statuses(run(ecg=0 * heart))) == {"no_signal"}
 
 

@@ -1,4 +1,4 @@
-"""The grid of breathing rates, and spectra on it."""
+"""Spectra of a resting wearer's series, on the grid of breathing rates."""
 
 from functools import lru_cache
 
@@ -6,17 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bus.records import Floats
-from nodes.breathing.modulations import RATE_HZ
 from nodes.breathing.ops import lag_gram, ops_fit
+from nodes.breathing.rates import RATES_BPM, SEGMENT_S, hann
+from nodes.breathing.rest.modulations import RATE_HZ
 
 Complexes = NDArray[np.complex128]
 _Singles = NDArray[np.float32]
 
-RATES_BPM: Floats = np.linspace(4**0.5, 63**0.5, 64) ** 2  # closer together where rates are low
-WIDTHS_BPM: Floats = np.gradient(RATES_BPM)
-SEGMENT_S = 5.0  # the rate is followed in steps of this length
-
-_ORDER = 18  # seven seconds of lags: fewer cannot part 6 a minute from 12
+_ORDER = 19  # seven seconds of lags: fewer cannot part 6 a minute from 12
 _AR_NOISE = 0.02  # white noise added before the fit, so that a pure tone's peak spans a grid step
 _SPAN_S = 16.0  # of a segment's taper: longer is sharper, shorter follows faster changes
 _HOP = round(SEGMENT_S * RATE_HZ)
@@ -52,14 +49,14 @@ class Bases:
         self.to_segments: Floats = self.to_samples / self.to_samples.sum(axis=1, keepdims=True)
         spans = _SPAN_S * RATE_HZ * np.sqrt(np.maximum(12 / RATES_BPM, 1))  # slow breaths need more
         reach = np.arange(-int(spans[0] / 2), int(spans[0] / 2) + 1)
-        tapers = _hann(reach[:, None] / spans)
+        tapers = hann(reach[:, None] / spans)
         self._around: NDArray[np.intp] = centres[:, None] + reach
         self._inside = ((self._around >= 0) & (self._around < count)).astype(np.float32)
         self._waves = np.hstack(
             [tapers * f(np.outer(reach, _TURNS)) for f in (np.cos, np.sin)], dtype=np.float32
         )
         self._scale = 1 / (self._inside @ tapers) ** 2
-        taper = np.sqrt(_hann((samples + 0.5) / count - 0.5))
+        taper = np.sqrt(hann((samples + 0.5) / count - 0.5))
         waves = np.exp(1j * np.outer(samples, _TURNS))
         self._whole = {
             harmonic: (taper[:, None] / taper.sum() * waves**harmonic)
@@ -67,7 +64,7 @@ class Bases:
             .view(np.float32)
             for harmonic in (1, 2)
         }
-        smoother = _hann((samples[:, None] - samples) / (_SPAN_S * RATE_HZ))
+        smoother = hann((samples[:, None] - samples) / (_SPAN_S * RATE_HZ))
         self._smoother = (smoother / smoother.sum(axis=0)).astype(np.float32)
 
     def short_spectra(self, series: Floats) -> Floats:
@@ -100,8 +97,3 @@ def _times(windows: Floats | _Singles, matrix: _Singles) -> _Singles:
 @lru_cache(maxsize=8)
 def bases_for(count: int) -> Bases:
     return Bases(count)
-
-
-def _hann(place: Floats) -> Floats:
-    """A Hann taper from -0.5 to 0.5, and zero outside."""
-    return np.asarray(np.cos(np.pi * np.clip(place, -0.5, 0.5)) ** 2)

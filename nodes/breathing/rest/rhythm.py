@@ -1,4 +1,4 @@
-"""Whether the rhythm that was tracked is really there, and really at that rate."""
+"""Whether the rhythm that was tracked is really there."""
 
 import math
 from typing import Literal
@@ -7,9 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from bus.records import Floats
-from nodes.breathing.modulations import Modulations
-from nodes.breathing.spectra import Complexes
-from nodes.pulse.detector import cycle_times_s
+from nodes.breathing.rest.modulations import Modulations
 
 Rhythm = Literal["present", "unclear", "absent"]
 
@@ -23,8 +21,6 @@ _CERTAIN = 60.0  # one window that shows this much needs no others, and counts f
 _NONE = 1.5  # below this a rhythm is absent: higher raises false alarms on faint breathing
 _CALM_DEPTH = 0.05  # deeper modulation without a rhythm is disturbance, or erratic breathing
 _MEMORY_S = 35.0
-# How much better an alias must explain the beats' shapes, and what share of their modulation.
-_MIRROR_RATIO, _MIRROR_SHARE = 8.0, 0.8
 
 
 class RhythmTest:
@@ -35,7 +31,7 @@ class RhythmTest:
         self._weight = 0.0
 
     def __call__(
-        self, sources: list[Modulations], time_s: Floats, angles: Floats, elapsed_s: float
+        self, sources: tuple[Modulations, ...], time_s: Floats, angles: Floats, elapsed_s: float
     ) -> Rhythm:
         """Whether the beats show a rhythm with these phase `angles`."""
         strength, depth = map(
@@ -73,21 +69,3 @@ def _strength(source: Modulations, time_s: Floats, angles: Floats) -> tuple[floa
         for power, noise, shallow in zip(powers, noises, source.shallow, strict=True)
     ]
     return max(strengths), math.sqrt(max(powers))
-
-
-def is_mirrored(cycle: Complexes, rate_bpm: float, interval_s: float) -> bool:
-    """Whether `rate_bpm` is the alias of breathing at the heart rate less that rate.
-
-    From beat to beat the two look alike. Within a beat they differ: `cycle`, the modulation at
-    each point of the beat, turns forwards at the one rate or backwards at the other.
-    """
-    mirror_bpm = 60 / interval_s - rate_bpm
-    turns = -2j * np.pi / 60 * cycle_times_s(interval_s)
-
-    def power(at_bpm: float) -> float:
-        return abs(complex(np.exp(at_bpm * turns).dot(cycle))) ** 2
-
-    backwards, energy = power(-mirror_bpm), len(cycle) * float(np.vdot(cycle, cycle).real)
-    return backwards > _MIRROR_SHARE * energy and backwards > _MIRROR_RATIO * max(
-        power(rate_bpm), power(mirror_bpm)
-    )

@@ -7,7 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bus.records import Floats
-from nodes.breathing.spectra import RATES_BPM, WIDTHS_BPM, Bases, ar_spectra
+from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM
+from nodes.breathing.rest.spectra import Bases, ar_spectra
+
+Places = NDArray[np.intp]
 
 _FLATTEN = 0.5  # share of a series' usual spectral slope taken out: all of it lifts beat noise
 _MAX_SLOPE = 2.0  # steeper than this is leakage from a strong tone, not background
@@ -36,17 +39,22 @@ class Background:
         self._sums = np.zeros((count, 2))  # of slopes, and of their weights
 
     def spectra(
-        self, series: Floats, at: slice, bases: Bases, intervals_s: list[float], keeps: list[float]
+        self,
+        series: Floats,
+        at: Places,
+        bases: Bases,
+        spacings_s: list[list[float]],
+        keeps: list[float],
     ) -> Floats:
         """By window, series, segment and rate. After the segments comes the AR spectrum."""
-        bands = np.array([_beat_band(round(interval_s, 2)) for interval_s in intervals_s])
+        bands = np.array([[_beat_band(round(s, 2)) for s in each] for each in spacings_s])
         spectra = np.concatenate((bases.short_spectra(series), ar_spectra(series)[:, :, None]), 2)
         spectra += 1e-12
         slopes = np.ones((*series.shape[:2], 2))
-        slopes[..., 0] = np.vecdot(np.log(spectra[:, :, :-1].sum(axis=2)), bands[:, 1:])
-        sums = _running_sums(self._sums[at], slopes, keeps)
+        slopes[..., 0] = np.vecdot(np.log(spectra[:, :, :-1].sum(axis=2)), bands[:, :, 1])
+        sums = _running_sums(self._sums, at, slopes, keeps)
         usual = np.minimum(np.maximum(sums[..., :1] / sums[..., 1:], -_MAX_SLOPE), _MAX_SLOPE)
-        spectra *= (bands[:, :1] * np.exp(usual * (-_FLATTEN * _LOG_RATES)))[:, :, None]
+        spectra *= (bands[:, :, 0] * np.exp(usual * (-_FLATTEN * _LOG_RATES)))[:, :, None]
         spectra *= _FLAT_BPM / (spectra @ WIDTHS_BPM)[..., None]
         return spectra
 
@@ -62,7 +70,7 @@ class HarmonicLock:
         self._sizes = np.zeros((count, len(RATES_BPM)))
 
     def __call__(
-        self, stack: Floats, trust: Floats, at: slice, bases: Bases, keeps: list[float]
+        self, stack: Floats, trust: Floats, at: Places, bases: Bases, keeps: list[float]
     ) -> Floats:
         """By window and rate, from 0 to 1. `stack` is the trusted series, then the rows at `at`."""
         count = len(trust)
@@ -70,8 +78,8 @@ class HarmonicLock:
         pair = trust @ np.abs(once * twice[:, :count]) / _FULL_PAIR
         # The sign of a learnt series is arbitrary: it is squared, and the rows give the double.
         triples = (trust @ (once * once)).conj()[:, None] * twice[:, count:]
-        sizes = _running_sums(self._sizes[at], np.abs(triples), keeps)
-        locked = np.abs(_running_sums(self._triples[at], triples, keeps))
+        sizes = _running_sums(self._sizes, at, np.abs(triples), keeps)
+        locked = np.abs(_running_sums(self._triples, at, triples, keeps))
         steady = (locked * locked).sum(axis=1) / ((sizes * sizes).sum(axis=1) + 1e-99)
         return np.asarray(np.minimum(steady * pair, 1) * _HAS_DOUBLE)
 
@@ -86,13 +94,15 @@ def log_likelihoods(fused: Floats, lock: Floats) -> Floats:
     return np.asarray(_SHORT_WEIGHT * support[:, :-1] + whole[:, None])
 
 
-def _running_sums(total: NDArray[Any], values: NDArray[Any], keeps: list[float]) -> NDArray[Any]:
+def _running_sums(
+    total: NDArray[Any], at: Places, values: NDArray[Any], keeps: list[float]
+) -> NDArray[Any]:
     """Turn each window's values into a fading sum up to it. Both arrays are changed in place."""
-    last = total
+    last = total[at]
     for value, keep in zip(values, keeps, strict=True):
         value += keep * last
         last = value
-    total[:] = last
+    total[at] = last
     return values
 
 

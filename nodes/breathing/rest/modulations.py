@@ -5,40 +5,56 @@ from typing import NamedTuple
 import numpy as np
 
 from bus.records import Floats
+from nodes.breathing.strap import StrapBeats
 from nodes.frame import Beats
 from nodes.pulse.detector import CYCLE_POINTS
 from nodes.pulse.quality import Mask, Pulse, median
 
-RATE_HZ = 2.6
-PPG_ROWS, ECG_ROWS = 1 + CYCLE_POINTS, 4
-PPG_VIEWS, ECG_VIEWS = 4, 3
+RATE_HZ = 2.8
+
+
+class Source(NamedTuple):
+    rows: int
+    trust: tuple[float, ...]  # of each view
+
+
+# The pulse's interval and level show breathing most often, and count double. An interval from the
+# ECG or a strap mostly repeats the pulse's, and counts half.
+SOURCES = {
+    "ppg": Source(1 + CYCLE_POINTS, (2, 2, 1, 1)),
+    "ecg": Source(4, (0.5, 1, 1)),
+    "intervals": Source(1, (0.5,)),
+    "acc": Source(3, (2, 0.5)),
+}
 
 # A step from beat to beat is cut to this many times the median step. Lower tames artifacts and
 # squares off deep breaths.
 _STEP_LIMIT, _INTERVAL_STEP_LIMIT = 2.5, 3.75
-_BRIDGED = 0.5  # share kept of a step across unusable beats: part breathing, part disturbance
+_BRIDGED = 0.25  # share kept of a step across unusable beats: part breathing, part disturbance
 _ARCH = np.cos(2 * np.pi * (np.arange(CYCLE_POINTS) + 0.5) / CYCLE_POINTS) / CYCLE_POINTS
 _CENTRING = np.eye(CYCLE_POINTS) - 1 / CYCLE_POINTS
-_PPG_VIEWS = np.zeros((PPG_VIEWS, PPG_ROWS))  # size and width depend on the window's pulse
+_PPG_VIEWS = np.zeros((4, 1 + CYCLE_POINTS))  # size and width depend on the window's pulse
 _PPG_VIEWS[0, 0], _PPG_VIEWS[1, 1:] = 1, 1 / CYCLE_POINTS
-_ECG_VIEWS = np.eye(ECG_ROWS)[[0, 1, 3]]
+_ECG_VIEWS = np.eye(4)[[0, 1, 3]]
 # For each view, the depth of modulation below which it counts for less and less as proof of
 # breathing. An uneven heartbeat, sampling and rounding leave least trace in the pulse's level.
 _PPG_SHALLOW = (0.045, 0.018, 0.045, 0.045)
 _ECG_SHALLOW = (0.045, 0.012, 0.012)
+_STRAP_SHALLOW = (0.003,)  # it has no other view, so what is shallow is judged by its doubt
 
 
 class Modulations(NamedTuple):
     """One source's series over a window, each as a share of the quantity's usual size."""
 
+    name: str  # in `SOURCES`
     rows: Floats  # the interval, then the other measurements of a beat
     views: Floats  # mixtures of `rows` that show breathing in most people
     present: Mask  # where beats were near
     interval_s: float  # the median
-    heart_bpm: float  # the mean
     beat_times_s: Floats
     beat_views: Floats  # the views at each beat, before interpolation
     shallow: tuple[float, ...]
+    heart_bpm: float | None = None  # the mean
 
 
 def of_pulse(pulse: Pulse, grid_s: Floats) -> Modulations:
@@ -48,7 +64,7 @@ def of_pulse(pulse: Pulse, grid_s: Floats) -> Modulations:
     views[2, 1:] = size = form / form.dot(form)
     views[3, 1:] = _ARCH - form.dot(_ARCH) * size
     sizes = pulse.cycles / pulse.height
-    return _evenly(pulse.time_s, pulse.interval_s, sizes, views, _PPG_SHALLOW, grid_s)
+    return _evenly("ppg", pulse.time_s, pulse.interval_s, sizes, views, _PPG_SHALLOW, grid_s)
 
 
 def of_ecg(beats: Beats, usable: Mask, grid_s: Floats) -> Modulations:
@@ -56,10 +72,17 @@ def of_ecg(beats: Beats, usable: Mask, grid_s: Floats) -> Modulations:
     sizes = np.array([beats.features[name][usable] for name in ("amplitude", "slope", "area")]).T
     sizes /= np.abs(sizes).sum(axis=0) / len(sizes) + 1e-300
     intervals = beats.features["interval_s"][usable]
-    return _evenly(beats.time_s[usable], intervals, sizes, _ECG_VIEWS, _ECG_SHALLOW, grid_s)
+    return _evenly("ecg", beats.time_s[usable], intervals, sizes, _ECG_VIEWS, _ECG_SHALLOW, grid_s)
+
+
+def of_strap(beats: StrapBeats, grid_s: Floats) -> Modulations:
+    """The one row and view: the interval."""
+    sizes = np.zeros((len(beats.time_s), 0))
+    return _evenly("intervals", *beats, sizes, np.ones((1, 1)), _STRAP_SHALLOW, grid_s)
 
 
 def _evenly(
+    name: str,
     time_s: Floats,
     intervals: Floats,
     sizes: Floats,
@@ -67,7 +90,7 @@ def _evenly(
     shallow: tuple[float, ...],
     grid_s: Floats,
 ) -> Modulations:
-    shares = np.where(time_s[1:] - time_s[:-1] <= 1.01 * intervals[1:], 1.0, _BRIDGED)
+    shares = np.where(time_s[1:] - time_s[:-1] <= 1.2 * intervals[1:], 1.0, _BRIDGED)
     if not (timed := intervals > 0).all():  # a beat after a hole has a size but no interval
         intervals = np.interp(time_s, time_s[timed], intervals[timed])
     count, interval_s = len(time_s), median(intervals)
@@ -82,7 +105,7 @@ def _evenly(
     present = np.abs(grid_s - time_s[(places + 0.5).astype(np.intp)]) < 1.2 * interval_s
     heart_bpm = 60 * count / sum(intervals.tolist())
     return Modulations(
-        rows, views, present, interval_s, heart_bpm, time_s, views.dot(values), shallow
+        name, rows, views, present, interval_s, time_s, views.dot(values), shallow, heart_bpm
     )
 
 

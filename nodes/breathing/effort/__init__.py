@@ -1,0 +1,1 @@
+"""Breathing while the wearer walks or runs, with the steps taken out."""

@@ -1,0 +1,142 @@
+"""Whether a window's wearer is stepping, and if so what their heart's signals hold besides."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bus.records import Floats
+from nodes.breathing.bands import Bands, slow_grid_s
+from nodes.breathing.effort import series
+from nodes.breathing.effort.complexes import Complexes, aligned
+from nodes.breathing.effort.steps import STEP_BAND_HZ, STRIDES_BPM, Steps, find_steps
+from nodes.breathing.heartbeat import Heartbeat
+from nodes.breathing.regression import harmonics, without
+from nodes.breathing.strap import strap_beats
+from nodes.frame import Window
+from nodes.holes import has_gap
+from nodes.pulse.quality import Quality
+
+_CLEAR = 3.2  # `Steps.clarity` that shows steps; lower also finds them in fidgeting
+_LOWEST_ACC_HZ = 10.0
+_WALKING_G, _RUNNING_G = (
+    0.55,
+    0.7,
+)  # RMS acceleration below which nobody runs, and above which none walks
+# Without an accelerometer. Breathing leaves lines of its own in a resting ECG, but under this
+# share of a complex, and nobody steps with a slower heart.
+_LEAST_DEPTH, _LEAST_HEART_BPM = 0.02, 70.0
+# A disturbed ECG is taken for stepping on less: with a heart this fast, or this soon after steps.
+_EFFORT_BPM, _LINGER_S = 130.0, 30.0
+# With a heart slower than this it takes more. Uneven beats leave lines too, at multiples of the
+# heart rate and this near to them.
+_EASY_BPM, _VERY_CLEAR, _BEAT_LINE_BPM = 105.0, 4.0, 8.0
+_LEAST_BEATS = 0.7  # share of a window's beats that must be readable
+_FEWEST_BEATS = 15
+
+
+class Stepping(NamedTuple):
+    source: str
+    series: Floats
+    heart_bpm: float
+    cadence_spm: float
+    clean_share: float  # of the beats, as their detector judged them
+
+
+class _Heart(NamedTuple):
+    beats: Heartbeat
+    clean_share: float
+    lead: Bands | None = None
+    complexes: Complexes | None = None
+
+
+class Gait:
+    """Takes one subject's windows in turn."""
+
+    def __init__(self) -> None:
+        self._stepped_s = -math.inf
+        self._lead = ""
+
+    def __call__(self, window: Window, quality: Quality) -> Stepping | None:
+        """None if no steps are found, or no beats to take them out of."""
+        if quality.measured and quality.still.mean() >= 0.5 and not quality.moving:
+            return None
+        grid_s = slow_grid_s(window.end_s - window.start_s)
+        if (heart := self._heart(window, quality)) is None:
+            return None
+        steps = _felt(window, grid_s) if quality.measured else None
+        if steps is None:
+            steps = self._in_ecg(heart, grid_s, window.end_s)
+        elif steps.clarity < _CLEAR:
+            steps = None
+        if steps is None:
+            return None
+        rows = series.of_beats(heart.beats, heart.complexes, grid_s, steps.phase)
+        if heart.lead:
+            rows = np.vstack((rows, series.of_lead(heart.lead, heart.beats, grid_s, steps.phase)))
+        source, cadence_spm = "ecg" if heart.lead else "intervals", float(steps.cadences_spm.mean())
+        return Stepping(source, rows, heart.beats.rate_bpm, cadence_spm, heart.clean_share)
+
+    def _heart(self, window: Window, quality: Quality) -> _Heart | None:
+        """From the lead that served last, or any other that will, or else from a strap."""
+        length_s, found = window.end_s - window.start_s, window.beats.get("ecg")
+        if found is not None and len(found.time_s) >= _FEWEST_BEATS:
+            least_bpm = _EASY_BPM if quality.pulse.reason is None else _LEAST_HEART_BPM
+            if not quality.measured and len(found.time_s) < least_bpm * length_s / 60:
+                return None
+            for signal in sorted(window.raw_of("ecg"), key=lambda s: s.channel.name != self._lead):
+                if has_gap(signal):
+                    continue
+                lead = Bands(signal, window.start_s)
+                complexes = aligned(lead, found.time_s - window.start_s, found.clean)
+                if complexes and (beats := _enough(complexes.time_s, length_s)):
+                    self._lead = signal.channel.name
+                    return _Heart(beats, float(found.clean.mean()), lead, complexes)
+        if quality.measured and (strap := strap_beats(window)):
+            beats = _enough(strap.time_s - window.start_s, length_s)
+            return beats and _Heart(beats, 1.0)
+        return None
+
+    def _in_ecg(self, heart: _Heart, grid_s: Floats, now_s: float) -> Steps | None:
+        """The steps in what the beats leave of the ECG's slow waves."""
+        if not heart.lead or not heart.complexes:
+            return None
+        slow = heart.lead.slow(*STEP_BAND_HZ, grid_s)[None]
+        rest = without(slow, harmonics(heart.beats.phase(grid_s), 8)) / heart.complexes.size
+        if rest.std() < _LEAST_DEPTH:
+            return None
+        heart_bpm = heart.beats.rate_bpm
+        unlikely = ((STRIDES_BPM > 90) & (heart_bpm < 120)) | (
+            (STRIDES_BPM < 50) & (heart_bpm > 140)
+        )
+        steps = find_steps(rest, unlikely, 2.0)
+        if steps.depth < _LEAST_DEPTH:
+            return None
+        if heart_bpm < _EASY_BPM:
+            apart_bpm = np.abs(steps.cadences_spm - np.array([[1], [2]]) * heart_bpm).min(axis=0)
+            clear = steps.clarity >= _VERY_CLEAR and np.median(apart_bpm) > _BEAT_LINE_BPM
+        else:
+            clear = steps.clarity >= _CLEAR
+        if clear:
+            self._stepped_s = now_s
+        return steps if heart_bpm > _EFFORT_BPM or now_s - self._stepped_s <= _LINGER_S else None
+
+
+def _enough(time_s: Floats, length_s: float) -> Heartbeat | None:
+    if len(time_s) < _FEWEST_BEATS:
+        return None
+    beats = Heartbeat.of(time_s)
+    return beats if len(time_s) >= _LEAST_BEATS * beats.rate_bpm * length_s / 60 else None
+
+
+def _felt(window: Window, grid_s: Floats) -> Steps | None:
+    """The steps in the accelerometer, if it is fast enough to hold them."""
+    axes = [a for a in window.raw_of("acc") if a.rate_hz >= _LOWEST_ACC_HZ and not has_gap(a)]
+    if not axes:
+        return None
+    rows = np.array([Bands(axis, window.start_s).slow(*STEP_BAND_HZ, grid_s) for axis in axes])
+    size_g = math.sqrt(rows.var(axis=1).sum())
+    unlikely = ((STRIDES_BPM > 85) & (size_g < _WALKING_G)) | (
+        (STRIDES_BPM < 55) & (size_g > _RUNNING_G)
+    )
+    return find_steps(rows, unlikely, 3.0)

@@ -1,0 +1,1 @@
+"""Breathing while the wearer is still, from whichever sources can be read."""

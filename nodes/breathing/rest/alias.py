@@ -1,0 +1,89 @@
+"""Whether a rate is really breathing at the heart rate less that rate, or plus it.
+
+From beat to beat the three look alike. Between the beats they differ. Slow breathing moves the
+baseline at its own rate, and gives the heart's line two like sidebands. Fast breathing moves the
+baseline where one sideband would be, and leaves the other one empty.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bus.records import Floats
+from nodes.breathing.bands import Bands
+from nodes.breathing.heartbeat import Heartbeat
+from nodes.breathing.rates import hann
+from nodes.breathing.regression import harmonics, trends, without
+from nodes.breathing.rest.modulations import RATE_HZ, Modulations
+from nodes.frame import Signal, Window
+
+_FASTEST_BPM = 95.0  # that anyone keeps up
+_BAND_HZ, _GRID_HZ = (0.03, 4.5), 12
+_SPAN_S = 16.0  # over which a line must keep its phase
+# A sideband's power against the other's, the rate's own line, the sidebands of the heart's second
+# harmonic, and all that the beats leave. From the first four on the rate is in doubt; from the
+# second it is an alias.
+_UNSURE, _SURE = np.array((3.0, 0.5, 5.0, 0.15)), np.array((4.0, 1.0, 8.0, 0.3))
+# A rate that was found plain stays so for this long, while it changes by less than this share.
+_STANDS_S, _SAME = 60.0, 0.15
+
+
+class AliasTest:
+    """Takes one subject's windows in turn."""
+
+    def __init__(self) -> None:
+        self._side: int | None = None  # of the last window: -1, 1, 0 for no alias, None if unsure
+        self._plain = (-math.inf, 1.0)  # when a rate was last found to be no alias, and that rate
+
+    def __call__(
+        self, window: Window, sources: Sequence[Modulations], angles: Floats, rate_bpm: float
+    ) -> float | None:
+        """The true rate, or None if that is in doubt. `angles` is the tracked rhythm's phase."""
+        (then_s, then_bpm), heart_bpm = self._plain, sources[0].heart_bpm
+        if heart_bpm is None or heart_bpm - rate_bpm > _FASTEST_BPM:
+            return rate_bpm
+        if window.end_s - then_s < _STANDS_S and abs(rate_bpm - then_bpm) < _SAME * then_bpm:
+            return rate_bpm
+        found = [
+            _sidebands(wave, window.start_s, source, angles)
+            for source in sources
+            if source.name in ("ppg", "ecg")
+            for wave in window.raw_of(source.name)
+        ]
+        figures = np.reshape(found, (-1, 2, len(_SURE)))
+        figures[:, 1] *= heart_bpm + rate_bpm <= _FASTEST_BPM
+        doubted, sure = np.array([(figures > f).all(axis=2).any(axis=0) for f in (_UNSURE, _SURE)])
+        side = int(sure[1]) - int(sure[0])
+        before, self._side = self._side, None if doubted.any() and not side else side
+        if self._side is None or (before == 0 and side):  # a leap this far needs a second window
+            self._plain = (-math.inf, 1.0)
+            return None
+        if side:
+            return heart_bpm + side * rate_bpm
+        if before:
+            return None
+        self._plain = (window.end_s, rate_bpm)
+        return rate_bpm
+
+
+def _sidebands(wave: Signal, start_s: float, beats: Modulations, angles: Floats) -> Floats:
+    """The figures of `_SURE`, for the lower sideband and for the upper."""
+    bands = Bands(wave, start_s)
+    time_s, values = bands.band(*_BAND_HZ, _GRID_HZ)
+    grid_s = (np.arange(len(angles)) + 0.5) / RATE_HZ
+    present = np.interp(time_s, grid_s, beats.present) > 0.9
+    breath = np.interp(time_s, grid_s, angles)
+    heart = Heartbeat.of(beats.beat_times_s - start_s).phase(time_s)
+    waves = np.concatenate((trends(time_s, bands.length_s), harmonics(heart, 5)))
+    rest = without(values[None] * present, waves * present)[0]
+    taper = hann(np.linspace(-0.5, 0.5, int(min(_SPAN_S, bands.length_s - 1) * _GRID_HZ)))
+    lines = rest * np.exp(
+        -1j * (np.outer((0, 1, 1, 2, 2), heart) + np.outer((1, -1, 1, -1, 1), breath))
+    )
+    own, lower, upper, *second = (
+        2 * float(np.mean(np.abs(np.convolve(line, taper / taper.sum(), "same")) ** 2))
+        for line in lines
+    )
+    rivals = np.array([(other, own, max(second), rest.var()) for other in (upper, lower)])
+    return np.asarray(np.array([[lower], [upper]]) / (rivals + 1e-300))

@@ -1,0 +1,70 @@
+"""The tilt that breathing gives an accelerometer on a still torso."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from bus.records import Floats
+from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM, hann
+from nodes.breathing.rest.modulations import RATE_HZ, Modulations
+from nodes.frame import Window
+from nodes.holes import bridged, has_gap
+from nodes.pulse.quality import median
+
+_LOWEST_RATE_HZ = 4.0
+# Breathing tilts a chest by a degree or so. A fainter swing is the sensor's noise or rounding, and
+# a larger one is the wearer's own. RMS, within the range of breathing.
+_SWING_G = (0.0007, 0.04)
+_STEP_LIMIT = 3.0  # times the median step from sample to sample: more is a shift of position
+_MOST_SHIFTING = 0.15  # share of the steps
+# The share of the tilt's changes that must lie on one line. A resting arm drifts, which looks like
+# a slow line, and above the fastest rate the heart's own recoil shows.
+_PURITY, _SLOW_PURITY, _SLOW_BPM, _FASTEST_BPM = 0.4, 0.7, 10.0, 45.0
+_ON_LINE = 1.0 * (np.abs(RATES_BPM[:, None] - RATES_BPM) < 2 + 0.1 * RATES_BPM[:, None])
+_SHALLOW_G = (0.001, 0.001)
+_SPACING_S = 0.3
+
+
+def of_torso(window: Window, grid_s: Floats) -> Modulations | None:
+    """Rows: the three axes. Views: the two directions in which they swing most."""
+    axes = [window.raw.get(f"acc_{name}") for name in "xyz"]
+    rows = []
+    for axis in axes:
+        if axis is None or axis.rate_hz < _LOWEST_RATE_HZ or has_gap(axis):
+            return None
+        sums = np.concatenate(([0], np.cumsum(bridged(axis.values))))
+        times_s = (axis.index + np.arange(len(sums)) - 0.5) / axis.rate_hz - axis.delay_s
+        edges_s = np.clip(grid_s + np.array([[-0.75], [0.75]]) / RATE_HZ, times_s[0], times_s[-1])
+        before, after = np.interp(edges_s, times_s, sums)
+        rows.append((after - before) / ((edges_s[1] - edges_s[0]) * axis.rate_hz))
+    steps = np.diff(rows, prepend=np.array(rows)[:, :1])
+    lengths = np.sqrt((steps * steps).sum(axis=0))
+    longest = _STEP_LIMIT * median(lengths)
+    if not longest > 0 or (lengths > longest).mean() > _MOST_SHIFTING:
+        return None
+    steps *= longest / np.maximum(lengths, longest)
+    steps -= steps.mean(axis=1, keepdims=True)
+    tilts = steps.cumsum(axis=1)
+    if not _SWING_G[0] < np.sqrt(tilts.var(axis=1).sum()) < _SWING_G[1]:
+        return None
+    views = np.linalg.eigh(steps @ steps.T)[1][:, :-3:-1].T
+    if not _is_rhythmic(views[0] @ steps):
+        return None
+    present = lengths <= longest
+    return Modulations("acc", tilts, views, present, _SPACING_S, grid_s, views @ tilts, _SHALLOW_G)
+
+
+def _is_rhythmic(steps: Floats) -> bool:
+    power = np.abs(steps @ _waves(len(steps))) ** 2 * WIDTHS_BPM
+    on_line = _ON_LINE @ power
+    if RATES_BPM[on_line.argmax()] > _FASTEST_BPM:
+        return False
+    needed = _SLOW_PURITY if RATES_BPM[on_line.argmax()] < _SLOW_BPM else _PURITY
+    return bool(on_line.max() > needed * power[RATES_BPM < _FASTEST_BPM].sum())
+
+
+@lru_cache(maxsize=8)
+def _waves(count: int) -> np.ndarray:
+    places = np.arange(count) + 0.5
+    turns = np.outer(places, 2 * np.pi / 60 / RATE_HZ * RATES_BPM)
+    return np.asarray(np.sqrt(hann(places / count - 0.5))[:, None] * np.exp(1j * turns))
