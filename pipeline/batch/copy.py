@@ -15,14 +15,14 @@ from bus.names import check_name
 from bus.options import did_you_mean
 from pipeline.batch.verify import Progress, verify
 from storage.archive import durable
+from storage.archive.copying.rewrite import Rewrite
+from storage.archive.copying.snapshot import take_snapshot
 from storage.archive.journal import has_journal
 from storage.archive.ledger_file import writers_of
 from storage.archive.manifest import Manifest
 from storage.archive.reader import Archive
 from storage.archive.redaction import Redaction, addresses_of, names_in
-from storage.archive.rewrite import Rewrite
 from storage.archive.schema import table_to_rows
-from storage.archive.snapshot import take_snapshot
 
 
 class Copied(NamedTuple):

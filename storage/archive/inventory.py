@@ -20,7 +20,7 @@ from storage.archive.ledger_file import (
     parse_ledger,
     writers_among,
 )
-from storage.archive.location import locate
+from storage.archive.location import locate, read_bytes
 from storage.archive.manifest import (
     JOURNAL,
     LEDGER,
@@ -76,11 +76,7 @@ class Inventory:
         self.manifest = self._go_by_ledgers(parse_manifest(data, location))
 
     def _read(self, path: str) -> bytes | None:
-        try:
-            with self.system.open_input_stream(f"{self._root}/{path}") as file:
-                return bytes(file.read())
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+        return read_bytes(self.system, f"{self._root}/{path}")
 
     def _infos(self, folder: str) -> list[fs.FileInfo]:
         selector = fs.FileSelector(f"{self._root}/{folder}".rstrip("/"), allow_not_found=True)

@@ -33,8 +33,8 @@ from storage.archive.ledger_file import (
     read_ledger,
 )
 from storage.archive.manifest import DAMAGED, JOURNAL, aside_path
+from storage.archive.mending.rebuild import make_sound, remove_journal
 from storage.archive.parquet import open_parquet, time_range, write_parquet
-from storage.archive.rebuild import make_sound, remove_journal
 
 log = logging.getLogger("breathline.storage")
 

@@ -30,3 +30,12 @@ def locate(place: str | PathLike[str]) -> tuple[fs.FileSystem, str]:
             ) from None
         system = fs.PyFileSystem(fs.FSSpecHandler(other))
     return system, path.rstrip("/")
+
+
+def read_bytes(system: fs.FileSystem, path: str) -> bytes | None:
+    """None if there is no such file."""
+    try:
+        with system.open_input_stream(path) as file:
+            return bytes(file.read())
+    except (FileNotFoundError, NotADirectoryError):
+        return None

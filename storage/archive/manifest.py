@@ -193,7 +193,8 @@ class Manifest(_Stored):
     def going_by(self, ledgers: Mapping[str, Mapping[str, Any]], alone: bool) -> "Manifest":
         """With what these writers' ledgers say. If `alone`, there are no other subjects."""
         afresh = not self.writers or (alone and self.seal == "broken")
-        made = Manifest() if afresh else self.model_copy(deep=True)
+        changing = {"writers": dict(self.writers), "earlier_settings": [*self.earlier_settings]}
+        made = Manifest() if afresh else self.model_copy(update=changing)
         made.reprocessed_from = self.reprocessed_from
         if alone:
             made.subjects = {}

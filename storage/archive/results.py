@@ -17,7 +17,7 @@ from bus.errors import InputError
 from bus.tables import TABLES
 from storage.archive import losses
 from storage.archive.ledger_file import ledger_bytes, ledger_path
-from storage.archive.location import locate
+from storage.archive.location import locate, read_bytes
 from storage.archive.manifest import (
     MANIFEST,
     Manifest,
@@ -40,11 +40,7 @@ class ResultFolder:
         self._fs, self._root = locate(location)
 
     def _read(self, path: str) -> bytes | None:
-        try:
-            with self._fs.open_input_stream(f"{self._root}/{path}") as file:
-                return bytes(file.read())
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+        return read_bytes(self._fs, f"{self._root}/{path}")
 
     def _write(self, path: str, content: bytes) -> None:
         target, scratch = f"{self._root}/{path}", f"{self._root}/{_WORK}/{uuid.uuid4().hex}"

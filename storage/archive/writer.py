@@ -16,8 +16,7 @@ from bus.control import iso_time
 from bus.errors import InputError, NewerFormatError
 from bus.limits import MAX_TIME_NS
 from bus.records import NS, Batch, Event, Row
-from storage.archive import durable, losses, tails
-from storage.archive.adoption import adopt
+from storage.archive import durable, losses
 from storage.archive.compaction import compact
 from storage.archive.journal import Change, has_journal
 from storage.archive.ledger import Ledger, writing_to
@@ -33,8 +32,10 @@ from storage.archive.manifest import (
     signal_folder,
     table_folder,
 )
+from storage.archive.mending import tails
+from storage.archive.mending.adoption import adopt
+from storage.archive.mending.rebuild import END_UNKNOWN
 from storage.archive.parquet import signal_table
-from storage.archive.rebuild import END_UNKNOWN
 from storage.archive.repeats import Held
 from storage.archive.schema import event_row, packet_row, rows_to_table
 

@@ -24,6 +24,7 @@ def rewound(
         stored = subjects.get(name, StoredSubject())
         link = links.get(name) or {
             **UNKNOWN_LINK,
+            "known": True,
             "live": True,
             "ended": finished,
             "until_ns": stored.end_ns,

@@ -27,7 +27,7 @@ from storage.archive.ledger_file import (
     read_ledger,
 )
 from storage.archive.manifest import DAMAGED, JOURNAL, Manifest, read_manifest
-from storage.archive.salvage import Salvage
+from storage.archive.mending.salvage import Salvage
 
 # The writer's fact `mending` says what is in doubt until it has emptied the new journal.
 END_KNOWN = "end known"  # the links say how far each subject had come

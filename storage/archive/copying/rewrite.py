@@ -14,12 +14,12 @@ from storage.archive.compaction import FILE_ROWS
 from storage.archive.ledger import entry_of, writing_to
 from storage.archive.ledger_file import Facts, ledger_bytes, ledger_path
 from storage.archive.manifest import MANIFEST, Manifest, StoredChannel, signal_folder
+from storage.archive.mending.tails import UNKNOWN_LINK
 from storage.archive.parquet import signal_table, write_parquet
 from storage.archive.reader import Archive
 from storage.archive.redaction import Redaction
 from storage.archive.schema import common_schema, conform, event_row, rows_to_table
 from storage.archive.signal_reader import ChannelReader
-from storage.archive.tails import UNKNOWN_LINK
 from storage.archive.writer import SOLE_WRITER
 
 _STEP_NS = 600 * NS  # of one channel in memory

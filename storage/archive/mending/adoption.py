@@ -22,8 +22,8 @@ from storage.archive.manifest import (
     signal_folder,
     signal_of,
 )
+from storage.archive.mending.rebuild import END_UNKNOWN
 from storage.archive.parquet import UNREADABLE, note_of, open_parquet, samples_of, sound_groups
-from storage.archive.rebuild import END_UNKNOWN
 from storage.archive.repeats import Held
 from storage.archive.schema import event_row, rows_to_table, table_to_rows
 
@@ -53,7 +53,7 @@ def adopt(ledger: Ledger) -> list[str]:
     for path in left:
         with suppress(OSError):
             set_aside(ledger.root, path)
-    done = [f"Listed {adoption.taken} files that the list lacked."] if adoption.taken else []
+    done = [f"Took in {adoption.taken} files that no journal knew."] if adoption.taken else []
     return done + [
         f"{path} is damaged or repeats other files, and was set aside in {DAMAGED}/."
         for path in left

@@ -1,0 +1,1 @@
+"""Reading an archive into a new one, also while it grows."""

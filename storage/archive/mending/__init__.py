@@ -1,0 +1,1 @@
+"""Making a damaged journal or ledger sound again, when a writer opens the archive."""
