@@ -121,7 +121,7 @@ class Intake:
     def hello(self, group: Group, subject: str, hello: Hello, now_s: float) -> None:
         link = self.links.get(subject)
         if hello.asks:
-            known = link is not None and link.stream == hello.stream and link.known
+            known = link is not None and link.knows(hello.stream)
             answer = self._ack(hello.stream, answers=hello.number, known=known)
         elif refusal := self._refusal(subject, hello, now_s):
             self.complain(refusal, now_s, holds_up=True)
@@ -138,6 +138,7 @@ class Intake:
         if old.stream != hello.stream:
             link = self.links[subject] = Link(
                 stream=hello.stream,
+                known=old.knows(hello.stream),
                 until_ns=old.until_ns,
                 broken_by=mended or _STOPPED,
                 signed_out=old.signed_out,

@@ -29,6 +29,10 @@ class Link:
     unheard: bool = False  # no sample has come since they signed in
     clock_ns: int = 0  # how far its gateway's clock is ahead of the recorder's
 
+    def knows(self, stream: str) -> bool:
+        """Samples whose sender went with a lost journal are taken to be the next claimant's."""
+        return self.known and (stream == self.stream or not self.outbox)
+
     @classmethod
     def stored(cls, facts: Mapping[str, Any]) -> Self:
         return cls(**{name: facts[name] for name in cls.__dataclass_fields__ if name in facts})

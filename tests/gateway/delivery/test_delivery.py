@@ -129,6 +129,15 @@ def test_who_may_take_a_subject():
     assert [bool(refusal) for refusal in refusals[-2:]] == [False, True]
 
 
+def test_samples_whose_sender_is_forgotten_are_not_played_again():
+    intake = Intake("a", {"S": {"stream": "0" * 32, "known": True}}, {}, 0)
+    known = []
+    for lane in (Lane.new("S", False), Lane.new("S", False)):
+        intake.hello(group := Group(), "S", hello(lane), 0)
+        known.append(group.answers[0][1].known)
+    assert known == [True, False]
+
+
 def test_a_pause_between_two_streams_is_a_gap():
     intake, group = Intake("a", {}, {}, 0), Group()
     for number in (0, 7):
