@@ -4,6 +4,7 @@ import csv
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -15,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import headers
-from bus.records import Floats, Row
+from bus.records import NS, Block, Floats, Row
 from nodes.heart.segments import WINDOW_S
 from pipeline.graph import GraphPlan
 from storage.formats import open_recording
@@ -32,10 +33,47 @@ _LEAP_BPM, _LEAP_WINDOWS = 5.0, 5
 Rates = dict[int, float]  # by the window's end in seconds
 
 
-def _rows(header: Path, use: Sequence[str], name: str) -> list[Row]:
+_WRONG_BPM = 10.0
+_PACKET_NS, _LOST_SHARE = NS // 2, 0.02
+_FAILS_AT_S = {"troika": 180, "bami1": 250}  # in the middle of a run
+
+Fault = Callable[[Block, int], Block]  # from a block and the time of the record's start
+
+
+def _rows(header: Path, use: Sequence[str], name: str, fault: Fault | None = None) -> list[Row]:
     plan = GraphPlan.of_nodes([{"type": "ecg_beats"}, {"type": "heart_rate"}])
-    frames = plan.run(header.stem, open_recording(header).using(use).batches())
-    return [row for frame in frames for row in frame.rows.get(name, ())]
+    recording = open_recording(header).using(use)
+    batches = recording.batches()
+    if fault:
+        batches = (
+            replace(batch, blocks=tuple(fault(block, recording.start_ns) for block in batch.blocks))
+            for batch in batches
+        )
+    return [row for frame in plan.run(header.stem, batches) for row in frame.rows.get(name, ())]
+
+
+def losing_packets(block: Block, start_ns: int) -> Block:
+    """The same half seconds go missing from every channel."""
+    packets = (block.time_ns - start_ns) // _PACKET_NS
+    kept = np.random.default_rng(0).random(packets.max(initial=0) + 1) >= _LOST_SHARE
+    return block[kept[packets]]
+
+
+def failing_accelerometer(at_s: float, frozen: bool) -> Fault:
+    """From `at_s` on its samples end, or repeat the last one."""
+    last: dict[str, float] = {}
+
+    def fault(block: Block, start_ns: int) -> Block:
+        if block.channel.kind != "acc":
+            return block
+        before = block.time_ns < start_ns + at_s * NS
+        if before.any():
+            last[block.channel.name] = block.values[before][-1]
+        if not frozen:
+            return block[before]
+        return replace(block, values=np.where(before, block.values, last[block.channel.name]))
+
+    return fault
 
 
 def _first_channel(header: Path, kind: str) -> tuple[Floats, int]:
@@ -64,8 +102,8 @@ def reference_rates(header: Path) -> Rates:
     }
 
 
-def our_rates(header: Path, use: Sequence[str]) -> Rates:
-    rows = _rows(header, use, "heart")
+def our_rates(header: Path, use: Sequence[str], fault: Fault | None = None) -> Rates:
+    rows = _rows(header, use, "heart", fault)
     return {round(r["window_end_s"]): r["heart_rate_bpm"] for r in rows if r["heart_rate_bpm"]}
 
 
@@ -89,6 +127,13 @@ def errors_of(paths: Sequence[Path], estimate: Callable[[Path], Rates]) -> Float
         rates = estimate(header)
         errors += [rates.get(end, math.nan) - bpm for end, bpm in reference_rates(header).items()]
     return np.array(errors)
+
+
+def errors_after_failure(paths: Sequence[Path], at_s: float, frozen: bool) -> Floats:
+    """The errors of the windows that end after the accelerometer has failed."""
+    fault = failing_accelerometer(at_s, frozen)
+    errors = errors_of(paths, partial(our_rates, use=("ppg", "acc"), fault=fault))
+    return errors[[end_s > at_s for header in paths for end_s in reference_rates(header)]]
 
 
 def near_leaps(paths: Sequence[Path]) -> np.ndarray:
@@ -128,7 +173,8 @@ def beat_score(header: Path, found: Floats) -> tuple[float, int, int]:
 def _figures(errors: Floats) -> list[str]:
     sizes = np.abs(errors[np.isfinite(errors)])
     share = len(sizes) / len(errors)
-    return [f"{sizes.mean():.2f}", f"{share:.3f}", f"{np.mean(sizes <= 5):.3f}"]
+    wrong = f"{np.sum(sizes > _WRONG_BPM)} of {len(errors)}"
+    return [f"{sizes.mean():.2f}", f"{share:.3f}", f"{np.mean(sizes <= 5):.3f}", wrong]
 
 
 def _rate_section(data: Path, peer: str) -> str:
@@ -139,15 +185,26 @@ def _rate_section(data: Path, peer: str) -> str:
             errors = errors_of(paths, partial(our_rates, use=kinds))
             ours.setdefault(name, errors)
             rows.append([title, f"Breathline, `--use {','.join(kinds)}`", *_figures(errors)])
+        errors = errors_of(paths, partial(our_rates, use=use, fault=losing_packets))
+        rows.append(
+            [title, f"Breathline, `--use {','.join(use)}`, packets lost", *_figures(errors)]
+        )
+        for frozen in (False, True) if name in _FAILS_AT_S else ():
+            at_s = _FAILS_AT_S[name]
+            method = f"Breathline, accelerometer {'frozen' if frozen else 'ended'} at {at_s} s"
+            rows.append([title, method, *_figures(errors_after_failure(paths, at_s, frozen))])
         for middle in (np.mean, np.median):
             errors = errors_of(paths, partial(_peer_rates, middle=middle))
             rows.append([title, f"{peer}, {middle.__name__} interval", *_figures(errors)])
     bami, leaping = ours["bami1"], near_leaps(headers(data, "bami1"))
     header = ["Set", "Method", "Mean absolute error, bpm", "Coverage", "Within 5 bpm"]
+    header.append(f"Over {_WRONG_BPM:g} bpm off")
     return f"""### Heart rate from PPG
 
 Windows of {WINDOW_S} s every 2 s, pooled over each set. NeuroKit2 gets the whole of the first PPG
 channel (`ppg_clean`, `ppg_findpeaks`), and its rate comes from the intervals in each window.
+"Packets lost" blanks {100 * _LOST_SHARE:g} % of the half seconds.
+Where the accelerometer fails, in mid-run, only later windows count.
 
 {table(header, rows)}
 
@@ -157,6 +214,16 @@ PPG. Of its windows, {100 * leaping.mean():.0f} % lie within {2 * _LEAP_WINDOWS}
 over {_LEAP_BPM:g} bpm from one window to the next.
 Breathline's error is {np.nanmean(np.abs(bami[leaping])):.2f} bpm in those and \
 {np.nanmean(np.abs(bami[~leaping])):.2f} bpm in the rest."""
+
+
+def _ecg_rate_section(data: Path) -> str:
+    rows = []
+    for name, title in (("troika", "TROIKA"), ("capnobase", "CapnoBase")):
+        for signal, fault in (("Whole", None), ("Packets lost", losing_packets)):
+            errors = errors_of(headers(data, name), partial(our_rates, use=("ecg",), fault=fault))
+            rows.append([title, signal, *_figures(errors)[:2]])
+    header = ["Set", "ECG", "Mean absolute error, bpm", "Coverage"]
+    return f"### Heart rate from ECG\n\n{table(header, rows)}"
 
 
 def _beat_section(data: Path, peer: str) -> str:
@@ -180,4 +247,5 @@ def sections(data: Path) -> str:
     peer = f"NeuroKit2 {version('neurokit2')}"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return f"{_rate_section(data, peer)}\n\n{_beat_section(data, peer)}"
+        parts = _rate_section(data, peer), _ecg_rate_section(data), _beat_section(data, peer)
+    return "\n\n".join(parts)

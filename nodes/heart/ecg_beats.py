@@ -14,7 +14,8 @@ from nodes.frame import TICK_S, Beats, Frame
 from nodes.heart import complexes
 from nodes.heart.qrs import RATE_HZ, PeakFinder, Peaks
 from nodes.heart.rhythm import MAX_INTERVAL_S, Rhythm
-from nodes.heart.segments import bridged, holes
+from nodes.heart.segments import bridged
+from nodes.holes import runs
 
 _TICK = TICK_S * RATE_HZ
 _HELD = 450  # samples of earlier ticks that are looked at again
@@ -218,6 +219,6 @@ class EcgBeats(Core[Options]):
 def _without_pinholes(real: NDArray[np.bool_]) -> NDArray[np.bool_]:
     present = real.copy()
     for lead in present:
-        for first, last in holes(lead).tolist():
+        for first, last in runs(~lead).tolist():
             lead[first:last] = last - first <= _PINHOLE and first > 0
     return present

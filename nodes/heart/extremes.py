@@ -10,6 +10,7 @@ from bus.records import Floats
 from nodes.frame import Signal
 from nodes.heart.segments import HOP, LENGTH, RATE_HZ
 from nodes.heart.spectrum import STEP_BPM
+from nodes.holes import runs
 
 RACING_BPM = 215.0  # above any cadence that is kept up for long
 RACING_STILL_BPM = 150.0  # where an accelerometer rules steps out
@@ -26,7 +27,8 @@ _WIDEST = 8  # samples for which an upstroke is strong: breathing rises for long
 _FORM = np.arange(-5, 12)  # samples around an upstroke that are compared
 _ALIKE = 0.9
 _FADED = 0.2  # of the weakest of the ticks before: deep breaths shrink a pulse by less
-_EVEN = 1.8  # the most by which those ticks may differ: else it is an artifact that has ended
+# If those ticks differ by more than this, an artifact may have ended: the fall must be far deeper.
+_EVEN = 1.8
 
 
 def racing_bpm(power: Floats, least_bpm: float) -> float | None:
@@ -76,10 +78,10 @@ def slow_upstrokes_s(slope: Floats, seen: NDArray[np.bool_]) -> list[float]:
     if recent.max() < -recent.min():
         slope, recent = -slope, -recent
     top = recent.max()
-    edges = np.flatnonzero(np.diff(slope >= _STRONG * top, prepend=False, append=False))
+    edges = runs(slope >= _STRONG * top)
     times_s: list[float] = []
     later, later_form = len(slope), None
-    for first, last in edges.reshape(-1, 2)[::-1].tolist():
+    for first, last in edges[::-1].tolist():
         at = first + int(slope[first:last].argmax())
         if at + _FORM[-1] >= len(slope) or not seen[max(at - 3, 0) : at + 4].all():
             later = at if later_form is None else later
@@ -110,5 +112,5 @@ def faded(slopes: Floats) -> NDArray[np.bool_]:
     sizes = np.abs(slopes).reshape(*slopes.shape[:2], -1, HOP).max(axis=3)
     before, inside = sizes[..., -2 * LENGTH // HOP : -LENGTH // HOP], sizes[..., -LENGTH // HOP :]
     least = before.min(axis=2)
-    even = before.max(axis=2) < _EVEN * least
-    return np.asarray(even & (inside.min(axis=2) < _FADED * least))
+    share = np.where(before.max(axis=2) < _EVEN * least, _FADED, _FADED**2)
+    return np.asarray(inside.min(axis=2) < share * least)

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from bus.options import Options
 from bus.records import Floats
 from nodes.core import WindowCore
-from nodes.frame import Beats, Frame, Readings, Signal, Window
+from nodes.frame import Beats, Frame, Readings, Window
+from nodes.heart.overflow import overflows
 from nodes.pulse.quality import Mask, at_times
 from nodes.pulse.snr_check import QUALITY_NOTE
 
@@ -24,7 +25,6 @@ _NEIGHBOURS = 2  # on each side
 _MIN_COVER = 0.6  # share of the window that clean intervals must fill
 _MIN_PAIRS = 5
 _HOLED = 0.05  # share of a window's samples: with more missing, holes take the blame
-_WRAP_SHARE = 0.9  # of a PPG's range: no pulse both rises and falls that far in one sample
 _STAMP_SLACK_MS = 250.0  # a strap's stamps follow its packets, and are rougher than its intervals
 
 # An interval in ms, NaN if it is not clean. Neighbours in an array are neighbours in time.
@@ -99,7 +99,7 @@ def _sources(window: Window) -> Iterator[tuple[str, _Intervals, str | None]]:
         quality = window.notes.get(QUALITY_NOTE)
         if quality and quality.pulse.reason:
             yield "ppg", np.empty(0), quality.pulse.reason
-        elif any(map(_overflows, window.raw_of("ppg"))):
+        elif any(map(overflows, window.raw_of("ppg"))):  # its leaps pass for upstrokes
             yield "ppg", np.empty(0), "low_snr"
         else:
             clean = beats.clean & at_times(quality.still, beats, window) if quality else beats.clean
@@ -110,17 +110,6 @@ def _reason(window: Window, kind: str) -> str:
     if all(np.isnan(signal.values).mean() > _HOLED for signal in window.raw_of(kind)):
         return "gap"
     return "low_snr" if len(window.beats[kind].time_s) else "no_signal"
-
-
-def _overflows(ppg: Signal) -> bool:
-    """Whether it leaps from one end of its range to the other and back, as a counter that wraps.
-
-    The leaps pass for upstrokes, and keep the heart's time too roughly for its variability.
-    """
-    steps = ppg.values[1:] - ppg.values[:-1]
-    leap = min(np.fmax.reduce(steps, initial=0.0), -np.fmin.reduce(steps, initial=0.0))
-    span = np.fmax.reduce(ppg.values, initial=-np.inf) - np.fmin.reduce(ppg.values, initial=np.inf)
-    return bool(0 < _WRAP_SHARE * span < leap)
 
 
 def _of_beats(beats: Beats, clean: Mask) -> _Intervals:

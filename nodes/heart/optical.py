@@ -8,13 +8,19 @@ from numpy.typing import NDArray
 from bus.records import Floats
 from nodes.frame import Span
 from nodes.heart import counting, extremes
+from nodes.heart.accelerometer import Witness, witnesses
 from nodes.heart.estimate import Estimate, checked
+from nodes.heart.gait import GaitTracker
 from nodes.heart.motion import MotionCanceller
 from nodes.heart.segments import LENGTH, LOOK_BACK_S, WINDOW_S, bridged, enough, pulsing, segments
 from nodes.heart.spectrum import Evidence, weigh
-from nodes.heart.tracker import RateTracker
+from nodes.heart.tracker import MIN_CONFIDENCE, RateTracker
 
 _AGREE = 0.1  # share by which the tracker may differ from counted pulses, and still be used
+_SAME_BPM = 6.0  # the same for the pulse that is followed among steps
+# After an accelerometer has failed in movement, this many windows in a row must have under this
+# chance of steps before a rate is given. Fewer take a smooth stretch of the run for its end.
+_CALM_WINDOWS, _CALM_CHANCE = 5, 0.2
 
 
 class Sight(NamedTuple):
@@ -22,7 +28,9 @@ class Sight(NamedTuple):
 
     evidence: Evidence
     plain: Estimate | None  # of a pulse that is plainly very slow or very fast
+    hum: bool  # whether a fast line in it is no pulse
     faded: bool
+    witness: Witness
 
 
 class OpticalRate:
@@ -31,6 +39,9 @@ class OpticalRate:
     def __init__(self) -> None:
         self._canceller = MotionCanceller()
         self._tracker = RateTracker()
+        self._gait = GaitTracker()
+        self._stepping_bpm: float | None = None  # the pulse, if it was last seen among steps
+        self._calm: int | None = None  # windows without steps, since the accelerometer failed
 
     def look(self, held: Span, ends: list[int]) -> dict[int, Sight | str]:
         """For each of these windows what its PPG shows, or why it shows nothing."""
@@ -52,38 +63,70 @@ class OpticalRate:
         slopes = np.diff(past, prepend=past[..., :1])
         slow = usable & extremes.maybe_slow(slopes)
         faded = [all(row) for row in (extremes.faded(slopes) | ~usable).tolist()]
-        acc = bridged(segments(held.raw_of("acc"), ends))[0]
+        acc, acc_seen = bridged(segments(held.raw_of("acc"), ends))
+        told = witnesses(acc, acc_seen)
         ppg = past[..., -LENGTH:] * usable[..., None]
         weighed = weigh(ppg, acc, seen[..., -LENGTH:], self._canceller)
         for k, (end_s, evidence) in enumerate(zip(ends, weighed, strict=True)):
             plain = None if evidence.moving else _counted(slopes[k], seen[k], slow[k].tolist())
-            racing_bpm = extremes.racing_bpm(evidence.power, extremes.RACING_BPM)
+            racing_bpm, hum = extremes.racing_bpm(evidence.power, extremes.RACING_BPM), False
             if racing_bpm and not evidence.moves_at(racing_bpm):
-                best = int(np.argmax(usable[k]))
-                if not extremes.is_hum(
-                    channels[best].between(end_s - WINDOW_S, end_s), ppg[k, best]
-                ):
-                    plain = checked(racing_bpm, "ppg", counting.DOUBTFUL)
-            sights[end_s] = Sight(evidence, plain, faded[k] and not evidence.moving)
+                first = int(usable[k].argmax())
+                hum = extremes.is_hum(
+                    channels[first].between(end_s - WINDOW_S, end_s), ppg[k, first]
+                )
+                plain = plain if hum else checked(racing_bpm, "ppg", counting.DOUBTFUL)
+            sights[end_s] = Sight(evidence, plain, hum, faded[k] and not evidence.moving, told[k])
         return sights
 
     def follow(self, rate_bpm: float | None) -> None:
         """Take a better source's rate in place of a window; None if it is beyond the range."""
         self._tracker.follow(rate_bpm)
+        self._gait.follow(rate_bpm, 0.5)
+        self._stepping_bpm = None
 
     def __call__(self, sight: Sight | str) -> Estimate:
         if isinstance(sight, str):
             self._tracker.skip()
             return Estimate(sight)
-        evidence, plain, faded = sight
+        evidence, plain, hum, faded, witness = sight
         if faded and not plain:
             self._tracker.skip()
+            self._gait.follow(None, 0.0)
             return Estimate("low_snr")
+        if witness is Witness.SOUND and self._stepping_bpm:
+            self._tracker.follow(self._stepping_bpm)  # it may have gone off with the steps
+        self._stepping_bpm = None
         found = self._tracker(evidence)
-        if not plain or abs((found.rate_bpm or 0) / (plain.rate_bpm or np.inf) - 1) < _AGREE:
+        if hum and (found.rate_bpm or 0) >= extremes.RACING_BPM:
+            found = Estimate("low_snr")
+        if plain and abs((found.rate_bpm or 0) / (plain.rate_bpm or np.inf) - 1) >= _AGREE:
+            self._tracker.follow(plain.rate_bpm)
+            found = plain
+        if witness is Witness.SOUND:
+            self._calm = None
+        elif witness is Witness.FAILED:
+            self._calm = 0
+        if witness is Witness.SOUND or (plain and self._calm is None):
+            self._gait.follow(found.rate_bpm, float(evidence.moving), evidence)
             return found
-        self._tracker.follow(plain.rate_bpm)
-        return plain
+        return self._among_steps(found, evidence)
+
+    def _among_steps(self, found: Estimate, evidence: Evidence) -> Estimate:
+        """With no accelerometer to say so, the tracker's rate may be the stride or the cadence."""
+        gait = self._gait(evidence, found.rate_bpm)
+        self._stepping_bpm = gait.pulse_bpm if gait.plain else None
+        if self._calm is not None:
+            self._calm = self._calm + 1 if gait.chance < _CALM_CHANCE else 0
+            if self._calm < _CALM_WINDOWS:
+                return Estimate("motion")
+        if not gait.plain or abs((found.rate_bpm or 0) - gait.pulse_bpm) < _SAME_BPM:
+            return found
+        if not found.rate_bpm and not gait.bright:
+            return found
+        if gait.confidence < MIN_CONFIDENCE:
+            return Estimate("motion")
+        return checked(gait.pulse_bpm, "ppg", counting.DOUBTFUL * gait.confidence)
 
 
 def _counted(slopes: Floats, seen: NDArray[np.bool_], worth: list[bool]) -> Estimate | None:

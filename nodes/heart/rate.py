@@ -1,6 +1,7 @@
 """The `heart_rate` node."""
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from nodes.frame import TICK_S, Beats, Frame, Signal, Span
 from nodes.heart import counting, extremes, reports
 from nodes.heart.estimate import Estimate, better, checked
 from nodes.heart.optical import OpticalRate
+from nodes.heart.overflow import Unwrapper
 from nodes.heart.segments import LOOK_BACK_S, WINDOW_S, bridged, lost_s, segments
 from nodes.heart.spectrum import power_of
 
@@ -27,6 +29,7 @@ class HeartRate(Core[Options]):
     def start(self) -> None:
         self._held = Span(0, 0, {}, {}, {}, {})
         self._optical = OpticalRate()
+        self._unwrappers: defaultdict[str, Unwrapper] = defaultdict(Unwrapper)
 
     def __call__(self, frame: Frame) -> None:
         self._hold(frame)
@@ -54,6 +57,8 @@ class HeartRate(Core[Options]):
     def _hold(self, frame: Frame) -> None:
         held, span = self._held, (frame.start_s - LOOK_BACK_S, frame.end_s)
         for name, signal in frame.raw.items():
+            if signal.channel.kind == "ppg":
+                signal = self._unwrappers[name](signal, frame.start_s, frame.end_s)
             if signal.channel.kind in ("ppg", "acc", "ecg"):
                 old = held.raw.get(name)
                 held.raw[name] = old.between(*span).followed_by(signal) if old else signal

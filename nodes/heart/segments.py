@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bus.records import Floats
+from nodes import holes
 from nodes.frame import TICK_S, Signal
 
 RATE_HZ = 25
@@ -48,26 +49,20 @@ def segments(signals: list[Signal], ends_s: list[int], length_s: int = WINDOW_S)
 
 
 def bridged(values: Floats) -> tuple[Floats, NDArray[np.bool_]]:
-    """With straight lines across holes, whose edges would ring; and which samples are real."""
+    """Each row with straight lines across its holes; and which samples are real."""
     seen = np.isfinite(values)
     if seen.all():
         return values, seen
-    values, places = values.copy(), np.arange(values.shape[-1])
+    values = values.copy()
     for row in map(tuple, np.argwhere(~seen.all(axis=-1))):
-        real = seen[row]
-        values[row] = np.interp(places, places[real], values[row][real]) if real.any() else 0.0
+        values[row] = holes.bridged(values[row])
     return values, seen
-
-
-def holes(seen: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """The start and end of each run of missing samples."""
-    return np.flatnonzero(np.diff(seen, prepend=True, append=True)).reshape(-1, 2)
 
 
 def lost_s(seen: NDArray[np.bool_], rate_hz: float) -> float:
     """How much is missing of the window at the end of `seen`; infinite if that is too much."""
     first = len(seen) - int(WINDOW_S * rate_hz)
-    spans = [(start, end) for start, end in holes(seen).tolist() if end > first]
+    spans = [(start, end) for start, end in holes.runs(~seen).tolist() if end > first]
     total_s = sum(end - max(start, first) for start, end in spans) / rate_hz
     long = any(end - start > _SHORT_HOLE_S * rate_hz for start, end in spans)
     return math.inf if long or first < 0 or total_s > _MOST_LOST_S else total_s

@@ -59,6 +59,8 @@ class Evidence(NamedTuple):
     power: Floats  # by bin
     movement: Floats | None  # by bin, in g squared
     moving: bool
+    mean_power: Floats  # by bin, of the channels alike: a peaked one may be all artifact
+    sizes: Floats  # of each channel, in its own unit
 
     def clarity(self, place: int) -> float:
         """How much the rate at this place looks like a pulse: about 2 in noise, 10 in a pulse."""
@@ -80,6 +82,13 @@ class Evidence(NamedTuple):
         at = round(rate_bpm / STEP_BPM)
         reach = min(_SWING, at // 4)
         total, moment = _centring(reach).dot(self.power[at - reach : at + reach + 1]).tolist()
+        return float(at + moment / total) * STEP_BPM
+
+    def peak_bpm(self, low_bpm: float, high_bpm: float) -> float:
+        """The centre of the strongest line between two rates."""
+        first = round(low_bpm / STEP_BPM)
+        at = first + int(self.power[first : round(high_bpm / STEP_BPM)].argmax())
+        total, moment = _centring(_PEAK).dot(self.power[at - _PEAK : at + _PEAK + 1]).tolist()
         return float(at + moment / total) * STEP_BPM
 
     def moves_at(self, rate_bpm: float) -> bool:
@@ -158,7 +167,9 @@ def weigh(
         size_g = np.sqrt((acc * acc).sum(axis=2).sum(axis=1) / (3 * LENGTH))
         shaking = _power(_spectra(acc)).sum(axis=1)
         movement = list(shaking * (size_g**2 / shaking.sum(axis=1))[:, None])
-    power = _combined(_spectra(canceller(band_passed(ppg), acc, size_g) * seen))
+    ppg = band_passed(ppg)
+    spectra = _spectra(canceller(ppg, acc, size_g) * seen)
+    power = _combined(spectra)
     moving = (size_g**2 / (size_g**2 + _MOVING_G**2))[:, None]
 
     coarse = power[:, None, ::4].copy()
@@ -172,5 +183,7 @@ def weigh(
 
     doubt = _REPEAT_WEIGHT * (1 - moving) * regularity * np.minimum(repeat - _REPEAT_CAP, 0.0)
     likelihood = (support + _FLOOR) ** 2 * np.exp(doubt)
-    columns = support**2, likelihood, repeat, power, movement, (size_g > _MOVING_G / 2).tolist()
+    stirring = (size_g > _MOVING_G / 2).tolist()
+    blind = _power(spectra).mean(axis=1), np.sqrt(np.vecdot(ppg, ppg))
+    columns = support**2, likelihood, repeat, power, movement, stirring, *blind
     return [Evidence(*window) for window in zip(*columns, strict=True)]

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from bus.records import Floats
-from nodes.heart.estimate import Estimate
+from nodes.heart.estimate import RANGE_BPM, Estimate
 from nodes.heart.spectrum import RATES_BPM, STEP_BPM, Evidence
 
 _REACH_BPM = (34.0, 222.0)  # nearer the ends of the grid, a peak is not whole
@@ -16,7 +16,7 @@ _SURGE_SHARE, _SURGE_BPM, _SURGE_SPREAD_BPM = 0.06, 5.0, 8.0  # effort raises a 
 _JUMP_SHARE = 1e-5  # to anywhere: higher finds a lost rate sooner, and leaves a true one sooner
 _HALF_WIDTH = 8  # places on each side of the likeliest rate that are averaged
 _CLOSE = 5  # places on each side that count towards the confidence
-_MIN_CONFIDENCE = 0.55
+MIN_CONFIDENCE = 0.55
 _JUMP_BPM = 20.0  # a rate this far from the last one has to prove itself anew
 # Clarity above a par adds to a credit, and below it takes away. A rate is given from when the
 # credit is enough until it is spent. Lower pars answer more often, in noise too.
@@ -89,8 +89,10 @@ class RateTracker:
             gain = min(gain, 0.0)
         self._credit = min(max(self._credit + gain, 0.0), _MAX_CREDIT)
         self._locked = self._credit > 0 if self._locked else self._credit >= _ENOUGH_CREDIT
-        if not self._locked or confidence < _MIN_CONFIDENCE:
+        if not self._locked or confidence < MIN_CONFIDENCE:
             return Estimate("motion" if evidence.moving else "low_snr")
-        if not _REACH_BPM[0] <= rate_bpm <= _REACH_BPM[1]:
+        if rate_bpm > _REACH_BPM[1]:
+            rate_bpm = evidence.peak_bpm(_REACH_BPM[1] - 2 * STEP_BPM, RANGE_BPM[1] - 2 * STEP_BPM)
+        elif rate_bpm < _REACH_BPM[0]:
             return Estimate("no_rhythm")
         return Estimate("ok", rate_bpm, "ppg", confidence * (1 + self._credit / _MAX_CREDIT) / 2)

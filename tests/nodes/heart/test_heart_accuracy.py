@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 
-from benchmarks.accuracy.heart import beat_score, errors_of, near_leaps, our_beats, our_rates
+from benchmarks.accuracy.heart import (
+    beat_score,
+    errors_after_failure,
+    errors_of,
+    near_leaps,
+    our_beats,
+    our_rates,
+)
 from tests.support.parts import shared
 
 
@@ -30,6 +37,18 @@ def test_heart_rate_on_bami_whose_reference_has_leaps():
     assert np.nanmean(found) <= 3.3
     assert np.nanmean(found[~near_leaps(paths_of("bami1"))]) <= 1.5
     assert np.isfinite(found).mean() >= 0.97
+
+
+@pytest.mark.parametrize(("name", "most_wrong"), [("troika", 100), ("bami1", 400)])
+def test_with_no_accelerometer_the_rate_is_seldom_that_of_the_steps(name, most_wrong):
+    found = errors(name, ("ppg",))
+    assert (found > 10).sum() <= most_wrong
+    assert np.isfinite(found).mean() >= 0.97
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_nor_after_the_accelerometer_fails_in_mid_run(frozen):
+    assert (np.abs(errors_after_failure(paths_of("troika"), 180, frozen)) > 10).sum() <= 2
 
 
 @pytest.mark.parametrize(("record", "least"), [("100", 0.999), ("105", 0.997), ("118e06", 0.99)])

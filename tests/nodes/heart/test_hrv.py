@@ -66,6 +66,8 @@ def test_no_difference_is_taken_across_a_straps_lost_packet():
 def test_lost_packets_cost_only_their_own_intervals(seed):
     row = last_row(ecg=with_lost_packets(ecg(TIMES), 250, 0.04, seed))
     assert row["rmssd_ms"] == pytest.approx(RMSSD_MS, rel=0.05)
+    row = last_row(ppg=with_lost_packets(PULSE, 250, 0.04, seed))
+    assert row["rmssd_ms"] == pytest.approx(last_row(ppg=PULSE)["rmssd_ms"], rel=0.1)
     row = last_row(strap(TIMES, np.arange(len(TIMES) - 1) % 17 != seed))
     assert row["rmssd_ms"] == pytest.approx(RMSSD_MS, rel=0.05)
 

@@ -111,6 +111,15 @@ def test_a_bad_channel_does_not_spoil_a_good_one(other):
     assert_rate(heart(ppg=first, ppg_2=ppg(80)), 80)
 
 
+@pytest.mark.parametrize("height", [2600, 7000])
+@pytest.mark.parametrize(("shape", "heart_bpm"), [("finger", 55), ("round", 110), ("narrow", 110)])
+def test_a_ppg_that_overflows_its_counter_keeps_its_rate(shape, heart_bpm, height):
+    batch = batch_of(RATE_HZ, ppg=np.round(height * (ppg(heart_bpm, shape=shape) - 0.8)) % 4096)
+    rows = rows_of([HeartRate()], [batch], "heart")
+    assert_rate(rows, heart_bpm, from_s=10)
+    assert rows == rows_of([HeartRate()], pieces(batch, height), "heart")
+
+
 NO_PULSE = {
     "flat": 0 * TIME_S + 3.3,
     "white": white(),

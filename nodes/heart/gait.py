@@ -1,0 +1,212 @@
+"""Tells the pulse from the steps in a PPG that has no accelerometer beside it.
+
+Steps alone look like a pulse, and often like a cleaner one. But they add a second family of lines,
+at the multiples of the stride, to a pulse that was there before, cannot leap, and is the faster of
+the two. A hidden Markov model follows both at once, and also the case of no steps at all.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+
+from bus.records import Floats
+from nodes.heart.spectrum import STEP_BPM, Evidence
+
+_Singles = NDArray[np.float32]
+
+_PULSE_BINS, _STRIDE_BINS = np.arange(24, 150), np.arange(28, 68)
+_PULSES_BPM = np.asarray(_PULSE_BINS * STEP_BPM, np.float64)
+_STRIDES_BPM = _STRIDE_BINS * STEP_BPM  # two steps each: 84-200 steps a minute
+_MULTIPLES = np.arange(1, 4)[:, None]
+
+# A line's height is the log of 1 + its power over a floor, which is made of the median power and
+# the power close by. The second keeps a strong line's side lobes from counting as lines.
+_MEDIAN_FLOOR, _LOCAL_FLOOR, _LOCAL_BINS = 2.0, 0.15, 12
+_PAR = 1.0  # the height from which a line speaks for its rate
+# Of the first three multiples. The stride's may be no larger, or a lone pulse would pass for steps.
+_PULSE_WEIGHTS, _STRIDE_WEIGHTS = np.array([1.0, 0.6, 0.3]), np.array([1.0, 0.6, 0.1])
+_SAME_BPM = 5.0  # a pulse's line this close to one of the stride's cannot be seen
+_STEPS_COST = 0.3  # per window: lower finds faint steps, and takes breathing's side bands for some
+_GROWTH = (0.2, 0.9)  # log size over the usual, between which it counts more and more for steps
+_GROWS, _SHRINKS = 0.01, 0.1  # per window, how fast the usual size follows
+_ABOVE_STRIDE_BPM, _SOFTNESS_BPM = 20.0, 5.0  # a walker's pulse is faster than the stride by this
+_GAIN = 1.5  # higher heeds each window more, and the track less
+
+_PULSE_DRIFT_BPM, _STRIDE_DRIFT_BPM = 3.0, 1.5
+_SURGE_SHARE, _SURGE_BPM, _SURGE_SPREAD_BPM = 0.06, 5.0, 8.0
+_LEAP, _NEW_PACE, _START, _STOP = 1e-6, 0.02, 0.01, 0.02  # chances per window
+
+_CLOSE = 5  # places on each side of the likeliest pulse that count towards it
+# While steps are this unlikely and nothing changes, so many windows in a row are passed over. They
+# overlap anyway. More saves time at rest, and is later to notice a walk.
+_CALM_CHANCE, _MOST_SKIPPED = 0.005, 3
+_LEAP_BPM, _AFTER_LEAP = 20.0, -1.3  # a pulse that moves this far starts again from this height
+_MEMORY = 0.75  # per window, of how plainly the lines of each family have shown
+# In heights over par: lines that have plainly shown, and a pulse that has not shown at all.
+_PLAIN_STEPS, _PLAIN_PULSE, _NO_PULSE = 0.5, 1.0, -0.8
+# For this many windows steps must have shown beside a pulse, or have swollen it. One family of
+# lines at half the rate before is otherwise a heart that has dropped out of a tachycardia.
+_APART_WINDOWS = 2
+
+
+class Gait(NamedTuple):
+    """What a PPG alone says of its wearer's steps, and of the pulse among them."""
+
+    chance: float  # that there are steps
+    plain: bool  # whether they are likely, and their lines have shown
+    pulse_bpm: float
+    confidence: float  # in that pulse; 0 if there has been nothing of it
+    bright: bool  # whether its own lines have plainly shown
+
+
+def _bell(away: Floats, width: float) -> Floats:
+    return np.exp(-0.5 * (away / width) ** 2)
+
+
+class _Model(NamedTuple):
+    """Arrays by pulse and stride. The last stride is that of no steps."""
+
+    visible: _Singles  # by pulse, multiple and stride: how far that line is clear of the stride's
+    prior: _Singles
+    pulse_moves: _Singles  # to, from
+    stride_moves: _Singles  # from, to
+
+
+@cache
+def _model() -> _Model:
+    lines = (_MULTIPLES * _PULSES_BPM).T[:, :, None, None]
+    hidden = _bell(lines - np.arange(1, 5)[:, None] * _STRIDES_BPM, _SAME_BPM).max(axis=2)
+    visible = np.pad(1 - hidden, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+    slower = (_STRIDES_BPM + _ABOVE_STRIDE_BPM - _PULSES_BPM[:, None]) / _SOFTNESS_BPM
+    prior = np.pad(-np.logaddexp(0, slower) - _STEPS_COST, ((0, 0), (0, 1)))
+
+    change = _PULSES_BPM[:, None] - _PULSES_BPM
+    pulse = _bell(change, _PULSE_DRIFT_BPM) / _PULSE_DRIFT_BPM
+    pulse += _SURGE_SHARE * _bell(change - _SURGE_BPM, _SURGE_SPREAD_BPM) / _SURGE_SPREAD_BPM
+    pulse = pulse / pulse.sum(axis=0) + _LEAP / len(pulse)
+
+    count = len(_STRIDES_BPM)
+    drift = _bell(_STRIDES_BPM[:, None] - _STRIDES_BPM, _STRIDE_DRIFT_BPM)
+    drift *= (1 - _NEW_PACE - _STOP) / drift.sum(axis=1, keepdims=True)
+    stride = np.pad(drift + _NEW_PACE / count, (0, 1), constant_values=_STOP)
+    stride[-1], stride[-1, -1] = _START / count, 1 - _START
+    return _Model(*(part.astype(np.float32) for part in (visible, prior, pulse, stride)))
+
+
+def _lines(power: Floats) -> tuple[Floats, Floats]:
+    """Heights over par, by multiple and pulse and by multiple and stride."""
+    band = np.sort(power[_PULSE_BINS[0] : 200])
+    floor = _MEDIAN_FLOOR * band[len(band) // 2]
+    heights = np.log1p(power / (floor + _LOCAL_FLOOR * gaussian_filter1d(power, _LOCAL_BINS)))
+    # The grid is coarse for a third multiple, and the highest lie beyond the spectrum.
+    rows = np.zeros((3, 3 * _PULSE_BINS[-1] + 1))
+    rows[:2, : len(power)], rows[2, : len(power)] = (
+        heights - _PAR,
+        maximum_filter1d(heights, 3) - _PAR,
+    )
+    return rows[_MULTIPLES - 1, _MULTIPLES * _PULSE_BINS], rows[
+        _MULTIPLES - 1, _MULTIPLES * _STRIDE_BINS
+    ]
+
+
+class GaitTracker:
+    """Call it with each window in which nothing else can tell of steps; else call `follow`."""
+
+    def __init__(self) -> None:
+        self._belief: _Singles | None = None
+        self._known: tuple[float | None, float] = (None, 0.0)
+        self._usual: list[float] = []  # log size of each channel
+        self._steps_shown = self._pulse_shown = 0.0
+        self._apart = 0
+        self._pulse_bpm = math.nan
+        self._last: Gait | None = None
+        self._skipped = 0
+
+    def follow(
+        self, rate_bpm: float | None, chance: float, evidence: Evidence | None = None
+    ) -> None:
+        """Take a better source's rate and its chance of steps, to carry on from there."""
+        self._belief, self._known = None, (rate_bpm, chance)
+        self._pulse_bpm = rate_bpm or math.nan
+        self._last = None
+        self._steps_shown, self._pulse_shown = 2 * _PLAIN_STEPS * chance, _PLAIN_PULSE / 2
+        self._apart = _APART_WINDOWS * (chance > 0.5)
+        if evidence:
+            self._growth(evidence.sizes)
+
+    def __call__(self, evidence: Evidence, rate_bpm: float | None) -> Gait:
+        """`rate_bpm` is what the window would be given if there were no steps."""
+        growth = min(max(self._growth(evidence.sizes), _GROWTH[0]), _GROWTH[1]) - _GROWTH[0]
+        last = self._last
+        calm = not growth and abs((rate_bpm or 0) - self._pulse_bpm) < _PULSE_DRIFT_BPM
+        if last and calm and last.chance < _CALM_CHANCE and self._skipped < _MOST_SKIPPED:
+            self._skipped += 1
+            return last
+        self._last, self._skipped = self._looked_at(evidence, growth), 0
+        return self._last
+
+    def _looked_at(self, evidence: Evidence, growth: float) -> Gait:
+        pulse_lines, stride_lines = _lines(evidence.mean_power)
+        pulse_scores = (pulse_lines.T * _PULSE_WEIGHTS).astype(np.float32)
+        stride_scores = (_STRIDE_WEIGHTS @ stride_lines).astype(np.float32)
+        belief = self._belief = self._updated(pulse_scores, stride_scores, growth)
+
+        pulses, paces = belief.sum(axis=1, dtype=np.float64), belief.sum(axis=0)
+        place, pace, chance = int(pulses.argmax()), int(paces[:-1].argmax()), 1 - float(paces[-1])
+        near = slice(max(place - _CLOSE, 0), place + _CLOSE + 1)
+        mass = float(pulses[near].sum())
+        pulse_bpm = float(pulses[near] @ _PULSES_BPM[near]) / mass
+        if abs(pulse_bpm - self._pulse_bpm) > _LEAP_BPM:
+            self._pulse_shown = _AFTER_LEAP  # it has to show itself anew
+        self._pulse_bpm = pulse_bpm
+
+        visible = _model().visible[place, :, pace if chance > 0.5 else -1]
+        own, clear = float(pulse_scores[place] @ visible), float(visible[0])
+        self._pulse_shown += (1 - _MEMORY) * clear * (own - self._pulse_shown)
+        self._steps_shown += (1 - _MEMORY) * (float(stride_scores[pace]) - self._steps_shown)
+        apart = clear > 0.5 and (own > 0 or growth > _STEPS_COST)
+        self._apart = (self._apart + apart) * (chance > 0.5)
+        return Gait(
+            chance,
+            self._apart >= _APART_WINDOWS and self._steps_shown > _PLAIN_STEPS,
+            pulse_bpm,
+            mass * (self._pulse_shown > _NO_PULSE),
+            self._pulse_shown > _PLAIN_PULSE,
+        )
+
+    def _updated(self, pulse_scores: _Singles, stride_scores: _Singles, growth: float) -> _Singles:
+        """The belief after this window, by pulse and stride."""
+        model = _model()
+        scores = (pulse_scores[:, None] @ model.visible)[:, 0] + model.prior
+        scores[:, :-1] += stride_scores
+        # A pulse may grow too. So growth can keep up steps that hide it, but cannot start them.
+        kept_up = min(growth, _STEPS_COST) * (self._apart >= _APART_WINDOWS)
+        if growth:
+            scores[:, :-1] += kept_up + (growth - kept_up) * model.visible[:, 0, :-1]
+        belief = model.pulse_moves @ self._before() @ model.stride_moves * np.exp(_GAIN * scores)
+        return np.asarray(belief / belief.sum() + 1e-20, np.float32)
+
+    def _before(self) -> _Singles:
+        if self._belief is not None:
+            return self._belief
+        rate_bpm, chance = self._known
+        pulses = _bell(_PULSES_BPM - (rate_bpm or 0.0), STEP_BPM if rate_bpm else np.inf) + 1e-12
+        paces = np.append(np.full(len(_STRIDES_BPM), chance / len(_STRIDES_BPM)), 1 - chance)
+        return np.outer(pulses, paces).astype(np.float32)
+
+    def _growth(self, sizes: Floats) -> float:
+        """By how much the channels are larger than usual, as a log. Unusable ones have size 0."""
+        if len(sizes) != len(self._usual):
+            self._usual = [math.nan] * len(sizes)
+        growths = []
+        for channel, (size, usual) in enumerate(zip(sizes.tolist(), self._usual, strict=True)):
+            if size > 1e-100:
+                growth = 0.0 if math.isnan(usual) else math.log(size) - usual
+                share = _GROWS if growth > 0 else _SHRINKS
+                self._usual[channel] = math.log(size) - (1 - share) * growth
+                growths.append(growth)
+        return sum(growths) / max(len(growths), 1)
