@@ -154,12 +154,12 @@ class EcgBeats(Core[Options]):
             last_s, last_lead, last_polarity = self._last
             self._last = (time_s, lead, found.polarity)
             interval_s = time_s - last_s
-            tip = round(found.place)
-            since = int(max(tip - _CORE - interval_s * RATE_HZ, 0))
-            broken = not present[number, since : tip + _CORE].all() or (
-                last_s < earlier_holes_s[number]
-            )
-            cut = not real[number, tip - _CORE : tip + _CORE].all()
+            broken, cut = last_s < earlier_holes_s[number], False
+            if present is not real:
+                tip = round(found.place)
+                since = int(max(tip - _CORE - interval_s * RATE_HZ, 0))
+                broken = broken or not present[number, since : tip + _CORE].all()
+                cut = not real[number, tip - _CORE : tip + _CORE].all()
             in_time = self._in_time(interval_s, broken)
             earned_s = 1.5 * interval_s if interval_s < _LOST_S else 0.0  # lasts to the next beat
             if broken or interval_s > MAX_INTERVAL_S:

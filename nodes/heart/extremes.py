@@ -25,6 +25,7 @@ _STRONG, _CALM = 0.5, 0.25  # of the steepest slope: an upstroke, and the most b
 _CALM_FROM = 0.42  # of an interval: before that comes the dicrotic wave
 _WIDEST = 8  # samples for which an upstroke is strong: breathing rises for longer
 _FORM = np.arange(-5, 12)  # samples around an upstroke that are compared
+_GLANCES, _MOST_BUSY = np.arange(0, LENGTH, 10), 14  # of 19 pairs of them, that hold an upstroke
 _ALIKE = 0.9
 _FADED = 0.2  # of the weakest of the ticks before: deep breaths shrink a pulse by less
 # If those ticks differ by more than this, an artifact may have ended: the fall must be far deeper.
@@ -64,9 +65,8 @@ def maybe_slow(slopes: Floats) -> NDArray[np.bool_]:
     recent = slopes[..., -LENGTH:]
     rises, falls = recent.max(axis=2, keepdims=True), -recent.min(axis=2, keepdims=True)
     strong = np.where(rises >= falls, recent, -recent) >= _STRONG * np.maximum(rises, falls)
-    halves = strong.reshape(*strong.shape[:2], -1, 10).any(axis=3)
-    lulls: NDArray[np.bool_] = (~(halves[..., 1:] | halves[..., :-1])).sum(axis=2) >= 5
-    return lulls
+    busy = np.logical_or.reduceat(strong, _GLANCES, axis=2)
+    return np.asarray((busy[..., 1:] | busy[..., :-1]).sum(axis=2) <= _MOST_BUSY)
 
 
 def slow_upstrokes_s(slope: Floats, seen: NDArray[np.bool_]) -> list[float]:

@@ -60,7 +60,8 @@ class OpticalRate:
         if not (ends := np.array(ends)[kept].tolist()):
             return sights
         past, seen, usable = past[kept], seen[kept], usable[kept]
-        slopes = np.diff(past, prepend=past[..., :1])
+        slopes = np.zeros_like(past)
+        slopes[..., 1:] = past[..., 1:] - past[..., :-1]
         slow = usable & extremes.maybe_slow(slopes)
         faded = [all(row) for row in (extremes.faded(slopes) | ~usable).tolist()]
         acc, acc_seen = bridged(segments(held.raw_of("acc"), ends))

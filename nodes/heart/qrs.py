@@ -72,7 +72,7 @@ def _t_waves(
     places: NDArray[np.intp], odds: Floats, strengths: Floats, levels: Floats
 ) -> list[int]:
     """Which peaks are blunt waves that closely follow a sharp beat."""
-    lows, highs = (strengths[:, band::2].dot(1 / levels[::2]).tolist() for band in (0, 1))
+    lows, highs = ((1 / levels[::2]) @ strengths.reshape(-1, len(levels) // 2, 2)).T.tolist()
     waves, beat_s, beat_high = [], -np.inf, 0.0
     for index, (place, odd) in enumerate(zip(places.tolist(), odds.tolist(), strict=True)):
         high, since_s = highs[index], place / RATE_HZ - beat_s
@@ -154,7 +154,8 @@ class PeakFinder:
         if self._strengths:
             odds += _LIKENESS_WEIGHT * (np.maximum(likeness, _LEAST_LIKENESS) - _EVEN_LIKENESS)
         places, strengths = at * _STEP + _REACH, envelopes.T[at]
-        odds[_t_waves(places, odds, strengths, levels)] = -np.inf
+        for index in _t_waves(places, odds, strengths, levels):
+            odds[index] = -np.inf
         return Peaks(places, heights, noise, odds, by_lead, strengths, shapes)
 
     def _levels(self, tops: Floats) -> Floats:

@@ -26,6 +26,10 @@ def averaged(signal: Signal, start_s: int, end_s: int) -> Floats:
     the pulse. It has no state, so stretches that nobody asks for cost nothing.
     """
     ratio = signal.rate_hz / RATE_HZ
+    first, count = round(start_s * signal.rate_hz) - signal.index, (end_s - start_s) * RATE_HZ
+    if ratio.is_integer() and 0 <= first <= len(signal.values) - count * ratio:
+        inside = signal.values[first : first + count * int(ratio)]
+        return np.add.reduceat(inside, np.arange(0, len(inside), int(ratio))) / ratio
     edges = np.arange(start_s * RATE_HZ, end_s * RATE_HZ + 1) * ratio
     whole = np.floor(edges + 1e-6)
     parts = edges - whole
@@ -71,7 +75,7 @@ def lost_s(seen: NDArray[np.bool_], rate_hz: float) -> float:
 def enough(seen: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """By window and channel: whether it has at most short holes. `seen` may begin before it."""
     good = np.asarray(seen[..., -LENGTH:].all(axis=2))
-    for row in map(tuple, np.argwhere(~good)):
+    for row in () if good.all() else map(tuple, np.argwhere(~good)):
         good[row] = lost_s(seen[row], RATE_HZ) < math.inf
     return good
 
