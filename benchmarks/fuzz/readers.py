@@ -16,6 +16,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib import import_module
 from itertools import islice
 from pathlib import Path
 
@@ -29,6 +30,7 @@ from tests.support.files import table_text
 
 MOST_CPU_S = 3.0  # for a file of some kilobytes, which takes milliseconds when whole
 MOST_MEGABYTES = 500
+_MOST_GROWTH = 100  # megabytes, in one trial
 _BATCHES = 50  # read of each; a gap of weeks is allowed, and is as many empty batches
 
 _TOKENS = [
@@ -120,10 +122,11 @@ def damaged(text: str, chance: random.Random) -> str:
                 lines[row], lines[other] = lines[other], lines[row]
                 text = "".join(lines)
             case 7:
-                text = "".join([*lines[:row], lines[row] * chance.choice((2, 200)), *lines[row:]])
+                text = "".join([*lines[:row], lines[row][:5000] * chance.choice((2, 200)), *lines[row:]])
             case _:
                 text = text.replace(chance.choice(",;\t.\n01"), chance.choice(_TOKENS)[:8])
-    return text[:200_000]
+        text = text[:200_000]
+    return text
 
 
 def outcome_of(path: Path, options: ReadOptions) -> str:
@@ -149,19 +152,26 @@ def outcome_of(path: Path, options: ReadOptions) -> str:
     return "read"
 
 
+def _megabytes() -> float:
+    most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return most / (1e6 if sys.platform == "darwin" else 1e3)
+
+
 def trials(folder: Path, first_seed: int = 0) -> Iterator[Trial]:
     """Without end. A trial depends on its seed alone, and leaves its files until the next."""
     cases = originals(folder / "originals")
+    import_module("storage.formats.binary.wfdb_record")  # which would count against one trial
     for seed in range(first_seed, sys.maxsize):
         chance = random.Random(seed)
         name = list(cases)[seed % len(cases)]
         spoilt = chance.choice([own for own in cases[name] if not own.endswith(".dat")])
         for own, text in cases[name].items():
             samples.written(folder / own, damaged(text, chance) if own == spoilt else text)
-        began_s = time.thread_time()
+        began_s, megabytes = time.thread_time(), _megabytes()
         outcome = outcome_of(folder / name, ReadOptions(**chance.choice(_OPTIONS)))
-        slow = time.thread_time() - began_s > MOST_CPU_S and seed >= first_seed + len(cases)
-        yield Trial(seed, name, "too slow" if slow else outcome)  # the first ones import libraries
+        if time.thread_time() - began_s > MOST_CPU_S:
+            outcome = "too slow"
+        yield Trial(seed, name, "too large" if _megabytes() - megabytes > _MOST_GROWTH else outcome)
 
 
 def main() -> None:
@@ -177,8 +187,7 @@ def main() -> None:
             counts[trial.outcome] += 1
             if time.process_time() > arguments.seconds:
                 break
-    most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = most / (1e6 if sys.platform == "darwin" else 1e3)
+    megabytes = _megabytes()
     failures = counts.total() - counts["read"] - counts["refused"]
     print(
         f"Text readers: {counts.total()} files, {counts['read']} read, {counts['refused']} "

@@ -76,7 +76,7 @@ _EMOTIBIT_PACKET = (
 )
 _EMOTIBIT_RAW = rf"{_TITLES}(?>{_EMOTIBIT_PACKET}){{3}}"
 # Its version, or else a date and a time where they belong; and then the number of signals.
-_EDF = rb"(0[ \0]{7}.{176}|[^\n]{168}(\d\d[.:]\d\d[.:]\d\d){2})[^\n]{68} *\d"
+_EDF = rb"(0[ \0]{7}.{176}|[^\n]{168}(\d\d[.:]\d\d[.:]\d\d){2})[^\n]{68}(?=[ \d\0]{4}) *\d"
 _TEXT = r"([^\0-\x08]*+[\0-\x08]){0,8}+[^\0-\x08]*+\0*\Z"  # few control characters, if any
 
 # The first that matches is taken.

@@ -34,7 +34,7 @@ class _File:
         self._path = path
         with open_bytes(path) as file:
             header = file.read(256)
-            count = int(header[252:256].strip(b" \0"))
+            count = int(header[252:256].replace(b"\0", b" ").split()[0])
             header += file.read(256 * count)
         if len(header) < 256 * (count + 1):
             raise InputError("it is cut off within its header. Copy it again.")

@@ -40,6 +40,8 @@ class _Segment:
         seen: Counter[str] = Counter()
         for at in range(header.n_sig):
             label = (header.sig_name[at] or "").strip(" ,") or f"signal {at + 1}"
+            if not (1e-30 < abs(header.adc_gain[at]) < 1e30 and abs(header.baseline[at]) < 1e30):
+                raise InputError(f"the gain or baseline of '{label}' is impossible. Mend it.")
             scale = 1 / header.adc_gain[at]
             rate_hz = float(header.fs) * (header.samps_per_frame[at] or 1)
             unit, offset = header.units[at] or "", -header.baseline[at] * scale

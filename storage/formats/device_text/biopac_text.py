@@ -14,20 +14,19 @@ from storage.formats.tabular.series import contents_of
 from storage.formats.tabular.stamps import UNITS_NS, moment_ns, unit_of_time
 from storage.formats.tabular.text_sheet import head_lines, text_sheet
 
-_PERIOD = re.compile(r"([\d.,]+(?:e[-+]?\d+)?)\s*(\S+?)\s*/\s*sample", re.IGNORECASE)
-_COUNT = re.compile(r"\W*(\d+)\s*channel", re.IGNORECASE)
+_PERIOD = re.compile(r"([\d.,]{1,30}+(?:e[-+]?\d+)?)\s*+(\S{1,12}?)\s*+/\s*sample", re.IGNORECASE)
+_COUNT = re.compile(r"\W*(\d{1,4})\s*channel", re.IGNORECASE)
 _CHANNEL = re.compile(r"CH\s*\d+", re.IGNORECASE)
 
 
 def read(path: Path, options: ReadOptions) -> list[Content]:
     head = head_lines(path, options)
-    count_at, count = next(
-        (n, int(m[1])) for n, line in enumerate(head) if (m := _COUNT.match(line))
-    )
-    period = next(found for line in head if (found := _PERIOD.search(line)))
+    counts = ((n, int(m[1])) for n, line in enumerate(head) if (m := _COUNT.match(line)))
+    count_at, count = next(counts, (0, 0))
+    period = next(filter(None, map(_PERIOD.search, head)), None)
+    if not count or not period:
+        raise InputError("its header gives no channels or no interval. Export the file again.")
     period_ns = to_number(period[1]) * UNITS_NS[unit_of_time(period[2]) or "ms"]
-    if not count:
-        return []
     if not 1 < period_ns < 1e15:
         raise InputError(f"'{period[0]}' is no sampling interval. Export the file again.")
     rate_hz = float(f"{NS / period_ns:.12g}")

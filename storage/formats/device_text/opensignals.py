@@ -1,12 +1,12 @@
 """The text files of OpenSignals, for BITalino and biosignalsplux devices."""
 
-import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from bus.errors import InputError
 from bus.records import Floats
@@ -24,6 +24,20 @@ _LATEST_SAMPLES = 4096  # a count that goes back by less is a packet out of orde
 _SENSORS = {r"\w?SPO2.*|FNIRS|PULSE.*": "PPG", "XYZ": "ACC", "RESP.*": "RESP"}
 
 
+class _Device(BaseModel):
+    column: list[str] = Field(min_length=1, max_length=256)
+    sensor: list[str]
+    rate_hz: float = Field(alias="sampling rate", gt=0, lt=1e7)
+    label: list[str] = []
+    resolution: list[Annotated[int, Field(ge=0, le=64)]] = []
+    position: int = 0
+    date: Any = ""
+    time: Any = ""
+
+
+_DEVICES = TypeAdapter(dict[str, _Device])
+
+
 def read(path: Path, options: ReadOptions) -> list[Content]:
     head = head_lines(path, options)
     devices = _devices(head)
@@ -33,16 +47,16 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     separator = next((s for s in "\t;," if s in sample), SPACES)
     labels, aliases = list[str](), dict[str, int]()
     for device in devices:
-        analog = dict(zip(device["column"][::-1], device["sensor"][::-1], strict=False))
-        given = dict(zip(device["column"][::-1], device.get("label", [])[::-1], strict=False))
-        for name in device["column"]:
+        analog = dict(zip(device.column[::-1], device.sensor[::-1], strict=False))
+        given = dict(zip(device.column[::-1], device.label[::-1], strict=False))
+        for name in device.column:
             labels.append(f"{name} {_sensor(analog.get(name, ''), given.get(name, ''))}".strip())
             if name in analog:
                 aliases.setdefault(name, len(labels))
     sheet = text_sheet(path, Layout(separator, skip, labels, [""] * len(labels)), head, options)
     first = devices[0]
-    has_bits = len(first.get("resolution", ())) == len(first["column"])
-    chunks, turn = sheet.chunks, 2 ** (first["resolution"][0] if has_bits else _PLUX_COUNTER_BITS)
+    has_bits = len(first.resolution) == len(first.column)
+    chunks, turn = sheet.chunks, 2 ** (first.resolution[0] if has_bits else _PLUX_COUNTER_BITS)
     signals = [at for at, label in enumerate(labels) if " " in label]
 
     def counted() -> Iterator[Floats]:
@@ -56,13 +70,13 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
                 steps = np.where((steps > 0) | late, steps, np.maximum(steps % turn, 1))
                 counts = count + np.cumsum(steps)
                 last, count = rows[-1, 0], counts[-1]
-                rows[:, 0] = counts / first["sampling rate"]
+                rows[:, 0] = counts / first.rate_hz
                 yield rows
 
     sheet.chunks = counted
     timed = options.model_copy(update={"time_column": "1", "time_unit": "s"})
-    start_ns = moment_ns(f"{first.get('date')} {first.get('time')}")
-    contents = contents_of(sheet, timed, first["sampling rate"], start_ns, signals)
+    start_ns = moment_ns(f"{first.date} {first.time}")
+    contents = contents_of(sheet, timed, first.rate_hz, start_ns, signals)
     for content in contents:
         content.aliases = aliases
     return contents
@@ -75,17 +89,17 @@ def _sensor(name: str, label: str) -> str:
     return label if sensor and not role_of(sensor) and role_of(label) else sensor
 
 
-def _devices(head: list[str]) -> list[dict[str, Any]]:
+def _devices(head: list[str]) -> list[_Device]:
     """In the order of their columns. A spreadsheet may have quoted the line."""
     for line in head[:10]:
         text = line[line.find("{") : line.rfind("}") + 1]
         for form in (text, text.replace('""', '"')):
             try:
-                devices = sorted(json.loads(form).values(), key=lambda d: d.get("position", 0))
-            except ValueError:
+                devices = _DEVICES.validate_json(form).values()
+            except ValidationError:
                 continue
-            if devices and all({"column", "sensor", "sampling rate"} <= set(d) for d in devices):
-                return devices
+            if devices:
+                return sorted(devices, key=lambda device: device.position)
     raise InputError(
         "its header does not describe the device. Use the file as OpenSignals saved it."
     )

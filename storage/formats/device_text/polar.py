@@ -34,7 +34,9 @@ _ROLES = {
 
 def read(path: Path, options: ReadOptions) -> list[Content]:
     head = head_lines(path, options)
-    first = next(n for n, line in enumerate(head) if words_of(line).startswith("phone timestamp"))
+    first = next((n for n, s in enumerate(head) if words_of(s).startswith("phone timestamp")), None)
+    if first is None:
+        raise InputError("its header does not begin with 'Phone timestamp'. Mend that line.")
     separator = next((s for s in ";\t,|" if s in head[first]), ";")
     labels = trimmed(head[first], separator)
     words = [words_of(label) for label in labels]

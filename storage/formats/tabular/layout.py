@@ -16,7 +16,7 @@ from storage.formats.tabular.stamps import is_stamp, is_time_label
 SPACES = " "  # as a separator: any run of them
 NO_SEPARATOR = "\x1f"
 _JUDGED_ROWS = 60  # the last of the lines at hand, taken to show what samples look like
-_MAX_COLUMNS = 1024
+MAX_COLUMNS = 1024
 _HEADER_REACH = 10  # rows above the samples in which the header is looked for
 _UNIT = re.compile(
     r"[\[(]?([mµμun]?(v|s|g|sec|a)|volts?|seconds?|min|%|bpm|[br]+pm|hz|mmhg|°?[cf]|deg ?[cf/s]*|"
@@ -82,9 +82,9 @@ def find_layout(lines: Sequence[str], decimal: str | None) -> Layout:
         lines[at] for at in filled if not is_comment(lines[at]) and re.search(r"\d", lines[at])
     ]
     judged = valued[-min(_JUDGED_ROWS, len(valued) // 2 + 1) :]
-    if any(max(map(line.count, "\t;|,")) > _MAX_COLUMNS for line in judged):
+    if any(max(map(line.count, "\t;|,")) > MAX_COLUMNS for line in judged):
         raise InputError(
-            f"it has over {_MAX_COLUMNS} columns. Give a table with a row for each sample."
+            f"it has over {MAX_COLUMNS} columns. Give a table with a row for each sample."
         )
     separator = _separator(judged)
     layout = _layout(lines, filled, judged, separator)
@@ -140,7 +140,7 @@ def _layout(
     samples = [trimmed(line, separator) for line in judged]
     widths = sorted(map(len, samples))
     width = widths[len(widths) * 9 // 10] if widths else 0
-    types = column_types(samples, width) if width <= _MAX_COLUMNS else []
+    types = column_types(samples, width) if width <= MAX_COLUMNS else []
     valued = [at for at, kind in enumerate(types) if kind in ("number", "stamp")]
     if not valued:
         raise InputError(
@@ -189,7 +189,7 @@ def _layout(
     labels = _aligned(above[top], samples, width, separator) if headers else []
     skip = filled[next(filter(is_spoilt_sample, range(top + 1, start)), start)]
     titles = [lines[at].strip() for at in filled[: top + (not headers)]]
-    width = min(max(width, len(labels)), _MAX_COLUMNS)
+    width = min(max(width, len(labels)), MAX_COLUMNS)
     labels, units = ((cells + [""] * width)[:width] for cells in (labels, units))
     return Layout(separator, skip, labels, units, titles)
 

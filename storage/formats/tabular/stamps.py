@@ -45,7 +45,8 @@ _DATE = (
     r"\d\d?\.?[- /]?[a-z]{3,9}\.?[- /]?(?:\d{4}|\d\d)|[a-z]{3,9}\.? \d\d?,? \d{4}"
 )
 _AROUND = re.compile(
-    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:(?P<date>{_DATE})|(?P<days>\d{{1,5}}) days?)?"
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    rf"(?:(?P<date>{_DATE})|(?P<days>\d{{1,5}}) days?)?"
     r"[t_, ]*(?:(?P<first>\d{1,7}):(?:(?P<second>\d\d?):)?)?\|\s*(?P<half>[ap])?(?:\.?m\.?)?\s*"
     rf"(?P<zone>z|utc|gmt)?(?P<offset>[-+]\d\d(?::?\d\d)?)?(?: (?P<after>{_DATE}))?"
 )

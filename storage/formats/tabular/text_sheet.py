@@ -13,6 +13,7 @@ from bus.records import Floats
 from storage.formats.labels import role_of
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.layout import (
+    MAX_COLUMNS,
     SPACES,
     Layout,
     column_types,
@@ -67,6 +68,8 @@ def text_sheet(
     keep: Callable[[str], bool] | None = None,
 ) -> Sheet:
     """`keep` tells lines of samples from others that a format puts among them."""
+    if len(layout.labels) > MAX_COLUMNS:
+        raise InputError(f"its header names over {MAX_COLUMNS} columns. Give fewer.")
     return _TextTable(path, layout, head, options, keep).sheet
 
 
