@@ -13,6 +13,7 @@ from storage.archive import durable
 from storage.archive.journal import has_journal
 from storage.archive.ledger import parquet_files, set_aside
 from storage.archive.ledger_file import author_of, inside, read_ledger, writers_among, writers_of
+from storage.archive.losses import FILE_LOST
 from storage.archive.manifest import (
     DAMAGED,
     JOURNAL,
@@ -123,6 +124,8 @@ def _recover(root: Path, name: str, progress: Progress) -> bool:
                 store_outcomes(writer, [outcome])
                 while outcome.more:
                     store_outcomes(writer, [outcome := graphs.go_on(subject)])
+            if archive.damaged:  # these results stay as they are, even if the file is restored
+                writer.note_loss(FILE_LOST)
         writer.close(lambda done, of: progress("Compacting", done, of))
         return bool(writer.mended)
     finally:

@@ -258,6 +258,12 @@ class ArchiveWriter:
             change.facts["cursors"] = dict(cursors)
             change.events_upto = journaled[-1][0] if journaled else None
 
+    def note_loss(self, cause: str) -> None:
+        """From now on, every reader says that the archive is incomplete, and why."""
+        about = losses.with_causes(self._about, [cause])
+        self.journal.commit(Change({"writer": about}))
+        self._about = about
+
     def flush_all(self) -> None:
         """Empty the journal into Parquet."""
         for subject in self.journal.subjects_waiting():

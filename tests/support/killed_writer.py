@@ -58,16 +58,17 @@ def survives(work, step):
         return status == 0
     steps = itertools.count(1)
 
-    def deadly(function):
+    def deadly(function, changes=lambda *arguments, **options: True):
         def call(*arguments, **options):
-            if next(steps) == step:
+            if changes(*arguments, **options) and next(steps) == step:
                 os.kill(os.getpid(), signal.SIGKILL)
             return function(*arguments, **options)
 
         return call
 
-    for name in ("replace", "unlink", "rmdir"):
-        setattr(os, name, deadly(getattr(os, name)))
+    os.replace, os.rmdir = deadly(os.replace), deadly(os.rmdir)
+    os.unlink = deadly(os.unlink, lambda path, **options: options or os.path.lexists(path))
+    os.fsync = lambda descriptor: None  # it guards against a power cut, and a kill is none
     Database.transaction = deadly(Database.transaction)
     work()
     os._exit(0)
@@ -90,5 +91,6 @@ if __name__ == "__main__":
 
     import pipeline.settings.file  # noqa: F401
 
-    GraphPlan.of_nodes(NODES)
+    record(rehearsal := Path(sys.argv[1]) / "rehearsal")  # so that no child builds the models
+    verify(rehearsal)
     main(Path(sys.argv[1]))

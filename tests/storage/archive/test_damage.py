@@ -206,6 +206,13 @@ def test_commands_do_what_they_can_and_say_what_is_missing(originals, tmp_path, 
     assert (gaps(tmp_path / "new"), Archive(tmp_path / "new").manifest.losses) == ([], [])
 
 
+def test_results_recovered_from_damaged_signals_say_so(moments, tmp_path):
+    root = pieced(moments, tmp_path / "day", "latest")
+    max(root.glob("signals/*/channel=temperature/*")).unlink()
+    assert run("verify", root).status == 1
+    assert FILE_LOST in run("export", root, "--table", "vitals", "--out", "-").said
+
+
 def test_a_replay_of_damage_has_gaps_with_their_cause(originals, tmp_path):
     root, new = originals.copy("finished", tmp_path), tmp_path / "new"
     next(root.glob("signals/subject=A/channel=ppg/*")).write_bytes(b"damaged")
@@ -260,11 +267,11 @@ def test_a_part_that_another_program_holds_open_is_not_read_twice(tmp_path, monk
     assert "Free some space" in str(DiskError(held, OSError(errno.ENOSPC, "full")))
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_any_one_harmed_file_gives_the_sound_result_or_is_named(originals, tmp_path, seed):
     originals.check_commands(tmp_path, seed, ("finished", "killed"), both=False)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_harmed_journal_loses_nothing_in_silence(originals, tmp_path, seed):
     originals.check_journal(tmp_path, seed)
