@@ -13,6 +13,7 @@ from nodes.body.acceleration import activity_g, axes_of
 from nodes.body.readings import Pace, reported
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
+from nodes.pulse.snr_check import QUALITY_NOTE
 
 _TEXTBOOK_LINE = (110.0, -25.0)
 _REPORTED_PCT = (35.0, 100.0)  # devices send 0 or 127 for no reading
@@ -99,8 +100,9 @@ def _read_light(window: Window, from_s: float) -> Light:
     if present.mean() < _LEAST_PRESENT:
         return Light("gap")
     # The SNR check, where it ran, has judged whether the waves are heartbeats at all.
-    if (verdict := window.row.get("resp_status")) in ("motion", "low_snr", "no_signal"):
-        return Light(verdict)
+    quality = window.notes.get(QUALITY_NOTE)
+    if quality and quality.pulse.reason in ("motion", "low_snr", "no_signal"):
+        return Light(quality.pulse.reason)
     if axes := axes_of(window, from_s):
         values_g = axes.values_g[:, np.isfinite(axes.values_g).all(axis=0)]
         if values_g.size and activity_g(values_g) > _MOTION_G:

@@ -71,6 +71,14 @@ def test_lost_packets_cost_no_window_and_hide_no_movement():
     assert {row["spo2_status"] for row in rows(walking, 300)} == {"motion"}
 
 
+def test_unclear_breathing_does_not_withhold_the_saturation():
+    def unclear(frame):
+        frame.windows[0].row["resp_status"] = "low_snr"
+
+    (row,) = rows_of([SlidingWindow(), unclear, Spo2()], [whole(light(RED, INFRARED), 30)])
+    assert row["spo2_pct"] == 95
+
+
 def test_clean_light_under_the_range_says_so():
     (row,) = rows(light(8e4 * (1 + 0.022 * PULSE), INFRARED), calibration=(110, -25))
     assert (row["spo2_pct"], row["spo2_status"]) == (None, "too_low")
