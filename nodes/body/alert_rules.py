@@ -48,13 +48,14 @@ def _rule(
 
 
 # Limits that fit young adults in hard exercise do not reach, so that an alert is worth heeding.
-# A few of them do touch the heart's first limits, so only the second ones are grave.
+# Healthy people do touch the first limits of the rates, in a sprint or in relaxing, so only the
+# second ones are grave.
 _DEFAULTS = {
     "no_pulse": _rule("grave", "no_pulse", 18, 4),
     "heart_rate_very_high": _rule("grave", "heart_rate_bpm", 10, 10, above=220, hysteresis=10),
     "heart_rate_very_low": _rule("grave", "heart_rate_bpm", 10, 10, below=33, hysteresis=3),
     "no_breathing": _rule("grave", "no_breathing", 30, 10),
-    "resp_rate_low": _rule("grave", "resp_rate_bpm", 30, 10, below=5, hysteresis=1),
+    "resp_rate_very_low": _rule("grave", "resp_rate_bpm", 30, 10, below=4, hysteresis=1),
     "spo2_low": _rule("grave", "spo2_pct", 10, 10, below=90, hysteresis=2),
     "core_temperature_high": _rule(
         "grave", "core_temperature_c", 30, 30, above=39.5, hysteresis=0.3
@@ -63,6 +64,7 @@ _DEFAULTS = {
     "collapse": _rule("grave", "collapse", 40, 2),
     "heart_rate_high": _rule("warning", "heart_rate_bpm", 16, 10, above=200, hysteresis=10),
     "heart_rate_low": _rule("warning", "heart_rate_bpm", 16, 10, below=40, hysteresis=4),
+    "resp_rate_low": _rule("warning", "resp_rate_bpm", 30, 10, below=5, hysteresis=1),
     "resp_rate_high": _rule(
         "warning", "resp_rate_bpm", 30, 10, above=50, in_effort=78, hysteresis=5
     ),

@@ -31,8 +31,9 @@ class Effort:
         """A fast heart shows effort only where the accelerometer does not show stillness."""
         activity_g = activity_of(bodies)
         if activity_g is None:
-            if heart_bpm is not None:
-                self._bout("effort", end_s, heart_bpm >= _WORKING_BPM)
+            # Running often hides the rate, so effort lasts until a rate shows that it has ended.
+            working = self._state.get("effort_for_s", 0) >= _BOUT_S
+            self._bout("effort", end_s, working if heart_bpm is None else heart_bpm >= _WORKING_BPM)
             return
         least_g = min(body.second.activity_g for body in bodies)
         hard = least_g > (STILL_G if (heart_bpm or 0) >= _STRAINING_BPM else _RUNNING_G)

@@ -96,7 +96,7 @@ def test_alerts_that_the_first_release_left_open_are_taken_up():
         ({"resp_status": "ok", "resp_rate_bpm": 6}, []),
         ({"resp_status": "ok", "resp_rate_bpm": 4}, ["resp_rate_low"]),
         ({"resp_status": "ok", "resp_rate_bpm": 55}, ["resp_rate_high"]),
-        ({"resp_status": "too_slow"}, ["resp_rate_low"]),
+        ({"resp_status": "too_slow"}, ["resp_rate_very_low", "resp_rate_low"]),
         ({"resp_status": "too_fast"}, ["resp_rate_high"]),
         ({"spo2_status": "too_low"}, ["spo2_low"]),
         ({"core_temperature_status": "ok", "core_temperature_c": 40}, ["core_temperature_high"]),
