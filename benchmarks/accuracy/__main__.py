@@ -18,7 +18,12 @@ from bus.errors import InputError
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "methods" / "accuracy.md"
 SHARING_RECORDS = {"breathing": Breathing, "coherence": Coherences, "intervals": Intervals}
-WITH_SECTIONS = ("heart", "body", "robustness")  # modules of this package with `sections(data)`
+WITH_SECTIONS = (
+    "field",
+    "heart",
+    "body",
+    "robustness",
+)  # modules of this package with `sections(data)`
 
 
 def build(data: Path, wanted: list[str]) -> Iterator[tuple[str, str]]:

@@ -69,6 +69,7 @@ class Pulse:
     typical: Floats = field(default_factory=lambda: np.zeros(CYCLE_POINTS))  # the mean cycle
     height: float = 0.0  # of `typical`
     own_db: float = 0.0  # the SNR of these beats alone
+    disturbed: bool = False  # whether what lies between them is more than lost packets
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -143,7 +144,8 @@ class Judge:
         calm = at_times(still & ~saturated, beats, window)
         usable = beats.clean & (fits >= least_fit) & calm
         shapely = np.count_nonzero(calm & (fits >= _GOOD_FIT))
-        if shapely < _DISTURBED * len(fits) and np.count_nonzero(usable) >= FEWEST_BEATS:
+        disturbed = shapely < _DISTURBED * len(fits)
+        if disturbed and np.count_nonzero(usable) >= FEWEST_BEATS:
             usable, intervals, own_db = _between_artifacts(beats, usable, calm)
             own_db = max(snr_db, own_db)
             interval_s = median(intervals[intervals > 0]) if (intervals > 0).any() else interval_s
@@ -162,7 +164,16 @@ class Judge:
         if self._unusual(name, window.end_s, own_db, height, interval_s):
             return Pulse("low_snr", snr_db)
         return Pulse(
-            None, snr_db, name, beats.time_s[usable], intervals, cycles, typical, height, own_db
+            None,
+            snr_db,
+            name,
+            beats.time_s[usable],
+            intervals,
+            cycles,
+            typical,
+            height,
+            own_db,
+            bool(disturbed or not holed),
         )
 
     def _unusual(

@@ -107,9 +107,9 @@ class Gait:
             return None
         heart_bpm = heart.beats.rate_bpm
         unlikely = ((STRIDES_BPM > 90) & (heart_bpm < 120)) | (
-            (STRIDES_BPM < 50) & (heart_bpm > 140)
+            (STRIDES_BPM < 58) & (heart_bpm > 145)
         )
-        steps = find_steps(rest, unlikely, 2.0)
+        steps = find_steps(rest, unlikely, 4.0)
         if steps.depth < _LEAST_DEPTH:
             return None
         if heart_bpm < _EASY_BPM:

@@ -12,7 +12,8 @@ from nodes.pulse.quality import Quality
 
 # This near to heart rate less cadence, breathing cannot be told from what is left of the steps.
 _ALIAS_BPM = 2.5
-_LEAST_SUPPORT = 0.4  # noise alone seldom gives more
+# Noise alone seldom gives more support than the first in a window, and the second over several.
+_LEAST_SUPPORT, _LEAST_USUAL, _SUPPORT_MEMORY = 0.35, 0.55, 0.6
 _BEST = 0.9  # a runner's breathing wanders, so even a clear line is not always within 2 a minute
 _EVEN_DOUBT = 4.8  # at which the chance of that has halved
 # Windows overlap, so a leap from the last one's rate is a doubt too. Without one, this is assumed.
@@ -24,6 +25,7 @@ class EffortReader:
     def __init__(self) -> None:
         self._gait = Gait()
         self._estimator = Estimator(1)
+        self._usual = 0.0  # the support of the last few windows
         self._last = (-math.inf, 0.0)  # a window's end, and its rate
 
     def __call__(self, window: Window, quality: Quality) -> Answer | None:
@@ -38,9 +40,11 @@ class EffortReader:
         (last_s, last_bpm), self._last = self._last, (window.end_s, found.rate_bpm)
         recent = window.end_s - last_s <= _RECENT_S
         leap_bpm = abs(found.rate_bpm - last_bpm) if recent else _FIRST_LEAP_BPM
+        self._usual += (1 - _SUPPORT_MEMORY * recent) * (found.support - self._usual)
+        weak = found.support < _LEAST_SUPPORT or self._usual < _LEAST_USUAL
         waveform, spectrum = (RATE_HZ, found.waveform), (RATES_BPM, found.spectrum)
         alias_bpm = abs(stepping.heart_bpm - stepping.cadence_spm)
-        if found.support < _LEAST_SUPPORT or abs(found.rate_bpm - alias_bpm) < _ALIAS_BPM:
+        if weak or abs(found.rate_bpm - alias_bpm) < _ALIAS_BPM:
             return Answer("motion", spectrum=spectrum)
         confidence = _confidence(found, leap_bpm, stepping.clean_share)
         return Answer("motion", found.rate_bpm, confidence, stepping.source, waveform, spectrum)

@@ -95,8 +95,8 @@ def of_lead(lead: Bands, heart: Heartbeat, grid_s: Floats, stride: Floats) -> Fl
             rest * beats,
         )
     )
-    # A product of what is left of the beats with the steps holds their difference: the alias.
-    aliases = np.outer((1, 2, 3), stride) - beat
+    # A product of what is left of the beats with the steps holds their differences: the aliases.
+    aliases = np.outer((1, 2, 3, 3, 4, 5), stride) - np.outer((1, 1, 1, 2, 2, 2), beat)
     waves = np.concatenate((waves, np.cos(aliases) * present, np.sin(aliases) * present))
     rows[1:] -= rows[1:, present].mean(axis=1, keepdims=True)
     rows = without(rows * present, waves)

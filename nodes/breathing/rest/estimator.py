@@ -32,7 +32,6 @@ _SERIES_OWNERS = [name for name, source in SOURCES.items() for _ in source.trust
 # Log odds of each rate, added to a segment's evidence. What disturbs a sensor leaves slow drifts
 # in the beats around it, and what mistimes a beat leaves fast noise in the intervals.
 _WHEN_DISTURBED = 5.0 * np.log(np.minimum(RATES_BPM / 16, 1))
-WHOLE = 0.92  # share of a window near a beat, if none is lost: the last ones are not known yet
 _OF_INTERVALS = -2.5 * np.log(np.maximum(RATES_BPM / 18, 1))
 _ALONE = 0.6  # one series counts for less than the mean of several, whose accidents cancel
 _RADIANS = 2 * np.pi / 60 / RATE_HZ  # a sample, at one breath a minute
@@ -161,7 +160,8 @@ class Estimator:
         """The chance of each rate. A segment counts as far as some source was present in it."""
         present = np.array([np.any([s.present for s in w.sources], axis=0) for w in windows])
         evidence *= (present @ bases.to_segments.T)[..., None]
-        evidence += np.maximum(WHOLE - present.mean(axis=1), 0)[:, None, None] * _WHEN_DISTURBED
+        disturbed = np.array([min(s.disturbed for s in window.sources) for window in windows])
+        evidence += disturbed[:, None, None] * _WHEN_DISTURBED
         if windows[0].names == ("intervals",):
             evidence = _ALONE * evidence + _OF_INTERVALS
         times_s = np.add.outer([window.start_s for window in windows], bases.centres_s)

@@ -31,6 +31,7 @@ SOURCES = {
 # squares off deep breaths.
 _STEP_LIMIT, _INTERVAL_STEP_LIMIT = 2.5, 3.75
 _BRIDGED = 0.25  # share kept of a step across unusable beats: part breathing, part disturbance
+_WHOLE = 0.92  # share of a window near a beat, if none is lost: the last ones are not known yet
 _ARCH = np.cos(2 * np.pi * (np.arange(CYCLE_POINTS) + 0.5) / CYCLE_POINTS) / CYCLE_POINTS
 _CENTRING = np.eye(CYCLE_POINTS) - 1 / CYCLE_POINTS
 _PPG_VIEWS = np.zeros((4, 1 + CYCLE_POINTS))  # size and width depend on the window's pulse
@@ -55,6 +56,7 @@ class Modulations(NamedTuple):
     beat_views: Floats  # the views at each beat, before interpolation
     shallow: tuple[float, ...]
     heart_bpm: float | None = None  # the mean
+    disturbed: float = 0.0  # the share of the window that artifacts and odd beats have taken
 
 
 def of_pulse(pulse: Pulse, grid_s: Floats) -> Modulations:
@@ -64,7 +66,10 @@ def of_pulse(pulse: Pulse, grid_s: Floats) -> Modulations:
     views[2, 1:] = size = form / form.dot(form)
     views[3, 1:] = _ARCH - form.dot(_ARCH) * size
     sizes = pulse.cycles / pulse.height
-    return _evenly("ppg", pulse.time_s, pulse.interval_s, sizes, views, _PPG_SHALLOW, grid_s)
+    found = _evenly("ppg", pulse.time_s, pulse.interval_s, sizes, views, _PPG_SHALLOW, grid_s)
+    if pulse.disturbed:
+        return found._replace(disturbed=max(1 - float(found.present.mean()) / _WHOLE, 0.0))
+    return found
 
 
 def of_ecg(beats: Beats, usable: Mask, grid_s: Floats) -> Modulations:

@@ -10,7 +10,7 @@ from nodes.breathing.answer import Answer
 from nodes.breathing.rates import RATES_BPM
 from nodes.breathing.rest import modulations
 from nodes.breathing.rest.alias import AliasTest
-from nodes.breathing.rest.estimator import WHOLE, Estimate, Estimator, Observation
+from nodes.breathing.rest.estimator import Estimate, Estimator, Observation
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.breathing.rest.spectra import bases_for
 from nodes.breathing.rest.torso import of_torso
@@ -22,7 +22,7 @@ from nodes.pulse.quality import Quality, at_times, covers
 # The doubt at which a rate is as often within 2 a minute as not, and how fast that chance falls.
 _EVEN_DOUBT, _STEEPNESS = 1.2, 1.3
 # The same doubt counts for more if a second sensor has not removed it, or if there is one series.
-_DOUBTS: dict[tuple[str, ...], float] = {("ppg", "ecg"): 1.7, ("intervals",): 1.85, ("acc",): 1.3}
+_DOUBTS: dict[tuple[str, ...], float] = {("ppg", "ecg"): 1.7, ("intervals",): 1.2, ("acc",): 1.3}
 _NOISY_DB = 17.0  # below it noise adds doubt: artifacts can have a rhythm of their own
 _SLOW_BPM, _ABSENCE = 12.0, 2.5
 # Intervals alone cannot tell slower breathing from blood-pressure waves, or from an alias.
@@ -31,7 +31,7 @@ _SPARSE_S = 1.5  # beats further apart than this may miss ordinary breathing
 _CLEAN_DB, _CLEAN_SHARE = 10.0, 0.8  # what a pulse needs before its lack of rhythm means anything
 # Steps give the intervals a rhythm too. With no accelerometer, effort is likely from the first
 # heart rate on, or from the second if that is this many times the wearer's slowest.
-_EFFORT_BPM, _RAISED_BPM, _RAISED = 115.0, 90.0, 1.2
+_EFFORT_BPM, _RAISED_BPM, _RAISED = 120.0, 90.0, 1.2
 _FORGOTTEN_BPM_S = 1 / 300  # how fast that slowest rate is let go
 _STRAP_SHARE = 0.75  # of a window that its ordinary beats must cover, the wearer being still
 _PPG_FAULTS = ("gap", "no_signal", "motion", "low_snr")
@@ -119,9 +119,9 @@ def _confidence(estimate: Estimate, seen: Observation, snr_db: float | None) -> 
         doubt *= slowness
     if snr_db is not None:
         doubt *= 1 + 10 ** ((_NOISY_DB - snr_db) / 10)
-        if (present := float(seen.sources[0].present.mean()) / WHOLE) < 1:
+        if disturbed := seen.sources[0].disturbed:
             # Between artifacts the rhythm cannot but wax and wane, and slow rates are often drift.
-            doubt *= slowness * present**_ABSENCE
+            doubt *= slowness * (1 - disturbed) ** _ABSENCE
     return 1 / (1 + math.pow(doubt / _EVEN_DOUBT, _STEEPNESS))
 
 

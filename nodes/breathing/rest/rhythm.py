@@ -20,6 +20,7 @@ _NEEDED_NOW, _NEEDED_SHARE = 1.0, 0.15
 _CERTAIN = 60.0  # one window that shows this much needs no others, and counts for no more
 _NONE = 1.5  # below this a rhythm is absent: higher raises false alarms on faint breathing
 _CALM_DEPTH = 0.05  # deeper modulation without a rhythm is disturbance, or erratic breathing
+_UNWITNESSED = 2.0  # a strap or an accelerometer has few views, and must show this much more
 _MEMORY_S = 35.0
 
 
@@ -37,6 +38,8 @@ class RhythmTest:
         strength, depth = map(
             max, zip(*(_strength(s, time_s, angles) for s in sources), strict=True)
         )
+        if all(source.name in ("intervals", "acc") for source in sources):
+            strength /= _UNWITNESSED
         keep = math.exp(-elapsed_s / _MEMORY_S)
         self._level = keep * self._level + math.log(min(strength, _CERTAIN) + 1)
         self._weight = keep * self._weight + 1

@@ -19,7 +19,7 @@ _STEP_LIMIT = 3.0  # times the median step from sample to sample: more is a shif
 _MOST_SHIFTING = 0.15  # share of the steps
 # The share of the tilt's changes that must lie on one line. A resting arm drifts, which looks like
 # a slow line, and above the fastest rate the heart's own recoil shows.
-_PURITY, _SLOW_PURITY, _SLOW_BPM, _FASTEST_BPM = 0.4, 0.7, 10.0, 45.0
+_PURITY, _SLOW_PURITY, _SLOW_BPM, _FASTEST_BPM = 0.48, 0.7, 10.0, 45.0
 _ON_LINE = 1.0 * (np.abs(RATES_BPM[:, None] - RATES_BPM) < 2 + 0.1 * RATES_BPM[:, None])
 _SHALLOW_G = (0.001, 0.001)
 _SPACING_S = 0.3
