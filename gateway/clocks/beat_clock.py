@@ -15,6 +15,9 @@ MAX_SLEW = 0.01  # the share by which the time between two stamps may differ fro
 REPORT_S = 1.0  # a beat waits at most this long for its packet
 SLACK_S = 0.3  # for the link's delay; less would break the chain when nothing was lost
 SHORTEST_INTERVAL_NS = NS // 6
+# The chain is kept this far before its earliest packets. With less, a still earlier packet would
+# often cut a step short; more is an error of its own.
+LEAD_NS = NS // 6
 
 
 class BeatClock:
@@ -28,7 +31,7 @@ class BeatClock:
 
     def add(self, intervals_ms: list[float], arrival_ns: int, delay_ns: int = 0) -> None:
         """`delay_ns` is how late the device's stamped packets come, if they lag."""
-        sent_ns = arrival_ns - delay_ns
+        sent_ns = arrival_ns - delay_ns - LEAD_NS
         if not self._doubted:
             self._doubted_ns = sent_ns
         self._doubted += intervals_ms
@@ -68,7 +71,7 @@ class BeatClock:
         # Any beat from before the last packet would have been in it.
         known_ns = self._heard_ns - round(SLACK_S * NS) - max(min(self._lags_ns), 0)
         settled = len(self._lags_ns) == self._lags_ns.maxlen and not self._doubted
-        settled &= self._heard_ns == self._arrival_ns  # a delay is known only roughly
+        settled &= self._heard_ns == self._arrival_ns - LEAD_NS  # a delay is known only roughly
         return max(soonest_ns, known_ns) if settled else soonest_ns
 
     def _extend(self, error_ns: int) -> None:
@@ -76,7 +79,7 @@ class BeatClock:
         total_ns = values.sum() * 1e6
         stretch = min(max(error_ns / total_ns, -MAX_SLEW), MAX_SLEW)
         room_ns = self._arrival_ns - self._last_ns
-        if total_ns - room_ns > REPORT_S * NS / 2:  # a lag was taken for a loss, and has ended
+        if total_ns * (1 + stretch) > room_ns:  # no beat comes after its packet
             stretch = max(room_ns / total_ns, 0.001) - 1
         times = self._last_ns + np.rint(values.cumsum() * 1e6 * (1 + stretch)).astype(np.int64)
         shift_ns = round(stretch * total_ns)

@@ -234,6 +234,17 @@ def test_beats_are_stamped_where_they_end(mean_s):
     assert taken.late == 0
 
 
+@pytest.mark.parametrize("mean_s", [0.35, 0.8, 1.0])
+def test_no_beat_is_stamped_after_its_packet_and_no_step_looks_like_a_loss(mean_s):
+    sent, beats_s = strap(120, mean_s)
+    taken = play(sent, "count", 1.0)
+    times_s = (taken.times("beat_interval") - START_NS) / NS
+    arrivals_s = [at_s for at_s, decoded in sent for _ in decoded.intervals_ms]
+    assert (times_s - arrivals_s).max() < 1e-6
+    assert (np.diff(times_s) / np.diff(beats_s)).max() < 1.011
+    assert taken.late == 0
+
+
 @pytest.mark.parametrize("mean_s", [0.35, 0.8])
 def test_lost_beats_break_the_chain(mean_s):
     sent, beats_s = strap(200, mean_s, lost=lambda second: second in (100, 101))
@@ -272,7 +283,7 @@ LAGS = {
     "slight": lambda t: 0.15 * (t > 60),
     "swelling": lambda t: 3.5 - 3.5 * np.cos(max(t - 20, 0) / 30),
     "growing by 5 %": lambda t: 0.05 * max(t - 60, 0),
-    "growing by 5 % from the first packet": lambda t: 0.05 * max(t - 0.6, 0),
+    "growing by 5 % after the first packet": lambda t: 0.05 * max(t - 0.6, 0),
     "growing by 0.5 %": lambda t: 0.005 * max(t - 30, 0),
 }
 
@@ -292,6 +303,14 @@ def test_a_lag_makes_no_gap_and_moves_no_time(name, timing, ppm):
     most_s = max(map(lag_s, range(400)))
     assert reported_s <= most_s + 0.1
     assert (reported_s >= 1) == (most_s >= 1)
+
+
+def test_a_lag_that_is_there_before_the_first_packet_costs_that_packets_delay_and_no_more():
+    """No arrival can show it: a device whose clock is set that much later sends the same."""
+    sent = list(lagging(packets(120, jitter_s=0.03), lambda t: 0.05 * t))
+    taken, (first_s, run) = play(sent, "clock", 5.0), sent[0]
+    assert not taken.gaps("ecg")
+    assert worst_error_s(taken, 0) < first_s - run.values[0, -1] - DELAY_S + 0.001
 
 
 @pytest.mark.parametrize("name", ["7 s again and again", "growing by 5 %"])
