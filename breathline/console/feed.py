@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from breathline.console.overview import TREND_COLUMNS, Overview, Track
-from breathline.console.screen import ROW_STALE_S, STALE_S, WAVE_NS, Latest, stamp
+from breathline.console.screen import LATE_S, ROW_STALE_S, STALE_S, WAVE_NS, Latest, stamp
 from bus.limits import MAX_RATE_HZ
 from bus.options import Options
 from bus.records import NS, SEVERITIES, Block, Floats, join_blocks
@@ -55,6 +55,7 @@ class Feed:
                 "trend_columns": TREND_COLUMNS,
                 "stale_s": STALE_S,
                 "row_stale_s": ROW_STALE_S,
+                "late_s": LATE_S,
             }
         if overview.recorder_stamp > self._seen:
             message["recorder"] = overview.recorder
@@ -67,7 +68,8 @@ class Feed:
         out: Message = {
             "name": name,
             "now": latest.until_ns / NS if latest.arrived is not None else None,
-            "battery_pct": latest.battery_pct,
+            # A worn pack's status tells its battery, and forgets a device that has gone.
+            "battery_pct": None if track.pack.get("live") else latest.battery_pct,
             "silent_s": self._overview.silent_s(name, held),
             "age_s": {
                 table: self._overview.age_s(name, table)

@@ -18,6 +18,7 @@ MAX_WAVE_BATCHES = 200
 # devices that send in bursts; longer would leave a dead pack looking alive.
 STALE_S = 5.0
 ROW_STALE_S = 30.0  # three missed rows at the default step
+LATE_S = 2.0  # a device's lag is shown from here on; less is ordinary on a busy radio
 # Messages that a pack has unconfirmed in ordinary running, and the least signal that each holds.
 _USUAL_UNCONFIRMED = 40
 _MESSAGE_S = 0.25
@@ -66,11 +67,16 @@ class Latest:
         return monotonic() - self.parts_arrived[table]
 
 
+def lag_s(pack: Mapping[str, Any]) -> float:
+    """How late its slowest device delivers. All of a pack's results wait for that one."""
+    return float(max([0, *(device["lag_s"] or 0 for device in pack.get("devices", ()))]))
+
+
 def backlog_s(pack: Mapping[str, Any]) -> float:
-    """The least signal of a worn pack that still waits at its gateway. Results are that much
-    older than they seem."""
+    """The least signal of a worn pack that still waits in a device or at its gateway. Results are
+    that much older than they seem."""
     waiting = (pack.get("outbox_messages") or 0) if pack.get("live") else 0
-    return float(max(waiting - _USUAL_UNCONFIRMED, 0) * _MESSAGE_S)
+    return float(max(waiting - _USUAL_UNCONFIRMED, 0) * _MESSAGE_S) + lag_s(pack)
 
 
 class Screen(Watcher):

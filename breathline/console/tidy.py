@@ -70,7 +70,7 @@ def tidy_pack(status: Mapping[str, Any]) -> dict[str, Any]:
     pack["devices"] = [
         device
         | {name: _text(device.get(name)) for name in _DEVICE_TEXTS}
-        | {name: number(device.get(name)) for name in ("battery_pct", "reconnects")}
+        | {name: number(device.get(name)) for name in ("battery_pct", "reconnects", "lag_s")}
         for device in (devices if isinstance(devices, list) else ())
         if isinstance(device, dict)
     ]

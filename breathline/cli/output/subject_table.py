@@ -18,7 +18,7 @@ from rich.table import Table
 from rich.text import Text
 
 from breathline.console.event_log import WHOLE_HISTORY, EventLog
-from breathline.console.screen import ROW_STALE_S, Screen, backlog_s
+from breathline.console.screen import LATE_S, ROW_STALE_S, Screen, backlog_s, lag_s
 from breathline.console.tidy import number, tidy_pack
 from breathline.episodes import Episode, open_alerts
 from bus.names import printable
@@ -100,6 +100,8 @@ class SubjectTable(Watcher):
         link = "ended" if ended else pack.get("link") or "up"
         if silent and (link == "up" or unheard_s > _STALE_S):
             link = "silent"
+        elif link == "up" and lag_s(pack) >= LATE_S:
+            link = f"{lag_s(pack):.0f} s late"
         if vitals.get("resp_rate_bpm") is not None:
             breathing = Text(_number(vitals["resp_rate_bpm"], "{:.1f}"), "bold")
         elif reason := printable(vitals.get("resp_status") or "")[:12]:
@@ -182,8 +184,9 @@ class SubjectTable(Watcher):
 
     def _notices(self) -> list[Text]:
         notices = list(self._status.get("warnings", ()))
+        subjects = self._status.get("subjects", {})
         for subject, pack in self._packs.items():
-            for device in pack["devices"]:
+            for device in () if subjects.get(subject, {}).get("signed_out") else pack["devices"]:
                 if device["detail"] and device["link"] != "up":
                     notices.append(f"{_shortened(subject, 24)}: {device['detail'][:300]}")
         if len(notices) > _MAX_NOTICES:

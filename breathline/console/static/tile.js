@@ -88,8 +88,11 @@ export class Tile {
     const lossy = pack.link === "up" && pack.loss_pct >= LOSS_PCT;
     const unheard = pack.link === "up" && isStale(subject);
     let link = lossy ? `${Math.round(pack.loss_pct)}% lost` : linkInWords(pack.link);
+    const lag = Math.max(0, ...pack.devices.map(({ lag_s }) => lag_s ?? 0));
+    const late = pack.link === "up" && lag >= state.config.late_s;
+    if (late) link = `${lag.toFixed(0)} s late`;
     if (unheard) link = state.online ? "Silent" : "Unknown";
-    set(this.parts.link, link, lossy || unheard || pack.link === "down", "Link to the pack");
+    set(this.parts.link, link, lossy || late || unheard || pack.link === "down", "Link to the pack");
 
     const saved = state.recorder.subjects?.[this.name]?.durable_s ?? 0;
     set(this.parts.saved, `${duration(saved)} saved`, false, "Signal that is safe on disk");

@@ -60,6 +60,22 @@ def test_an_old_result_is_not_shown_although_samples_come(capsys, monkeypatch):
     assert printed(table, capsys, closing=True)[2].startswith("A ended 14.0 72 97 %")
 
 
+def test_a_lagging_device_is_named_and_its_old_results_are_not_shown(capsys):
+    table = showing(A={})
+    for lag_s, line in [(0.3, "A up 14.0"), (7.2, "A 7 s late 14.0"), (45, "A 45 s late stale -")]:
+        table.on_pack_status("A", {"live": True, "link": "up", "devices": [{"lag_s": lag_s}]})
+        assert printed(table, capsys)[2].startswith(line)
+
+
+def test_who_has_signed_out_leaves_no_complaint_behind(capsys):
+    table, status = showing(A={}, B={}), stored("A", "B")
+    for name in "AB":
+        table.on_pack_status(name, {"devices": [{"link": "down", "detail": "Not found."}]})
+    status["subjects"]["A"] = status["subjects"]["A"] | {"signed_out": True, "ended": True}
+    table.on_recorder_status(status)
+    assert [line for line in printed(table, capsys) if "found" in line] == ["B: Not found."]
+
+
 def test_a_fall_stays_on_top_of_newer_alerts_and_the_bell_recalls_it(capsys, monkeypatch):
     table = showing(A={})
     table.on_rows("A", "events", [alert(1, "battery", "notice")])

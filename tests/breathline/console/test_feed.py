@@ -7,6 +7,7 @@ from breathline.console.event_log import EVENT_ROWS
 from breathline.console.feed import Feed, View
 from breathline.console.overview import TREND_ROWS, Overview
 from bus.control import to_json
+from bus.records import Channel
 from tests.support.viewers import event, second, vitals
 
 
@@ -145,6 +146,24 @@ def test_the_results_of_a_worn_packs_backlog_are_stale():
     for live, waiting, stale in [(True, 8, False), (True, 2400, True), (False, 2400, False)]:
         overview.on_pack_status("A", {"live": live, "outbox_messages": waiting})
         assert is_stale(overview) == stale
+
+
+def test_a_devices_lag_counts_towards_the_age_of_results():
+    overview = with_a_result()
+    for lag_s, stale in [(None, False), (7.0, False), (45.0, True)]:
+        devices = [{"lag_s": 0.1}, {"lag_s": lag_s}]
+        overview.on_pack_status("A", {"live": True, "devices": devices})
+        assert is_stale(overview) == stale
+        assert overview.latest_vitals(False)[0]["age_s"] >= (lag_s or 0)
+
+
+def test_a_removed_devices_battery_leaves_the_tile_and_a_replays_stays():
+    overview = Overview()
+    overview.on_samples("A", second(0))
+    overview.on_samples("A", second(4, [Channel("battery", "battery", 1.0, "%")]))
+    for live, shown in [(False, 4), (True, None)]:
+        overview.on_pack_status("A", {"live": live, "battery_pct": None})
+        assert turn(Feed(overview))["battery_pct"] == shown
 
 
 def test_a_pause_in_a_replay_ages_nothing(clock):

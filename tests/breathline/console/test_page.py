@@ -323,6 +323,9 @@ def test_a_tile_shows_effort_core_and_rates_beyond_range_and_outlasts_odd_values
         expect(page.locator("#trends h3")).to_contain_text(["Breathing", "Heart", "Skin", "Core"])
         expect(page.locator("#pack")).to_contain_text("Breathing fromECG, beat intervals")
 
+        tell("on_pack_status", "A", {"live": True, "link": "up", "devices": [{"lag_s": 7.2}]})
+        expect(shown("link")).to_have_text("7 s late")
+
         beyond = vitals(2, resp_status="too_slow", heart_status="too_fast")
         tell("on_rows", "A", "vitals", [beyond])
         expect(page.locator(".beyond p")).to_have_text(
@@ -333,7 +336,7 @@ def test_a_tile_shows_effort_core_and_rates_beyond_range_and_outlasts_odd_values
         monkeypatch.setattr("breathline.console.api.TURN_S", 0.03)
         for n, odd in enumerate(ODD_VALUES, 3):
             fields = ("link", "gateway", "battery_pct", "loss_pct", "profile", "detail", "rate_hz")
-            some = dict.fromkeys((*fields, "reconnects", "address"), odd)
+            some = dict.fromkeys((*fields, "reconnects", "address", "lag_s"), odd)
             tell("on_pack_status", "A", some | {"devices": [some, odd], "channels": {"x": some}})
             tell("on_notes", "A", 30.0, {"resp_waveform": (4, odd), "resp_spectrum": (odd, odd)})
             row = dict.fromkeys(TABLES["vitals"], odd) | vitals(n, n)

@@ -6,10 +6,12 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
+from bus.status import NearbyDevice, json_form
 from storage.archive.reader import Archive
 from tests.support.bluez import bluez
 from tests.support.browser import PHONE, Visit, part, serving, until
 from tests.support.peripherals import OpenPack
+from tests.support.viewers import Desk, staged
 
 pytestmark = pytest.mark.timeout(400)
 
@@ -132,3 +134,59 @@ def test_a_day_that_starts_with_no_packs(browser, expect, tmp_path):
         [(ANN, "in"), (ANN, "out"), (BEN, "in"), (BEN, "out"), (CY, "in"), (CY, "change")]
     )
     assert not [e for e in events if e["kind"] == "alert" and e["subject"] == ANN]
+
+
+class DeskWithDevices(Desk):
+    def __init__(self, *nearby):
+        super().__init__()
+        self.nearby, self.changes = nearby, []
+
+    def roster(self, scan=False):
+        nearby = [json_form(device) | {"gateway": "g"} for device in self.nearby]
+        profiles = ["polar-h10", "nonin", "bioharness", "simulated"]
+        return {
+            "wearers": [],
+            "nearby": nearby,
+            "gateways": ["g"],
+            "profiles": profiles,
+            "problems": [],
+        }
+
+    async def change_roster(self, change):
+        self.changes.append((change.subject, change.profile, change.address))
+        return "Done."
+
+
+def test_a_device_of_unknown_kind_needs_a_profile_which_no_other_inherits(browser, expect):
+    port = NearbyDevice("/dev/ttyUSB0", "", "serial")
+    strap = NearbyDevice("A0:9E:1A:00:00:01", "Polar H10", "bluetooth", "polar-h10", -60)
+    desk, visit = DeskWithDevices(port, strap), Visit(browser, **PHONE)
+    page = visit.page
+    profile = page.locator("#change [name=profile]")
+
+    def begin(name):
+        page.get_by_role("button", name=f"Assign: {port.address}").click()
+        page.fill("#change [name=trainee]", name)
+        expect(profile).to_have_value("")
+
+    def confirm():
+        page.click("#change [name=confirm]")
+        expect(page.locator("#change")).to_be_hidden()
+
+    with staged(desk) as (url, _):
+        page.goto(f"{url}#roster")
+        expect(page.locator("#nearby li").first).to_contain_text("unknown kind")
+        begin(ANN)
+        assert not page.locator("#change").evaluate("form => form.checkValidity()")
+        profile.select_option("nonin")
+        assert not visit.overflows()
+        confirm()
+
+        begin(BEN)
+        profile.select_option("bioharness")
+        page.select_option("#change [name=device]", index=2)
+        expect(profile).to_be_hidden()
+        confirm()
+        assert not visit.complaints
+        page.close()
+    assert desk.changes == [(ANN, "nonin", port.address), (BEN, "polar-h10", strap.address)]

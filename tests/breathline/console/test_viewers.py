@@ -105,7 +105,7 @@ def test_no_odd_value_in_a_status_or_row_breaks_a_viewer_or_hides_a_neighbour(od
         viewers.tell("on_samples", name, second(0))
     viewers.tell("on_rows", "B", "vitals", [vitals(1, 14.0, "B")])
     viewers.tell("on_rows", "B", "events", [alert(1, "fall", "grave", subject="B")])
-    device = dict.fromkeys(("profile", "address", "link", "detail", "battery_pct"), odd)
+    device = dict.fromkeys(("profile", "address", "link", "detail", "battery_pct", "lag_s"), odd)
     pack = dict.fromkeys(("link", "battery_pct", "loss_pct", "outbox_messages", "live"), odd)
     for devices, channels in [(odd, odd), ([device, odd], {"ppg": {"rate_hz": odd}, "x": odd})]:
         viewers.tell("on_pack_status", "A", pack | {"devices": devices, "channels": channels})
