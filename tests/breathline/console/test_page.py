@@ -17,12 +17,11 @@ pytestmark = pytest.mark.timeout(400)
 
 ODD_NAME = "<b>Ü & #8"
 ODD_LABEL = '<img src=x onerror="alert(1)">'
-ALL_DAY = 'schedule = [{{activity = "{}", duration_s = 9000}}]\n'
 INCIDENT = 'incidents = [{{kind = "{}", at_s = {}, duration_s = 9000}}]\n'
-REST = ALL_DAY.format("rest")
+REST = 'schedule = [{activity = "rest", duration_s = 9000}]\n'
 PACKS = {
     "S1": REST,
-    "S2": ALL_DAY.format("hopping"),
+    "S2": REST + "packet_loss_pct = 40\n",
     "S3": REST + INCIDENT.format("desaturation", 1),
     "S4": REST + INCIDENT.format("silence", 45),
     **dict.fromkeys(("S5", "S6", "S7", ODD_NAME), REST),
@@ -86,11 +85,11 @@ def test_a_training_day_with_a_restart(browser, expect, tmp_path):
             until(page, lambda name=name: picture(part(page, name, "pulse")) != drawn[name])
         assert fits(page)
 
-        expect(part(page, "S2", "breathing").locator("p")).to_have_text("Moving too much")
+        expect(part(page, "S2", "breathing").locator("p")).to_have_text("Samples are missing")
         expect(tile(page, "S4")).to_contain_text("Stale: no data for")
         rows = {row["subject"]: row for row in page.request.get(f"{url}api/v1/vitals").json()}
         assert rows.keys() == PACKS.keys()
-        assert (rows["S2"]["resp_rate_bpm"], rows["S2"]["resp_status"]) == (None, "motion")
+        assert (rows["S2"]["resp_rate_bpm"], rows["S2"]["resp_status"]) == (None, "gap")
         assert rows["S4"]["stale"]
 
         low = page.locator("#alerts li", has_text="S3").filter(has_text="low").first
@@ -146,7 +145,10 @@ def test_a_training_day_with_a_restart(browser, expect, tmp_path):
 def test_a_replay_is_steered_and_still_archives_every_sample_once(browser, expect, tmp_path):
     day = [("rest", 100), ("hopping", 100), ("rest", 9000)]
     recordings = [
-        simulated_recording(simulated(n, day), 600, f"S{n}", START_NS * n) for n in (1, 2, 3)
+        simulated_recording(
+            simulated(n, day, [("silence", 140, 15)]), length_s, f"S{n}", START_NS * n
+        )
+        for n, length_s in enumerate((600, 600, 10), 1)
     ]
     source, out = make_archive(tmp_path / "source", recordings), tmp_path / "again"
     visit = Visit(browser)
@@ -169,7 +171,7 @@ def test_a_replay_is_steered_and_still_archives_every_sample_once(browser, expec
         expect(part(page, "S1", "breathing").locator("b")).to_have_text(re.compile(r"^\d+$"))
 
         seek(165)
-        expect(part(page, "S1", "breathing").locator("p")).to_have_text("Moving too much")
+        expect(part(page, "S1", "breathing").locator("p")).to_have_text("Samples are missing")
         expect(part(page, "S1", "doing")).to_have_text("hopping")
         page.fill("#label", "look here")
         page.keyboard.press("Enter")
@@ -182,7 +184,7 @@ def test_a_replay_is_steered_and_still_archives_every_sample_once(browser, expec
         page.click("#play")
         expect(page.locator("#play")).to_have_text("Play")
         seek(165)
-        expect(part(page, "S2", "breathing").locator("p")).to_have_text("Moving too much")
+        expect(part(page, "S2", "breathing").locator("p")).to_have_text("Samples are missing")
         expect(page.locator("#tiles .stale")).to_have_count(0)
         assert (visit.complaints, visit.hosts) == ([], {urlsplit(url).netloc})
         page.close()
@@ -326,6 +328,8 @@ def test_a_tile_shows_effort_core_and_rates_beyond_range_and_outlasts_odd_values
         tell("on_pack_status", "A", {"live": True, "link": "up", "devices": [{"lag_s": 7.2}]})
         expect(shown("link")).to_have_text("7 s late")
 
+        tell("on_rows", "A", "vitals", [vitals(2, resp_status="motion")])
+        expect(shown("breathing").locator("p")).to_have_text("Moving too much")
         beyond = vitals(2, resp_status="too_slow", heart_status="too_fast")
         tell("on_rows", "A", "vitals", [beyond])
         expect(page.locator(".beyond p")).to_have_text(
