@@ -18,8 +18,7 @@ def runs(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
 
 def has_gap(signal: Signal, longest_s: float = LONGEST_HOLE_S) -> bool:
     """Whether more of a window is missing than short holes account for."""
-    missing = np.isnan(signal.values)
-    if not (count := np.count_nonzero(missing)):
+    if not (count := np.count_nonzero(missing := np.isnan(signal.values))):
         return False
     longest = np.diff(runs(missing)).max()
     return bool(count > _MOST_MISSING * len(missing) or longest > longest_s * signal.rate_hz)

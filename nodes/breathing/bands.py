@@ -1,9 +1,14 @@
-"""A window of a waveform, split into frequency bands on grids of fixed rates."""
+"""A window of a waveform, split into frequency bands on grids of fixed rates.
+
+Single precision is ample once the level is taken off, and halves the cost.
+"""
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from bus.records import Floats
@@ -11,6 +16,14 @@ from nodes.frame import Signal
 from nodes.holes import bridged
 
 SLOW_HZ = 25  # the grid of baselines and steps
+
+Singles = NDArray[np.float32]
+
+
+class Band(NamedTuple):
+    values: Singles
+    first_s: float  # from the window's start
+    rate_hz: float
 
 
 class Bands:
@@ -20,29 +33,32 @@ class Bands:
     """
 
     def __init__(self, signal: Signal, start_s: float) -> None:
-        values, count = bridged(signal.values), len(signal.values)
+        values, count = signal.values, len(signal.values)
         self.rate_hz, self.length_s = signal.rate_hz, count / signal.rate_hz
         self._first_s = signal.index / signal.rate_hz - signal.delay_s - start_s
-        missing = np.isnan(signal.values)
-        self._missed = np.concatenate(([0], missing.cumsum())) if missing.any() else None
+        self._missed = None
+        if math.isnan(values.sum()):
+            self._missed = np.concatenate(([0], np.isnan(values).cumsum()))
+            values = bridged(values)
         # The transform joins the window's ends, so they are brought level.
-        self._spectrum = fft.rfft(values - np.linspace(values[0], values[-1], count))
+        level = (values - values[0]).astype(np.float32)
+        level -= level[-1] * _ramp(count)
+        level /= max(level.max(), -level.min(), 1e-30)
+        self._spectrum = fft.rfft(level, norm="forward")
 
-    def band(
-        self, low_hz: float, high_hz: float, rate_hz: float, steep: bool = False
-    ) -> tuple[Floats, Floats]:
-        """Times from the window's start, and values, at about `rate_hz`."""
+    def band(self, low_hz: float, high_hz: float, rate_hz: float, steep: bool = False) -> Band:
+        """At about `rate_hz`, as a share of the window's largest swing."""
         count = round(self.length_s * rate_hz)
         part = self._spectrum[: count // 2 + 1]
         gains = _gains(len(part), self.length_s, low_hz, high_hz, 16 if steep else 4)
-        values = fft.irfft(part * gains, count) * (rate_hz / self.rate_hz)
-        return self._first_s + np.arange(count, dtype=np.float64) * (self.length_s / count), values
+        values = fft.irfft(part * gains, count, norm="forward")
+        return Band(values, self._first_s, count / self.length_s)
 
-    def slow(self, low_hz: float, high_hz: float, time_s: Floats, steep: bool = False) -> Floats:
-        """A band below half of `SLOW_HZ`, at these times."""
-        return np.interp(time_s, *self.band(low_hz, high_hz, SLOW_HZ, steep))
+    def slow(self, low_hz: float, high_hz: float, steep: bool = False) -> Singles:
+        """A band below half of `SLOW_HZ`, on `slow_grid_s` to within a sample of the waveform."""
+        return self.band(low_hz, high_hz, SLOW_HZ, steep).values
 
-    def present_at(self, time_s: Floats, reach_s: float) -> np.ndarray:
+    def present_at(self, time_s: Floats, reach_s: float) -> NDArray[np.bool_]:
         """Whether no sample is missing this near to each time."""
         if self._missed is None:
             return np.ones(len(time_s), np.bool_)
@@ -50,13 +66,39 @@ class Bands:
         before, after = self._missed.take(np.ceil(edges).astype(np.intp), mode="clip")
         return np.asarray(before == after)
 
+    @property
+    def slow_grid_s(self) -> Floats:
+        return self._first_s + slow_grid_s(self.length_s)
+
 
 @lru_cache(maxsize=64)
-def _gains(count: int, length_s: float, low_hz: float, high_hz: float, steepness: int) -> Floats:
+def _gains(count: int, length_s: float, low_hz: float, high_hz: float, steepness: int) -> Singles:
     """Those of a Butterworth band-pass, run forwards and backwards."""
     hz = np.maximum(np.arange(count) / length_s, 1e-6)
-    return np.asarray(1 / (1 + (low_hz / hz) ** steepness) / (1 + (hz / high_hz) ** 6))
+    gains = 1 / (1 + (low_hz / hz) ** steepness) / (1 + (hz / high_hz) ** 6)
+    return np.where(gains > 1e-9, gains, 0).astype(np.float32)
 
 
+@lru_cache(maxsize=16)
+def _ramp(count: int) -> Singles:
+    return np.linspace(0, 1, count, dtype=np.float32)
+
+
+@lru_cache(maxsize=16)
 def slow_grid_s(length_s: float) -> Floats:
-    return (np.arange(math.floor(length_s * SLOW_HZ + 1e-6), dtype=np.float64) + 0.5) / SLOW_HZ
+    return np.arange(round(length_s * SLOW_HZ), dtype=np.float64) / SLOW_HZ
+
+
+def means_around(signal: Signal, time_s: Floats, width_s: float) -> Floats:
+    """The mean of a waveform over `width_s` around each time, with its holes bridged."""
+    values = signal.values
+    sums = np.concatenate(([0], values.cumsum()))
+    if math.isnan(sums[-1]):
+        sums[1:] = bridged(values).cumsum()
+    centres = (time_s + signal.delay_s) * signal.rate_hz - signal.index + 0.5
+    half = width_s * signal.rate_hz / 2
+    edges = np.minimum(np.maximum(centres, half), len(values) - half) + np.array([[-half], [half]])
+    whole = np.minimum(edges.astype(np.intp), len(values) - 1)
+    low, high = sums.take(whole), sums.take(whole + 1)
+    before, after = low + (edges - whole) * (high - low)
+    return np.asarray((after - before) / (2 * half))

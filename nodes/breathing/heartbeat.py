@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from bus.records import Floats
+from nodes.medians import running_median
 
 
 class Heartbeat(NamedTuple):
@@ -16,8 +16,8 @@ class Heartbeat(NamedTuple):
 
     @classmethod
     def of(cls, time_s: Floats) -> "Heartbeat":
-        spacings = np.diff(time_s)
-        steps = np.maximum(np.rint(spacings / median_filter(spacings, 9, mode="mirror")), 1)
+        spacings = time_s[1:] - time_s[:-1]
+        steps = np.maximum(np.rint(spacings / running_median(spacings, 9)), 1)
         return cls(time_s, np.concatenate(([0], steps.cumsum())))
 
     @property
@@ -25,6 +25,6 @@ class Heartbeat(NamedTuple):
         return float(60 * self.numbers[-1] / (self.time_s[-1] - self.time_s[0]))
 
     def phase(self, time_s: Floats) -> Floats:
-        inside = np.clip(time_s, self.time_s[0], self.time_s[-1])
+        inside = np.minimum(np.maximum(time_s, self.time_s[0]), self.time_s[-1])
         beyond = (time_s - inside) * (self.rate_bpm / 60)
         return np.asarray(2 * np.pi * (np.interp(inside, self.time_s, self.numbers) + beyond))

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from bus.records import Floats
 from nodes.frame import Window
+from nodes.medians import running_median
 from nodes.pulse.detector import MAX_INTERVAL_S, MIN_INTERVAL_S
 
 _RATIOS = (0.75, 1.35)  # of the neighbours' median: sinus arrhythmia stays inside
@@ -25,7 +25,7 @@ def strap_beats(window: Window) -> StrapBeats | None:
         intervals_s = strap.values / 1000
         if len(intervals_s) < _FEWEST:
             continue
-        usual_s = median_filter(intervals_s, 7, mode="mirror")
+        usual_s = running_median(intervals_s, 7)
         kept = (intervals_s >= MIN_INTERVAL_S) & (intervals_s <= MAX_INTERVAL_S)
         kept &= (intervals_s > _RATIOS[0] * usual_s) & (intervals_s < _RATIOS[1] * usual_s)
         kept[1:] &= np.diff(strap.time_s) > MIN_INTERVAL_S / 2

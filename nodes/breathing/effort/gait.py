@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bus.records import Floats
-from nodes.breathing.bands import Bands, slow_grid_s
+from nodes.breathing.bands import SLOW_HZ, Bands, Singles, means_around, slow_grid_s
 from nodes.breathing.effort import series
 from nodes.breathing.effort.complexes import Complexes, aligned
 from nodes.breathing.effort.steps import STEP_BAND_HZ, STRIDES_BPM, Steps, find_steps
 from nodes.breathing.heartbeat import Heartbeat
-from nodes.breathing.regression import harmonics, without
+from nodes.breathing.regression import harmonics, trends, without
 from nodes.breathing.strap import strap_beats
 from nodes.frame import Window
 from nodes.holes import has_gap
@@ -37,7 +37,7 @@ _FEWEST_BEATS = 15
 
 class Stepping(NamedTuple):
     source: str
-    series: Floats
+    series: Singles
     heart_bpm: float
     cadence_spm: float
     clean_share: float  # of the beats, as their detector judged them
@@ -61,9 +61,11 @@ class Gait:
         """None if no steps are found, or no beats to take them out of."""
         if quality.measured and quality.still.mean() >= 0.5 and not quality.moving:
             return None
-        grid_s = slow_grid_s(window.end_s - window.start_s)
         if (heart := self._heart(window, quality)) is None:
             return None
+        grid_s = (
+            heart.lead.slow_grid_s if heart.lead else slow_grid_s(window.end_s - window.start_s)
+        )
         steps = _felt(window, grid_s) if quality.measured else None
         if steps is None:
             steps = self._in_ecg(heart, grid_s, window.end_s)
@@ -73,7 +75,7 @@ class Gait:
             return None
         rows = series.of_beats(heart.beats, heart.complexes, grid_s, steps.phase)
         if heart.lead:
-            rows = np.vstack((rows, series.of_lead(heart.lead, heart.beats, grid_s, steps.phase)))
+            rows = np.concatenate((rows, series.of_lead(heart.lead, heart.beats, steps.phase)))
         source, cadence_spm = "ecg" if heart.lead else "intervals", float(steps.cadences_spm.mean())
         return Stepping(source, rows, heart.beats.rate_bpm, cadence_spm, heart.clean_share)
 
@@ -101,7 +103,7 @@ class Gait:
         """The steps in what the beats leave of the ECG's slow waves."""
         if not heart.lead or not heart.complexes:
             return None
-        slow = heart.lead.slow(*STEP_BAND_HZ, grid_s)[None]
+        slow = heart.lead.slow(*STEP_BAND_HZ)[None]
         rest = without(slow, harmonics(heart.beats.phase(grid_s), 8)) / heart.complexes.size
         if rest.std() < _LEAST_DEPTH:
             return None
@@ -134,8 +136,9 @@ def _felt(window: Window, grid_s: Floats) -> Steps | None:
     axes = [a for a in window.raw_of("acc") if a.rate_hz >= _LOWEST_ACC_HZ and not has_gap(a)]
     if not axes:
         return None
-    rows = np.array([Bands(axis, window.start_s).slow(*STEP_BAND_HZ, grid_s) for axis in axes])
-    size_g = math.sqrt(rows.var(axis=1).sum())
+    rows = np.array([means_around(axis, window.start_s + grid_s, 1 / SLOW_HZ) for axis in axes])
+    rows = without(rows.astype(np.float32), trends(grid_s, len(grid_s) / SLOW_HZ))
+    size_g = math.sqrt(np.vdot(rows, rows) / len(grid_s))
     unlikely = ((STRIDES_BPM > 85) & (size_g < _WALKING_G)) | (
         (STRIDES_BPM < 55) & (size_g > _RUNNING_G)
     )

@@ -7,19 +7,21 @@ baseline where one sideband would be, and leaves the other one empty.
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from bus.records import Floats
-from nodes.breathing.bands import Bands
+from nodes.breathing.bands import Singles, means_around
 from nodes.breathing.heartbeat import Heartbeat
 from nodes.breathing.rates import hann
-from nodes.breathing.regression import harmonics, trends, without
+from nodes.breathing.regression import harmonics, trends, waves_of, without
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.frame import Signal, Window
 
 _FASTEST_BPM = 95.0  # that anyone keeps up
-_BAND_HZ, _GRID_HZ = (0.03, 4.5), 12
+_GRID_HZ = 12
+_LINES = np.array(((0, 1), (1, -1), (1, 1), (2, -1), (2, 1)), np.float32)  # of heart and breath
 _SPAN_S = 16.0  # over which a line must keep its phase
 # A sideband's power against the other's, the rate's own line, the sidebands of the heart's second
 # harmonic, and all that the beats leave. From the first four on the rate is in doubt; from the
@@ -69,21 +71,26 @@ class AliasTest:
 
 def _sidebands(wave: Signal, start_s: float, beats: Modulations, angles: Floats) -> Floats:
     """The figures of `_SURE`, for the lower sideband and for the upper."""
-    bands = Bands(wave, start_s)
-    time_s, values = bands.band(*_BAND_HZ, _GRID_HZ)
+    length_s = len(angles) / RATE_HZ
+    time_s, smoother = _grid(length_s)
+    values = means_around(wave, start_s + time_s, 1.5 / _GRID_HZ)
+    values = (values - values[0]) / (np.ptp(values) + 1e-300)
     grid_s = (np.arange(len(angles)) + 0.5) / RATE_HZ
     present = np.interp(time_s, grid_s, beats.present) > 0.9
     breath = np.interp(time_s, grid_s, angles)
     heart = Heartbeat.of(beats.beat_times_s - start_s).phase(time_s)
-    waves = np.concatenate((trends(time_s, bands.length_s), harmonics(heart, 5)))
-    rest = without(values[None] * present, waves * present)[0]
-    taper = hann(np.linspace(-0.5, 0.5, int(min(_SPAN_S, bands.length_s - 1) * _GRID_HZ)))
-    lines = rest * np.exp(
-        -1j * (np.outer((0, 1, 1, 2, 2), heart) + np.outer((1, -1, 1, -1, 1), breath))
-    )
-    own, lower, upper, *second = (
-        2 * float(np.mean(np.abs(np.convolve(line, taper / taper.sum(), "same")) ** 2))
-        for line in lines
-    )
-    rivals = np.array([(other, own, max(second), rest.var()) for other in (upper, lower)])
+    waves = np.concatenate((trends(time_s, length_s), harmonics(heart, 5)))
+    rest = without((values * present)[None].astype(np.float32), waves * present)[0]
+    lines = rest * waves_of(_LINES @ np.array((heart, breath), np.float32)) @ smoother
+    powers = np.vecdot(lines, lines).reshape(2, -1).sum(axis=0) * (2 / smoother.shape[1])
+    (own, lower, upper, *second), whole = powers.tolist(), float(rest @ rest) / len(rest)
+    rivals = np.array([(other, own, max(second), whole) for other in (upper, lower)])
     return np.asarray(np.array([[lower], [upper]]) / (rivals + 1e-300))
+
+
+@lru_cache(maxsize=8)
+def _grid(length_s: float) -> tuple[Floats, Singles]:
+    """A window's times, and the matrix that takes a tapered mean around every other second."""
+    time_s = (np.arange(int(length_s * _GRID_HZ), dtype=np.float64) + 0.5) / _GRID_HZ
+    tapers = hann((time_s[:, None] - np.arange(1, length_s, 2)) / _SPAN_S)
+    return time_s, (tapers / (_SPAN_S / 2 * _GRID_HZ)).astype(np.float32)

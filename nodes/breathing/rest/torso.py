@@ -5,10 +5,11 @@ from functools import lru_cache
 import numpy as np
 
 from bus.records import Floats
+from nodes.breathing.bands import means_around
 from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM, hann
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.frame import Window
-from nodes.holes import bridged, has_gap
+from nodes.holes import has_gap
 from nodes.pulse.quality import median
 
 _LOWEST_RATE_HZ = 4.0
@@ -27,17 +28,14 @@ _SPACING_S = 0.3
 
 def of_torso(window: Window, grid_s: Floats) -> Modulations | None:
     """Rows: the three axes. Views: the two directions in which they swing most."""
-    axes = [window.raw.get(f"acc_{name}") for name in "xyz"]
     rows = []
-    for axis in axes:
+    for axis in map(window.raw.get, ("acc_x", "acc_y", "acc_z")):
         if axis is None or axis.rate_hz < _LOWEST_RATE_HZ or has_gap(axis):
             return None
-        sums = np.concatenate(([0], np.cumsum(bridged(axis.values))))
-        times_s = (axis.index + np.arange(len(sums)) - 0.5) / axis.rate_hz - axis.delay_s
-        edges_s = np.clip(grid_s + np.array([[-0.75], [0.75]]) / RATE_HZ, times_s[0], times_s[-1])
-        before, after = np.interp(edges_s, times_s, sums)
-        rows.append((after - before) / ((edges_s[1] - edges_s[0]) * axis.rate_hz))
-    steps = np.diff(rows, prepend=np.array(rows)[:, :1])
+        rows.append(means_around(axis, grid_s, 1.5 / RATE_HZ))
+    levels = np.array(rows)
+    steps = np.zeros(levels.shape)
+    steps[:, 1:] = levels[:, 1:] - levels[:, :-1]
     lengths = np.sqrt((steps * steps).sum(axis=0))
     longest = _STEP_LIMIT * median(lengths)
     if not longest > 0 or (lengths > longest).mean() > _MOST_SHIFTING:

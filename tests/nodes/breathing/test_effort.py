@@ -80,7 +80,9 @@ def test_the_strides_phase_is_followed_through_a_change_of_pace(first_spm, last_
     stride = np.cumsum(np.linspace(first_spm, last_spm, len(time_s))) * np.pi / 60 / SLOW_HZ
     noise = np.random.default_rng(0).normal(0, 0.3, len(time_s))
     steps = find_steps(
-        (np.sin(2 * stride) + 0.4 * np.sin(stride) + noise)[None], 0 * STRIDES_BPM, 0
+        (np.sin(2 * stride) + 0.4 * np.sin(stride) + noise)[None].astype(np.float32),
+        STRIDES_BPM < 0,
+        0,
     )
     assert np.ptp((steps.phase - stride)[25:-25]) < 0.3
     assert steps.clarity > 4
