@@ -20,4 +20,4 @@ def running_median(values: NDArray[Any], count: int) -> NDArray[Any]:
 @lru_cache(maxsize=256)
 def _neighbours(length: int, count: int) -> NDArray[np.intp]:
     places = np.pad(np.arange(length), count // 2, "reflect")
-    return places[np.arange(length)[:, None] + np.arange(count)]
+    return np.asarray(places[np.arange(length)[:, None] + np.arange(count)])

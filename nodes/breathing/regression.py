@@ -14,9 +14,8 @@ _TREND_S = 20.0  # the shortest period that counts as a trend: 3 a minute
 
 def trends(time_s: Floats, length_s: float) -> Singles:
     """Slow cosines over a window, a row each."""
-    return np.cos(
-        _orders(0, int(2 * length_s / _TREND_S + 1e-6)) * _turns(np.pi / length_s * time_s)
-    )
+    orders = _orders(0, int(2 * length_s / _TREND_S + 1e-6))
+    return np.asarray(np.cos(orders * _turns(np.pi / length_s * time_s)))
 
 
 def harmonics(phase: Floats, count: int) -> Singles:

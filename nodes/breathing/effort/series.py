@@ -60,7 +60,7 @@ def of_beats(
         (each / _SMOOTH_S).astype(np.float32)
         for each in (time_s, grid_s[_THINNING // 2 :: _THINNING])
     )
-    return rows @ np.exp(-0.5 * np.minimum((beats[:, None] - points) ** 2, 30))
+    return np.asarray(rows @ np.exp(-0.5 * np.minimum((beats[:, None] - points) ** 2, 30)))
 
 
 def _tamed(rows: Singles, fit: Singles, waves: Singles) -> Singles:
@@ -71,7 +71,7 @@ def _tamed(rows: Singles, fit: Singles, waves: Singles) -> Singles:
         most = (2 + 8 / len(rows)) * middles(energies) + _TINY
         rows = rows - rest * (1 - np.sqrt(most / np.maximum(energies, most)))
         rest = rows - rows @ fit @ waves
-    return rest
+    return np.asarray(rest)
 
 
 def of_lead(lead: Bands, heart: Heartbeat, stride: Floats) -> Singles:
@@ -97,12 +97,12 @@ def of_lead(lead: Bands, heart: Heartbeat, stride: Floats) -> Singles:
     rows = np.array(
         (baseline, muscles, np.abs(rest + steps), rest * steps, rest * _slope(steps), rest * beats)
     )
-    rows -= (rows @ (present / np.float32(max(np.count_nonzero(present), 1))))[:, None]
+    rows -= (rows @ (present / np.float32(np.count_nonzero(present) or 1)))[:, None]
     rows = without(rows * present if holed else rows, waves)
     rows = _smoothed(rows, _SMOOTH_S * SLOW_HZ, _THINNING)
     # A loose electrode's swings must not outweigh the calm seconds around them.
     sizes = np.sqrt(_smoothed(rows * rows, _SWING_S * RATE_HZ, 1))
-    return rows / (np.maximum(sizes, middles(sizes)[:, None]) + _TINY)
+    return np.asarray(rows / (np.maximum(sizes, middles(sizes)[:, None]) + _TINY))
 
 
 def _slope(values: Singles) -> Singles:
@@ -115,7 +115,7 @@ def _muscles(lead: Bands, count: int) -> Singles:
     noise = lead.band(min(_MUSCLE_HZ, 0.36 * lead.rate_hz), lead.rate_hz, lead.rate_hz).values
     energies = np.add.reduceat(noise * noise, np.arange(count) * len(noise) // count)
     energies[1:] += energies[:-1].copy()
-    return np.log(energies + (1e-3 * energies.sum() / count + _TINY))
+    return np.asarray(np.log(energies + (1e-3 * energies.sum() / count + _TINY)))
 
 
 def _smoothed(rows: Singles, spread: float, step: int) -> Singles:
