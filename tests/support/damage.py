@@ -32,8 +32,8 @@ START_NS = 1_800_000_000 * NS
 PPG, HEAT = Channel("ppg", "ppg", 25.0), Channel("temperature", "temperature", 1.0, "degC", 0.01)
 NODES = [{"type": "window"}, {"type": "temperature"}]
 MESSAGE_S = 5
-# The report prints the settings. Until `verify` has run, nothing here can vouch for them.
-_UNSEALED = "first-interrupted: flip archive.json"
+# The report prints the settings and versions, for which the first release kept no checksum.
+_UNSEALED = re.compile(r"first-\w+: flip archive.json")
 _FRAME_BYTES = 4120  # of SQLite's log
 NAMED = re.compile(r"damage|missing|has lost|had lost|format version|not in the ledger")
 
@@ -277,7 +277,7 @@ class Originals:
         def check(command, done, recovered):
             expected = self._expected(name, recovered, command)
             _check_once_each(command, done.out)
-            if (command, recovered) == ("report", False) and _UNSEALED in what:
+            if command == "report" and _UNSEALED.match(what):
                 return
             if (done.status, done.out) != (expected.status, expected.out):
                 said = done.said.replace(str(folder), "")

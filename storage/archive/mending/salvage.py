@@ -193,6 +193,10 @@ def _log_breaks_off(path: Path) -> bool:
         broken |= not (ours and fits)
         if broken and (ours or fits) and any(frame[4:8]):  # the end of a transaction
             return True
+        # Each restart of the log adds one to the first salt, and leaves older frames behind.
+        age = (int.from_bytes(data[16:20]) - int.from_bytes(frame[8:12])) % 2**32
+        if age > int.from_bytes(data[12:16]):
+            return True
     # A kill can fall between a frame's head and its page, but nowhere else.
     return not broken and (len(data) - _WAL_HEAD) % step not in (0, _FRAME_HEAD)
 

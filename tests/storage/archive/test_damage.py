@@ -14,6 +14,7 @@ from bus.database import DiskError
 from bus.records import NS, Channel
 from pipeline.batch.verify import verify
 from storage.archive.losses import EVENTS_LOST, FILE_LOST, JOURNAL_LOST
+from storage.archive.mending.salvage import Salvage
 from storage.archive.parquet import ROW_GROUP_ROWS
 from storage.archive.reader import Archive
 from storage.archive.writer import ArchiveWriter, check_target
@@ -103,6 +104,22 @@ def test_a_copy_without_the_wal_file_says_what_it_lacks(moments, tmp_path):
     check_each_once(root, 60)
     assert gaps(root) == [(60, None, JOURNAL_LOST)]
     assert JOURNAL_LOST in run("export", root, "--out", "-").said
+
+
+def test_a_log_with_no_count_beside_it_is_judged_by_its_own_frames(tmp_path):
+    """As the first release left it: here after several restarts, with old frames at its end."""
+    day = Day(tmp_path / "day", ["A"])
+    for moment in "abc":
+        path = day.take(45).killed(tmp_path / moment) / "journal/all.sqlite"
+        path.with_suffix(".count").unlink()
+        with closing(Salvage(path)) as salvage:
+            assert (salvage.damaged, salvage.cut_short) == (False, False)
+    day.writer.release()
+    data = (log := path.with_suffix(".sqlite-wal")).read_bytes()
+    assert int.from_bytes(data[12:16]) > 0
+    log.write_bytes(data[:9000] + bytes([data[9000] ^ 1]) + data[9001:])
+    with closing(Salvage(path)) as salvage:
+        assert salvage.cut_short
 
 
 def test_the_files_alone_are_enough_to_rebuild_an_archive(moments, tmp_path):
