@@ -122,7 +122,9 @@ def damaged(text: str, chance: random.Random) -> str:
                 lines[row], lines[other] = lines[other], lines[row]
                 text = "".join(lines)
             case 7:
-                text = "".join([*lines[:row], lines[row][:5000] * chance.choice((2, 200)), *lines[row:]])
+                text = "".join(
+                    [*lines[:row], lines[row][:5000] * chance.choice((2, 200)), *lines[row:]]
+                )
             case _:
                 text = text.replace(chance.choice(",;\t.\n01"), chance.choice(_TOKENS)[:8])
         text = text[:200_000]

@@ -19,6 +19,7 @@ _RECORD = re.compile(
     r"(?:\s+(?P<start>.*))?"
 )
 _STANDARD_START = re.compile(r"([\d:.]*)(?:\s+(\d\d?/\d\d?/\d{4}))?")
+_STORED = re.compile(r"(\d++)(?!\S*\d{13})")  # the format, then samples a frame, skew and offset
 _DEFAULT_HZ = 250.0
 _POSSIBLE_HZ = (1e-4, 1e7)
 _NAME_BYTES = 255
@@ -77,10 +78,11 @@ def _signal_fields(lines: list[str], count: int) -> dict[str, list[Any]]:
     names, plain = [], []
     for line in lines[:count]:
         name, rest = [*line.split(maxsplit=1), ""][:2]
-        stored = re.match(r"\d*", rest)
-        if not stored or stored[0] not in BYTES_PER_SAMPLE or len(name.encode()) > _NAME_BYTES:
+        name = PureWindowsPath(name).name  # it lies beside the header, wherever it once did
+        stored = _STORED.match(rest)
+        if not (stored and stored[1] in BYTES_PER_SAMPLE and 0 < len(name.encode()) <= _NAME_BYTES):
             raise InputError(f"its signal line, '{line[:80]}', gives no file and format. Mend it.")
-        names.append(PureWindowsPath(name).name)  # it lies beside the header, wherever it once did
+        names.append(name)
         plain.append(f"signals.dat {in_ascii(rest)}")
     try:
         return {**_parse_signal_lines(plain), "file_name": names}

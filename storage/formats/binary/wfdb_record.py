@@ -141,7 +141,7 @@ def _segments(base: Path, header: Any, notes: list[str]) -> tuple[list[_Segment]
     segments, first = [], 0
     for name, frames in header.segments:
         if frames and name != "~":  # neither the layout nor a gap
-            part = base.with_name(name)
+            part = base.parent / Path(name).name
             segments.append(_Segment(part, read_header(Path(f"{part}.hea"), notes), first, notes))
         first += int(frames)
     return segments, first

@@ -4,7 +4,7 @@ from benchmarks.fuzz.readers import trials
 
 # Seeds at which the long run found a fault.
 FOUND = (7, 95, 813, 935, 1518, 3553, 4848, 6291, 9840, 10823, 15408, 16325, 24209, 24408, 26452)
-FOUND += (28862, 29611)
+FOUND += (28862, 29611, 40633, 45715)
 
 
 def test_damaged_text_gives_samples_or_a_clear_refusal(tmp_path):
