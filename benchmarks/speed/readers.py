@@ -27,7 +27,11 @@ def main() -> None:
     for write, usual_s in _USUAL_S.items():
         with tempfile.TemporaryDirectory() as short, tempfile.TemporaryDirectory() as long:
             paths = write(Path(short), usual_s), write(Path(long), 10 * usual_s)
-            runs = [[_cpu_s(path) for path in paths] for _ in range(_RUNS)]
+            # Ten short readings against one long, so that the machine's noise falls on both alike.
+            runs = [
+                (sum(_cpu_s(paths[0]) for _ in range(10)) / 10, _cpu_s(paths[1]))
+                for _ in range(_RUNS)
+            ]
         usual, longer = map(min, zip(*runs, strict=True))
         cells = write.__name__, f"{usual_s // 60} min", f"{usual:.3f} s", f"{longer:.3f} s"
         print(f"| {' | '.join(cells)} | {longer / usual:.1f} |", flush=True)

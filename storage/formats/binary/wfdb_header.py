@@ -15,7 +15,7 @@ from storage.text import read_text
 
 _RECORD = re.compile(
     r"(?P<name>\S+?)(?:/(?P<segments>\d+))?\s+(?P<signals>\d+)"
-    r"(?:\s+(?P<rate>\d*[.,]?\d+\.?(?:e[-+]?\d+)?)(?:[/(]\S*)?(?:\s+(?P<length>\d+))?)?"
+    r"(?:\s+(?P<rate>\d*[.,]?\d+\.?(?:e[-+]?\d+)?)(?:[/(]\S*)?(?:\s+(?P<length>\d++))?)?"
     r"(?:\s+(?P<start>.*))?"
 )
 _STANDARD_START = re.compile(r"([\d:.]*)(?:\s+(\d\d?/\d\d?/\d{4}))?")
@@ -30,7 +30,7 @@ def read_header(path: Path, notes: list[str]) -> Any:
     every = [line.strip() for line in read_text(path).splitlines() if line.strip()]
     first, *lines = [line for line in every if line[0] != "#"] or [""]
     record = _RECORD.fullmatch(first)
-    if record is None or (record["start"] and not record["rate"]):
+    if record is None or (record["start"] and not record["rate"]) or re.search(r"\s\d{19}", first):
         raise InputError(
             f"its record line, '{first[:80]}', should give a name, the number of signals, the rate "
             "and the length, as in 'walk 2 250 15000'. Mend it."
