@@ -3,7 +3,9 @@
 import re
 import subprocess
 import sys
+import tomllib
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from docs import tables
 from pipeline.settings.file import parse_settings
 from tests.support.archives import make_archive
 from tests.support.parts import ROOT
+from tests.support.parts import breathline as run_command
 from tests.support.processes import command
 from tests.support.simulated import simulated, simulated_recording
 
@@ -63,6 +66,25 @@ def test_the_api_explains_bad_input(signals, rate_hz, message):
 
 def test_every_public_name_exists():
     assert all(getattr(breathline, name) for name in breathline.__all__)
+
+
+def test_the_tutorial_leads_to_a_plot(tmp_path):
+    for line in examples("tutorial.md", "sh")[0].splitlines():
+        run_command(*line.split()[1:], cwd=tmp_path)
+    script = examples("tutorial.md", "python")[0] + "print(vitals.resp_rate_bpm.max())"
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert 35 < float(done.stdout.split()[-1]) < 70
+    assert (tmp_path / "vitals.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_dependency_has_its_reason():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    wanted = chain(project["dependencies"], *project["optional-dependencies"].values())
+    names = {re.sub(r"^pytest-.*", "pytest", re.match(r"[\w-]+", w)[0]) for w in wanted}
+    page = (ROOT / "docs/guides/contributing.md").read_text().partition("## Dependencies")[2]
+    assert names - set(re.findall(r"[\w-]+", page)) == {"breathline"}
 
 
 @pytest.mark.parametrize("page", ["settings.md", "nodes.md", "deployment.md"])
