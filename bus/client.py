@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import socket
 import time
 import uuid
@@ -14,12 +15,14 @@ import aiomqtt
 
 from bus.address import Address
 from bus.errors import BreathlineError
+from bus.read_ahead import read_ahead
 
 log = logging.getLogger("breathline.bus")
 _library_log = logging.getLogger("breathline-mqtt")
 _library_log.disabled = True  # it logs each packet, and what we report in plainer words
 
 _QOS = 1
+_HEARD_QOS = 0  # no session outlives its connection, so a receipt would make nothing safer
 _PUBLISHERS = 16  # messages on the wire at once; brokers allow 20 or more
 _MAX_OUTGOING = 20_000  # beyond it the oldest is dropped and counted
 _KEEPALIVE_S = 10
@@ -113,6 +116,7 @@ async def _connection(
     try:
         await client.__aenter__()
         client.timeout = _TIMEOUT_S
+        read_ahead(client)
         yield client
     finally:
         # Also after a failed start, which would otherwise leave its socket open.
@@ -131,7 +135,7 @@ async def probe(address: Address, timeout_s: float = 5.0) -> None:
 
 
 class BusClient:
-    """Publishes and subscribes at QoS 1. `run` keeps the connection up until it is cancelled.
+    """Publishes at QoS 1. `run` keeps the connection up until it is cancelled.
 
     `on_message` and `on_connect` are called on the event loop and must not raise. A refusal ends
     `run` only at its start, while someone is watching; later ones are reported and retried.
@@ -181,7 +185,7 @@ class BusClient:
         if (client := self._client) is None:
             return False
         try:
-            await client.subscribe(topic, _QOS)
+            await client.subscribe(topic, _HEARD_QOS)
         except aiomqtt.MqttError:
             return False
         if client is not self._client:
@@ -203,7 +207,7 @@ class BusClient:
                 connection = _connection(self.address, self._on_message, self._will, answer_s)
                 async with connection as client:
                     for topic in self._filters:
-                        await client.subscribe(topic, _QOS)
+                        await client.subscribe(topic, _HEARD_QOS)
                     _heed_cancellation()
                     connected_s = time.monotonic()
                     if reported and drops < _QUICK_DROPS:
@@ -249,16 +253,14 @@ class BusClient:
             self._outgoing = deque(message for message in self._outgoing if message.keep)
 
     async def _publisher(self, client: aiomqtt.Client) -> None:
-        task = asyncio.current_task()
-        # Before Python 3.12 a cancellation is lost if it meets the broker's confirmation.
-        while task and not task.cancelling():
+        while True:
             if not self._outgoing:
                 self._idle.append(asyncio.get_running_loop().create_future())
                 await self._idle[-1]
                 continue
-            message = self._outgoing.popleft()
-            try:
-                await client.publish(message.topic, message.payload, _QOS, message.retain)
+            topic, payload, retain, _ = message = self._outgoing.popleft()
+            try:  # a time limit costs a task each; the keep-alive finds a broker that is gone
+                await client.publish(topic, payload, _QOS, retain, timeout=math.inf)
             except BaseException:
                 self._outgoing.appendleft(message)
                 raise

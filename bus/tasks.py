@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, Generic, TypeVar
 
 _T = TypeVar("_T")
@@ -35,6 +35,12 @@ async def in_thread(work: Callable[..., _T], *arguments: Any) -> _T:
         running.exception()
         raise
     return running.result()
+
+
+async def wait_at_most(event: asyncio.Event, timeout_s: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            await event.wait()
 
 
 class Later(Generic[_T]):

@@ -12,7 +12,7 @@ from bus.address import Address
 from bus.control import iso_time, to_json
 from bus.errors import BreathlineError, InputError
 from bus.status import GatewayStatus, json_form
-from bus.tasks import background
+from bus.tasks import background, wait_at_most
 from bus.topics import Topics
 from gateway.clocks import host_clock
 from gateway.delivery.backlog import Backlogs, Keeper
@@ -29,7 +29,7 @@ log = logging.getLogger("breathline.gateway")
 
 _PATIENCE_S = 5.0  # once stopped, how long to wait for a confirmation that does not come
 _STATUS_PER_S = 32  # status messages a second over all packs; each pack's every 2 to 5 s
-_REPORT_LOOKS = 8
+_ANSWERS_S = 0.1  # for the recorder's answers to the other packs
 
 
 def message_interval_s(packs: int) -> float:
@@ -122,8 +122,9 @@ class Gateway:
         """Returns when every pack has ended and all is confirmed, or soon after `stop`."""
         sender = self.sender
         jobs = [sender.client.run(), sender.run(), self._ticker.run()]
+        jobs += [self._backlogs.run(sender.until)] if self._backlogs else []
         try:
-            async with background(*jobs, *([self._backlogs.run()] if self._backlogs else [])):
+            async with background(*jobs):
                 async with background(self._report()), asyncio.TaskGroup() as packs:
                     await self._run_packs(packs)
                 await self._drain(patience_s)
@@ -181,14 +182,12 @@ class Gateway:
         while True:
             await sender.until(lambda: sender.client.connected)
             self._publish_status()
-            answers, pause_s = (
-                sender.answers,
-                min(max(2.0, len(self._players) / _STATUS_PER_S), 5.0),
-            )
-            for _ in range(_REPORT_LOOKS):
-                await asyncio.sleep(pause_s / _REPORT_LOOKS)
-                if sender.answers != answers and len(self._players) <= _STATUS_PER_S:
-                    break
+            sender.answered.clear()
+            if (busy_s := len(self._players) / _STATUS_PER_S) > 1:
+                await asyncio.sleep(min(max(2.0, busy_s), 5.0))
+            else:
+                await wait_at_most(sender.answered, 2.0)
+                await asyncio.sleep(_ANSWERS_S if sender.answered.is_set() else 0)
 
     def _publish_status(self, online: bool = True) -> None:
         sender, now = self.sender, iso_time(host_clock.now_ns())

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from datetime import UTC, datetime
 from typing import Protocol
 
@@ -19,7 +19,6 @@ log = logging.getLogger("breathline.gateway")
 ANOTHER_DAY_NS = 6 * 3600 * NS  # a shorter pause may be a break, or an exercise across midnight
 _NOTE_NS = 600 * NS
 _PAGE = 256
-_POLL_S = 0.1
 _RETRY_S = 5.0
 
 
@@ -90,9 +89,10 @@ class Backlogs:
         """Where backlogs went, for the operator of a recorder on another machine."""
         return [note for note, ns in self._noted_ns.items() if self._now_ns() - ns < _NOTE_NS]
 
-    async def run(self) -> None:
+    async def run(self, until: Callable[[Callable[[], object]], Awaitable[None]]) -> None:
+        """`until` waits for a condition of the lanes."""
         while True:
-            await asyncio.sleep(_RETRY_S if self.problem else _POLL_S)
+            await (asyncio.sleep(_RETRY_S) if self.problem else until(self._has_work))
             try:
                 for lane in [lane for lane in self._lanes.values() if lane.foreign]:
                     await self._set_aside(lane)
@@ -103,6 +103,10 @@ class Backlogs:
                 self.problem = f"An earlier day's samples hold up today's: {error}"
             if not any(lane.asking for lane in self._lanes.values()):
                 await self.finish()
+
+    def _has_work(self) -> bool:
+        asking = [lane for lane in self._lanes.values() if lane.asking]
+        return any(lane.foreign for lane in asking) if asking else self._unfinished
 
     async def _set_aside(self, lane: Lane) -> None:
         last = await in_thread(last_of_earlier_days, self._outbox, lane, self._now_ns())

@@ -28,7 +28,7 @@ _FLIGHT_BYTES = 2 << 20
 _LANE_MESSAGES = 64
 _UNSTORED_BYTES = 64 << 20  # held in memory while the outbox cannot be written; then packs wait
 _WRITE_BYTES = 512 << 10  # in one transaction, which must fit the outbox's reserve
-_ROUND_S = 0.25
+_ROUND_S = 0.3  # just over the packs' usual beat, which then makes every round
 _DISK_RETRY_S = 0.25
 
 
@@ -48,7 +48,7 @@ class Sender:
         self._on_order, self._minds_age, self.now_ns = on_order, minds_age, now_ns
         self.lanes = {stream.subject: Lane(stream) for stream in outbox.streams()}
         self.disk_problem = ""
-        self.answers = 0  # how often a recorder has taken up a lane
+        self.answered = asyncio.Event()  # set whenever a recorder takes up a lane
         will = topics.status_of("gateway", name), to_json({"gateway": name, "online": False})
         filters = [topics.of(None, "ack"), topics.of_gateway(name, "orders")]
         self.client = BusClient(address, filters, self._on_message, self._on_connect, will)
@@ -91,7 +91,8 @@ class Sender:
             lane.on_ack(Ack.model_validate_json(message, strict=True), time.monotonic())
         except (ValueError, ValidationError):
             return
-        self.answers += lane.synced and not synced
+        if lane.synced and not synced:
+            self.answered.set()
         if lane.refused and lane.refused != refused and lane.live:
             log.error("%s Its samples are kept in the outbox.", lane.refused)
         if pressed or not lane.synced or not lane.live:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Protocol
@@ -19,7 +18,7 @@ from bus.roster import (
     parse_request,
 )
 from bus.status import NearbyDevice
-from bus.tasks import background, in_thread
+from bus.tasks import background, in_thread, wait_at_most
 from gateway.delivery.sender import Sender
 from gateway.packs.pack import PackPlan
 from gateway.packs.roster import Entry, Roster
@@ -65,7 +64,9 @@ class Orders:
         self._waiting: dict[str, RosterChange] = {}
         self._work = asyncio.Event()
         anyone = any(entry.devices for entry in roster.entries.values())
-        self._scan_until_s = 0.0 if anyone else time.monotonic() + _SCAN_S
+        self._scan_wanted = asyncio.Event()
+        if not anyone:
+            self._scan_wanted.set()
 
     def nearby(self) -> tuple[NearbyDevice, ...]:
         found = [d for d in self.outfitter.nearby() if not self.roster.wearer_of(d.address)]
@@ -79,7 +80,7 @@ class Orders:
                 self._answer(RosterAnswer(id=error.id, outcome="refused", text=str(error)))
             return
         if isinstance(request, RosterQuery):
-            self._scan_until_s = time.monotonic() + _SCAN_S
+            self._scan_wanted.set()
         elif len(self._waiting) < _WAITING:
             self._waiting.setdefault(request.id, request)
             self._work.set()
@@ -90,11 +91,11 @@ class Orders:
 
     async def scan(self) -> None:
         while True:
-            while time.monotonic() >= self._scan_until_s:
-                await asyncio.sleep(_POLL_S)
+            await self._scan_wanted.wait()
             async with background(self.outfitter.look_around()):
-                while time.monotonic() < self._scan_until_s:
-                    await asyncio.sleep(_POLL_S)
+                while self._scan_wanted.is_set():
+                    self._scan_wanted.clear()
+                    await wait_at_most(self._scan_wanted, _SCAN_S)
 
     async def run(self, wearers: Wearers, stop: asyncio.Event, report: Callable[[], None]) -> None:
         while True:
@@ -145,7 +146,7 @@ class Orders:
             return wanted
         if known := self.roster.known(wanted):
             return known.address
-        self._scan_until_s = time.monotonic() + _SCAN_S
+        self._scan_wanted.set()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_FIND_S):
                 while True:

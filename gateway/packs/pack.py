@@ -9,7 +9,7 @@ from functools import partial
 from itertools import chain, count
 from typing import Self
 
-from bus.records import NS, Batch, Block, Channel, Event
+from bus.records import NS, Batch, Block, Event
 from bus.status import ChannelStatus, DeviceStatus, PackStatus
 from gateway.delivery.lane import Lane
 from gateway.packs.gaps import GapFinder
@@ -71,7 +71,6 @@ class Pack:
     ) -> None:
         self.state = state
         self._restart_ns = state.taken_ns
-        self._renamed: dict[tuple[int, Channel], Channel] = {}
         self._sampled_at: float | None = None
         self._worn: dict[Source, tuple[int, GapFinder]] = {}
         self._replacing: dict[Source, int] = {}  # since when
@@ -141,14 +140,10 @@ class Pack:
         return names[key]
 
     def _named(self, slot: int, block: Block) -> Block:
-        channel = block.channel
-        if (slot, channel) not in self._renamed:
-            name = self._name_for(slot, channel.name)
-            self._renamed[slot, channel] = replace(channel, name=name)
-        renamed = self._renamed[slot, channel]
-        return (
-            block if renamed.name == channel.name else Block(renamed, block.time_ns, block.values)
-        )
+        name = self._name_for(slot, block.channel.name)
+        if name == block.channel.name:
+            return block
+        return Block(replace(block.channel, name=name), block.time_ns, block.values)
 
     def status(self) -> PackStatus:
         """Its gateway adds whose it is, and what waits in the outbox."""

@@ -17,7 +17,7 @@ log = logging.getLogger("breathline.recorder")
 # Nothing is at risk between flushes: they decide only how fresh the Parquet files are against how
 # many there are. The pause grows with the recording, and with the number of subjects.
 _SHORTEST_S = 10.0
-_SHARE_OF_ELAPSED = 0.5
+_SHARE_OF_ELAPSED = 2 / 3  # so at 10, 30, 90 and 270 s
 _PER_SUBJECT_S = 0.5
 _SUBJECT_BYTES = 1 << 20  # in the journal, which bring a flush forward
 _MAX_ROWS = 20_000  # in memory, likewise; at twice as many the graphs wait
