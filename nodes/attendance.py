@@ -1,9 +1,10 @@
 """A graph that stops when its subject signs out, and starts afresh when they come back."""
 
 from collections.abc import Iterator, Mapping
+from itertools import filterfalse
 from typing import Any
 
-from bus.records import NS, Batch, Event
+from bus.records import NS, Batch, Event, Row
 from nodes.align import TICK_NS, Aligner
 from nodes.body.alerts import close_alerts
 from nodes.frame import TICK_S, Frame
@@ -23,6 +24,21 @@ def attended_since_s(memo: Mapping[str, Any]) -> int:
 
 def is_absent(memo: Mapping[str, Any]) -> bool:
     return bool(memo.get(_MEMO, {}).get("absent"))
+
+
+def _without_windows_before(frame: Frame, since_s: int) -> Frame:
+    """As at a first sign-in, the first window is the first that lies wholly in their time."""
+
+    def is_early(row: Row) -> bool:
+        start_s = row.get("window_start_s")
+        return isinstance(start_s, int | float) and start_s < since_s
+
+    frame.windows = [window for window in frame.windows if window.start_s >= since_s]
+    for table, rows in list(frame.rows.items()):
+        rows[:] = filterfalse(is_early, rows)
+        if not rows:
+            del frame.rows[table]
+    return frame
 
 
 class AttendedGraph(Graph):
@@ -50,7 +66,9 @@ class AttendedGraph(Graph):
                 self._early = batch if batch.blocks else None
                 return
             self._start_at((first_ns - origin_ns) // TICK_NS * TICK_S, absent=False)
-        yield from super().push(batch)
+        since_s = attended_since_s(self.aligner.memo)
+        for frame in super().push(batch):
+            yield _without_windows_before(frame, since_s) if since_s else frame
 
     def _sign_out(self, time_ns: int) -> Iterator[Frame]:
         """One empty frame carries the rows that clear the open alerts."""

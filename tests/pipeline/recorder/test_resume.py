@@ -45,17 +45,7 @@ def killed_at(root, batches, cut_ns):
 
 def test_time_away_has_no_rows_and_no_alert_outlives_it(day):
     rows = rows_of(day)
-    assert [row["window_end_s"] for row in rows["vitals"]] == [
-        30,
-        40,
-        50,
-        60,
-        70,
-        210,
-        220,
-        230,
-        240,
-    ]
+    assert [row["window_end_s"] for row in rows["vitals"]] == [30, 40, 50, 60, 70, 230, 240]
     assert rows["vitals"][4]["spo2_pct"] < 90 and rows["vitals"][-1]["spo2_pct"]
     assert all((row.get("spo2_pct") or 100) > 94 for row in rows["vitals"][5:])
     states = [row["state"] for row in rows["events"]]
