@@ -68,7 +68,10 @@ class RosterChange(Options):
         needed = {"add": {"profile"}, "move": {"to"}, "set": _HEART}.get(self.action)
         if needed and not needed & given:
             raise ValueError(f"'{self.action}' needs '{' or '.join(sorted(needed))}'; add it")
-        if self.profile == "recording":
+        profile = (self.profile or "").casefold()
+        if profile == SIMULATED != self.profile:
+            raise ValueError(f"'{self.profile}' is not a profile; write '{SIMULATED}'")
+        if profile == "recording":
             raise ValueError("a recording can be played only from the settings; list it there")
         if self.profile == SIMULATED and self.address:
             raise ValueError("a simulated pack has no address; leave it out")

@@ -19,6 +19,7 @@ from bus.errors import InputError
 from bus.limits import MAX_DEVICES, MAX_SUBJECTS
 from bus.options import Options, did_you_mean
 from bus.roster import Age, MaxHeartRate, max_heart_rate
+from gateway.devices.table import PROFILES
 from gateway.simulator import SimulatedSettings
 from gateway.worn.hardware import HardwareSettings
 from nodes.body.mounting import MountingName
@@ -258,10 +259,14 @@ def _pack(values: Mapping[str, Any], number: int, file: str, base: Path) -> Pack
 
 
 def device_of(table: Mapping[str, Any], where: str) -> DeviceSettings:
-    if table.get("profile") == "recording":
+    profile = table.get("profile")
+    if profile == "recording":
         return RecordingSettings.checked(table, where)
-    if table.get("profile") == "simulated":
+    if profile == "simulated":
         return SimulatedSettings.checked(table, where)
+    if isinstance(profile, str) and profile not in PROFILES:  # it decides which keys are right
+        remedy = did_you_mean(profile, [*PROFILES, "simulated", "recording"])
+        raise InputError(f"{where}: {profile!r} is not a profile ({remedy}).")
     return HardwareSettings.checked(table, where)
 
 

@@ -59,6 +59,7 @@ def test_a_pack_that_is_edited_in_the_settings_wins_over_stored_changes():
         ("add", "Ann", {"profile": "simulated"}, "already has a pack"),
         ("add", "Bo", {"profile": "simulated", "address": "x"}, "has no address"),
         ("add", "Ann", {"profile": "p", "address": "B", "replaces": "C"}, "does not wear C"),
+        ("add", "Bo", {"profile": "Simulated"}, "write 'simulated'"),
         ("add", "Bo", {"profile": "recording", "address": "a.csv"}, "only from the settings"),
         ("remove", "Ann", {"age": 30}, "does not go with"),
         ("set", "Ann", {"age": 300}, "'age' is 300"),

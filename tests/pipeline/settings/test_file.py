@@ -34,6 +34,8 @@ def test_settings_as_people_save_them(tmp_path, encoding, newline):
         (PACK + PACK.replace("Åse", "ÅSE"), "two packs"),
         (PACK.replace("Åse", "a\\nb"), "printable"),
         (PACK.replace("simulated", "simulate") + 'address = "x"', "did you mean 'simulated'"),
+        (PACK.replace("simulated", "Simulated"), "device 1: 'Simulated' is not a profile .did"),
+        (PACK.replace("simulated", "Recording") + 'path = "x"', "did you mean 'recording'"),
         (PACK.replace("simulated", "recording"), "'path' is missing"),
         (PACK.replace('"\n', '"\nage = 300\n', 1), "'age' is 300"),
         (PACK.replace('"\n', '"\nmounting = "up"\n', 1), "'mounting' is 'up'"),
