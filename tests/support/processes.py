@@ -109,12 +109,15 @@ class Relay:
     def __init__(self, target):
         self._server = socket.create_server(("127.0.0.1", 0))
         self.port, self._target, self._open = self._server.getsockname()[1], target, []
+        self._blocked = False
         threading.Thread(target=self._accept, daemon=True).start()
 
     def _accept(self):
         with contextlib.suppress(OSError):
             while near := self._server.accept()[0]:
                 try:
+                    if self._blocked:
+                        raise ConnectionRefusedError
                     far = socket.create_connection(("127.0.0.1", self._target))
                 except OSError:
                     near.close()
@@ -139,6 +142,10 @@ class Relay:
         connections, self._open = self._open, []
         for connection in connections:
             self._drop(connection)
+
+    def block(self, blocked=True):
+        self._blocked = blocked
+        self.cut()
 
     def close(self):
         self._drop(self._server)

@@ -22,6 +22,7 @@ from gateway.packs.source import Source
 from gateway.service import Gateway
 from gateway.simulator import SimulatedSource
 from pipeline.graph import GraphPlan
+from pipeline.recorder.intake.share import Share
 from pipeline.recorder.service import Recorder
 from pipeline.settings.file import RecorderSettings
 from storage.archive.reader import Archive
@@ -40,17 +41,34 @@ async def until(condition):
 @contextlib.asynccontextmanager
 async def recording(tmp_path, plan=WINDOWS, settings=None):
     """Gives the recorder, a client that hears the whole site, and what it heard."""
-    recorder, heard = Recorder(tmp_path / "archive", "test", plan, RecorderSettings()), []
+    async with (
+        listening() as (client, heard),
+        recorder_at(tmp_path, client.address, plan, settings) as recorder,
+    ):
+        await until(lambda: on(heard, "recorder/all/status"))
+        yield recorder, client, heard
+
+
+@contextlib.asynccontextmanager
+async def listening():
     async with broker_for(BrokerSettings()) as address:
+        heard = []
         client = BusClient(address, [ROOT + "#"], lambda *message: heard.append(message))
-        await recorder.open(settings or {})
-        async with background(client.run()), asyncio.TaskGroup() as group:
-            group.create_task(recorder.run(address))
-            await recorder.listening(asyncio.Event())
-            await until(lambda: client.connected and on(heard, "recorder/all/status"))
-            yield recorder, client, heard
-            recorder.stop()
-        await recorder.close()
+        async with background(client.run()):
+            await until(lambda: client.connected)
+            yield client, heard
+
+
+@contextlib.asynccontextmanager
+async def recorder_at(tmp_path, address, plan=WINDOWS, settings=None, share="1/1"):
+    recorder = Recorder(tmp_path / "archive", "test", plan, RecorderSettings(), Share.parse(share))
+    await recorder.open(settings or {})
+    async with asyncio.TaskGroup() as group:
+        group.create_task(recorder.run(address))
+        await recorder.listening(asyncio.Event())
+        yield recorder
+        recorder.stop()
+    await recorder.close()
 
 
 def on(heard, topic):

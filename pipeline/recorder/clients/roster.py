@@ -49,7 +49,8 @@ class RosterClient:
         if not answers:
             raise BreathlineError(
                 f"No recorder of site '{self._site}' answered at {self._client.address.url}. Check "
-                "that one is running, and that the broker lets this user change the roster."
+                "that one is running and up to date, and that the broker lets this user change the "
+                "roster."
             )
         return answers
 

@@ -16,6 +16,7 @@ _DEVICE_S = 20.0  # most dropped links are back sooner
 _AWAY_S = 3.0
 _CHECK_S = 0.2
 _SEVERITY = "warning"
+_NO_BROKER = "Not monitored: the recorder cannot reach its broker"
 _KINDS = ("gateway_silent", "gateway_stopped", "never_heard", "device_silent")
 
 # The alert's kind, whether its cause is there, and the words for that. No verdict, no change.
@@ -41,7 +42,7 @@ class Silences:
             if (kind := key.rpartition("-")[0]) in _KINDS
         }
 
-    def check(self, now_s: float) -> list[tuple[str, Event]]:
+    def check(self, now_s: float, connected: bool) -> list[tuple[str, Event]]:
         if now_s - self._checked_s < max(_CHECK_S, len(self._intake.links) / 1000):
             return []
         if now_s - self._checked_s > _AWAY_S:  # this process was not listening
@@ -56,7 +57,8 @@ class Silences:
                 else:
                     key = self._open.pop((subject, kind))
                 state = "raised" if present else "cleared"
-                event = Event(intake.now_ns(subject), "alert", text, key, state, severity=_SEVERITY)
+                why = _NO_BROKER if present and not connected else text
+                event = Event(intake.now_ns(subject), "alert", why, key, state, severity=_SEVERITY)
                 events.append((subject, event))
         return events
 

@@ -76,8 +76,8 @@ class Commits:
         for subject, event in asked:
             intake.on_roster(subject, event, now_s)
         group.events += asked
-        if not len(inbox) and self.publisher.client.connected:
-            group.events += self.silences.check(now_s)
+        if not len(inbox):
+            group.events += self.silences.check(now_s, self.publisher.client.connected)
         rows = [intake.row(subject, event) for subject, event in group.events]
         group.links.update({subject: intake.links[subject] for subject in intake.touched})
         intake.touched.clear()

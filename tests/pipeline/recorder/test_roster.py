@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import json
+from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 
@@ -15,12 +17,17 @@ from gateway.packs import orders
 from gateway.packs.roster import Roster
 from gateway.packs.roster_store import Destination, store
 from pipeline.recorder import roster
+from pipeline.recorder.clients.roster import RosterClient
 from pipeline.recorder.events import silences
+from pipeline.recorder.intake.share import Share
+from tests.support.processes import Relay
 from tests.support.station import (
     ROOT,
     Shelf,
     events_of,
+    listening,
     on,
+    recorder_at,
     recording,
     samples_of,
     until,
@@ -186,6 +193,55 @@ async def test_silences_raise_alerts_that_clear_and_a_sign_out_raises_none(tmp_p
     assert "Device silent: p A:2" in [alert["text"] for alert in on(heard, "One/alerts")]
     assert not [alert for alert in alerts("Leaves") if alert[0] != "never_heard"]
     assert {row["severity"] for row in events_of(tmp_path / "archive", "alert")} == {"warning"}
+
+
+async def test_a_recorder_that_loses_its_broker_raises_an_alert(tmp_path, monkeypatch):
+    shelf = Shelf(Ann=["A:1"])
+
+    def alerts():
+        return [(a["state"], a["text"]) for a in on(heard, "Ann/alerts")]
+
+    async with listening() as (client, heard):
+        with contextlib.closing(Relay(client.address.port)) as relay:
+            async with (
+                recorder_at(tmp_path, replace(client.address, port=relay.port)) as recorder,
+                worn_gateway(tmp_path, client.address, shelf),
+            ):
+                recorder.watchers.append(watcher := Mock())
+                await until(lambda: recorder.roster()["wearers"])
+                relay.block()
+                monkeypatch.setattr(silences, "_SILENT_S", 1.5)
+                await until(lambda: "gateway_silent" in str(watcher.on_rows.mock_calls))
+                relay.block(False)
+                await until(lambda: len(alerts()) >= 2)
+    lost = "Not monitored: the recorder cannot reach its broker"
+    assert alerts()[:2] == [("raised", lost), ("cleared", "Gateway g is back")]
+    assert values(tmp_path / "archive", "Ann") == shelf.sent
+
+
+async def test_a_pack_is_handed_from_one_share_to_another(tmp_path):
+    shelf, root = Shelf(["A:2"], Ann=["A:1"]), tmp_path / "archive"
+    giver = Share(1, 2).takes("Ann")
+    taker = next(name for name in ("Bo", "Cy", "Di", "Ed") if Share(1, 2).takes(name) != giver)
+    async with (
+        listening() as (client, _),
+        recorder_at(tmp_path, client.address, share=f"{2 - giver}/2") as anns,
+        recorder_at(tmp_path, client.address, share=f"{1 + giver}/2") as other,
+        worn_gateway(tmp_path, client.address, shelf),
+        (operator := RosterClient("test", client.address)).connected(),
+    ):
+        await flowing(shelf)
+        await operator.change(RosterChange(action="move", subject="Ann", to=taker))
+        await flowing(shelf)
+        with pytest.raises(InputError, match="Another recorder"):
+            await change(anns, "remove", taker)
+        await change(other, "add", taker, address="A:2", replaces="A:1")
+        await operator.change(RosterChange(action="add", subject="Ann", profile="p", address="A:1"))
+        await flowing(shelf)
+        assert (worn(anns), worn(other)) == ({"Ann": ["A:1"]}, {taker: ["A:2"]})
+        assert {w["subject"] for w in (await operator.view())["wearers"]} == {"Ann", taker}
+    assert values(root, "Ann", taker) == shelf.sent
+    assert told(root) == [("Ann", "out"), ("Ann", "in"), (taker, "in"), (taker, "change")]
 
 
 async def test_any_client_gets_an_answer(tmp_path):
