@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +28,8 @@ class Axes(NamedTuple):
     index: int  # type: ignore[assignment]
 
 
-class Second(NamedTuple):
+@dataclass(slots=True)
+class Second:
     """One second of acceleration. Its numbers are NaN if most of its samples are missing."""
 
     mean_g: Vector
@@ -34,10 +37,7 @@ class Second(NamedTuple):
     peak_g: float
     jolt_g: float  # the spread of the magnitude, to which turning adds nothing
     whole: bool
-
-    @property
-    def known(self) -> bool:
-        return not math.isnan(self.activity_g)
+    known: bool = True
 
 
 def axes_of(span: Span, from_s: float) -> Axes | None:
@@ -53,33 +53,48 @@ def axes_of(span: Span, from_s: float) -> Axes | None:
 
 def activity_g(values_g: Floats) -> float:
     """The root mean square of acceleration about its mean."""
-    return math.sqrt(values_g.var(axis=1).sum())
+    count = values_g.shape[1]
+    swings_g = values_g - values_g.sum(axis=1, keepdims=True) / count
+    return math.sqrt(np.vdot(swings_g, swings_g) / count)
+
+
+def present_of(values_g: Floats) -> Floats:
+    """The samples that all three axes have."""
+    if math.isfinite(values_g.sum()):
+        return values_g
+    return values_g.compress(np.isfinite(values_g).all(axis=0), axis=1)
 
 
 def seconds_of(axes: Axes, start_s: int, end_s: int) -> list[Second]:
-    edges = np.array([grid_index(s, axes.rate_hz) for s in range(start_s, end_s + 1)]) - axes.index
-    starts, wanted = edges[:-1], edges[1:] - edges[:-1]
-    squares = (axes.values_g**2).sum(axis=0)
-    present = np.isfinite(squares)
-    terms = np.concatenate((axes.values_g, [squares, np.sqrt(squares), present]))
-    if not present.all():
-        terms[:, ~present] = 0.0
+    edges = [grid_index(s, axes.rate_hz) - axes.index for s in range(start_s, end_s + 1)]
+    starts = np.array(edges[:-1])
+    terms = np.empty((6, axes.values_g.shape[1]))  # the axes, the magnitude squared and plain, 1
+    terms[:3], terms[5] = axes.values_g, 1.0
+    np.sqrt(np.add.reduce(axes.values_g * axes.values_g, out=terms[3]), out=terms[4])
+    if not math.isfinite(terms[3].sum()):
+        terms[:, ~np.isfinite(terms[3])] = 0.0
     sums = np.add.reduceat(terms, starts, axis=1).T.tolist()
     peaks_g = np.maximum.reduceat(terms[4], starts).tolist()
-    return list(map(_second, sums, peaks_g, wanted.tolist()))
+    return list(map(_second, sums, peaks_g, map(sub, edges[1:], edges)))
 
 
 def _second(sums: list[float], peak_g: float, wanted: int) -> Second:
-    count = sums[-1]
+    x, y, z, square, size, count = sums
     if count < _LEAST_PRESENT * wanted:
-        return Second([math.nan] * 3, math.nan, math.nan, math.nan, False)
-    x, y, z, square, size, _ = (total / count for total in sums)
+        return Second([math.nan] * 3, math.nan, math.nan, math.nan, whole=False, known=False)
+    x, y, z, square, size = x / count, y / count, z / count, square / count, size / count
     spread_g = math.sqrt(abs(square - x * x - y * y - z * z))
-    return Second([x, y, z], spread_g, peak_g, math.sqrt(abs(square - size**2)), count == wanted)
+    jolt_g = math.sqrt(abs(square - size * size))
+    return Second([x, y, z], spread_g, peak_g, jolt_g, count == wanted)
 
 
 def mean_of(seconds: Sequence[Second]) -> list[float]:
-    return [sum(axis) / len(seconds) for axis in zip(*(s.mean_g for s in seconds), strict=True)]
+    x = y = z = 0.0
+    for second in seconds:
+        mean_g = second.mean_g
+        x, y, z = x + mean_g[0], y + mean_g[1], z + mean_g[2]
+    count = len(seconds)
+    return [x / count, y / count, z / count]
 
 
 def is_gravity(vector: Vector) -> bool:
@@ -88,8 +103,9 @@ def is_gravity(vector: Vector) -> bool:
 
 def angle_deg(a: Vector, b: Vector) -> float:
     """NaN if either has no direction, so that every comparison with it is false."""
-    lengths = math.hypot(*a) * math.hypot(*b)
+    (ax, ay, az), (bx, by, bz) = a, b
+    lengths = math.hypot(ax, ay, az) * math.hypot(bx, by, bz)
     if not lengths > 0:
         return math.nan
-    cosine = (a[0] * b[0] + a[1] * b[1] + a[2] * b[2]) / lengths
-    return math.degrees(math.acos(max(-1.0, min(1.0, cosine))))
+    cosine = (ax * bx + ay * by + az * bz) / lengths
+    return math.degrees(math.acos(cosine if -1 < cosine < 1 else math.copysign(1, cosine)))

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from bus.options import Options
 from nodes.body.alert_rules import CONDITIONS, LEVELS, AlertRule, default_severity, rules_for
-from nodes.body.observations import VITALS, Observation, observe
+from nodes.body.observations import VITALS, Observation, Series, observe
 from nodes.core import Core
 from nodes.frame import TICK_S, Frame
 
@@ -58,8 +58,14 @@ class Alerts(Core[AlertsSettings]):
             for rule in rules_for(frame.subject, self.settings.rules):
                 self._rules.setdefault(rule.measure, []).append(rule)
             self._close_orphans(frame, max(frame.start_s, memo["until_s"]) + TICK_S)
-        for observation in observe(frame, memo["until_s"], memo["seen"], self._rules):
-            for rule in self._rules.get(observation.measure, ()):
+        found: list[Observation] = []
+        for series in observe(frame, memo["until_s"], memo["seen"], self._rules):
+            for rule in self._rules.get(series.measure, ()):
+                if rule.name in memo["open"] or rule.name in memo["holds"] or _stirs(rule, series):
+                    found += (o for o in series.observations() if o.time_s > memo["until_s"])
+                    break
+        for observation in sorted(found, key=lambda o: o.time_s):
+            for rule in self._rules[observation.measure]:
                 _follow(frame, rule, observation, memo)
         memo["until_s"] = frame.end_s
 
@@ -99,6 +105,20 @@ def _close(frame: Frame, at_s: float, name: str, text: str, value: float | None 
     )
     for table in ("open", "holds", "raised_as"):
         memo.get(table, {}).pop(name, None)
+
+
+def _stirs(rule: AlertRule, series: Series) -> bool:
+    """Whether any value is beyond either limit of the rule. If not, none can begin a hold."""
+    if rule.measure in CONDITIONS:
+        return any(series.values)
+    above, in_effort = rule.above is not None, rule.in_effort
+    limit = (rule.above if above else rule.below) or 0.0
+    if in_effort is not None:
+        limit = min(limit, in_effort) if above else max(limit, in_effort)
+    for value in series.values:
+        if value is not None and (value > limit if above else value < limit):
+            return True
+    return False
 
 
 def _follow(frame: Frame, rule: AlertRule, seen: Observation, memo: dict[str, Any]) -> None:

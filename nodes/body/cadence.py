@@ -1,5 +1,8 @@
 """Steps a minute from acceleration, wherever on the body the sensor sits."""
 
+import math
+from functools import lru_cache
+
 import numpy as np
 
 from bus.records import Floats
@@ -24,20 +27,19 @@ def cadence_spm(values_g: Floats, rate_hz: float) -> float | None:
     Missing samples are given no weight.
     """
     count = values_g.shape[1]
-    size_g = np.sqrt((values_g**2).sum(axis=0))
-    taper = np.hanning(count)
-    if (missing := np.isnan(size_g)).any():
-        taper[missing] = 0.0
+    size_g = np.sqrt((values_g * values_g).sum(axis=0))
+    taper, hz, steps = _grid(count, rate_hz)
+    if math.isnan(size_g.sum()):
+        missing = np.isnan(size_g)
+        taper = np.where(missing, 0.0, taper)
         if not taper.any():
             return None
         size_g[missing] = size_g[~missing].mean()
-    hz = np.fft.rfftfreq(_PADDING * count, 1 / rate_hz)
-    spectrum = np.fft.rfft((size_g - size_g.mean()) * taper, _PADDING * count)
-    first, last = hz.searchsorted(_STEPS_HZ)
-    hz, power = hz[first:last], np.abs(spectrum[first:last] * (2 / taper.sum())) ** 2
+    spectrum = np.fft.rfft((size_g - size_g.sum() / count) * taper, _PADDING * count)
+    power = np.abs(spectrum[steps] * (2 / taper.sum())) ** 2
 
     peak = int(power.argmax())
-    step_g = np.sqrt(power[peak])
+    step_g = math.sqrt(power[peak])
     if step_g < _LEAST_STEP_G or (step_g > _SOFT_G and hz[peak] < _SLOW_HZ):
         return None
     if step_g < _SOFT_G and hz[peak] > _FAST_HZ:
@@ -46,9 +48,17 @@ def cadence_spm(values_g: Floats, rate_hz: float) -> float | None:
             peak = int(octave.argmax())
     if not 0 < peak < len(hz) - 1 or power[peak] <= max(power[peak - 1], power[peak + 1]):
         return None
-    before, top, after = np.log(power[peak - 1 : peak + 2])
+    before, top, after = np.log(power[peak - 1 : peak + 2]).tolist()
     step_hz = hz[peak] + (hz[1] - hz[0]) * 0.5 * (before - after) / (before - 2 * top + after)
 
     stride_hz = step_hz / 2
     on_line = abs(hz - stride_hz * np.rint(hz / stride_hz)) < _LINE_HZ
     return float(60 * step_hz) if power[on_line].sum() > _LEAST_SHARE * power.sum() else None
+
+
+@lru_cache(maxsize=16)
+def _grid(count: int, rate_hz: float) -> tuple[Floats, Floats, slice]:
+    """The taper, the frequencies of steps, and where those lie in the spectrum."""
+    hz = np.fft.rfftfreq(_PADDING * count, 1 / rate_hz)
+    steps = slice(*hz.searchsorted(_STEPS_HZ))
+    return np.hanning(count), np.asarray(hz[steps], np.float64), steps

@@ -1,9 +1,9 @@
 """Whether the wearer is working or at rest, and whether they have gone down after hard work."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from nodes.body.acceleration import angle_deg, is_gravity, mean_of
+from nodes.body.acceleration import Vector, angle_deg, is_gravity, mean_of
 from nodes.body.fall import Body
 from nodes.body.mounting import LYING_DEG, UPRIGHT_DEG
 from nodes.frame import TICK_S
@@ -17,8 +17,19 @@ _RECOVERY_S = 180  # breathing stays fast for about this long after effort
 _COLLAPSE_S = 120  # going down later than this after exertion is taken for a rest
 
 
-def activity_of(bodies: Sequence[Body]) -> float | None:
-    return max((body.second.activity_g for body in bodies), default=None)
+class Motion(NamedTuple):
+    """The wearer in one tick."""
+
+    last: Body
+    gravity_g: Vector
+    least_g: float  # the activity of its calmest second
+    most_g: float
+
+    @classmethod
+    def of(cls, bodies: Sequence[Body]) -> "Motion":
+        seconds = [body.second for body in bodies]
+        activities_g = sorted([second.activity_g for second in seconds])
+        return cls(bodies[-1], mean_of(seconds), activities_g[0], activities_g[-1])
 
 
 class Effort:
@@ -27,28 +38,26 @@ class Effort:
     def __init__(self, state: dict[str, Any]) -> None:
         self._state = state
 
-    def follow(self, end_s: int, bodies: Sequence[Body], heart_bpm: float | None) -> None:
+    def follow(self, end_s: int, motion: Motion | None, heart_bpm: float | None) -> None:
         """A fast heart shows effort only where the accelerometer does not show stillness."""
-        activity_g = activity_of(bodies)
-        if activity_g is None:
+        if motion is None:
             # Running often hides the rate, so effort lasts until a rate shows that it has ended.
             working = self._state.get("effort_for_s", 0) >= _BOUT_S
             self._bout("effort", end_s, working if heart_bpm is None else heart_bpm >= _WORKING_BPM)
             return
-        least_g = min(body.second.activity_g for body in bodies)
-        hard = least_g > (STILL_G if (heart_bpm or 0) >= _STRAINING_BPM else _RUNNING_G)
-        self._bout("effort", end_s, hard or activity_g > _WALKING_G)
-        self._follow_exertion(end_s, mean_of([body.second for body in bodies]), hard)
+        hard = motion.least_g > (STILL_G if (heart_bpm or 0) >= _STRAINING_BPM else _RUNNING_G)
+        self._bout("effort", end_s, hard or motion.most_g > _WALKING_G)
+        self._follow_exertion(end_s, motion.gravity_g, hard)
 
     def _bout(self, name: str, end_s: int, going_on: bool, least_s: int = _BOUT_S) -> bool:
         """Notes the time if it has gone on for long enough."""
-        length_s = self._state.get(f"{name}_for_s", 0) + TICK_S if going_on else 0
-        self._state[f"{name}_for_s"] = length_s
+        key = name + "_for_s"
+        length_s = self._state[key] = self._state.get(key, 0) + TICK_S if going_on else 0
         if length_s >= least_s:
             self._state[f"{name}_s"] = end_s
         return length_s >= least_s
 
-    def _follow_exertion(self, end_s: int, direction: list[float], hard: bool) -> None:
+    def _follow_exertion(self, end_s: int, direction: Vector, hard: bool) -> None:
         """A run counts soon, and gives the stance. Hard movement that keeps turning must last
         longer, since taking the pack off looks like it."""
         state = self._state
@@ -62,18 +71,15 @@ class Effort:
     def is_recent(self, time_s: float) -> bool:
         return bool(time_s <= self._state.get("effort_s", -_RECOVERY_S) + _RECOVERY_S)
 
-    def collapsed(self, end_s: int, bodies: Sequence[Body]) -> bool | None:
+    def collapsed(self, end_s: int, motion: Motion) -> bool | None:
         """Down since soon after exertion, and not moving. None while they stir or lean.
 
         Where the upward direction is not known, the stance in exertion stands in for it.
         """
         state = self._state
-        if not bodies:
-            return None
-        up = bodies[-1].up or state.get("stance")
-        if bodies[-1].on_limb or not up:
+        up, gravity_g = motion.last.up or state.get("stance"), motion.gravity_g
+        if motion.last.on_limb or not up:
             return False
-        gravity_g = mean_of([body.second for body in bodies])
         tilt_deg = angle_deg(gravity_g, up)
         if tilt_deg < UPRIGHT_DEG:
             state["spent"] = False
@@ -84,4 +90,4 @@ class Effort:
             state["spent"] = True
         if not state.get("spent"):
             return False
-        return True if (activity_of(bodies) or 0) < STILL_G else None
+        return True if motion.most_g < STILL_G else None

@@ -1,12 +1,21 @@
 """The `fall` node."""
 
 from collections import deque
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from pydantic import Field
 
 from nodes.body.acceleration import Second, Vector, angle_deg, axes_of, is_gravity, seconds_of
-from nodes.body.impact import CALM_G, LEAD_S, TURN_DEG, Impact, impact_before_writhing, impact_in
+from nodes.body.impact import (
+    CALM_G,
+    LEAD_S,
+    TURN_DEG,
+    Impact,
+    impact_before_writhing,
+    impact_in,
+    may_be_writhing,
+)
 from nodes.body.mounting import LYING_DEG, REFIT_S, UPRIGHT_DEG, Mounting, MountingSettings
 from nodes.core import Core
 from nodes.frame import Frame
@@ -23,7 +32,8 @@ _MOST_TURNS, _TURNS_KEPT = 2.5, 1 - 1 / 300
 _FULL_TURN_DEG = 70.0
 
 
-class Body(NamedTuple):
+@dataclass(slots=True)
+class Body:
     """The wearer in one second, for later nodes."""
 
     second: Second
@@ -87,8 +97,8 @@ class _Wearer:
 
     def follow(self, frame: Frame, end_s: int, second: Second) -> Body | None:
         state, mounting = self._state, self._mounting
-        unsure = bool(state["down"] and state["down"].get("unsure"))
-        mounting.learn(end_s, second, self._down == "fell" or unsure)
+        fallen = bool(state["down"] and (self._down == "fell" or state["down"].get("unsure")))
+        mounting.learn(end_s, second, fallen)
         self._recent.append(second)
         if second.known:
             self._calm_s = self._calm_s + 1 if second.activity_g < CALM_G else 0
@@ -127,18 +137,19 @@ class _Wearer:
         tilt_deg = angle_deg(gravity_g, up) if up else None
         looks_upright = tilt_deg is not None and tilt_deg < UPRIGHT_DEG
         calm = self._calm_s >= _CALM_S and is_gravity(gravity_g)
-        if self._down != "fell" and (impact := self._impact(calm, looks_upright)):
+        fell = self._down == "fell"
+        if not fell and (impact := self._impact(calm, looks_upright)):
             sure = impact.hard and not looks_upright
             if calm and self._calm_s >= (_CALM_S if sure else _LONG_CALM_S):
                 self._fall(frame, at_s, impact, looks_upright)
-        elif self._down != "fell" and not looks_upright and (impact := self._heavy_impact()):
+        elif not fell and not looks_upright and (impact := self._heavy_impact()):
             self._fall(frame, at_s, impact, looks_upright)
         elif state["down"]:
             if self._is_up_again(up):
                 self._end(frame, at_s, "Got up")
                 state["rose_s"] = at_s
         elif looks_upright:
-            if self._stays_near(gravity_g):
+            if (not state["upright"] or state.get("refitted")) and self._stays_near(gravity_g):
                 state.update(upright=True, refitted=False)
         elif up and calm and state["upright"] and (tilt_deg or 0) > LYING_DEG:
             self._begin(frame, at_s, "lay", "Went down", up, None)
@@ -160,6 +171,8 @@ class _Wearer:
         return impact if impact.hard and full_turn else None
 
     def _heavy_impact(self) -> Impact | None:
+        if not may_be_writhing(self._recent):
+            return None
         return impact_before_writhing(self._since_rising(len(self._recent)), self._least_g)
 
     def _since_rising(self, most_s: int) -> list[Second]:

@@ -33,10 +33,15 @@ def impact_in(seconds: Sequence[Second], after: Vector, least_g: float) -> Impac
     return max(found, key=lambda impact: impact.hard, default=None)
 
 
+def may_be_writhing(seconds: Sequence[Second]) -> bool:
+    """Whether there was a hard peak just as long ago as `impact_before_writhing` looks for."""
+    return len(seconds) > _WRITHING_S and seconds[-1 - _WRITHING_S].peak_g >= _HARD_G
+
+
 def impact_before_writhing(seconds: Sequence[Second], least_g: float) -> Impact | None:
     """A heavy blow some seconds ago, since which the body has stayed turned, calm or not."""
     at = len(seconds) - 1 - _WRITHING_S
-    if at < LEAD_S - 2 or not seconds[at].peak_g >= _HARD_G:
+    if at < LEAD_S - 2 or not may_be_writhing(seconds):
         return None
     if not (impact := _impact_at(seconds, at, seconds[-1].mean_g, least_g)):
         return None

@@ -63,7 +63,11 @@ class Mounting:
         return self.learns and end_s > self._known["until_s"]
 
     def up_at(self, time_s: float) -> Vector | None:
-        return next((up for from_s, up in reversed(self._known["ups"]) if from_s <= time_s), None)
+        up: Vector | None
+        for from_s, up in reversed(self._known["ups"]):
+            if from_s <= time_s:
+                return up
+        return None
 
     def seems_on_limb(self, time_s: float) -> bool:
         final = self._known["final"] and self._known["ups"][-1][0] <= time_s
@@ -113,7 +117,9 @@ class Mounting:
             known["on_foot"] = on_foot = self.on_foot()
             if up and on_foot and angle_deg(up, on_foot) > UPRIGHT_DEG:
                 self._set(end_s, None)
-        elif angle_deg(self._recent[-1].mean_g, up or on_foot) > UPRIGHT_DEG:
+        elif (last := self._recent[-1]).activity_g >= _RUNNING_G and (
+            angle_deg(last.mean_g, up or on_foot) > UPRIGHT_DEG
+        ):
             running = self._steady(_ON_FOOT_S, _RUNNING_G, math.inf)
             if running and angle_deg(running, up or on_foot) > UPRIGHT_DEG:
                 self._set(end_s, None)
@@ -140,8 +146,10 @@ class Mounting:
 
     def _steady(self, length_s: int, least_g: float, most_g: float) -> list[float] | None:
         """The direction of the last seconds, if it held and their activity was in this range."""
+        if len(self._recent) < length_s or not least_g <= self._recent[-1].activity_g < most_g:
+            return None
         seconds = list(self._recent)[-length_s:]
-        if len(seconds) < length_s or not all(least_g <= s.activity_g < most_g for s in seconds):
+        if not all(least_g <= s.activity_g < most_g for s in seconds):
             return None
         mean_g = mean_of(seconds)
         if is_gravity(mean_g) and all(angle_deg(s.mean_g, mean_g) < _STEADY_DEG for s in seconds):

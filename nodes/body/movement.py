@@ -5,7 +5,15 @@ from pydantic import Field
 
 from bus.records import Floats
 from nodes.body import cadence
-from nodes.body.acceleration import Vector, activity_g, angle_deg, axes_of, is_gravity, seconds_of
+from nodes.body.acceleration import (
+    Vector,
+    activity_g,
+    angle_deg,
+    axes_of,
+    is_gravity,
+    present_of,
+    seconds_of,
+)
 from nodes.body.mounting import LYING_DEG, UPRIGHT_DEG, Mounting, MountingSettings
 from nodes.core import WindowCore
 from nodes.frame import Frame, Window
@@ -48,11 +56,10 @@ class Movement(WindowCore[MovementSettings]):
         if axes is None or not axes.values_g.any():
             row.update(posture_status="no_signal", cadence_status="no_signal")
             return
-        present = np.isfinite(axes.values_g).all(axis=0)
-        if present.mean() < _LEAST_PRESENT:
+        values_g = present_of(axes.values_g)
+        if values_g.shape[1] < _LEAST_PRESENT * axes.values_g.shape[1]:
             row.update(posture_status="gap", cadence_status="gap")
             return
-        values_g = axes.values_g[:, present]
         level_g = activity_g(values_g)
         row["activity_g"] = round(level_g, 3)
         row["activity"] = next(name for name, top_g in _LEVELS_G if level_g <= top_g)
@@ -69,7 +76,7 @@ class Movement(WindowCore[MovementSettings]):
             row["cadence_status"] = "no_rhythm"
 
     def _posture(self, values_g: Floats, up: Vector | None) -> tuple[str | None, str]:
-        gravity_g = values_g.mean(axis=1).tolist()
+        gravity_g = (values_g.sum(axis=1) / values_g.shape[1]).tolist()
         if self._mounting and self._mounting.on_limb:
             return None, "no_signal"
         if not is_gravity(gravity_g):

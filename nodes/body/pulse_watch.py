@@ -1,14 +1,12 @@
 """Tells a pulse that has vanished from one that is only hidden in noise."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bus.records import Row
-from nodes.body.effort import STILL_G, activity_of
-from nodes.body.fall import Body
+from nodes.body.effort import STILL_G, Motion
 from nodes.frame import TICK_S, Frame, Signal
 
 _FOUND = ("ok", "too_fast", "too_slow")
@@ -41,12 +39,13 @@ def swings(signal: Signal, start_s: int, end_s: int) -> list[Swing | None]:
     lag = round(_RISE_S * parts / TICK_S)
     if not lag:
         return [None] * count
-    steps = np.arange(count * parts + 1) + start_s // TICK_S * parts
+    steps = np.arange(start_s // TICK_S * parts, end_s // TICK_S * parts + 1)
     edges = np.ceil(steps * TICK_S / parts * signal.rate_hz - 1e-6).astype(int) - signal.index
-    means = (np.add.reduceat(signal.values, edges[:-1]) / np.diff(edges)).reshape(count, parts)
+    sums = np.add.reduceat(signal.values, edges[:-1])
+    means = (sums / (edges[1:] - edges[:-1])).reshape(count, parts)
     changes = means[:, lag:] - means[:, :-lag]
     sizes = np.fmax.reduce(changes, axis=1) - np.fmin.reduce(changes, axis=1)
-    missing = np.isnan(changes).sum(axis=1)
+    missing = np.isnan(changes).sum(axis=1).tolist()
     ticks = zip(sizes.tolist(), np.fmin.reduce(means, axis=1).tolist(), missing, strict=True)
     return [Swing(size, level) if lost < parts / 2 else None for size, level, lost in ticks]
 
@@ -57,10 +56,11 @@ class PulseWatch:
     def __init__(self, frame: Frame, state: dict[str, Any]) -> None:
         self._frame, self._state = frame, state
         self._usual: dict[str, dict[str, Any]] = state.setdefault("usual", {})
+        self._reports = frame.readings_of("heart_rate")
         self._swings: dict[str, list[Swing | None]] = {}  # by channel, once they are needed
 
     def follow(
-        self, row: Row, bodies: Sequence[Body], stricken: bool
+        self, row: Row, motion: Motion | None, stricken: bool
     ) -> tuple[bool | None, bool | None]:
         """For a row of `heart`: whether the pulse has vanished, and whether it is unreadable.
 
@@ -70,7 +70,7 @@ class PulseWatch:
         `stricken`, having fallen or collapsed.
         """
         state, end_s = self._state, row["window_end_s"]
-        moving = (activity_of(bodies) or 0.0) >= STILL_G
+        moving = motion is not None and motion.most_g >= STILL_G
         denied = self._is_denied(end_s)
         if self._has_pulse(row, moving):
             return False, False
@@ -83,7 +83,7 @@ class PulseWatch:
             return None, unreadable
         ecg = {name: swing for name, swing in ecg.items() if not self._is_off(name, swing)}
         garbled = state["source"] == "ecg" and ecg and row.get("heart_status") != "gap"
-        slumped = bool(bodies) and bodies[-1].slumped
+        slumped = motion is not None and motion.last.slumped
         failed = slumped and (garbled or state["source"] == "device")
         signs = denied or failed or self._is_quiet(ecg) or self._is_quiet(ppg)
         return (True, None) if stricken or (signs and state["trust"]) else (None, unreadable)
@@ -96,7 +96,7 @@ class PulseWatch:
             found = not self._is_quiet(self._at(end_s, "ecg", "ppg"), _GONE)
         state["run"] = state.get("run", 0) + 1 if found else 0
         if (lasted := state["run"] - (_STREAM_TICKS if source == "device" else _STEADY_TICKS)) >= 0:
-            state.update(trust=_TRUST_TICKS, source=source)
+            state["trust"], state["source"] = _TRUST_TICKS, source
             if lasted % _LEARN_TICKS == 0:
                 for name, swing in self._at(end_s, "ecg", "ppg").items():
                     self._learn(name, swing, moving)
@@ -145,7 +145,7 @@ class PulseWatch:
 
     def _is_denied(self, end_s: float) -> bool:
         """Whether a device's latest heart rate is 0, which is how it says that it finds none."""
-        for reports in self._frame.readings_of("heart_rate"):
+        for reports in self._reports:
             if len(values := reports.between(end_s - TICK_S, end_s).values):
                 self._state["denied_s"] = None if values[-1] > 0 else end_s
         denied_s = self._state.get("denied_s")

@@ -1,8 +1,8 @@
 """One value from what a device reported lately."""
 
+import math
 from collections.abc import Sequence
-
-import numpy as np
+from statistics import median
 
 from nodes.frame import Readings
 
@@ -18,11 +18,11 @@ def reported(
     """
     status = "no_signal"
     for readings in sorted(channels, key=lambda r: r.channel.name):
-        plausible = (readings.values >= lowest) & (readings.values <= highest)
-        recent = readings.values[plausible & (readings.time_s >= from_s)]
-        if len(recent):
-            return float(np.median(recent)), "ok"
-        if plausible.any():
+        values = readings.values.tolist()
+        first = readings.time_s.searchsorted(from_s)
+        if recent := [value for value in values[first:] if lowest <= value <= highest]:
+            return float(median(recent)), "ok"
+        if any(lowest <= value <= highest for value in values):
             status = "gap"
     return None, status
 
@@ -37,13 +37,13 @@ class Pace:
         """`from_s`, or the time of a window's last reading before it if no other is overdue."""
         current_s = []
         for readings in channels:
-            name, time_s = readings.channel.name, readings.time_s
-            if not len(time_s):
+            name, time_s = readings.channel.name, readings.time_s.tolist()
+            if not time_s:
                 self._spacings_s.pop(name, None)
                 continue
             if len(time_s) > 1:
                 self._spacings_s[name] = (time_s[-1] - time_s[0]) / (len(time_s) - 1)
-            due_s = time_s[-1] + OVERDUE_SPACINGS * self._spacings_s.get(name, np.inf)
+            due_s = time_s[-1] + OVERDUE_SPACINGS * self._spacings_s.get(name, math.inf)
             if end_s <= due_s or time_s[-1] >= from_s:
-                current_s.append(float(time_s[-1]))
+                current_s.append(time_s[-1])
         return min(from_s, max(current_s, default=from_s))

@@ -1,5 +1,6 @@
 """The `spo2` node."""
 
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from pydantic import Field
 
 from bus.options import Options
 from bus.records import Floats
-from nodes.body.acceleration import activity_g, axes_of
+from nodes.body.acceleration import activity_g, axes_of, present_of
 from nodes.body.readings import Pace, reported
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
@@ -104,7 +105,7 @@ def _read_light(window: Window, from_s: float) -> Light:
     if quality and quality.pulse.reason in ("motion", "low_snr", "no_signal"):
         return Light(quality.pulse.reason)
     if axes := axes_of(window, from_s):
-        values_g = axes.values_g[:, np.isfinite(axes.values_g).all(axis=0)]
+        values_g = present_of(axes.values_g)
         if values_g.size and activity_g(values_g) > _MOTION_G:
             return Light("motion")
     return ratio_of_ratios(_bridged(red, present), _bridged(infrared, present))
@@ -128,7 +129,7 @@ def ratio_of_ratios(red: Signal, infrared: Signal) -> Light:
     red_pulse, infrared_pulse = pulses.reshape(2, -1, piece)
     swings = np.ptp(infrared_pulse, axis=1)
     undisturbed = swings <= _MOST_SWING * swings.min()
-    perfusion_pct = 100 * float(np.median(swings[undisturbed]))
+    perfusion_pct: float = 100 * median(swings[undisturbed].tolist())
     if not _PERFUSION_PCT[0] <= perfusion_pct <= _PERFUSION_PCT[1]:
         return Light("no_signal")
     shared = (red_pulse * infrared_pulse).sum(axis=1)
@@ -138,7 +139,7 @@ def ratio_of_ratios(red: Signal, infrared: Signal) -> Light:
     if agreeing.mean() <= 0.5 or not _repeats(infrared_pulse, red.rate_hz):
         return Light("low_snr")
     ratios = shared[agreeing] / infrared_energy[agreeing]
-    ratio = float(np.median(ratios))
+    ratio = median(ratios.tolist())
     if (abs(ratios - ratio) < _MOST_SCATTER).sum() <= len(shared) / 2:
         return Light("low_snr")
     return Light("ok", ratio, perfusion_pct)
