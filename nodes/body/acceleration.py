@@ -80,7 +80,7 @@ def seconds_of(axes: Axes, start_s: int, end_s: int) -> list[Second]:
 
 def _second(sums: list[float], peak_g: float, wanted: int) -> Second:
     x, y, z, square, size, count = sums
-    if count < _LEAST_PRESENT * wanted:
+    if count < _LEAST_PRESENT * wanted or not peak_g:  # a dead sensor reads zero, not even gravity
         return Second([math.nan] * 3, math.nan, math.nan, math.nan, whole=False, known=False)
     x, y, z, square, size = x / count, y / count, z / count, square / count, size / count
     spread_g = math.sqrt(abs(square - x * x - y * y - z * z))

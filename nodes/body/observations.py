@@ -69,7 +69,7 @@ def observe(
     heard = _heard(frame)[-len(ticks_s) :]
     hearts = {row["window_end_s"]: row for row in frame.rows.get("heart", ())}
     rates_bpm = {s: _level(row, "heart_rate_bpm", "heart_status") for s, row in hearts.items()}
-    found, effort_s = _wearer(frame, ticks_s, hearts, rates_bpm, state, "fall" in watched)
+    found, effort_s = _wearer(frame, ticks_s, heard, hearts, rates_bpm, state, "fall" in watched)
     found.append(Series("heart_rate_bpm", [*rates_bpm], [*rates_bpm.values()], effort_s))
     if rows := frame.rows.get("vitals"):
         found += _of_vitals(rows, effort_s)
@@ -98,6 +98,7 @@ def _of_vitals(rows: list[Row], effort_s: set[int]) -> Iterator[Series]:
 def _wearer(
     frame: Frame,
     ticks_s: range,
+    heard: list[bool],
     hearts: dict[float, Row],
     rates_bpm: dict[float, float | None],
     state: dict[str, Any],
@@ -108,7 +109,7 @@ def _wearer(
     effort = Effort(state.setdefault("effort", {}))
     pulse = PulseWatch(frame, state.setdefault("pulse", {})) if hearts else None
     verdicts, effort_s = [], set()
-    for end_s in ticks_s:
+    for end_s, alive in zip(ticks_s, heard, strict=True):
         motion = fell = lay = collapsed = vanished = unreadable = None
         if by_second:
             bodies = [by_second[s] for s in range(end_s - TICK_S + 1, end_s + 1) if s in by_second]
@@ -120,7 +121,7 @@ def _wearer(
             fell, lay = motion.last.down == "fell", motion.last.down == "lay"
             collapsed = effort.collapsed(end_s, motion)
         if pulse and (row := hearts.get(end_s)):
-            vanished, unreadable = pulse.follow(row, motion, bool(fell or collapsed))
+            vanished, unreadable = pulse.follow(row, motion, alive, bool(fell or collapsed))
         if fell and falls_alert:
             collapsed = None  # one alert for one mishap
         verdicts.append((fell, lay, collapsed, vanished, unreadable))

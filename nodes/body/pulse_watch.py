@@ -23,6 +23,9 @@ _STREAM_TICKS = 10  # the same for a device: a lone report fills several rows, a
 # Ticks lost to movement after which it may have slipped, or been taken off. More outlasts a longer
 # struggle, and also undressing.
 _TRUST_TICKS = 8
+# What a tick of movement costs on the ground. A stopped heart can bring half a minute of
+# convulsions, and a pack that is being taken off does not lie calm first.
+_LYING_COST = 0.25
 _REPORT_S = 6  # a device's report of no rate stands for this long
 
 
@@ -60,14 +63,15 @@ class PulseWatch:
         self._swings: dict[str, list[Swing | None]] = {}  # by channel, once they are needed
 
     def follow(
-        self, row: Row, motion: Motion | None, stricken: bool
+        self, row: Row, motion: Motion | None, heard: bool, stricken: bool
     ) -> tuple[bool | None, bool | None]:
         """For a row of `heart`: whether the pulse has vanished, and whether it is unreadable.
 
         It has vanished if there is no rate, the wearer is not moving, and one of these holds:
         the ECG or the PPG has gone quiet; a device reports that it finds none; an ECG or a strap
         fails on someone who is not upright, as it would in fibrillation; or the wearer is
-        `stricken`, having fallen or collapsed.
+        `stricken`, having fallen or collapsed. A strap that finds no beat sends nothing, so once
+        there has been a pulse, it is also unreadable whenever the pack is `heard` without one.
         """
         state, end_s = self._state, row["window_end_s"]
         moving = motion is not None and motion.most_g >= STILL_G
@@ -75,11 +79,12 @@ class PulseWatch:
         if self._has_pulse(row, moving):
             return False, False
         ecg, ppg = self._at(end_s, "ecg"), self._at(end_s, "ppg")
-        unreadable = True if denied or ecg or ppg else None
+        unreadable = True if denied or ecg or ppg or (heard and "trust" in state) else None
         if "trust" not in state:  # there has been no pulse to lose
             return None, unreadable
         if moving:
-            state["trust"] = max(state["trust"] - 1, 0)
+            cost = _LYING_COST if motion and motion.last.down else 1
+            state["trust"] = max(state["trust"] - cost, 0)
             return None, unreadable
         ecg = {name: swing for name, swing in ecg.items() if not self._is_off(name, swing)}
         garbled = state["source"] == "ecg" and ecg and row.get("heart_status") != "gap"

@@ -127,6 +127,35 @@ def test_a_chaotic_ecg_is_a_lost_pulse_only_in_someone_who_is_not_upright(ends, 
     assert rules(alerts([lead, *body], 90)) == expected
 
 
+@pytest.mark.parametrize("use", ["ecg", "ppg"])
+@pytest.mark.parametrize(("stance", "expected"), [(FLAT, {"no_pulse"}), (UP, set())])
+def test_convulsions_on_the_ground_do_not_explain_a_lost_pulse(use, stance, expected):
+    down = turning(UP, stance, 4), holding(stance, 6), holding(stance, 30, 0.4, 3)
+    body = axes(holding(UP, 32), *down, holding(stance, 28))[0]
+    assert rules(alerts(heart((72, 40), (0, 60), use=[use]) + body, 100)) == expected
+
+
+@pytest.mark.parametrize(
+    ("rest", "expected"),
+    [
+        ([], "pack_silent"),
+        (axes(holding(UP, 240))[0], "pulse_unreadable"),
+        ([readings("temperature", range(240), 33)], "pulse_unreadable"),
+    ],
+    ids=["alone", "accelerometer", "thermometer"],
+)
+def test_a_strap_that_stops_finding_beats_is_never_passed_over(rest, expected):
+    reports = readings("heart_rate", [*range(40), *range(180, 240)], 70)
+    ((rule, raised_s, cleared_s),) = alerts([reports, *rest], 240)
+    assert rule == expected
+    assert 40 < raised_s < 180 < cleared_s
+
+
+def test_an_alert_outlasts_the_sensor_that_raised_it():
+    blocks = [readings("spo2", range(60), 80), readings("temperature", range(900), 33)]
+    assert alerts(blocks, 900) == [("spo2_low", 40, None)]
+
+
 def test_a_lead_pinned_far_from_its_baseline_is_no_stopped_heart():
     for level, expected in (0.0, {"no_pulse"}), (-9.0, {"pulse_unreadable"}):
         lead = Block.even(ECG, 0, np.concatenate((ecg(beat_times()), np.full(25_000, level))))
@@ -169,9 +198,16 @@ def test_fast_breathing_alerts_only_after_minutes_of_rest():
     assert 300 + 180 < raised_s <= 300 + 240
 
 
-def test_without_an_accelerometer_effort_lasts_until_the_heart_shows_rest():
+@pytest.mark.parametrize("dead", [False, True], ids=["none", "all zeros"])
+def test_without_an_accelerometer_effort_lasts_until_the_heart_shows_rest(dead):
     reports = readings("heart_rate", [*range(60), *range(300, 600)], [175] * 60 + [100] * 300)
-    cores = [*GraphPlan.of_nodes([{"type": "heart_rate"}]).cores(), breathing_fast, Alerts()]
-    found = alerts_in(rows_of(cores, [whole([reports], 600)], "events"))
+    zeros = [Block.even(Channel(f"acc_{a}", "acc", 25, "g"), 0, np.zeros(15_000)) for a in "xyz"]
+    cores = [
+        *GraphPlan.of_nodes([{"type": "heart_rate"}]).cores(),
+        Fall(),
+        breathing_fast,
+        Alerts(),
+    ]
+    found = alerts_in(rows_of(cores, [whole([reports, *zeros * dead], 600)], "events"))
     (raised_s,) = (raised_s for rule, raised_s, _ in found if rule == "resp_rate_high")
     assert 300 + 180 < raised_s <= 300 + 240
