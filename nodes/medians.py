@@ -6,6 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bus.records import Floats
+
+
+def median(values: Floats) -> float:
+    ordered, middle = values.copy(), len(values) // 2
+    ordered.sort()
+    return (ordered.item(middle) + ordered.item(-1 - middle)) / 2
+
 
 def middles(values: NDArray[Any]) -> NDArray[Any]:
     """The upper median along the last axis."""

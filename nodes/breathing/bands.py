@@ -38,7 +38,8 @@ class Bands:
         self._first_s = signal.index / signal.rate_hz - signal.delay_s - start_s
         self._missed = None
         if math.isnan(values.sum()):
-            self._missed = np.concatenate(([0], np.isnan(values).cumsum()))
+            lost = np.isnan(values[1:]) & np.isnan(values[:-1])  # one alone is no hole
+            self._missed = np.concatenate(([0, 0], lost.cumsum()))
             values = bridged(values)
         # The transform joins the window's ends, so they are brought level.
         level = (values - values[0]).astype(np.float32)

@@ -11,6 +11,7 @@ from nodes.pulse.detector import MAX_INTERVAL_S, MIN_INTERVAL_S
 
 _RATIOS = (0.75, 1.35)  # of the neighbours' median: sinus arrhythmia stays inside
 _FEWEST = 6
+_STUCK_S = 0.0005  # a strap that has lost the heart may repeat its last interval
 
 
 class StrapBeats(NamedTuple):
@@ -23,7 +24,7 @@ def strap_beats(window: Window) -> StrapBeats | None:
     best = None
     for strap in window.readings_of("beat_interval"):
         intervals_s = strap.values / 1000
-        if len(intervals_s) < _FEWEST:
+        if len(intervals_s) < _FEWEST or np.ptp(intervals_s) < _STUCK_S:
             continue
         usual_s = running_median(intervals_s, 7)
         kept = (intervals_s >= MIN_INTERVAL_S) & (intervals_s <= MAX_INTERVAL_S)

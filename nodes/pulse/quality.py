@@ -11,20 +11,19 @@ from bus.options import Options
 from bus.records import Floats
 from nodes.frame import Beats, Signal, Window
 from nodes.holes import has_gap
+from nodes.medians import median
 from nodes.pulse.beats import channel_beats
 from nodes.pulse.detector import CYCLE_POINTS, over_one_cycle
+from nodes.pulse.likeness import GOOD_FIT, NO_PULSE_DB, between_artifacts, decibels, fits_of
 from nodes.pulse.stillness import MotionMeter, by_second
 
 Mask = NDArray[np.bool_]
 
 FEWEST_BEATS = 6
-_NO_PULSE_DB = -20.0
 # The share of a usable beat's energy that the typical beat must explain: the first in any window,
 # and up to the second where it leaves this many times the window's usual unexplained.
 _MIN_FIT, _AMPLE_FIT, _ODD_RATIO = 0.75, 0.9, 10.0
-# If fewer than the first share of a window's beats have the second fit, it has artifacts. Between
-# them, good beats keep within these ratios of the usual size and interval.
-_DISTURBED, _GOOD_FIT, _SIZE_RATIO, _INTERVAL_RATIO = 0.85, 0.85, 2.0, 1.35
+_DISTURBED = 0.85  # a window has artifacts if a smaller share of its beats has a good fit
 _MOVING_S = 5  # movement this long at a window's end is no short artifact
 _STIRRING = 0.3  # of `max_motion_g`: movement that takes the blame for a noisy pulse
 # A second that spends this share at the signal's extremes is saturated. Less would refuse monitors'
@@ -40,8 +39,6 @@ _SNR_DROP_DB, _CLEAN_DB = 7.0, 21.0
 _GROWTH, _PACE_CHANGE = 0.7, 0.15
 _USUAL_S, _UNUSUAL_S = 90.0, 240.0  # how fast "usual" follows windows that pass, and that do not
 _CHANNEL_MARGIN_DB = 3.0  # by which a channel must beat the one in use
-_LEVEL_AND_TREND = np.linalg.qr(np.vander(np.arange(CYCLE_POINTS), 2))[0]
-_DETREND = np.eye(CYCLE_POINTS) - _LEVEL_AND_TREND @ _LEVEL_AND_TREND.T
 
 
 class QualitySettings(Options):
@@ -69,7 +66,7 @@ class Pulse:
     typical: Floats = field(default_factory=lambda: np.zeros(CYCLE_POINTS))  # the mean cycle
     height: float = 0.0  # of `typical`
     own_db: float = 0.0  # the SNR of these beats alone
-    disturbed: bool = False  # whether what lies between them is more than lost packets
+    disturbed: bool = False  # whether artifacts of a still wearer, or odd beats, lie between them
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -101,7 +98,7 @@ class Judge:
         motion_g, measured = self._meter(window)
         still = motion_g <= settings.max_motion_g
         pulses = [
-            self._judge(window, window.raw[name], beats, still)
+            self._judge(window, window.raw[name], beats, still, measured)
             for name, beats in channel_beats(window).items()
         ]
         pulse = max(pulses, key=self._rank) if pulses else Pulse("no_signal")
@@ -120,7 +117,9 @@ class Judge:
         order = ("no_signal", "gap", "low_snr", None).index(pulse.reason)
         return order, (pulse.snr_db or 0.0) + margin_db
 
-    def _judge(self, window: Window, raw: Signal, beats: Beats, still: Mask) -> Pulse:
+    def _judge(
+        self, window: Window, raw: Signal, beats: Beats, still: Mask, measured: bool
+    ) -> Pulse:
         values, length_s = raw.values, window.end_s - window.start_s
         low, high, holed = _extremes(values)
         gap = holed and has_gap(raw)
@@ -130,23 +129,24 @@ class Judge:
         intervals = beats.features["interval_s"]
         timed = intervals[intervals > 0]
         if len(timed) < FEWEST_BEATS:
-            return Pulse("gap" if gap or riddled else "no_signal", _NO_PULSE_DB)
+            return Pulse("gap" if gap or riddled else "no_signal", NO_PULSE_DB)
         interval_s = median(timed)
         cycles = over_one_cycle(beats.features["shape"], interval_s)
-        fits = _fits(cycles)
+        fits = fits_of(cycles)
         # The mean fit of all beats would let a short artifact condemn the whole window.
         fit = median(fits)
-        snr_db = own_db = _decibels(fit)
+        snr_db = own_db = decibels(fit)
         if gap:
             return Pulse("gap", snr_db)
         saturated = _rail_shares(values, low, high, len(still)) >= _SATURATED
         least_fit = min(max(1 - _ODD_RATIO * (1 - fit), _MIN_FIT), _AMPLE_FIT)
         calm = at_times(still & ~saturated, beats, window)
         usable = beats.clean & (fits >= least_fit) & calm
-        shapely = np.count_nonzero(calm & (fits >= _GOOD_FIT))
+        shapely = np.count_nonzero(calm & (fits >= GOOD_FIT))
         disturbed = shapely < _DISTURBED * len(fits)
-        if disturbed and np.count_nonzero(usable) >= FEWEST_BEATS:
-            usable, intervals, own_db = _between_artifacts(beats, usable, calm)
+        # Steps make good beats too, so they are sought only where stillness is measured.
+        if disturbed and measured and np.count_nonzero(usable) >= FEWEST_BEATS:
+            usable, intervals, own_db = between_artifacts(beats, usable, calm)
             own_db = max(snr_db, own_db)
             interval_s = median(intervals[intervals > 0]) if (intervals > 0).any() else interval_s
             cycles = over_one_cycle(beats.features["shape"], interval_s)
@@ -173,7 +173,7 @@ class Judge:
             typical,
             height,
             own_db,
-            bool(disturbed or not holed),
+            bool(measured if disturbed else not holed),
         )
 
     def _unusual(
@@ -218,57 +218,9 @@ def _is_coarse(values: Floats, limit: float) -> bool:
     return True
 
 
-def median(values: Floats) -> float:
-    """For a few dozen values without NaN, many times faster than `np.median`."""
-    ordered, middle = values.copy(), len(values) // 2
-    ordered.sort()
-    return (ordered.item(middle) + ordered.item(-1 - middle)) / 2
-
-
 def at_times(seconds: Mask, beats: Beats, window: Window) -> Mask:
     """For each beat, the entry of the second that it falls in."""
     return seconds.take((beats.time_s - window.start_s).astype(np.intp), mode="clip")
-
-
-def _between_artifacts(beats: Beats, sure: Mask, calm: Mask) -> tuple[Mask, Floats, float]:
-    """A disturbed window's good beats, all intervals, and the good beats' SNR.
-
-    After an artifact the detector compares beats with the artifact. Here they are compared with
-    the `sure` ones, and an interval counts only between two good beats.
-    """
-    intervals = beats.features["interval_s"]
-    timed = intervals[sure & (intervals > 0)]
-    interval_s = median(timed) if len(timed) else 1.0
-    cycles = over_one_cycle(beats.features["shape"], interval_s)
-    fits, sizes = _fits(cycles, sure), np.ptp(cycles.dot(_DETREND), axis=1)
-    good = calm & (fits >= _GOOD_FIT) & _within(sizes / median(sizes[sure]), _SIZE_RATIO)
-    paired = good & np.roll(good, 1) & _within(intervals / interval_s, _INTERVAL_RATIO)
-    paired[0] = sure[0] & good[0]
-    good &= paired | np.roll(paired, -1)
-    snr_db = _decibels(median(fits[good])) if good.any() else _NO_PULSE_DB
-    return good, np.where(paired, intervals, np.nan), snr_db
-
-
-def _within(ratios: Floats, most: float) -> Mask:
-    return (ratios > 1 / most) & (ratios < most)
-
-
-def _decibels(fit: float) -> float:
-    fit = min(max(fit, 0.01), 0.9999)
-    return round(10 * math.log10(fit / (1 - fit)), 1)
-
-
-def _fits(cycles: Floats, among: Mask | None = None) -> Floats:
-    """The share of each beat's energy that the typical beat explains.
-
-    Level, trend and size are left free, since breathing changes them.
-    """
-    forms = cycles.dot(_DETREND)
-    forms /= (np.sqrt(np.vecdot(forms, forms)) + 1e-300)[:, None]
-    chosen = forms if among is None else forms[among]
-    typical = np.sort(chosen, axis=0)[len(chosen) // 2]  # a mean would take on a few wild beats
-    fits: Floats = np.maximum(forms.dot(typical), 0.0) ** 2 / (typical.dot(typical) + 1e-300)
-    return fits
 
 
 def _rail_shares(values: Floats, low: float, high: float, seconds: int) -> Floats:

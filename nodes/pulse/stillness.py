@@ -9,6 +9,7 @@ from nodes.frame import Window
 
 # An accelerometer that falls silent in mid-movement leaves its wearer moving for this long.
 _CARRIED_S = 300.0
+_FROZEN_S, _DEAD_G = 20, 1e-5  # a worn sensor is never this still for this long
 _LEAST_PRESENT = 0.4  # of a second's samples
 
 
@@ -30,7 +31,8 @@ class MotionMeter:
             motion_g = np.concatenate(([carried], motion_g[known]))[earlier]
         if len(known):
             self._last = (window.start_s + known[-1] + 1, float(motion_g[known[-1]]))
-        return motion_g, bool(len(known)) and known[-1] >= len(motion_g) - 4
+        fresh = bool(len(known)) and known[-1] >= len(motion_g) - 4
+        return motion_g, fresh and motion_g[-_FROZEN_S:].max() > _DEAD_G
 
 
 def by_second(values: np.ndarray, seconds: int) -> Floats:

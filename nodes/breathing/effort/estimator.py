@@ -20,7 +20,7 @@ _NOISE_S, _WORTH_S, _MIXTURE_S = 20.0, 100.0, 200.0
 _MIX_EVERY_S = 30.0
 _LEARNT = 0.4  # share of a series' weight that is its recent worth; the rest is `TRUST`
 _RIDGE = 0.1
-_STRIDE_BPM = 6.0  # this near to the stride, power is what uneven steps have left behind
+STRIDE_BPM = 6.0  # this near to the stride, power is what uneven steps have left behind
 _CAP = 3.0  # power over noise beyond which more counts for less and less
 _GAIN = 0.33  # segments overlap and series share their noise, so evidence is counted at a part
 # The search is steered towards rates that go with the heart's: freely within this ratio of the
@@ -77,7 +77,7 @@ class Estimator:
             mixed = _power(self._mixture @ spectra.reshape(self.count, -1)).reshape(evidence.shape)
             evidence += _capped(mixed * (len(mixed) / ((mixed @ _SHARES).sum() + 1e-20)))
         evidence = _GAIN * (evidence - (evidence @ _SHARES)[:, None])
-        at_stride = np.abs(RATES_BPM - stride_bpm) < _STRIDE_BPM
+        at_stride = np.abs(RATES_BPM - stride_bpm) < STRIDE_BPM
         evidence[:, at_stride] = np.minimum(evidence[:, at_stride], 0)
         steered = np.exp(evidence + _steering(heart_bpm))
         chances = self._tracker(start_s + centres_s[None], steered[None])[0]

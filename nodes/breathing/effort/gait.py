@@ -31,6 +31,9 @@ _EFFORT_BPM, _LINGER_S = 130.0, 30.0
 # With a heart slower than this it takes more. Uneven beats leave lines too, at multiples of the
 # heart rate and this near to them.
 _EASY_BPM, _VERY_CLEAR, _BEAT_LINE_BPM = 105.0, 4.0, 8.0
+# A line with this share of its own and its multiples' power is fast breathing, and no stride. The
+# second holds below a runner's stride, and for a wearer who seems still.
+_LONE_LINE, _RUNNING_STRIDE_BPM = (0.93, 0.5), 68.0
 _LEAST_BEATS = 0.7  # share of a window's beats that must be readable
 _FEWEST_BEATS = 15
 
@@ -59,16 +62,19 @@ class Gait:
 
     def __call__(self, window: Window, quality: Quality) -> Stepping | None:
         """None if no steps are found, or no beats to take them out of."""
-        if quality.measured and quality.still.mean() >= 0.5 and not quality.moving:
+        still = quality.measured and quality.still.mean() >= 0.5 and not quality.moving
+        felt = quality.measured and not still
+        if still:  # a hand may rest on a rail while the legs run
+            least_bpm = _EFFORT_BPM
+        else:
+            least_bpm = _EASY_BPM if quality.pulse.reason is None else _LEAST_HEART_BPM
+        if (heart := self._heart(window, 0.0 if felt else least_bpm, felt)) is None:
             return None
-        if (heart := self._heart(window, quality)) is None:
-            return None
-        grid_s = (
-            heart.lead.slow_grid_s if heart.lead else slow_grid_s(window.end_s - window.start_s)
-        )
-        steps = _felt(window, grid_s) if quality.measured else None
+        length_s = window.end_s - window.start_s
+        grid_s = heart.lead.slow_grid_s if heart.lead else slow_grid_s(length_s)
+        steps = _felt(window, grid_s) if felt else None
         if steps is None:
-            steps = self._in_ecg(heart, grid_s, window.end_s)
+            steps = self._in_ecg(heart, grid_s, window.end_s, only_clear=still)
         elif steps.clarity < _CLEAR:
             steps = None
         if steps is None:
@@ -79,12 +85,11 @@ class Gait:
         source, cadence_spm = "ecg" if heart.lead else "intervals", float(steps.cadences_spm.mean())
         return Stepping(source, rows, heart.beats.rate_bpm, cadence_spm, heart.clean_share)
 
-    def _heart(self, window: Window, quality: Quality) -> _Heart | None:
+    def _heart(self, window: Window, least_bpm: float, felt: bool) -> _Heart | None:
         """From the lead that served last, or any other that will, or else from a strap."""
         length_s, found = window.end_s - window.start_s, window.beats.get("ecg")
         if found is not None and len(found.time_s) >= _FEWEST_BEATS:
-            least_bpm = _EASY_BPM if quality.pulse.reason is None else _LEAST_HEART_BPM
-            if not quality.measured and len(found.time_s) < least_bpm * length_s / 60:
+            if len(found.time_s) < least_bpm * length_s / 60:
                 return None
             for signal in sorted(window.raw_of("ecg"), key=lambda s: s.channel.name != self._lead):
                 if has_gap(signal):
@@ -94,12 +99,14 @@ class Gait:
                 if complexes and (beats := _enough(complexes.time_s, length_s)):
                     self._lead = signal.channel.name
                     return _Heart(beats, float(found.clean.mean()), lead, complexes)
-        if quality.measured and (strap := strap_beats(window)):
+        if felt and (strap := strap_beats(window)):
             beats = _enough(strap.time_s - window.start_s, length_s)
             return beats and _Heart(beats, 1.0)
         return None
 
-    def _in_ecg(self, heart: _Heart, grid_s: Floats, now_s: float) -> Steps | None:
+    def _in_ecg(
+        self, heart: _Heart, grid_s: Floats, now_s: float, only_clear: bool
+    ) -> Steps | None:
         """The steps in what the beats leave of the ECG's slow waves."""
         if not heart.lead or not heart.complexes:
             return None
@@ -112,7 +119,8 @@ class Gait:
             (STRIDES_BPM < 58) & (heart_bpm > 145)
         )
         steps = find_steps(rest, unlikely, 4.0)
-        if steps.depth < _LEAST_DEPTH:
+        slow = steps.cadences_spm.mean() < 2 * _RUNNING_STRIDE_BPM
+        if steps.depth < _LEAST_DEPTH or steps.first_share > _LONE_LINE[bool(slow or only_clear)]:
             return None
         if heart_bpm < _EASY_BPM:
             apart_bpm = np.abs(steps.cadences_spm - np.array([[1], [2]]) * heart_bpm).min(axis=0)
@@ -121,7 +129,8 @@ class Gait:
             clear = steps.clarity >= _CLEAR
         if clear:
             self._stepped_s = now_s
-        return steps if heart_bpm > _EFFORT_BPM or now_s - self._stepped_s <= _LINGER_S else None
+        likely = heart_bpm > _EFFORT_BPM or now_s - self._stepped_s <= _LINGER_S
+        return steps if clear or (likely and not only_clear) else None
 
 
 def _enough(time_s: Floats, length_s: float) -> Heartbeat | None:

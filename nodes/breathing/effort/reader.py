@@ -3,7 +3,7 @@
 import math
 
 from nodes.breathing.answer import Answer
-from nodes.breathing.effort.estimator import Estimate, Estimator
+from nodes.breathing.effort.estimator import STRIDE_BPM, Estimate, Estimator
 from nodes.breathing.effort.gait import Gait
 from nodes.breathing.effort.series import RATE_HZ
 from nodes.breathing.rates import RATES_BPM
@@ -44,7 +44,8 @@ class EffortReader:
         weak = found.support < _LEAST_SUPPORT or self._usual < _LEAST_USUAL
         waveform, spectrum = (RATE_HZ, found.waveform), (RATES_BPM, found.spectrum)
         alias_bpm = abs(stepping.heart_bpm - stepping.cadence_spm)
-        if weak or abs(found.rate_bpm - alias_bpm) < _ALIAS_BPM:
+        at_stride = abs(found.rate_bpm - stepping.cadence_spm / 2) < STRIDE_BPM + _ALIAS_BPM
+        if weak or at_stride or abs(found.rate_bpm - alias_bpm) < _ALIAS_BPM:
             return Answer("motion", spectrum=spectrum)
         confidence = _confidence(found, leap_bpm, stepping.clean_share)
         return Answer("motion", found.rate_bpm, confidence, stepping.source, waveform, spectrum)

@@ -35,6 +35,7 @@ class Steps(NamedTuple):
     cadences_spm: Floats  # through the window
     clarity: float  # how far the lines stand out of the noise; about 2 by chance
     depth: float  # root mean square of the lines, in the unit of the rows
+    first_share: float  # of their power, in the line at the stride itself
 
 
 def find_steps(rows: Singles, unlikely: np.ndarray, cost: float) -> Steps:
@@ -52,9 +53,15 @@ def find_steps(rows: Singles, unlikely: np.ndarray, cost: float) -> Steps:
     strides_bpm = STRIDES_BPM.take(path)
     phase = np.interp(np.arange(count), centres, strides_bpm * (np.pi / 30 / SLOW_HZ)).cumsum()
     noises = noise.take(np.rint(_BINS[:, path[len(path) // 2]]).astype(np.intp))
-    phase, depth = _locked(rows, phase, noises.astype(np.float64))
+    phase, powers = _locked(rows, phase, noises.astype(np.float64))
     clarity = float(scores[np.arange(len(path)), path].sum()) / len(path)
-    return Steps(phase, 2 * strides_bpm, clarity, depth)
+    return Steps(
+        phase,
+        2 * strides_bpm,
+        clarity,
+        float(powers.sum()) ** 0.5,
+        powers[0] / (powers.sum() + 1e-300),
+    )
 
 
 @lru_cache(maxsize=8)
@@ -83,8 +90,8 @@ def _best_path(scores: Singles) -> list[int]:
     return path[::-1]
 
 
-def _locked(rows: Singles, phase: Floats, noises: Floats) -> tuple[Floats, float]:
-    """The phase, corrected by how the lines drift against it, and the size of those lines."""
+def _locked(rows: Singles, phase: Floats, noises: Floats) -> tuple[Floats, Floats]:
+    """The phase, corrected by how the lines drift against it, and the power of each line."""
     blocks, orders = len(phase) // _BLOCK, len(_ORDERS)
     waves, samples = (
         part[:, : blocks * _BLOCK].reshape(len(part), blocks, _BLOCK).swapaxes(0, 1)
@@ -105,7 +112,7 @@ def _locked(rows: Singles, phase: Floats, noises: Floats) -> tuple[Floats, float
         trust = (sizes + 0.2 * usual) @ (weights * _ORDERS)
         slip[1:] += (drifts.imag @ weights / (trust + 1e-300)).cumsum()
     middles_at = (np.arange(blocks) + 0.5) * _BLOCK
-    return phase + np.interp(np.arange(len(phase)), middles_at, slip), float(2 * usual.sum()) ** 0.5
+    return phase + np.interp(np.arange(len(phase)), middles_at, slip), 2 * usual
 
 
 @lru_cache(maxsize=4)

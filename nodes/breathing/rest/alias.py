@@ -27,6 +27,7 @@ _SPAN_S = 16.0  # over which a line must keep its phase
 # harmonic, and all that the beats leave. From the first four on the rate is in doubt; from the
 # second it is an alias.
 _UNSURE, _SURE = np.array((3.0, 0.5, 5.0, 0.15)), np.array((4.0, 1.0, 8.0, 0.3))
+_LEAST_SWING, _LINE_SHARE = 0.02, 0.6  # what makes a rhythm of what the beats leave
 # A rate that was found plain stays so for this long, while it changes by less than this share.
 _STANDS_S, _SAME = 60.0, 0.15
 
@@ -47,12 +48,7 @@ class AliasTest:
             return rate_bpm
         if window.end_s - then_s < _STANDS_S and abs(rate_bpm - then_bpm) < _SAME * then_bpm:
             return rate_bpm
-        found = [
-            _sidebands(wave, window.start_s, source, angles)
-            for source in sources
-            if source.name in ("ppg", "ecg")
-            for wave in window.raw_of(source.name)
-        ]
+        found = [_sidebands(w, window.start_s, s, angles) for w, s in _waves(window, sources)]
         figures = np.reshape(found, (-1, 2, len(_SURE)))
         figures[:, 1] *= heart_bpm + rate_bpm <= _FASTEST_BPM
         doubted, sure = np.array([(figures > f).all(axis=2).any(axis=0) for f in (_UNSURE, _SURE)])
@@ -69,18 +65,44 @@ class AliasTest:
         return rate_bpm
 
 
-def _sidebands(wave: Signal, start_s: float, beats: Modulations, angles: Floats) -> Floats:
-    """The figures of `_SURE`, for the lower sideband and for the upper."""
-    length_s = len(angles) / RATE_HZ
-    time_s, smoother = _grid(length_s)
+def moves_baseline(window: Window, sources: Sequence[Modulations]) -> bool:
+    """Whether a waveform has a rhythm between its beats, which the beats themselves may miss."""
+    for wave, source in _waves(window, sources):
+        rest = _between_beats(wave, window.start_s, source)[0]
+        power = np.abs(np.fft.rfft(rest * hann(np.linspace(-0.5, 0.5, len(rest))))) ** 2
+        rates_bpm = np.arange(len(power)) * (60 * _GRID_HZ / len(rest))
+        on_line = np.convolve(power, np.ones(3), "same")[
+            (rates_bpm > 7) & (rates_bpm < _FASTEST_BPM)
+        ]
+        if rest.std() > _LEAST_SWING and on_line.max() > _LINE_SHARE * power.sum():
+            return True
+    return False
+
+
+def _waves(window: Window, sources: Sequence[Modulations]) -> list[tuple[Signal, Modulations]]:
+    return [(w, s) for s in sources if s.name in ("ppg", "ecg") for w in window.raw_of(s.name)]
+
+
+def _between_beats(wave: Signal, start_s: float, beats: Modulations) -> tuple[Singles, Floats]:
+    """What the mean beat leaves of a waveform, as a share of its swing, and the heart's phase."""
+    length_s = len(beats.present) / RATE_HZ
+    time_s = _grid(length_s)[0]
     values = means_around(wave, start_s + time_s, 1.5 / _GRID_HZ)
     values = (values - values[0]) / (np.ptp(values) + 1e-300)
-    grid_s = (np.arange(len(angles)) + 0.5) / RATE_HZ
-    present = np.interp(time_s, grid_s, beats.present) > 0.9
-    breath = np.interp(time_s, grid_s, angles)
+    present = _on_grid(beats.present, time_s) > 0.9
     heart = Heartbeat.of(beats.beat_times_s - start_s).phase(time_s)
     waves = np.concatenate((trends(time_s, length_s), harmonics(heart, 5)))
-    rest = without((values * present)[None].astype(np.float32), waves * present)[0]
+    return without((values * present)[None].astype(np.float32), waves * present)[0], heart
+
+
+def _on_grid(series: np.ndarray, time_s: Floats) -> Floats:
+    return np.interp(time_s * RATE_HZ - 0.5, np.arange(len(series)), series)
+
+
+def _sidebands(wave: Signal, start_s: float, beats: Modulations, angles: Floats) -> Floats:
+    """The figures of `_SURE`, for the lower sideband and for the upper."""
+    time_s, smoother = _grid(len(angles) / RATE_HZ)
+    (rest, heart), breath = _between_beats(wave, start_s, beats), _on_grid(angles, time_s)
     lines = rest * waves_of(_LINES @ np.array((heart, breath), np.float32)) @ smoother
     powers = np.vecdot(lines, lines).reshape(2, -1).sum(axis=0) * (2 / smoother.shape[1])
     (own, lower, upper, *second), whole = powers.tolist(), float(rest @ rest) / len(rest)

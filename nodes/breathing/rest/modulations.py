@@ -7,8 +7,9 @@ import numpy as np
 from bus.records import Floats
 from nodes.breathing.strap import StrapBeats
 from nodes.frame import Beats
+from nodes.medians import median
 from nodes.pulse.detector import CYCLE_POINTS
-from nodes.pulse.quality import Mask, Pulse, median
+from nodes.pulse.quality import Mask, Pulse
 
 RATE_HZ = 2.8
 

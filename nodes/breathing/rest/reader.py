@@ -9,7 +9,7 @@ from bus.records import Floats
 from nodes.breathing.answer import Answer
 from nodes.breathing.rates import RATES_BPM
 from nodes.breathing.rest import modulations
-from nodes.breathing.rest.alias import AliasTest
+from nodes.breathing.rest.alias import AliasTest, moves_baseline
 from nodes.breathing.rest.estimator import Estimate, Estimator, Observation
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.breathing.rest.spectra import bases_for
@@ -24,9 +24,12 @@ _EVEN_DOUBT, _STEEPNESS = 1.2, 1.3
 # The same doubt counts for more if a second sensor has not removed it, or if there is one series.
 _DOUBTS: dict[tuple[str, ...], float] = {("ppg", "ecg"): 1.7, ("intervals",): 1.2, ("acc",): 1.3}
 _NOISY_DB = 17.0  # below it noise adds doubt: artifacts can have a rhythm of their own
+# Under three fast beats a breath may be steps and a swinging arm, and must be this much cleaner.
+_CROWDED_DB = 13.0
 _SLOW_BPM, _ABSENCE = 12.0, 2.5
 # Intervals alone cannot tell slower breathing from blood-pressure waves, or from an alias.
 _SLOWEST_OF_INTERVALS_BPM = 7.0
+_SLOWEST_OF_ACC_BPM = 5.0  # nor an accelerometer from swaying
 _SPARSE_S = 1.5  # beats further apart than this may miss ordinary breathing
 _CLEAN_DB, _CLEAN_SHARE = 10.0, 0.8  # what a pulse needs before its lack of rhythm means anything
 # Steps give the intervals a rhythm too. With no accelerometer, effort is likely from the first
@@ -103,6 +106,7 @@ class RestReader:
         snr_db = quality.pulse.own_db if "ppg" in seen.names and "ecg" not in seen.names else None
         if estimate.rhythm != "present":
             absent = estimate.rhythm == "absent" and _is_clean(seen, snr_db)
+            absent = absent and not moves_baseline(window, seen.sources)
             return Answer("no_rhythm" if absent else "low_snr", spectrum=spectrum)
         rate_bpm = self._alias(window, seen.sources, estimate.angles, estimate.rate_bpm)
         source, waveform = "+".join(seen.names), (RATE_HZ, estimate.waveform)
@@ -117,8 +121,11 @@ def _confidence(estimate: Estimate, seen: Observation, snr_db: float | None) -> 
         if estimate.rate_bpm < _SLOWEST_OF_INTERVALS_BPM:
             return 0.0
         doubt *= slowness
+    if seen.names == ("acc",) and estimate.rate_bpm < _SLOWEST_OF_ACC_BPM:
+        return 0.0
     if snr_db is not None:
-        doubt *= 1 + 10 ** ((_NOISY_DB - snr_db) / 10)
+        crowded = 3 * estimate.rate_bpm > 60 / seen.sources[0].interval_s > _EFFORT_BPM
+        doubt *= 1 + 10 ** ((_NOISY_DB + _CROWDED_DB * crowded - snr_db) / 10)
         if disturbed := seen.sources[0].disturbed:
             # Between artifacts the rhythm cannot but wax and wane, and slow rates are often drift.
             doubt *= slowness * (1 - disturbed) ** _ABSENCE

@@ -10,7 +10,7 @@ from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM, hann
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.frame import Window
 from nodes.holes import has_gap
-from nodes.pulse.quality import median
+from nodes.medians import median
 
 _LOWEST_RATE_HZ = 4.0
 # Breathing tilts a chest by a degree or so. A fainter swing is the sensor's noise or rounding, and

@@ -12,8 +12,9 @@ from nodes.breathing.effort.estimator import Estimator
 from nodes.breathing.effort.series import TRUST
 from nodes.breathing.effort.steps import STRIDES_BPM, find_steps
 from nodes.heart.ecg_beats import EcgBeats
+from tests.support.ecgs import beat_times, ecg
 from tests.support.graphs import pieces, rows_of
-from tests.support.pulses import breathing_chain
+from tests.support.pulses import batch_of, breathing_chain, share_near, statuses
 from tests.support.simulated import START_NS, simulated, simulated_recording
 
 
@@ -93,3 +94,32 @@ def test_the_heart_rate_steers_but_never_answers():
     noise = random.standard_normal((len(TRUST), 2150))
     found = [estimator(at / 5, noise[:, at : at + 150], 170, 82) for at in range(0, 2000, 50)]
     assert np.mean([each.support > 0.6 for each in found]) <= 0.15
+
+
+def bare_ecg(breaths_bpm, heart_bpm, cadence_spm=0, depth=0.08, baseline=0.05):
+    """100 s at 250 Hz, with the steps' artifact and their alias if there is a cadence."""
+    times, time_s = beat_times(heart_bpm, 100, swing=0), np.arange(250 * 100) / 250
+    sizes = 1 + depth * np.sin(np.pi * breaths_bpm / 30 * times)
+    stride = np.pi * cadence_spm / 60 * time_s
+    steps = 0.06 * np.sin(stride) + 0.15 * np.sin(2 * stride) + 0.05 * np.sin(4 * stride)
+    values = ecg(times, 250.0, 100, sizes=sizes) * (1 + 0.1 * np.sin(2 * stride)) + steps
+    return values + baseline * np.sin(np.pi * breaths_bpm / 30 * time_s)
+
+
+def read(**channels):
+    return rows_of([EcgBeats(), *breathing_chain()], [batch_of(250.0, **channels)])
+
+
+@pytest.mark.parametrize("noise_g", [0, 0.003], ids=["dead", "on a rail"])
+def test_an_accelerometer_that_misses_the_steps_does_not_let_their_alias_pass(noise_g):
+    still_g = 1 + noise_g * np.random.default_rng(0).standard_normal(250 * 100)
+    assert share_near(read(ecg=bare_ecg(40, 150, 168), acc_z=still_g), 40) >= 0.85
+
+
+@pytest.mark.parametrize(("breaths_bpm", "heart_bpm"), [(58, 110), (55, 170), (70, 160)])
+def test_fast_breathing_is_not_taken_for_a_stride(breaths_bpm, heart_bpm):
+    assert share_near(read(ecg=bare_ecg(breaths_bpm, heart_bpm)), breaths_bpm) >= 0.85
+
+
+def test_breathing_that_moves_only_the_baseline_is_not_denied():
+    assert "no_rhythm" not in statuses(read(ecg=bare_ecg(15, 72, depth=0, baseline=0.2)))

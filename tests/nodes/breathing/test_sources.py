@@ -79,6 +79,16 @@ def test_an_accelerometer_without_breathing_gives_no_rate(axes):
     assert "no_rhythm" not in found
 
 
+def test_slow_swaying_is_not_slow_breathing():
+    assert not {"ok", "too_slow"} & set(statuses(vitals(**torso(3.5, 0.03))))
+
+
+def test_a_strap_stuck_on_one_interval_gives_no_rate_in_running():
+    beats = Block.even(Channel("beat_interval", "beat_interval", 2.5), 0, np.full(300, 400.0))
+    running = batch_of(acc_z=1 + 0.9 * np.sin(17.6 * TIME_S)).blocks
+    assert "ok" not in statuses(rows_of(breathing_chain(), [whole([beats, *running], 120)]))
+
+
 def test_sources_are_fused_and_named():
     rows = strap(ppg=pulse(15, 66), **torso())
     assert sources(rows) == {"ppg+intervals+acc"}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nodes.pulse.quality import median
+from nodes.medians import median
 
 
 @pytest.mark.parametrize("count", [1, 2, 5, 6, 41])
