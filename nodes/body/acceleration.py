@@ -47,8 +47,9 @@ def axes_of(span: Span, from_s: float) -> Axes | None:
         return None
     if signals[0].rate_hz < _LOWEST_RATE_HZ:
         return None
-    parts = [signal.between(from_s, span.end_s) for signal in signals]
-    return Axes(np.array([part.values for part in parts]), parts[0].rate_hz, parts[0].index)
+    if from_s > span.start_s:
+        signals = [signal.between(from_s, span.end_s) for signal in signals]
+    return Axes(np.array([s.values for s in signals]), signals[0].rate_hz, signals[0].index)
 
 
 def activity_g(values_g: Floats) -> float:
