@@ -4,7 +4,7 @@ All `_s` times count from the subject's first sample.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -41,10 +41,10 @@ class Signal:
         part = self.values[first:last]
         return Signal(self.channel, self.rate_hz, self.index + first, part, self.delay_s)
 
-    def followed_by(self, later: "Signal") -> "Signal":
-        values = np.concatenate((self.values, later.values))
-        index = later.index - len(self.values)
-        return Signal(later.channel, later.rate_hz, index, values, later.delay_s)
+    def followed_by(self, *later: "Signal") -> "Signal":
+        values, last = np.concatenate([self.values, *(part.values for part in later)]), later[-1]
+        index = last.index + len(last.values) - len(values)
+        return Signal(last.channel, last.rate_hz, index, values, last.delay_s)
 
     def with_values(self, values: Floats) -> "Signal":
         return Signal(self.channel, self.rate_hz, self.index, values, self.delay_s)
@@ -62,11 +62,11 @@ class Readings:
         first, last = self.time_s.searchsorted((start_s, end_s))
         return Readings(self.channel, self.time_s[first:last], self.values[first:last])
 
-    def followed_by(self, later: "Readings") -> "Readings":
+    def followed_by(self, *later: "Readings") -> "Readings":
         return Readings(
-            later.channel,
-            np.concatenate((self.time_s, later.time_s)),
-            np.concatenate((self.values, later.values)),
+            later[-1].channel,
+            np.concatenate([part.time_s for part in (self, *later)]),
+            np.concatenate([part.values for part in (self, *later)]),
         )
 
 
@@ -84,21 +84,21 @@ class Beats:
     features: dict[str, Floats] = field(default_factory=dict)  # first axis: one entry a beat
 
     def between(self, start_s: float, end_s: float) -> "Beats":
-        keep = (self.time_s >= start_s) & (self.known_s <= end_s)
+        keep: Any = (self.time_s >= start_s) & (self.known_s <= end_s)
+        if len(kept := keep.nonzero()[0]) and kept[-1] - kept[0] == len(kept) - 1:
+            keep = slice(kept[0], kept[-1] + 1)  # as nearly always, and far cheaper
         features = {name: values[keep] for name, values in self.features.items()}
         return Beats(self.time_s[keep], self.known_s[keep], self.clean[keep], features)
 
-    def followed_by(self, later: "Beats") -> "Beats":
-        if not len(later.time_s):
-            return self
-        if not len(self.time_s):
-            return later
-        return replace(
-            later,
-            time_s=np.concatenate((self.time_s, later.time_s)),
-            known_s=np.concatenate((self.known_s, later.known_s)),
-            clean=np.concatenate((self.clean, later.clean)),
-            features={k: np.concatenate((self.features[k], v)) for k, v in later.features.items()},
+    def followed_by(self, *later: "Beats") -> "Beats":
+        parts = [part for part in (self, *later) if len(part.time_s)] or [self]
+        if len(parts) == 1:
+            return parts[0]
+        return Beats(
+            np.concatenate([part.time_s for part in parts]),
+            np.concatenate([part.known_s for part in parts]),
+            np.concatenate([part.clean for part in parts]),
+            {k: np.concatenate([part.features[k] for part in parts]) for k in parts[-1].features},
         )
 
 

@@ -13,7 +13,7 @@ from nodes.frame import Frame, Signal, Span, Window, grid_index
 
 class _Stretch(Protocol):
     def between(self, start_s: float, end_s: float) -> Self: ...
-    def followed_by(self, later: Any) -> Self: ...
+    def followed_by(self, *later: Any) -> Self: ...
 
 
 _StretchT = TypeVar("_StretchT", bound=_Stretch)
@@ -75,20 +75,21 @@ class SlidingWindow(Core[WindowSettings]):
 
     def _gather(self, from_s: float) -> Span:
         held = self._history
-        for span in self._waiting:
-            _extend(held.signals, span.signals, from_s, span.end_s)
-            _extend(held.raw, span.raw, from_s, span.end_s)
-            _extend(held.readings, span.readings, from_s, span.end_s)
-            _extend(held.beats, span.beats, from_s, span.end_s)
-        self._waiting.clear()
+        waiting, span_s = self._waiting, (from_s, self._waiting[-1].end_s)
+        _extend(held.signals, [span.signals for span in waiting], *span_s)
+        _extend(held.raw, [span.raw for span in waiting], *span_s)
+        _extend(held.readings, [span.readings for span in waiting], *span_s)
+        _extend(held.beats, [span.beats for span in waiting], *span_s)
+        waiting.clear()
         return held
 
 
 def _extend(
-    held: dict[str, _StretchT], new: dict[str, _StretchT], from_s: float, end_s: float
+    held: dict[str, _StretchT], new: list[dict[str, _StretchT]], from_s: float, end_s: float
 ) -> None:
-    for name, part in new.items():
-        held[name] = held[name].between(from_s, end_s).followed_by(part) if name in held else part
+    for name in dict.fromkeys(name for parts in new for name in parts):
+        first, *later = [parts[name] for parts in (held, *new) if name in parts]
+        held[name] = first.between(from_s, end_s).followed_by(*later) if later else first
 
 
 def _filled(signals: dict[str, Signal], start_s: float, end_s: float) -> dict[str, Signal]:

@@ -4,6 +4,7 @@ Single precision is ample once the level is taken off, and halves the cost.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from bus.records import Floats
-from nodes.frame import Signal
-from nodes.holes import bridged
+from nodes.frame import Signal, Window
+from nodes.holes import bridged, has_gap
 
 SLOW_HZ = 25  # the grid of baselines and steps
 
@@ -90,16 +91,24 @@ def slow_grid_s(length_s: float) -> Floats:
     return np.arange(round(length_s * SLOW_HZ), dtype=np.float64) / SLOW_HZ
 
 
-def means_around(signal: Signal, time_s: Floats, width_s: float) -> Floats:
-    """The mean of a waveform over `width_s` around each time, with its holes bridged."""
-    values = signal.values
-    sums = np.concatenate(([0], values.cumsum()))
-    if math.isnan(sums[-1]):
-        sums[1:] = bridged(values).cumsum()
-    centres = (time_s + signal.delay_s) * signal.rate_hz - signal.index + 0.5
-    half = width_s * signal.rate_hz / 2
-    edges = np.minimum(np.maximum(centres, half), len(values) - half) + np.array([[-half], [half]])
-    whole = np.minimum(edges.astype(np.intp), len(values) - 1)
-    low, high = sums.take(whole), sums.take(whole + 1)
-    before, after = low + (edges - whole) * (high - low)
-    return np.asarray((after - before) / (2 * half))
+def means_around(signals: Sequence[Signal], time_s: Floats, width_s: float) -> Floats:
+    """A row for each of some waveforms on one grid: its mean over `width_s` around each time."""
+    first, count = signals[0], len(signals[0].values)
+    sums = np.zeros((len(signals), count + 1))
+    for row, signal in zip(sums, signals, strict=True):
+        signal.values.cumsum(out=row[1:])
+        if math.isnan(row[-1]):
+            row[1:] = bridged(signal.values).cumsum()
+    centres = time_s * first.rate_hz + (first.delay_s * first.rate_hz - first.index + 0.5)
+    half = width_s * first.rate_hz / 2
+    edges = np.minimum(np.maximum(centres, half), count - half) + np.array([[-half], [half]])
+    whole = np.minimum(edges.astype(np.intp), count - 1)
+    low = sums.take(whole, axis=1)
+    low += (edges - whole) * (sums.take(whole + 1, axis=1) - low)
+    return np.asarray((low[:, 1] - low[:, 0]) / (2 * half))
+
+
+def axes_of(window: Window, least_hz: float) -> list[Signal]:
+    """The accelerometer's axes that share the first one's grid, are this fast, and have no gap."""
+    axes = [axis for axis in window.raw_of("acc") if axis.rate_hz >= least_hz and not has_gap(axis)]
+    return [axis for axis in axes if axis.rate_hz == axes[0].rate_hz]

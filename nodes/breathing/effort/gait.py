@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bus.records import Floats
-from nodes.breathing.bands import SLOW_HZ, Bands, Singles, means_around, slow_grid_s
+from nodes.breathing.bands import SLOW_HZ, Bands, Singles, axes_of, means_around, slow_grid_s
 from nodes.breathing.effort import series
 from nodes.breathing.effort.complexes import Complexes, aligned
 from nodes.breathing.effort.steps import STEP_BAND_HZ, STRIDES_BPM, Steps, find_steps
@@ -142,13 +142,12 @@ def _enough(time_s: Floats, length_s: float) -> Heartbeat | None:
 
 def _felt(window: Window, grid_s: Floats) -> Steps | None:
     """The steps in the accelerometer, if it is fast enough to hold them."""
-    axes = [a for a in window.raw_of("acc") if a.rate_hz >= _LOWEST_ACC_HZ and not has_gap(a)]
-    if not axes:
+    if not (axes := axes_of(window, _LOWEST_ACC_HZ)):
         return None
-    rows = np.array([means_around(axis, window.start_s + grid_s, 1 / SLOW_HZ) for axis in axes])
-    rows = without(rows.astype(np.float32), trends(grid_s, len(grid_s) / SLOW_HZ))
-    size_g = math.sqrt(np.vdot(rows, rows) / len(grid_s))
+    rows = means_around(axes, window.start_s + grid_s, 1 / SLOW_HZ)
+    swings = without(rows.astype(np.float32), trends(grid_s, len(grid_s) / SLOW_HZ))
+    size_g = math.sqrt(np.vdot(swings, swings) / len(grid_s))
     unlikely = ((STRIDES_BPM > 85) & (size_g < _WALKING_G)) | (
         (STRIDES_BPM < 55) & (size_g > _RUNNING_G)
     )
-    return find_steps(rows, unlikely, 3.0)
+    return find_steps(swings, unlikely, 3.0)

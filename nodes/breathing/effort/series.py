@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bus.records import Floats
 from nodes.breathing.bands import SLOW_HZ, Bands, Singles
@@ -49,7 +50,7 @@ def of_beats(
     rows = _tamed(intervals[None].astype(np.float32), fit, waves)
     if complexes is not None:
         shapes = _tamed((complexes.shapes - complexes.typical).T, fit, waves)
-        variances, directions = np.linalg.eigh(shapes @ shapes.T)
+        variances, directions = lapack.ssyevd(shapes @ shapes.T)[:2]
         # The size that is least disturbed by this window's noise: generalised least squares.
         inverse = directions / (variances + _WHITENING * variances.sum() + _TINY)
         quiet = inverse @ (complexes.typical @ directions)

@@ -27,6 +27,7 @@ _SPAN_S = 16.0  # over which a line must keep its phase
 # harmonic, and all that the beats leave. From the first four on the rate is in doubt; from the
 # second it is an alias.
 _UNSURE, _SURE = np.array((3.0, 0.5, 5.0, 0.15)), np.array((4.0, 1.0, 8.0, 0.3))
+_DWARFED = 0.2  # sidebands this small against the rate's own line need no second witness
 _LEAST_SWING, _LINE_SHARE = 0.02, 0.6  # what makes a rhythm of what the beats leave
 # A rate that was found plain stays so for this long, while it changes by less than this share.
 _STANDS_S, _SAME = 60.0, 0.15
@@ -48,7 +49,11 @@ class AliasTest:
             return rate_bpm
         if window.end_s - then_s < _STANDS_S and abs(rate_bpm - then_bpm) < _SAME * then_bpm:
             return rate_bpm
-        found = [_sidebands(w, window.start_s, s, angles) for w, s in _waves(window, sources)]
+        found = []
+        for wave, source in _waves(window, sources):
+            found.append(_sidebands(wave, window.start_s, source, angles))
+            if found[-1][:, 1].max() < _DWARFED:
+                break
         figures = np.reshape(found, (-1, 2, len(_SURE)))
         figures[:, 1] *= heart_bpm + rate_bpm <= _FASTEST_BPM
         doubted, sure = np.array([(figures > f).all(axis=2).any(axis=0) for f in (_UNSURE, _SURE)])
@@ -87,7 +92,7 @@ def _between_beats(wave: Signal, start_s: float, beats: Modulations) -> tuple[Si
     """What the mean beat leaves of a waveform, as a share of its swing, and the heart's phase."""
     length_s = len(beats.present) / RATE_HZ
     time_s = _grid(length_s)[0]
-    values = means_around(wave, start_s + time_s, 1.5 / _GRID_HZ)
+    values = means_around([wave], start_s + time_s, 1.5 / _GRID_HZ)[0]
     values = (values - values[0]) / (np.ptp(values) + 1e-300)
     present = _on_grid(beats.present, time_s) > 0.9
     heart = Heartbeat.of(beats.beat_times_s - start_s).phase(time_s)
@@ -96,7 +101,7 @@ def _between_beats(wave: Signal, start_s: float, beats: Modulations) -> tuple[Si
 
 
 def _on_grid(series: np.ndarray, time_s: Floats) -> Floats:
-    return np.interp(time_s * RATE_HZ - 0.5, np.arange(len(series)), series)
+    return np.asarray(np.interp(time_s * RATE_HZ - 0.5, np.arange(len(series)), series))
 
 
 def _sidebands(wave: Signal, start_s: float, beats: Modulations, angles: Floats) -> Floats:

@@ -35,11 +35,12 @@ class RhythmTest:
         self, sources: tuple[Modulations, ...], time_s: Floats, angles: Floats, elapsed_s: float
     ) -> Rhythm:
         """Whether the beats show a rhythm with these phase `angles`."""
-        strength, depth = map(
-            max, zip(*(_strength(s, time_s, angles) for s in sources), strict=True)
-        )
-        if all(source.name in ("intervals", "acc") for source in sources):
-            strength /= _UNWITNESSED
+        strength = depth = 0.0
+        scale = _UNWITNESSED if all(s.name in ("intervals", "acc") for s in sources) else 1.0
+        for source in sources:
+            if strength < _CERTAIN:
+                shown, deep = _strength(source, time_s, angles)
+                strength, depth = max(strength, shown / scale), max(depth, deep)
         keep = math.exp(-elapsed_s / _MEMORY_S)
         self._level = keep * self._level + math.log(min(strength, _CERTAIN) + 1)
         self._weight = keep * self._weight + 1

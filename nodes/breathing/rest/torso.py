@@ -3,13 +3,13 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bus.records import Floats
-from nodes.breathing.bands import means_around
+from nodes.breathing.bands import axes_of, means_around
 from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM, hann
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.frame import Window
-from nodes.holes import has_gap
 from nodes.medians import median
 
 _LOWEST_RATE_HZ = 4.0
@@ -28,28 +28,30 @@ _SPACING_S = 0.3
 
 def of_torso(window: Window, grid_s: Floats) -> Modulations | None:
     """Rows: the three axes. Views: the two directions in which they swing most."""
-    rows = []
-    for axis in map(window.raw.get, ("acc_x", "acc_y", "acc_z")):
-        if axis is None or axis.rate_hz < _LOWEST_RATE_HZ or has_gap(axis):
-            return None
-        rows.append(means_around(axis, grid_s, 1.5 / RATE_HZ))
-    levels = np.array(rows)
+    if len(axes := axes_of(window, _LOWEST_RATE_HZ)[:3]) < 3:
+        return None
+    levels = means_around(axes, grid_s, 1.5 / RATE_HZ)
     steps = np.zeros(levels.shape)
     steps[:, 1:] = levels[:, 1:] - levels[:, :-1]
     lengths = np.sqrt((steps * steps).sum(axis=0))
     longest = _STEP_LIMIT * median(lengths)
-    if not longest > 0 or (lengths > longest).mean() > _MOST_SHIFTING:
+    if not longest > 0 or np.count_nonzero(lengths > longest) > _MOST_SHIFTING * len(lengths):
         return None
     steps *= longest / np.maximum(lengths, longest)
-    steps -= steps.mean(axis=1, keepdims=True)
+    steps -= steps.sum(axis=1, keepdims=True) / len(grid_s)
     tilts = steps.cumsum(axis=1)
-    if not _SWING_G[0] < np.sqrt(tilts.var(axis=1).sum()) < _SWING_G[1]:
+    if not _SWING_G[0] < _swing_g(tilts) < _SWING_G[1]:
         return None
-    views = np.linalg.eigh(steps @ steps.T)[1][:, :-3:-1].T
+    views = lapack.dsyev(steps @ steps.T)[1][:, :-3:-1].T
     if not _is_rhythmic(views[0] @ steps):
         return None
     present = lengths <= longest
     return Modulations("acc", tilts, views, present, _SPACING_S, grid_s, views @ tilts, _SHALLOW_G)
+
+
+def _swing_g(tilts: Floats) -> float:
+    centred = tilts - tilts.sum(axis=1, keepdims=True) / tilts.shape[1]
+    return float(np.sqrt(np.vdot(centred, centred) / tilts.shape[1]))
 
 
 def _is_rhythmic(steps: Floats) -> bool:
