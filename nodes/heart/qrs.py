@@ -1,30 +1,39 @@
 """Where in a stretch of ECG a QRS complex may be, judged from all leads at once."""
 
-from collections import deque
-from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from bus.records import Floats
+from nodes.heart import complexes
+from nodes.heart.rhythm import HOPELESS
+from nodes.heart.views import LENGTH, RATE_HZ, Views
 
-RATE_HZ = 250
+_Singles = NDArray[np.float32]
 
 _STEP = 2  # envelopes are kept for every second sample
 _REACH = 30  # samples on each side that a filter sees
+_POINTS = (LENGTH - 2 * _REACH) // _STEP  # of a view's envelope
+_PIECE = 16  # points that are filtered in one product
 # Wide ventricular beats live in the low band, and so does electrode motion; muscle noise is worst
 # in the high band. Centre in Hz and length in samples; both are deaf to 50 and 60 Hz.
 _BANDS = ((11.0, 55), (23.0, 41))
-_NOISE_S = 0.8  # shorter follows bursts of noise, but takes a beat's own energy for noise
+_NOISE_POINTS = 100  # 0.8 s: fewer follow bursts of noise, but take a beat's own energy for noise
 _NOISE_FLOOR = 0.1  # of a beat: bands quieter than this count alike, so that odd beats show
 _MIN_HEIGHT = 0.15  # of a usual beat
 _LEVEL_BEATS = 16  # more ride out artifacts; fewer follow a change of posture sooner
 _LEVEL_RANK = 0.4  # below the median, since every second beat may be a tall ventricular one
 _SHAPE_MEMORY = 0.97  # per beat
+# What is learnt takes effect at once if the median height of this many beats leaves these bounds.
+_CHANGE_BEATS, _SAME_HEIGHTS = 7, (0.8, 1.35)
 # Where a peak's shape is read, in steps, at each of five alignments.
 _PROBES = np.arange(-2, 3)[:, None] + np.array([-5, 0, 5])
+_BAND_OF = np.tile(np.arange(len(_BANDS)).repeat(2), _PROBES.shape[1])  # each value of one lead
+_EVERY_POINT = np.arange(_POINTS)[:, None, None]
+_AROUND = np.clip(_PROBES, -_EVERY_POINT, _POINTS - 1 - _EVERY_POINT)  # kept within the view
 
 # A peak has even odds of being a beat at about this share of a usual beat, or at this many times
 # the noise if that is more. Lower finds small beats, and takes P waves and noise for beats.
@@ -54,122 +63,245 @@ def _wavelets() -> Floats:
     return np.array(rows)
 
 
-_WAVELETS = _wavelets()
+def _filters() -> _Singles:
+    """From the samples under a piece of a view to the responses, by point and wavelet."""
+    last = _STEP * (_PIECE - 1)
+    shifted = [np.pad(_wavelets(), ((0, 0), (at, last - at))) for at in range(0, last + 1, _STEP)]
+    return np.concatenate(shifted).T.astype(np.float32, order="C")
 
 
-def _wide(shares: Floats, noise: Floats, weights: Floats) -> Floats:
-    """Heights in the low band alone, where that is calm: a wide beat may show nowhere else."""
-    low = slice(0, None, len(_BANDS))
-    trust = weights.reshape(-1, len(_BANDS), weights.shape[1]).sum(axis=1)
-    heights, calm = (trust * shares[low]).sum(axis=0), noise[low].mean(axis=1) @ trust
-    wide: Floats = (
-        _WIDE_SHARE * heights * np.minimum(heights / (_WIDE_CLARITY * calm + 1e-30), 1) ** 2
+_FILTERS = _filters()
+_PIECES = _STEP * np.arange(0, _POINTS, _PIECE)[:, None] + np.arange(len(_FILTERS))
+
+
+class Template(NamedTuple):
+    """The usual beat."""
+
+    levels: Floats  # its height in each band of each lead
+    shape: Floats  # by lead, probe and wavelet
+
+
+class Peaks(NamedTuple):
+    """Candidate beats of some ticks, in order. Heights and noise are shares of a usual beat."""
+
+    bounds: list[int]  # each tick's first peak, and the end of the last tick's
+    places: list[int]  # in samples from the start of the tick's view
+    times_s: list[float]
+    heights: list[float]
+    clarities: list[float]  # height over noise
+    odds: list[float]  # the log odds of being a beat, leaving timing aside
+    lows: list[list[float]]  # by lead and peak: the strength of its low band
+    lead_noise: list[list[float]]  # by peak and lead, if there is more than one
+    strengths: Floats  # by peak and band, in the leads' own units
+    shapes: Floats  # by peak, each as a template has it
+    noise: Floats
+
+
+def find_peaks(views: Views, ticks: slice, usual: Template | None) -> Peaks:
+    """Blends the envelopes of two bands of each lead, each by how clear it is at that moment.
+
+    Sums are taken a tick or a peak at a time, never in one product over all of them, whose
+    rounding would depend on how many there are.
+    """
+    parts, envelopes, sizes, least = _envelopes(views.values[:, ticks])
+    tops = envelopes.max(axis=2, keepdims=True)
+    # A band that has shown no beats is measured by its highest peak.
+    levels = (usual.levels[:, None, None] / sizes).astype(np.float32) if usual else tops
+    levels = np.maximum(np.where(levels > 0.02 * tops, levels, tops), least)
+    shares, noise, weights = fields = np.empty((3, *envelopes.shape), np.float32)
+    np.divide(envelopes, levels, out=shares)
+    uniform_filter1d(np.sqrt(shares), _NOISE_POINTS, output=noise)
+    np.square(noise, out=noise)
+    alive = np.minimum(3 * tops / levels, 1.0) ** 4 * (tops > least)  # or it would seem clear
+    np.divide(alive, (noise * noise + _NOISE_FLOOR**2) ** 2, out=weights)
+    if views.holed:
+        weights *= views.present[:, ticks, _REACH:-_REACH:_STEP].repeat(len(_BANDS), axis=0)
+    weights /= weights.sum(axis=0) + 1e-30
+    blend = np.maximum((weights * shares).sum(axis=0), _wide(shares, noise, weights))
+
+    at = _summits(blend)
+    tick, point = np.divmod(at, _POINTS)
+    at_peaks = fields.reshape(3, len(tops), -1).take(at, axis=2).swapaxes(1, 2)
+    shares, band_noise, weights = at_peaks.astype(np.float64, order="C")
+    heights, noise = blend.take(at).astype(np.float64), np.vecdot(weights, band_noise)
+    even = np.hypot(_EVEN_HEIGHT, noise * (_EVEN_CLARITY if usual else _FIRST_CLARITY))
+    odds = _HEIGHT_WEIGHT / even**2 * np.log(np.minimum(heights, 1.0) / even)
+    shapes = _shapes(parts, _AROUND.take(point, axis=0) + at[:, None, None])
+    likeness, shapes = _likeness(shapes, levels[..., 0].T.take(tick, axis=0), weights, usual)
+    if usual:
+        odds += _LIKENESS_WEIGHT * (np.maximum(likeness, _LEAST_LIKENESS) - _EVEN_LIKENESS)
+
+    levels = (levels * sizes)[..., 0].T.take(tick, axis=0)
+    places, strengths = point * _STEP + _REACH, shares * levels
+    hopeful = (odds >= HOPELESS) & (places >= complexes.REACH)
+    for index in _t_waves(tick, places, odds, strengths, levels):
+        hopeful[index] = False
+    kept = hopeful.nonzero()[0]
+    tick, places, heights, noise = tick[kept], places[kept], heights[kept], noise[kept]
+    strengths = strengths.take(kept, axis=0)
+    return Peaks(
+        tick.searchsorted(np.arange(len(blend) + 1)).tolist(),
+        places.tolist(),
+        (views.starts_s[ticks][tick] + places / RATE_HZ).tolist(),
+        heights.tolist(),
+        (heights / noise).tolist(),
+        odds[kept].tolist(),
+        strengths.T[::2].tolist(),
+        _lead_noise(band_noise[kept], weights[kept]) if len(views.values) > 1 else [],
+        strengths,
+        shapes.take(kept, axis=0),
+        noise,
     )
-    return wide
+
+
+def _envelopes(leads: Floats) -> tuple[_Singles, _Singles, Floats, _Singles]:
+    """Responses by lead, and by band their envelopes, the unit of both, and the least signal.
+
+    Single precision is twice as fast, and ample once a view's level and size are out.
+    """
+    changes = leads - leads[..., :1]
+    sizes = np.sqrt(np.vecdot(changes, changes) / LENGTH)[..., None] + 1e-30
+    # The rounding errors of a flat or evenly drifting line are no signal.
+    least = np.minimum(1e-7 * np.abs(leads[..., :1]) / sizes + 3e-5, 1e9).astype(np.float32)
+    pieces = (changes * (1 / sizes)).astype(np.float32).take(_PIECES, axis=2)
+    parts = (pieces @ _FILTERS).reshape(*leads.shape[:2], _POINTS, -1)
+    envelopes = np.abs(parts.view(np.complex64)).transpose(0, 3, 1, 2).copy()
+    envelopes = envelopes.reshape(-1, leads.shape[1], _POINTS)
+    return parts, envelopes, sizes.repeat(len(_BANDS), axis=0), least.repeat(len(_BANDS), axis=0)
+
+
+def _wide(shares: _Singles, noise: _Singles, weights: _Singles) -> _Singles:
+    """Heights in the low band alone, where that is calm: a wide beat may show nowhere else."""
+    heights = calm = np.float32(1e-12)
+    for low in range(0, len(shares), len(_BANDS)):
+        trust = weights[low] + weights[low + 1]
+        heights = heights + trust * shares[low]
+        calm = calm + trust * (noise[low].sum(axis=1, keepdims=True) * (_WIDE_CLARITY / _POINTS))
+    return np.asarray(_WIDE_SHARE * heights * np.minimum(heights / calm, 1) ** 2)
+
+
+def _summits(blend: _Singles) -> NDArray[np.intp]:
+    """The local maxima that are high enough, counted through all views."""
+    line, summits = blend.ravel(), np.zeros(blend.size, bool)
+    summits[1:-1] = (line[1:-1] > np.maximum(line[:-2], _MIN_HEIGHT)) & (line[1:-1] >= line[2:])
+    summits[::_POINTS] = summits[_POINTS - 1 :: _POINTS] = False
+    return summits.nonzero()[0]
+
+
+def _lead_noise(noise: Floats, weights: Floats) -> list[list[float]]:
+    """By peak and lead, that of the quieter band; above 1 where neither counts."""
+    noise = noise + (weights < 1e-6)
+    quieter: list[list[float]] = np.minimum(noise[:, ::2], noise[:, 1::2]).tolist()
+    return quieter
+
+
+def _shapes(parts: _Singles, probes: NDArray[np.intp]) -> Floats:
+    """By peak and alignment, the responses at its probes: by lead, probe and wavelet."""
+    found = parts.reshape(len(parts), -1, parts.shape[3]).take(probes, axis=1)
+    shapes = found.transpose(1, 2, 0, 3, 4).astype(np.float64, order="C")
+    return shapes.reshape(*probes.shape[:2], len(parts) * len(_BAND_OF))
+
+
+def _likeness(
+    shapes: Floats, levels: _Singles, weights: Floats, usual: Template | None
+) -> tuple[Floats, Floats]:
+    """Each peak's best correlation with the usual beat, and its shape at that alignment."""
+    bands = _bands_of(weights.shape[1])
+    trust, levels = weights.take(bands, axis=1), levels.take(bands, axis=1)
+    if not usual:
+        return np.zeros(len(shapes)), shapes[:, 0] / levels
+    sought = usual.shape * trust
+    fits = np.vecdot(shapes, (sought / levels)[:, None])
+    best = fits.argmax(axis=1) + np.arange(0, fits.size, len(_PROBES))
+    shapes = shapes.reshape(-1, len(bands)).take(best, axis=0) / levels
+    sizes = np.vecdot(shapes * trust, shapes) * np.vecdot(sought, usual.shape)
+    return fits.take(best) / np.sqrt(sizes + 1e-30), shapes
+
+
+@cache
+def _bands_of(count: int) -> NDArray[np.intp]:
+    """To which of so many bands each value of a shape belongs."""
+    return (np.arange(0, count, len(_BANDS))[:, None] + _BAND_OF).ravel()
 
 
 def _t_waves(
-    places: NDArray[np.intp], odds: Floats, strengths: Floats, levels: Floats
+    ticks: NDArray[np.intp],
+    places: NDArray[np.intp],
+    odds: Floats,
+    strengths: Floats,
+    levels: Floats,
 ) -> list[int]:
     """Which peaks are blunt waves that closely follow a sharp beat."""
-    lows, highs = ((1 / levels[::2]) @ strengths.reshape(-1, len(levels) // 2, 2)).T.tolist()
+    scales = 1 / levels[:, ::2]
+    limits = _BLUNT * np.vecdot(strengths[:, ::2], scales)
+    highs = np.vecdot(strengths[:, 1::2], scales)
+    if not np.count_nonzero((highs < limits) & (odds >= HOPELESS)):
+        return []
+    times_s = (places + 2 * LENGTH * ticks) / RATE_HZ  # views are laid well apart
     waves, beat_s, beat_high = [], -np.inf, 0.0
-    for index, (place, odd) in enumerate(zip(places.tolist(), odds.tolist(), strict=True)):
-        high, since_s = highs[index], place / RATE_HZ - beat_s
-        if high >= _BLUNT * lows[index]:
+    peaks = zip(times_s.tolist(), odds.tolist(), highs.tolist(), limits.tolist(), strict=True)
+    for index, (time_s, odd, high, limit) in enumerate(peaks):
+        since_s = time_s - beat_s
+        if high >= limit:
             if odd > 0 and (since_s > _T_WAVE_S[0] or high > beat_high):
-                beat_s, beat_high = place / RATE_HZ, high
-        elif _T_WAVE_S[0] < since_s < _T_WAVE_S[1] and beat_high > max(
-            high / _BLUNTER, _BLUNT * lows[index]
-        ):
+                beat_s, beat_high = time_s, high
+        elif _T_WAVE_S[0] < since_s < _T_WAVE_S[1] and beat_high > max(high / _BLUNTER, limit):
             waves.append(index)
     return waves
 
 
-@dataclass(frozen=True, slots=True)
-class Peaks:
-    """Candidate beats, along each first axis. Heights and noise are shares of a usual beat."""
+class Learner:
+    """Learns the usual beat. While beats stay as they were, `usual` changes only at `renew`."""
 
-    places: NDArray[np.intp]  # in samples
-    heights: Floats
-    noise: Floats
-    odds: Floats  # the log odds of being a beat, leaving timing aside
-    lead_noise: Floats
-    strengths: Floats  # of each band of each lead
-    shapes: Floats
-
-
-class PeakFinder:
-    """Blends the envelopes of two bands of each lead, each by how clear it is at that moment."""
-
-    def __init__(self, leads: int) -> None:
-        self._strengths: deque[Floats] = deque(maxlen=_LEVEL_BEATS)
+    def __init__(self) -> None:
+        self.usual: Template | None = None
+        self._strengths = np.empty(0)  # of the last beats
         self._expected = 1.0  # share of their usual size at which beats are sought
-        self._shape = np.zeros((_PROBES.shape[1], leads * len(_WAVELETS)))
+        self._lessons: list[tuple[Peaks, list[int]]] = []  # since the last renewal
+        self._heights: list[float] = []  # of their beats
 
-    def learn(self, peaks: Peaks, index: int) -> None:
-        """Take this peak for a beat."""
+    def learn(self, peaks: Peaks, beats: list[int]) -> None:
+        """Take these peaks of one tick for beats."""
+        if self._lessons and self._lessons[-1][0] is peaks:
+            self._lessons[-1][1].extend(beats)
+        else:
+            self._lessons.append((peaks, beats.copy()))
+        self._heights += [peaks.heights[index] for index in beats]
+        settled = self._expected == 1 and len(self._strengths) == _LEVEL_BEATS
         # A beat of about the old size shows that there was only a pause.
-        if self._expected < 1 and peaks.heights[index] * self._expected < 2 * _EVEN_HEIGHT:
-            self._strengths = deque((s * self._expected for s in self._strengths), _LEVEL_BEATS)
+        if self._expected < 1 and self._heights[0] * self._expected < 2 * _EVEN_HEIGHT:
+            self._strengths = self._strengths * self._expected
         self._expected = 1.0
-        self._strengths.append(peaks.strengths[index])
-        doubt = 1 + (peaks.noise[index] / (2 * _NOISE_FLOOR)) ** 2
-        self._shape *= _SHAPE_MEMORY
-        self._shape += peaks.shapes[index] / (peaks.heights[index] * doubt)
+        if not settled or self._changed():
+            self.renew()
 
     def expect_less(self) -> None:
         """Halve the size of a usual beat."""
-        self._expected /= 2
+        self.renew()
+        if self.usual:
+            self._expected /= 2
+            self.usual = Template(self.usual.levels / 2, self.usual.shape)
 
-    def __call__(self, leads: Floats, present: NDArray[np.bool_]) -> Peaks:
-        """`leads` has no NaN; `present` says which of its samples are real."""
-        spans = sliding_window_view(leads - leads[:, :1], _WAVELETS.shape[1], axis=1)[:, ::_STEP]
-        parts = (_WAVELETS @ spans.copy().swapaxes(1, 2)).reshape(-1, spans.shape[1])
-        envelopes = np.sqrt(parts[::2] ** 2 + parts[1::2] ** 2)
-        tops = envelopes.max(axis=1)
-        # The rounding errors of a flat or evenly drifting line are no signal.
-        least = (1e-7 * np.abs(leads).max(axis=1) + 1e-30).repeat(len(_BANDS))
-        levels = np.maximum(self._levels(tops), least)
-        shares = envelopes / levels[:, None]
-        noise = uniform_filter1d(np.sqrt(shares), int(_NOISE_S * RATE_HZ / _STEP)) ** 2
-        alive = np.minimum(3 * tops / levels, 1.0) ** 4 * (tops > least)  # or it would seem clear
-        weights = alive[:, None] / (noise * noise + _NOISE_FLOOR**2) ** 2
-        weights *= present[:, _REACH:-_REACH:_STEP].repeat(len(_BANDS), axis=0)
-        weights /= weights.sum(axis=0) + 1e-30
-        blend = np.maximum((weights * shares).sum(axis=0), _wide(shares, noise, weights))
-
-        middle = blend[1:-1]
-        at = ((middle > blend[:-2]) & (middle >= blend[2:]) & (middle > _MIN_HEIGHT)).nonzero()[0]
-        at += 1
-        heights, noise, weights = blend[at], noise.T[at], weights.T[at]
-        by_lead = (noise + (weights < 1e-6)).reshape(-1, len(leads), len(_BANDS)).min(axis=2)
-        noise = (weights * noise).sum(axis=1)
-        even = np.hypot(
-            _EVEN_HEIGHT, noise * (_EVEN_CLARITY if self._strengths else _FIRST_CLARITY)
-        )
-        odds = _HEIGHT_WEIGHT / even**2 * np.log(np.minimum(heights, 1.0) / even)
-        shapes = parts.T.take(at[:, None, None] + _PROBES, axis=0, mode="clip") / levels.repeat(2)
-        likeness, shapes = self._likeness(shapes, weights.repeat(2, axis=1))
-        if self._strengths:
-            odds += _LIKENESS_WEIGHT * (np.maximum(likeness, _LEAST_LIKENESS) - _EVEN_LIKENESS)
-        places, strengths = at * _STEP + _REACH, envelopes.T[at]
-        for index in _t_waves(places, odds, strengths, levels):
-            odds[index] = -np.inf
-        return Peaks(places, heights, noise, odds, by_lead, strengths, shapes)
-
-    def _levels(self, tops: Floats) -> Floats:
-        """Each band's height in a usual beat; its highest peak if it has shown no beats yet."""
-        if not self._strengths:
-            return tops
+    def renew(self) -> None:
+        """Let all that has been learnt take effect."""
+        if not self._lessons:
+            return
+        taught = [
+            (peaks.strengths.take(at, axis=0), peaks.shapes.take(at, axis=0), peaks.noise.take(at))
+            for peaks, at in self._lessons
+        ]
+        strengths, shapes, noise = map(np.concatenate, zip(*taught, strict=True))
+        doubts = np.array(self._heights) * (1 + (noise / (2 * _NOISE_FLOOR)) ** 2)
+        shape = (_SHAPE_MEMORY ** np.arange(len(shapes) - 1, -1, -1) / doubts) @ shapes
+        if self.usual:
+            strengths = np.concatenate((self._strengths, strengths))
+            shape += _SHAPE_MEMORY ** len(shapes) * self.usual.shape
+        self._strengths = strengths[-_LEVEL_BEATS:]
         levels = np.sort(self._strengths, axis=0)[int(len(self._strengths) * _LEVEL_RANK)]
-        levels *= self._expected
-        return np.where(levels > 0.02 * tops, levels, tops)
+        self.usual, self._lessons, self._heights = Template(levels, shape), [], []
 
-    def _likeness(self, shapes: Floats, trust: Floats) -> tuple[Floats, Floats]:
-        """Each peak's best correlation with the usual beat, and its shape at that alignment."""
-        fits = np.einsum("paob,ob,pb->pa", shapes, self._shape, trust)
-        shapes = shapes[np.arange(len(shapes)), fits.argmax(axis=1)]
-        sizes = ((shapes * shapes).sum(axis=1) * trust).sum(axis=1)
-        sizes *= trust @ (self._shape * self._shape).sum(axis=0)
-        return fits.max(axis=1) / np.sqrt(sizes + 1e-30), shapes
+    def _changed(self) -> bool:
+        if len(self._heights) < _CHANGE_BEATS:
+            return False
+        height = sorted(self._heights[-_CHANGE_BEATS:])[_CHANGE_BEATS // 2]
+        return not _SAME_HEIGHTS[0] < height < _SAME_HEIGHTS[1]

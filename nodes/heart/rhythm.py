@@ -1,9 +1,10 @@
 """Chooses the likeliest run of beats among candidates, from their heights and their timing."""
 
 import math
+from bisect import bisect_right
 from collections import deque
+from collections.abc import Iterable
 from itertools import pairwise
-from statistics import median
 
 MAX_INTERVAL_S = 2.8  # anything longer is a pause or a loss of signal
 
@@ -13,10 +14,22 @@ _REFRACTORY_S = 0.2
 _WAVE_SHARE, _T_WAVE_S, _P_WAVE_S, _WAVE_COST = 0.55, 0.4, 0.3, 6.0
 _MIN_SPREAD = 0.08  # of the log of an interval: smaller trusts a steady rhythm more
 _ODD_COST = 3.0  # the most that an interval can cost: higher loses premature beats
+HOPELESS = -_ODD_COST  # log odds under which no rhythm can make a peak a beat
 _RECENT = 9  # intervals that make the usual one
 # This many likely peaks in a row, evenly spaced and much closer than usual, set the rhythm anew.
 # Otherwise a fast heart, whose beats are all faint, can be followed at every second beat for good.
 _RUN, _RUN_SPREAD, _CLOSER = 7, 1.2, 0.75
+
+# A possible last beat: its path's score, the top score so far, its time and height, and the path.
+# A search back through such ends stops where even the top score could not win.
+_End = tuple[float, float, float, float, list[int]]
+
+
+def median(values: Iterable[float]) -> float:
+    """As the standard library's, in half the time."""
+    ordered = sorted(values)
+    half = len(ordered) // 2
+    return (ordered[half] + ordered[~half]) / 2
 
 
 class Rhythm:
@@ -33,33 +46,65 @@ class Rhythm:
         if time_s - self.last_s <= MAX_INTERVAL_S:
             self._intervals.append(time_s - self.last_s)
             self.usual_s = median(self._intervals)
-            self._raced &= _CLOSER * self.usual_s < _REFRACTORY_S
+            self._raced = self._raced and _CLOSER * self.usual_s < _REFRACTORY_S
         self.last_s, self._last_height = time_s, height
 
     def best_path(
-        self, times: list[float], heights: list[float], gains: list[float], end_s: float
+        self,
+        among: range,
+        times: list[float],
+        heights: list[float],
+        gains: list[float],
+        end_s: float,
     ) -> list[int]:
-        """Which candidates are beats. A gain is the log odds of that, leaving timing aside."""
-        self._catch_up(times, heights, gains)
+        """Which of these candidates are beats. A gain is the log odds of that, timing aside.
+
+        Those after `end_s` may be left out.
+        """
+        self._catch_up([k for k in among if gains[k] > 0][-_RUN:], times, heights)
+        first = new = bisect_right(times, self.last_s, among.start, among.stop)
+        last_s, last_height = self.last_s, self._last_height
+        # No timing could rule out a peak that is this likely, has no rival, and is nobody's wave.
+        while new < among.stop and gains[new] > 2 * _ODD_COST:
+            time_s, height = times[new], heights[new]
+            next_s = times[new + 1] if new + 1 < among.stop else math.inf
+            alone = time_s - last_s >= _REFRACTORY_S and next_s - time_s >= _P_WAVE_S
+            if not alone or (time_s - last_s < _T_WAVE_S and height < _WAVE_SHARE * last_height):
+                break
+            last_s, last_height, new = time_s, height, new + 1
+        sure = list(range(first, new))
+        if new == among.stop or times[new] > end_s:
+            return sure
+        start = (0.0, 0.0, last_s, last_height, sure)
+        return self._search(start, range(new, among.stop), times, heights, gains, end_s)
+
+    def _search(
+        self,
+        start: _End,
+        among: range,
+        times: list[float],
+        heights: list[float],
+        gains: list[float],
+        end_s: float,
+    ) -> list[int]:
         usual_s, spread = 1.0, math.inf
         if len(self._intervals) >= 3:
             usual_s = self.usual_s
-            spread = _MIN_SPREAD + median(abs(math.log(i / usual_s)) for i in self._intervals)
+            spread = _MIN_SPREAD + median([abs(math.log(i / usual_s)) for i in self._intervals])
         refractory_s = min(_REFRACTORY_S, _CLOSER * usual_s) if self._raced else _REFRACTORY_S
 
         def cost(interval_s: float) -> float:
-            off = math.log(min(interval_s, 10.0) / usual_s) / spread
-            return min(math.log1p(off * off), _ODD_COST)
+            off = math.log((interval_s if interval_s < 10.0 else 10.0) / usual_s) / spread
+            price = math.log1p(off * off)
+            return price if price < _ODD_COST else _ODD_COST
 
-        # Each possible last beat: its path's score, its time and height, and the path.
-        ends: list[tuple[float, float, float, list[int]]] = [
-            (0.0, self.last_s, self._last_height, [])
-        ]
-        for index, (time_s, height, gain) in enumerate(zip(times, heights, gains, strict=True)):
-            if gain < -_ODD_COST:
-                continue
+        ends = [start]
+        for index in among:
+            time_s, height = times[index], heights[index]
             best, best_path = -math.inf, None
-            for score, before_s, before_height, path in reversed(ends):
+            for score, top, before_s, before_height, path in reversed(ends):
+                if top <= best:
+                    break
                 interval_s = time_s - before_s
                 if interval_s < refractory_s or score <= best:
                     continue
@@ -71,16 +116,24 @@ class Rhythm:
                 if score > best:
                     best, best_path = score, path
             if best_path is not None:
-                ends.append((best + gain, time_s, height, [*best_path, index]))
-        return max(ends, key=lambda end: end[0] - cost(max(end_s - end[1], usual_s)))[3]
+                score, top = best + gains[index], ends[-1][1]
+                top = score if score > top else top
+                ends.append((score, top, time_s, height, [*best_path, index]))
+        best, chosen = -math.inf, list[int]()
+        for score, top, before_s, _, path in reversed(ends):
+            if top < best:
+                break
+            if (score := score - cost(max(end_s - before_s, usual_s))) >= best:
+                best, chosen = score, path
+        return chosen
 
-    def _catch_up(self, times: list[float], heights: list[float], gains: list[float]) -> None:
-        likely = [k for k, gain in enumerate(gains) if gain > 0][-_RUN:]
-        if len(likely) < _RUN:
+    def _catch_up(self, likely: list[int], times: list[float], heights: list[float]) -> None:
+        limit_s = _CLOSER * self.usual_s
+        if len(likely) < _RUN or times[likely[-1]] - times[likely[0]] > (_RUN - 1) * limit_s:
             return
         steps = [times[after] - times[before] for before, after in pairwise(likely)]
         sizes = [heights[k] for k in likely]
         even = max(steps) < _RUN_SPREAD * min(steps) and min(sizes) > _WAVE_SHARE * max(sizes)
-        if even and max(steps) < _CLOSER * self.usual_s:
+        if even and max(steps) < limit_s:
             self._intervals = deque(steps, _RECENT)
             self.usual_s, self._raced = median(steps), True

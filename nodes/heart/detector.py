@@ -1,0 +1,147 @@
+"""Decides, tick by tick, which peaks of an ECG are beats."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from nodes.frame import TICK_S
+from nodes.heart.complexes import ComplexMeter, Size
+from nodes.heart.qrs import Learner, Peaks, Template, find_peaks
+from nodes.heart.rhythm import Rhythm
+from nodes.heart.views import Views
+
+MIN_CLARITY = 2.8  # height over noise of a beat in a readable stretch
+
+# What was learnt of the beats takes effect at multiples of this many ticks, so that the peaks of
+# those between can be found together. More is cheaper, and later to follow a change of shape.
+_RENEWAL = 10
+_WAIT_S = 1.0  # how long a doubtful beat waits for the next ones to bear it out
+_SURE_ODDS = 5.0  # log odds from which it need not wait
+_SETTLED_S = 0.3  # must follow any beat: a taller peak might yet take its place
+# With no beat for this long, smaller ones are sought, and then their size is learnt afresh.
+# Sooner would take P waves for beats in a pause.
+_FADING_S, _LOST_S = 2.5, 8.0
+# Each clear beat buys this long, up to a limit, in which faint ones are followed. Longer rides
+# out more noise, and goes on finding beats in it after a lead has come off.
+_TRUST_S, _MOST_TRUST_S = 3.0, 60.0
+# The atria may go on when the ventricles stop. For this long after a pause, waves like theirs are
+# no beats. Longer is slower to accept a moved electrode.
+_STANDSTILL_S = 600.0
+_LEAD_MEMORY = 0.9  # per beat
+_LEAD_MARGIN = 1.5  # how much quieter a lead must be to take over the timing
+
+# A beat's tick, the lead that is to time it, its place in their view, its clarity, its height in
+# that lead's low band, and the usual interval before it.
+Found = tuple[int, int, int, float, float, float]
+
+
+class _Outlook(NamedTuple):
+    """The peaks of the coming ticks. They hold for as long as the usual beat stays the same."""
+
+    ticks: range
+    usual: Template | None
+    peaks: Peaks
+
+
+class Detector:
+    def __init__(self) -> None:
+        self._learner = Learner()
+        self._rhythm = Rhythm()
+        self._trusted_until_s = self._standstill_until_s = -math.inf
+        self._sizes: list[Size] = []  # of each lead's beats, kept up after a pause
+        self._noise: list[float] = []  # of each lead
+        self._timing: int | None = None
+        self._reach = 1  # ticks of the next outlook: it shrinks when one is wasted
+
+    def __call__(self, views: Views, meters: list[ComplexMeter]) -> Iterator[list[Found]]:
+        """The beats, in lots. Each must be measured before the next is asked for."""
+        if added := len(meters) - len(self._noise):
+            self._learner = Learner()
+            self._noise += [math.nan] * added
+            self._sizes += [Size()] * added
+        found: list[Found] = []
+        outlook = None
+        for tick, end_s in enumerate(views.ends_s):
+            if tick in views.empty:
+                continue
+            now_s = end_s - TICK_S
+            silent_s, due = now_s - self._rhythm.last_s, now_s % (_RENEWAL * TICK_S) == 0
+            if paused := _FADING_S < silent_s <= _FADING_S + TICK_S:
+                self._standstill_until_s = end_s + _STANDSTILL_S
+            if paused or (due and now_s < self._standstill_until_s):
+                yield found
+                found, self._sizes = [], [meter.size for meter in meters]
+            usual = self._usual(now_s, silent_s, due)
+            if not outlook or tick not in outlook.ticks or outlook.usual is not usual:
+                if outlook and tick in outlook.ticks:
+                    self._reach = tick - outlook.ticks.start
+                outlook = self._look_ahead(views, tick, usual)
+            found += self._beats(views, outlook, tick)
+        yield found
+
+    def _usual(self, now_s: float, silent_s: float, due: bool) -> Template | None:
+        """The beat that is sought in the tick that begins now."""
+        if silent_s > _LOST_S or now_s > self._trusted_until_s:
+            self._learner = Learner()
+        elif silent_s > _FADING_S:
+            self._learner.expect_less()
+        elif due:
+            self._learner.renew()
+        return self._learner.usual
+
+    def _look_ahead(self, views: Views, first: int, usual: Template | None) -> _Outlook:
+        end_s = views.ends_s[first]
+        to_renewal = 1 + int(-end_s / TICK_S) % _RENEWAL
+        last = min(first + min(self._reach, to_renewal), len(views.ends_s))
+        self._reach = min(2 * self._reach, _RENEWAL)
+        peaks = find_peaks(views, slice(first, last), usual)
+        return _Outlook(range(first, last), usual, peaks)
+
+    def _beats(self, views: Views, outlook: _Outlook, tick: int) -> list[Found]:
+        ticks, _, peaks = outlook
+        rhythm, found, beats = self._rhythm, [], []
+        for index in self._chosen(peaks, tick - ticks.start, views.ends_s[tick]):
+            lead = self._timing_lead(peaks.lead_noise[index]) if peaks.lead_noise else 0
+            time_s, place = peaks.times_s[index], peaks.places[index]
+            clarity, strength = peaks.clarities[index], peaks.lows[lead][index]
+            if time_s < self._standstill_until_s and self._sizes[lead].is_p_wave(
+                views.values[lead, tick], place, strength
+            ):
+                continue
+            found.append((tick, lead, place, clarity, strength, rhythm.usual_s))
+            if clarity >= MIN_CLARITY:
+                self._trust(time_s, time_s - rhythm.last_s)
+            rhythm.add(time_s, peaks.heights[index])
+            beats.append(index)
+        if beats:
+            self._learner.learn(peaks, beats)
+        return found
+
+    def _chosen(self, peaks: Peaks, number: int, end_s: float) -> list[int]:
+        """The new peaks of this tick that are beats, as far as that can be settled by now."""
+        among = range(peaks.bounds[number], peaks.bounds[number + 1])
+        times, odds, settled_s = peaks.times_s, peaks.odds, end_s - _SETTLED_S
+        path = self._rhythm.best_path(among, times, peaks.heights, odds, settled_s)
+        while path and times[path[-1]] > (
+            settled_s if odds[path[-1]] >= _SURE_ODDS else end_s - _WAIT_S
+        ):
+            path.pop()
+        return path
+
+    def _trust(self, time_s: float, interval_s: float) -> None:
+        """A clear beat buys time, and enough to last to the next one."""
+        earned_s = 1.5 * interval_s if _TRUST_S < 1.5 * interval_s < 1.5 * _LOST_S else _TRUST_S
+        left_s = self._trusted_until_s - time_s
+        left_s = earned_s + left_s if left_s > 0 else earned_s
+        self._trusted_until_s = time_s + (left_s if left_s < _MOST_TRUST_S else _MOST_TRUST_S)
+
+    def _timing_lead(self, noise: list[float]) -> int:
+        """Which lead times this beat. Leads peak at different moments, so it changes seldom."""
+        self._noise = [
+            now if math.isnan(usual) else usual + (1 - _LEAD_MEMORY) * (now - usual)
+            for usual, now in zip(self._noise, noise, strict=True)
+        ]
+        least = min(self._noise)
+        if self._timing is None or self._noise[self._timing] > _LEAD_MARGIN * least:
+            self._timing = self._noise.index(least)
+        return self._timing
