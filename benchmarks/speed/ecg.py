@@ -19,16 +19,14 @@ _ROUNDS = 5
 _HOUR_S = 3600
 
 
-def _first_hour(headers: list[Path]) -> list[Signal]:
-    """An equal part of each record, from its start."""
-    length_s, leads = _HOUR_S // len(headers), []
+def _an_hour(headers: list[Path]) -> Signal:
+    """No record is that long, so they follow each other."""
+    parts: list[Signal] = []
     for header in headers:
         aligner = Aligner(header.stem)
-        frames = [frame for batch in open_recording(header).batches() for frame in aligner(batch)]
-        parts = [frame.raw_of("ecg")[0] for frame in frames]
-        whole = parts[0].with_values(np.concatenate([part.values for part in parts]))
-        leads.append(whole.between(0, length_s))
-    return leads
+        for batch in open_recording(header).batches():
+            parts += [frame.raw_of("ecg")[0] for frame in aligner(batch)]
+    return parts[0].with_values(np.concatenate([part.values for part in parts])).between(0, _HOUR_S)
 
 
 def _ours(lead: Signal, frame_s: int) -> None:
@@ -58,21 +56,20 @@ def cpu_per_hour(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, 
 
     The runners lie beside the folder of `records`.
     """
-    leads = _first_hour(sorted(records[0].parents[1].glob("runners/run*.hea")))
+    lead = _an_hour(sorted(records[0].parents[1].glob("runners/run*.hea")))
     peers = _peers()
-    runs: dict[str, Callable[[Signal], object]] = {
-        "files": lambda lead: _ours(lead, MAX_FRAME_S),
-        "live": lambda lead: _ours(lead, TICK_S),
+    runs: dict[str, Callable[[], object]] = {
+        "files": lambda: _ours(lead, MAX_FRAME_S),
+        "live": lambda: _ours(lead, TICK_S),
     }
     for name, (detect, _) in peers.items():
-        runs[name] = lambda lead, detect=detect: detect(lead.values, round(lead.rate_hz))
+        runs[name] = lambda detect=detect: detect(lead.values, round(lead.rate_hz))
     times_s: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(1 + _ROUNDS):  # the first round pays for imports
         for name, run in runs.items():
             gc.collect()  # or one would pay for sweeping up after another
             began_s = time.process_time()
-            for lead in leads:
-                run(lead)
+            run()
             times_s[name].append(time.process_time() - began_s)
     cost_s = {name: median(times[1:]) for name, times in times_s.items()}
     ours_s = cost_s["files"]

@@ -1,12 +1,14 @@
 """A window's heart rate from beats that are already timed."""
 
 import math
-from statistics import median, median_high
+from itertools import pairwise
+from statistics import median_high
 
 import numpy as np
 
 from nodes.frame import Beats, Readings
 from nodes.heart.estimate import Estimate, checked
+from nodes.heart.rhythm import median
 from nodes.heart.segments import LOOK_BACK_S, WINDOW_S
 
 DOUBTFUL = 0.5  # with no more confidence than this, a rate gives way to the PPG's
@@ -20,6 +22,8 @@ _LONGEST = 2.4  # times the median: the pause after a premature beat is shorter,
 _PAUSE = 1.7  # times the median: a longer interval may be a pause, or hide a lost beat
 _CLEAN_SHARE = 0.25  # of the beats of an irregular rhythm: fewer lets crackle pass
 _STEADY = 0.15  # share of the median interval by which steady intervals may differ from it
+# With fewer intervals, or a beat moved further, peaks of noise could be made to keep time.
+_MANY, _WRONG_WAVE_S = 14, 0.08
 _LEAST_KNOWN_S = 3.0  # of whole intervals, in a window with holes
 _SLOW_BPM = 34.0  # a slower rate is likelier to be lost beats, so it needs a plainer signal
 _SLOW_INTERVALS = 3  # that must agree, however far back they reach
@@ -95,11 +99,12 @@ def _in_window(beats: Beats, inside: slice, lost_s: float) -> Estimate:
     if min(clarity) >= _CLEAR and median(echoes) >= _ALIKE:
         good = _plausible(intervals, clean)
     else:
-        good = median(clarity) >= _FAINT and any(echoes) and _steady(intervals, _STEADY)
+        steady = _steady(intervals, _STEADY) or _steady(_one_retimed(intervals), _STEADY)
+        good = steady and median(clarity) >= _FAINT and any(echoes)
         good = good and median(intervals) <= _LONGEST_FAINT_S
     if not good:
         return Estimate("low_snr")
-    confidence = sum(min(c / _CLEAR, 1.0) for c in clarity) / len(clarity)
+    confidence = sum([c / _CLEAR if c < _CLEAR else 1.0 for c in clarity]) / len(clarity)
     if max(intervals) > _PAUSE * median_high(intervals):
         confidence *= DOUBTFUL
     return checked(60 * len(intervals) / sum(intervals), "ecg", confidence)
@@ -133,6 +138,17 @@ def _steady(intervals: list[float], share: float) -> bool:
     return (1 - share) * usual <= min(intervals) and max(intervals) <= (1 + share) * usual
 
 
+def _one_retimed(intervals: list[float]) -> list[float]:
+    """Among many beats, one that noise has timed on its wrong wave goes back to the middle."""
+    if len(intervals) < _MANY:
+        return intervals
+    step, at = max((abs(b - a), k) for k, (a, b) in enumerate(pairwise(intervals)))
+    if step > 2 * _WRONG_WAVE_S:
+        return intervals
+    middle = (intervals[at] + intervals[at + 1]) / 2
+    return [*intervals[:at], middle, middle, *intervals[at + 2 :]]
+
+
 def _plausible(intervals: list[float], clean: list[bool]) -> bool:
     """Whether a heart could beat so: in fibrillation, with premature beats, or in bigeminy."""
     if max(intervals) > _LONGEST * median_high(intervals):
@@ -145,6 +161,8 @@ def _plausible(intervals: list[float], clean: list[bool]) -> bool:
 def _without_strays(intervals: list[float], echoes: list[float]) -> list[float]:
     """Joins the halves of an ordinary interval that something unlike any beat has split."""
     longest = (1 + _STEADY) * median(intervals)
+    if 2 * min(intervals) > longest:
+        return intervals
     joined = intervals[:1]
     for interval, echo in zip(intervals[1:], echoes[1:-1], strict=True):
         if echo < _ALIKE and joined[-1] + interval <= longest:

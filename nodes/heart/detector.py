@@ -12,9 +12,9 @@ from nodes.heart.views import Views
 
 MIN_CLARITY = 2.8  # height over noise of a beat in a readable stretch
 
-# What was learnt of the beats takes effect at multiples of this many ticks, so that the peaks of
-# those between can be found together. More is cheaper, and later to follow a change of shape.
-_RENEWAL = 10
+# What was learnt of the beats takes effect at multiples of this long, so that the peaks between
+# can be found together. Longer is cheaper, and later to follow a change of shape.
+_RENEWAL_S = 20
 _WAIT_S = 1.0  # how long a doubtful beat waits for the next ones to bear it out
 _SURE_ODDS = 5.0  # log odds from which it need not wait
 _SETTLED_S = 0.3  # must follow any beat: a taller peak might yet take its place
@@ -27,12 +27,13 @@ _TRUST_S, _MOST_TRUST_S = 3.0, 60.0
 # The atria may go on when the ventricles stop. For this long after a pause, waves like theirs are
 # no beats. Longer is slower to accept a moved electrode.
 _STANDSTILL_S = 600.0
+_P_HIGH_BAND = 0.5  # of its low band: a wave with more is too sharp to be worth measuring as one
 _LEAD_MEMORY = 0.9  # per beat
 _LEAD_MARGIN = 1.5  # how much quieter a lead must be to take over the timing
 
-# A beat's tick, the lead that is to time it, its place in their view, its clarity, its height in
-# that lead's low band, and the usual interval before it.
-Found = tuple[int, int, int, float, float, float]
+# A beat's tick, the lead that is to time it, its place in their view, its clarity, and the usual
+# interval before it.
+Found = tuple[int, int, int, float, float]
 
 
 class _Outlook(NamedTuple):
@@ -65,7 +66,7 @@ class Detector:
             if tick in views.empty:
                 continue
             now_s = end_s - TICK_S
-            silent_s, due = now_s - self._rhythm.last_s, now_s % (_RENEWAL * TICK_S) == 0
+            silent_s, due = now_s - self._rhythm.last_s, now_s % _RENEWAL_S == 0
             if paused := _FADING_S < silent_s <= _FADING_S + TICK_S:
                 self._standstill_until_s = end_s + _STANDSTILL_S
             if paused or (due and now_s < self._standstill_until_s):
@@ -90,32 +91,37 @@ class Detector:
         return self._learner.usual
 
     def _look_ahead(self, views: Views, first: int, usual: Template | None) -> _Outlook:
-        end_s = views.ends_s[first]
-        to_renewal = 1 + int(-end_s / TICK_S) % _RENEWAL
-        last = min(first + min(self._reach, to_renewal), len(views.ends_s))
-        self._reach = min(2 * self._reach, _RENEWAL)
+        ahead = min(self._reach, 1 + int(-views.ends_s[first] % _RENEWAL_S) // TICK_S)
+        last = min(first + ahead, len(views.ends_s))
+        self._reach = min(4 * self._reach, _RENEWAL_S // TICK_S)
         peaks = find_peaks(views, slice(first, last), usual)
         return _Outlook(range(first, last), usual, peaks)
 
     def _beats(self, views: Views, outlook: _Outlook, tick: int) -> list[Found]:
         ticks, _, peaks = outlook
-        rhythm, found, beats = self._rhythm, [], []
-        for index in self._chosen(peaks, tick - ticks.start, views.ends_s[tick]):
+        rhythm, found = self._rhythm, []
+        beats = self._chosen(peaks, tick - ticks.start, views.ends_s[tick])
+        for index in beats.copy():
             lead = self._timing_lead(peaks.lead_noise[index]) if peaks.lead_noise else 0
-            time_s, place = peaks.times_s[index], peaks.places[index]
-            clarity, strength = peaks.clarities[index], peaks.lows[lead][index]
-            if time_s < self._standstill_until_s and self._sizes[lead].is_p_wave(
-                views.values[lead, tick], place, strength
+            time_s, clarity = peaks.times_s[index], peaks.clarities[index]
+            if time_s < self._standstill_until_s and self._is_p_wave(
+                views, peaks, index, lead, tick
             ):
+                beats.remove(index)
                 continue
-            found.append((tick, lead, place, clarity, strength, rhythm.usual_s))
+            found.append((tick, lead, peaks.places[index], clarity, rhythm.usual_s))
             if clarity >= MIN_CLARITY:
                 self._trust(time_s, time_s - rhythm.last_s)
             rhythm.add(time_s, peaks.heights[index])
-            beats.append(index)
         if beats:
             self._learner.learn(peaks, beats)
         return found
+
+    def _is_p_wave(self, views: Views, peaks: Peaks, index: int, lead: int, tick: int) -> bool:
+        low, high = peaks.strengths.item(index, 2 * lead), peaks.strengths.item(index, 2 * lead + 1)
+        return high < _P_HIGH_BAND * low and self._sizes[lead].is_p_wave(
+            views, lead, tick, peaks.places[index]
+        )
 
     def _chosen(self, peaks: Peaks, number: int, end_s: float) -> list[int]:
         """The new peaks of this tick that are beats, as far as that can be settled by now."""

@@ -1,37 +1,52 @@
 """The `ecg_beats` node."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from itertools import chain, groupby
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bus.options import Options
-from bus.records import Floats
+from bus.records import NS, Floats
 from nodes.core import Core
 from nodes.filters import RunningResampler
-from nodes.frame import Beats, Frame, Signal
+from nodes.frame import TICK_S, Beats, Frame, Signal
 from nodes.heart.complexes import ComplexMeter
 from nodes.heart.detector import MIN_CLARITY, Detector, Found
 from nodes.heart.rhythm import MAX_INTERVAL_S
-from nodes.heart.views import HELD, LENGTH, RATE_HZ, Views
+from nodes.heart.views import HELD, RATE_HZ, Views
 
 _MIN_MATCH = 0.85
 _INTERVAL_RATIOS = (0.75, 1.35)  # of the recent median: sinus arrhythmia stays inside
 _CORE = 12  # samples on each side of its tip that a complex needs, to be timed and measured
 
-# Clarity is height over noise. A beat is broken if a hole lies between it and the beat before, or
-# cuts either, and cut if samples of its own complex are missing.
-_FEATURES = ("interval_s", "clarity", "amplitude", "slope", "area", "echo", "broken", "cut")
-_Beat = tuple[float, ...]  # its time, when it was known, whether it is clean, and those
+
+class _Judged(NamedTuple):
+    """One entry a beat."""
+
+    time_s: Floats
+    known_s: Floats
+    clean: NDArray[np.bool_]
+    interval_s: Floats
+    clarity: Floats  # height over noise
+    amplitude: Floats
+    slope: Floats
+    area: Floats
+    echo: Floats
+    broken: NDArray[np.bool_]  # whether a hole lies between it and the beat before, or cuts either
+    cut: NDArray[np.bool_]  # whether samples of its own complex are missing
 
 
 class _Lead:
     def __init__(self, rate_hz: float) -> None:
         self.meter = ComplexMeter()
         self.delay_s = 0.0
-        self.hole_ends_s = [-math.inf]  # of the last hole before each of the frame's views
+        self.hole_ends_s = np.array(
+            [-math.inf]
+        )  # of the last hole before each of the frame's views
         self._resample = RunningResampler(rate_hz, RATE_HZ)
         self._held = np.full(HELD, np.nan)
 
@@ -65,76 +80,70 @@ class EcgBeats(Core[Options]):
         views = Views(np.array(rows), frame.start_s)
         for number, lead in enumerate(leads):
             lead.hole_ends_s = views.hole_ends_s(number, lead.hole_ends_s[-1])
-        beats: list[_Beat] = []
+        lots = [np.empty((len(_Judged._fields), 0))]
         for found in self._detector(views, [lead.meter for lead in leads]):
-            beats += self._judged(views, leads, found) if found else ()
-        _write(frame, beats)
+            for number, run in groupby(found, itemgetter(1)):
+                lots.append(np.array(self._judged(views, leads[number], number, run)))
+        table = np.concatenate(lots, axis=1)
+        _write(frame, table if frame.start_s else table[:, table[0] >= 0])
 
-    def _judged(self, views: Views, leads: list[_Lead], found: list[Found]) -> list[_Beat]:
-        beats, starts_s = list[_Beat](), views.starts_s.tolist()
+    def _judged(self, views: Views, lead: _Lead, number: int, found: Iterable[Found]) -> _Judged:
+        """Beats in a row that one lead times."""
+        columns = np.fromiter(chain.from_iterable(found), float).reshape(-1, 5).T
+        (ticks, _, places), (clarity, usual_s) = columns[:3].astype(np.intp), columns[3:]
+        qrs = lead.meter(views, number, ticks, places)
+        time_s = views.starts_s[ticks] + qrs.places / RATE_HZ - lead.delay_s
         last_s, last_number, last_polarity = self._last
-        for beat, sizes in zip(found, _measured(views, leads, found), strict=True):
-            tick, number, place, clarity, strength, usual_s = beat
-            shift, polarity, match, echo, amplitude, slope, area = sizes
-            lead = leads[number]
-            time_s = starts_s[tick] + (place + shift) / RATE_HZ - lead.delay_s
-            interval_s = time_s - last_s
-            broken, cut = last_s < lead.hole_ends_s[tick], False
-            if tick in views.holed:
-                tip = round(place + shift)
-                since = int(max(tip - _CORE - interval_s * RATE_HZ, 0))
-                broken = broken or not views.present[number, tick, since : tip + _CORE].all()
-                cut = not views.real[number, tick, tip - _CORE : tip + _CORE].all()
-            clean = (
-                clarity >= MIN_CLARITY
-                and match >= _MIN_MATCH
-                and number == last_number
-                and polarity == last_polarity
-                and _in_time(interval_s, usual_s, broken)
-                and not cut
-            )
-            if clean:
-                lead.meter.remember(amplitude, slope, strength)
-            if broken or interval_s > MAX_INTERVAL_S:
-                interval_s = math.nan
-            if time_s >= 0:
-                features = interval_s, clarity, amplitude, slope, area, echo, broken, cut
-                beats.append((time_s, views.ends_s[tick], clean, *features))
-            last_s, last_number, last_polarity = time_s, number, polarity
-        self._last = last_s, last_number, last_polarity
-        return beats
-
-
-def _measured(views: Views, leads: list[_Lead], found: list[Found]) -> Iterator[tuple[float, ...]]:
-    """For each beat, what the meter of its lead says of it."""
-    return chain.from_iterable(
-        leads[number].meter(views.values[number], [beat[0] * LENGTH + beat[2] for beat in run])
-        for number, run in groupby(found, itemgetter(1))
-    )
-
-
-def _in_time(interval_s: float, usual_s: float, broken: bool) -> bool:
-    """Whether a beat comes when one is due. A short hole may have hidden those before it."""
-    ratio = interval_s / usual_s
-    if broken and interval_s < MAX_INTERVAL_S + usual_s:
-        ratio -= max(round(ratio) - 1, 0)
-    elif interval_s > MAX_INTERVAL_S:
-        return False
-    return _INTERVAL_RATIOS[0] < ratio < _INTERVAL_RATIOS[1]
-
-
-def _write(frame: Frame, beats: list[_Beat]) -> None:
-    table = np.fromiter(chain.from_iterable(beats), float).reshape(-1, 3 + len(_FEATURES)).T
-    time_s, known_s, clean, interval_s = table[:4]
-    features = dict(zip(_FEATURES, table[3:], strict=True))
-    frame.beats["ecg"] = Beats(time_s, known_s, clean > 0, features)
-    rounded = (np.rint(1e4 * time_s) / 1e4).tolist(), (np.rint(1e4 * interval_s) / 10).tolist()
-    for beat, at_s, interval_ms in zip(beats, *rounded, strict=True):
-        frame.add_row(
-            "beats",
-            at_s,
-            time_s=at_s,
-            source="ecg",
-            interval_ms=None if math.isnan(interval_ms) else interval_ms,
-            beat_status="ok" if beat[2] else "irregular" if beat[4] >= MIN_CLARITY else "low_snr",
+        self._last = time_s[-1], number, qrs.polarities[-1]
+        before_s = np.concatenate(([last_s], time_s[:-1]))
+        polarities = np.concatenate(
+            ([last_polarity * (number == last_number)], qrs.polarities[:-1])
         )
+        interval_s = time_s - before_s
+        broken, cut = before_s < lead.hole_ends_s[ticks], np.zeros(len(ticks), bool)
+        for k, tick in enumerate(ticks.tolist() if views.holed else ()):
+            if tick in views.holed:
+                tip = round(qrs.places[k])
+                since = int(max(tip - _CORE - interval_s[k] * RATE_HZ, 0))
+                broken[k] |= not views.present[number, tick, since : tip + _CORE].all()
+                cut[k] = not views.real[number, tick, tip - _CORE : tip + _CORE].all()
+        clean = (clarity >= MIN_CLARITY) & (qrs.matches >= _MIN_MATCH) & ~cut
+        clean &= (qrs.polarities == polarities) & _in_time(interval_s, usual_s, broken)
+        lead.meter.remember(qrs, clean)
+        interval_s[broken | (interval_s > MAX_INTERVAL_S)] = np.nan
+        known_s = views.ends_s[0] + TICK_S * columns[0]
+        sizes = qrs.amplitudes, qrs.slopes, qrs.areas, qrs.echoes
+        return _Judged(time_s, known_s, clean, interval_s, clarity, *sizes, broken, cut)
+
+
+def _in_time(interval_s: Floats, usual_s: Floats, broken: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Whether each beat comes when one is due. A short hole may have hidden those before it."""
+    ratio, possible = interval_s / usual_s, interval_s <= MAX_INTERVAL_S
+    if np.count_nonzero(broken):
+        hidden = broken & (interval_s < MAX_INTERVAL_S + usual_s)
+        ratio[hidden] -= np.maximum(np.rint(ratio[hidden]) - 1, 0)
+        possible |= hidden
+    return possible & (ratio > _INTERVAL_RATIOS[0]) & (ratio < _INTERVAL_RATIOS[1])
+
+
+def _write(frame: Frame, table: Floats) -> None:
+    """`table` has a row for each field of `_Judged`."""
+    time_s, known_s, clean, interval_s, clarity = table[:5]
+    features = dict(zip(_Judged._fields[3:], table[3:], strict=True))
+    frame.beats["ecg"] = Beats(time_s, known_s, clean > 0, features)
+    if not len(time_s):
+        return
+    # Stamped as by `Frame.add_row`, in a third of the time.
+    subject, origin_ns = frame.subject, frame.origin_ns
+    columns = np.rint(1e4 * time_s).astype(int), np.rint(1e4 * interval_s) / 10, clean, clarity
+    frame.rows.setdefault("beats", []).extend(
+        {
+            "subject": subject,
+            "time": origin_ns + at * (NS // 10_000),
+            "time_s": at / 1e4,
+            "source": "ecg",
+            "interval_ms": None if math.isnan(interval_ms) else interval_ms,
+            "beat_status": "ok" if ok else "irregular" if clear >= MIN_CLARITY else "low_snr",
+        }
+        for at, interval_ms, ok, clear in zip(*(c.tolist() for c in columns), strict=True)
+    )

@@ -14,7 +14,7 @@ from nodes.holes import runs
 
 RACING_BPM = 215.0  # above any cadence that is kept up for long
 RACING_STILL_BPM = 150.0  # where an accelerometer rules steps out
-_FASTEST_BPM = 420.0  # beyond it lie only hum and flicker
+FASTEST_BPM = 420.0  # beyond it lie only hum and flicker
 _LINE = 7  # bins on each side of a racing heart's rate
 _LINE_SHARE = 0.55  # of all power: lower also takes a coarse artifact for a heart
 _PART_SHARE = 0.02  # of the line, where a slower heart has lines too: with more, it is a harmonic
@@ -42,7 +42,7 @@ def racing_bpm(power: Floats, least_bpm: float) -> float | None:
         return None
     if top * STEP_BPM >= 2 * least_bpm and power[top // 2] > _PART_SHARE * power[top]:
         top //= 2  # the strongest line was the second harmonic
-    if top * STEP_BPM > _FASTEST_BPM:
+    if top * STEP_BPM > FASTEST_BPM:
         return None
     near = power[top - _LINE : top + _LINE + 1]
     line = near.sum() + power[2 * top - _LINE : 2 * top + _LINE + 1].sum()

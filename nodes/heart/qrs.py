@@ -1,5 +1,6 @@
 """Where in a stretch of ECG a QRS complex may be, judged from all leads at once."""
 
+from bisect import bisect_left, bisect_right
 from functools import cache
 from typing import NamedTuple
 
@@ -10,14 +11,13 @@ from scipy.ndimage import uniform_filter1d
 from bus.records import Floats
 from nodes.heart import complexes
 from nodes.heart.rhythm import HOPELESS
-from nodes.heart.views import LENGTH, RATE_HZ, Views
-
-_Singles = NDArray[np.float32]
+from nodes.heart.views import LENGTH, RATE_HZ, Singles, Views
 
 _STEP = 2  # envelopes are kept for every second sample
 _REACH = 30  # samples on each side that a filter sees
-_POINTS = (LENGTH - 2 * _REACH) // _STEP  # of a view's envelope
-_PIECE = 16  # points that are filtered in one product
+_PIECE = 32  # samples whose responses come from one product, with the two pieces after them
+_POINTS = (LENGTH - 2 * _PIECE) // _STEP  # of a view's envelope
+_FIRST = 2 * _PIECE - _REACH  # the sample of the first point, if the last is to be the latest
 # Wide ventricular beats live in the low band, and so does electrode motion; muscle noise is worst
 # in the high band. Centre in Hz and length in samples; both are deaf to 50 and 60 Hz.
 _BANDS = ((11.0, 55), (23.0, 41))
@@ -63,15 +63,17 @@ def _wavelets() -> Floats:
     return np.array(rows)
 
 
-def _filters() -> _Singles:
-    """From the samples under a piece of a view to the responses, by point and wavelet."""
-    last = _STEP * (_PIECE - 1)
-    shifted = [np.pad(_wavelets(), ((0, 0), (at, last - at))) for at in range(0, last + 1, _STEP)]
+def _filters() -> Singles:
+    """From the samples under three pieces of a view to the responses, by point and wavelet."""
+    wavelets = _wavelets()
+    spare = 3 * _PIECE - wavelets.shape[1]
+    starts = range(_FIRST - _REACH, _FIRST - _REACH + _PIECE, _STEP)
+    shifted = [np.pad(wavelets, ((0, 0), (at, spare - at))) for at in starts]
     return np.concatenate(shifted).T.astype(np.float32, order="C")
 
 
 _FILTERS = _filters()
-_PIECES = _STEP * np.arange(0, _POINTS, _PIECE)[:, None] + np.arange(len(_FILTERS))
+_PIECES = np.arange(LENGTH // _PIECE - 2)[:, None] + np.arange(3)
 
 
 class Template(NamedTuple):
@@ -90,7 +92,6 @@ class Peaks(NamedTuple):
     heights: list[float]
     clarities: list[float]  # height over noise
     odds: list[float]  # the log odds of being a beat, leaving timing aside
-    lows: list[list[float]]  # by lead and peak: the strength of its low band
     lead_noise: list[list[float]]  # by peak and lead, if there is more than one
     strengths: Floats  # by peak and band, in the leads' own units
     shapes: Floats  # by peak, each as a template has it
@@ -103,10 +104,13 @@ def find_peaks(views: Views, ticks: slice, usual: Template | None) -> Peaks:
     Sums are taken a tick or a peak at a time, never in one product over all of them, whose
     rounding would depend on how many there are.
     """
-    parts, envelopes, sizes, least = _envelopes(views.values[:, ticks])
+    parts, envelopes = _envelopes(views.values[:, ticks])
+    units, least = (
+        part[:, ticks].repeat(len(_BANDS), axis=0) for part in (views.units, views.least)
+    )
     tops = envelopes.max(axis=2, keepdims=True)
     # A band that has shown no beats is measured by its highest peak.
-    levels = (usual.levels[:, None, None] / sizes).astype(np.float32) if usual else tops
+    levels = (usual.levels[:, None, None] / units).astype(np.float32) if usual else tops
     levels = np.maximum(np.where(levels > 0.02 * tops, levels, tops), least)
     shares, noise, weights = fields = np.empty((3, *envelopes.shape), np.float32)
     np.divide(envelopes, levels, out=shares)
@@ -115,7 +119,7 @@ def find_peaks(views: Views, ticks: slice, usual: Template | None) -> Peaks:
     alive = np.minimum(3 * tops / levels, 1.0) ** 4 * (tops > least)  # or it would seem clear
     np.divide(alive, (noise * noise + _NOISE_FLOOR**2) ** 2, out=weights)
     if views.holed:
-        weights *= views.present[:, ticks, _REACH:-_REACH:_STEP].repeat(len(_BANDS), axis=0)
+        weights *= views.present[:, ticks, _FIRST:-_REACH:_STEP].repeat(len(_BANDS), axis=0)
     weights /= weights.sum(axis=0) + 1e-30
     blend = np.maximum((weights * shares).sum(axis=0), _wide(shares, noise, weights))
 
@@ -131,8 +135,8 @@ def find_peaks(views: Views, ticks: slice, usual: Template | None) -> Peaks:
     if usual:
         odds += _LIKENESS_WEIGHT * (np.maximum(likeness, _LEAST_LIKENESS) - _EVEN_LIKENESS)
 
-    levels = (levels * sizes)[..., 0].T.take(tick, axis=0)
-    places, strengths = point * _STEP + _REACH, shares * levels
+    levels = (levels * units)[..., 0].T.take(tick, axis=0)
+    places, strengths = point * _STEP + _FIRST, shares * levels
     hopeful = (odds >= HOPELESS) & (places >= complexes.REACH)
     for index in _t_waves(tick, places, odds, strengths, levels):
         hopeful[index] = False
@@ -146,7 +150,6 @@ def find_peaks(views: Views, ticks: slice, usual: Template | None) -> Peaks:
         heights.tolist(),
         (heights / noise).tolist(),
         odds[kept].tolist(),
-        strengths.T[::2].tolist(),
         _lead_noise(band_noise[kept], weights[kept]) if len(views.values) > 1 else [],
         strengths,
         shapes.take(kept, axis=0),
@@ -154,23 +157,16 @@ def find_peaks(views: Views, ticks: slice, usual: Template | None) -> Peaks:
     )
 
 
-def _envelopes(leads: Floats) -> tuple[_Singles, _Singles, Floats, _Singles]:
-    """Responses by lead, and by band their envelopes, the unit of both, and the least signal.
-
-    Single precision is twice as fast, and ample once a view's level and size are out.
-    """
-    changes = leads - leads[..., :1]
-    sizes = np.sqrt(np.vecdot(changes, changes) / LENGTH)[..., None] + 1e-30
-    # The rounding errors of a flat or evenly drifting line are no signal.
-    least = np.minimum(1e-7 * np.abs(leads[..., :1]) / sizes + 3e-5, 1e9).astype(np.float32)
-    pieces = (changes * (1 / sizes)).astype(np.float32).take(_PIECES, axis=2)
-    parts = (pieces @ _FILTERS).reshape(*leads.shape[:2], _POINTS, -1)
+def _envelopes(leads: Singles) -> tuple[Singles, Singles]:
+    """The responses by lead, tick, point and wavelet; their envelopes by band, tick and point."""
+    pieces = leads.reshape(-1, LENGTH // _PIECE, _PIECE)
+    spans = pieces.take(_PIECES, axis=1).reshape(len(pieces), -1, len(_FILTERS))
+    parts = (spans @ _FILTERS).reshape(*leads.shape[:2], _POINTS, -1)
     envelopes = np.abs(parts.view(np.complex64)).transpose(0, 3, 1, 2).copy()
-    envelopes = envelopes.reshape(-1, leads.shape[1], _POINTS)
-    return parts, envelopes, sizes.repeat(len(_BANDS), axis=0), least.repeat(len(_BANDS), axis=0)
+    return parts, envelopes.reshape(-1, leads.shape[1], _POINTS)
 
 
-def _wide(shares: _Singles, noise: _Singles, weights: _Singles) -> _Singles:
+def _wide(shares: Singles, noise: Singles, weights: Singles) -> Singles:
     """Heights in the low band alone, where that is calm: a wide beat may show nowhere else."""
     heights = calm = np.float32(1e-12)
     for low in range(0, len(shares), len(_BANDS)):
@@ -180,7 +176,7 @@ def _wide(shares: _Singles, noise: _Singles, weights: _Singles) -> _Singles:
     return np.asarray(_WIDE_SHARE * heights * np.minimum(heights / calm, 1) ** 2)
 
 
-def _summits(blend: _Singles) -> NDArray[np.intp]:
+def _summits(blend: Singles) -> NDArray[np.intp]:
     """The local maxima that are high enough, counted through all views."""
     line, summits = blend.ravel(), np.zeros(blend.size, bool)
     summits[1:-1] = (line[1:-1] > np.maximum(line[:-2], _MIN_HEIGHT)) & (line[1:-1] >= line[2:])
@@ -195,7 +191,7 @@ def _lead_noise(noise: Floats, weights: Floats) -> list[list[float]]:
     return quieter
 
 
-def _shapes(parts: _Singles, probes: NDArray[np.intp]) -> Floats:
+def _shapes(parts: Singles, probes: NDArray[np.intp]) -> Floats:
     """By peak and alignment, the responses at its probes: by lead, probe and wavelet."""
     found = parts.reshape(len(parts), -1, parts.shape[3]).take(probes, axis=1)
     shapes = found.transpose(1, 2, 0, 3, 4).astype(np.float64, order="C")
@@ -203,7 +199,7 @@ def _shapes(parts: _Singles, probes: NDArray[np.intp]) -> Floats:
 
 
 def _likeness(
-    shapes: Floats, levels: _Singles, weights: Floats, usual: Template | None
+    shapes: Floats, levels: Singles, weights: Floats, usual: Template | None
 ) -> tuple[Floats, Floats]:
     """Each peak's best correlation with the usual beat, and its shape at that alignment."""
     bands = _bands_of(weights.shape[1])
@@ -235,17 +231,17 @@ def _t_waves(
     scales = 1 / levels[:, ::2]
     limits = _BLUNT * np.vecdot(strengths[:, ::2], scales)
     highs = np.vecdot(strengths[:, 1::2], scales)
-    if not np.count_nonzero((highs < limits) & (odds >= HOPELESS)):
+    blunt = highs < limits
+    if not (suspects := (blunt & (odds >= HOPELESS)).nonzero()[0].tolist()):
         return []
-    times_s = (places + 2 * LENGTH * ticks) / RATE_HZ  # views are laid well apart
-    waves, beat_s, beat_high = [], -np.inf, 0.0
-    peaks = zip(times_s.tolist(), odds.tolist(), highs.tolist(), limits.tolist(), strict=True)
-    for index, (time_s, odd, high, limit) in enumerate(peaks):
-        since_s = time_s - beat_s
-        if high >= limit:
-            if odd > 0 and (since_s > _T_WAVE_S[0] or high > beat_high):
-                beat_s, beat_high = time_s, high
-        elif _T_WAVE_S[0] < since_s < _T_WAVE_S[1] and beat_high > max(high / _BLUNTER, limit):
+    times_s = ((places + 2 * LENGTH * ticks) / RATE_HZ).tolist()  # views are laid well apart
+    beat_highs = (highs * ((odds > 0) & ~blunt)).tolist()
+    needed = np.maximum(highs / _BLUNTER, limits).tolist()
+    waves = []
+    for index in suspects:
+        first = bisect_right(times_s, times_s[index] - _T_WAVE_S[1], 0, index)
+        last = bisect_left(times_s, times_s[index] - _T_WAVE_S[0], first, index)
+        if first < last and max(beat_highs[first:last]) > needed[index]:
             waves.append(index)
     return waves
 

@@ -2,18 +2,19 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
 from bus.options import Options
 from nodes.core import Core
-from nodes.frame import TICK_S, Beats, Frame, Signal, Span
+from nodes.frame import TICK_S, Beats, Frame, Signal, Span, grid_index
 from nodes.heart import counting, extremes, reports
 from nodes.heart.estimate import Estimate, better, checked
 from nodes.heart.optical import OpticalRate
 from nodes.heart.overflow import Unwrapper
 from nodes.heart.segments import LOOK_BACK_S, WINDOW_S, bridged, lost_s, segments
-from nodes.heart.spectrum import power_of
+from nodes.heart.spectrum import STEP_BPM, power_of
 
 _STILL_G = 0.05  # standard deviation of every axis: steps shake the body by more
 _HOLDING_S = 60  # for how long after its last beat a strap is suspected of repeating its rate
@@ -34,7 +35,7 @@ class HeartRate(Core[Options]):
     def __call__(self, frame: Frame) -> None:
         self._hold(frame)
         ends = range(max(int(frame.start_s) + TICK_S, WINDOW_S), int(frame.end_s) + 1, TICK_S)
-        counted = {end_s: self._counted(end_s) for end_s in ends}
+        counted = self._counted(ends)
         sights = self._optical.look(self._held, [s for s in ends if not _is_sure(counted[s])])
         for end_s, found in counted.items():
             if end_s in sights:
@@ -71,40 +72,55 @@ class HeartRate(Core[Options]):
             known = held.beats.get("ecg")
             held.beats["ecg"] = known.between(*span).followed_by(beats) if known else beats
 
-    def _counted(self, end_s: int) -> Estimate:
-        """The best that the ECG and the straps say of a window."""
+    def _counted(self, ends: range) -> dict[int, Estimate]:
+        """The best that the ECG and the straps say of each window."""
         beats = self._held.beats.get("ecg")
-        found = self._from_ecg(beats, end_s) if beats else Estimate("no_signal")
+        found = self._from_ecg(beats, ends) if beats else dict.fromkeys(ends, Estimate("no_signal"))
         for strap in self._held.readings_of("beat_interval"):
-            found = better(found, counting.from_intervals(strap, end_s))
+            for end_s in ends:
+                if not found[end_s].measured:
+                    found[end_s] = better(found[end_s], counting.from_intervals(strap, end_s))
         return found
 
-    def _from_ecg(self, beats: Beats, end_s: int) -> Estimate:
+    def _from_ecg(self, beats: Beats, ends: range) -> dict[int, Estimate]:
         leads = self._held.raw_of("ecg")
-        losses_s = [_lost_s(lead, end_s) for lead in leads]
-        if min(losses_s) == math.inf:
-            return Estimate("gap")
-        found = counting.from_ecg(beats, end_s, min(losses_s))
-        if found.confidence == 1:
-            return found
-        for lead, loss_s in zip(leads, losses_s, strict=True):
-            rate_bpm = self._racing_bpm(lead, end_s) if loss_s < math.inf else None
-            # Up to twice the counted rate it may be a harmonic; beyond, beats were skipped.
-            if rate_bpm and rate_bpm > 2.5 * (found.rate_bpm or 0) and found.status != "too_fast":
-                return checked(rate_bpm, "ecg", counting.DOUBTFUL)
+        losses_s = [_losses_s(lead, ends) for lead in leads]
+        found, doubtful = dict.fromkeys(ends, Estimate("gap")), {}
+        for end_s, loss_s in zip(ends, map(min, zip(*losses_s, strict=True)), strict=True):
+            if loss_s < math.inf:
+                count = found[end_s] = counting.from_ecg(beats, end_s, loss_s)
+                # Up to twice the counted rate a line may be a harmonic; beyond, beats were skipped.
+                least_bpm = max(2.5 * (count.rate_bpm or 0), extremes.RACING_STILL_BPM)
+                unsure = count.confidence != 1 and count.status != "too_fast"
+                if unsure and least_bpm < extremes.FASTEST_BPM:
+                    doubtful[end_s] = least_bpm
+        for lead, losses in zip(leads, losses_s, strict=True):
+            readable = {s: bpm for s, bpm in doubtful.items() if losses[ends.index(s)] < math.inf}
+            for end_s, rate_bpm in self._racing(lead, readable):
+                found[end_s] = checked(rate_bpm, "ecg", counting.DOUBTFUL)
+                del doubtful[end_s]
         return found
 
-    def _racing_bpm(self, lead: Signal, end_s: int) -> float | None:
-        lead = lead.between(end_s - WINDOW_S, end_s)
-        wave = bridged(segments([lead], [end_s]))[0][0, 0]
-        rate_bpm = extremes.racing_bpm(power_of(wave), extremes.RACING_STILL_BPM)
-        if not rate_bpm or extremes.is_hum(lead, wave):
-            return None
+    def _racing(self, lead: Signal, least_bpm: dict[int, float]) -> Iterator[tuple[int, float]]:
+        """Those of these windows that show a heart racing above their least rate, and its rate."""
+        if not least_bpm:
+            return
+        waves = bridged(segments([lead], list(least_bpm)))[0]
+        powers = power_of(waves)[:, 0]
+        tops_bpm = (STEP_BPM * (powers.argmax(axis=1) + 1)).tolist()
+        for k, (end_s, least) in enumerate(least_bpm.items()):
+            if tops_bpm[k] < least:
+                continue
+            rate_bpm = extremes.racing_bpm(powers[k], extremes.RACING_STILL_BPM)
+            if not rate_bpm or rate_bpm < least or not self._is_no_cadence(rate_bpm, end_s):
+                continue
+            if not extremes.is_hum(lead.between(end_s - WINDOW_S, end_s), waves[k, 0]):
+                yield end_s, rate_bpm
+
+    def _is_no_cadence(self, rate_bpm: float, end_s: int) -> bool:
         axes = [axis for axis in self._held.raw_of("acc") if _lost_s(axis, end_s) < math.inf]
         swings_g = [np.nanstd(axis.between(end_s - WINDOW_S, end_s).values) for axis in axes]
-        if any(swings_g):
-            return rate_bpm if max(swings_g) < _STILL_G else None
-        return rate_bpm if rate_bpm >= extremes.RACING_BPM else None
+        return bool(max(swings_g) < _STILL_G if any(swings_g) else rate_bpm >= extremes.RACING_BPM)
 
     def _reported(self, end_s: int) -> Estimate:
         """A device's own figure, unless it has stood still ever since a strap's beats ended."""
@@ -116,6 +132,15 @@ class HeartRate(Core[Options]):
             if last_s > end_s - WINDOW_S or not reports.frozen_since(device, last_s + 2, end_s):
                 found = better(found, reports.from_reports(device, end_s - WINDOW_S, end_s))
         return found
+
+
+def _losses_s(signal: Signal, ends: range) -> list[float]:
+    """How much is missing of each window."""
+    start_s = ends.start - WINDOW_S
+    whole = signal.between(start_s, ends.stop)
+    if whole.index == grid_index(start_s, whole.rate_hz) and not math.isnan(whole.values.sum()):
+        return [0.0] * len(ends)
+    return [_lost_s(signal, end_s) for end_s in ends]
 
 
 def _lost_s(signal: Signal, end_s: int) -> float:

@@ -14,6 +14,7 @@ _REFRACTORY_S = 0.2
 _WAVE_SHARE, _T_WAVE_S, _P_WAVE_S, _WAVE_COST = 0.55, 0.4, 0.3, 6.0
 _MIN_SPREAD = 0.08  # of the log of an interval: smaller trusts a steady rhythm more
 _ODD_COST = 3.0  # the most that an interval can cost: higher loses premature beats
+_ON_TIME = 0.1  # an interval within this share of the usual one costs at most 1
 HOPELESS = -_ODD_COST  # log odds under which no rhythm can make a peak a beat
 _RECENT = 9  # intervals that make the usual one
 # This many likely peaks in a row, evenly spaced and much closer than usual, set the rhythm anew.
@@ -64,12 +65,21 @@ class Rhythm:
         self._catch_up([k for k in among if gains[k] > 0][-_RUN:], times, heights)
         first = new = bisect_right(times, self.last_s, among.start, among.stop)
         last_s, last_height = self.last_s, self._last_height
-        # No timing could rule out a peak that is this likely, has no rival, and is nobody's wave.
-        while new < among.stop and gains[new] > 2 * _ODD_COST:
+        # No timing could rule out a peak that is likely enough, has no rival, and is nobody's wave.
+        soonest_s, latest_s = (1 - _ON_TIME) * self.usual_s, (1 + _ON_TIME) * self.usual_s
+        while new < among.stop:
             time_s, height = times[new], heights[new]
-            next_s = times[new + 1] if new + 1 < among.stop else math.inf
-            alone = time_s - last_s >= _REFRACTORY_S and next_s - time_s >= _P_WAVE_S
-            if not alone or (time_s - last_s < _T_WAVE_S and height < _WAVE_SHARE * last_height):
+            interval_s = time_s - last_s
+            if (
+                gains[new] <= _ODD_COST + (1 if soonest_s < interval_s < latest_s else _ODD_COST)
+                or interval_s < _REFRACTORY_S
+                or (interval_s < _T_WAVE_S and height < _WAVE_SHARE * last_height)
+            ):
+                break
+            room_s = times[new + 1] - time_s if new + 1 < among.stop else math.inf
+            if room_s < _P_WAVE_S and (
+                room_s < _REFRACTORY_S or height < _WAVE_SHARE * heights[new + 1]
+            ):
                 break
             last_s, last_height, new = time_s, height, new + 1
         sure = list(range(first, new))

@@ -150,7 +150,9 @@ def _combined(spectra: NDArray[np.complex128]) -> Floats:
 
 def power_of(windows: Floats) -> Floats:
     """The spectra of windows of any waveform, in the band of the pulse."""
-    return _power(_spectra(band_passed(windows / (np.abs(windows).max() + 1e-150))))
+    return _power(
+        _spectra(band_passed(windows / (np.abs(windows).max(axis=-1, keepdims=True) + 1e-150)))
+    )
 
 
 def weigh(

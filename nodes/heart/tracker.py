@@ -35,6 +35,7 @@ def _transitions() -> Floats:
 
 
 _TRANSITIONS = _transitions()
+_ANY_RATE = np.full(len(RATES_BPM), 1 / len(RATES_BPM))
 
 
 @cache
@@ -49,7 +50,7 @@ class RateTracker:
     """The forward pass of a hidden Markov model over a grid of rates. Call it once a window."""
 
     def __init__(self) -> None:
-        self._belief = np.full(len(RATES_BPM), 1 / len(RATES_BPM))
+        self._belief: Floats | None = _ANY_RATE  # None while the rate is known from elsewhere
         self._rate_bpm = math.nan
         self._credit = 0.0
         self._locked = False
@@ -57,21 +58,28 @@ class RateTracker:
     def follow(self, rate_bpm: float | None) -> None:
         """Take a better source's rate, so that the PPG can carry on from there."""
         if rate_bpm is None or not _REACH_BPM[0] <= rate_bpm <= _REACH_BPM[1]:
-            self._belief = np.full(len(RATES_BPM), 1 / len(RATES_BPM))
+            self._belief = _ANY_RATE
             self._credit, self._locked = 0.0, False
             return
-        belief = np.exp(-0.5 * ((RATES_BPM - rate_bpm) / STEP_BPM) ** 2)
-        self._belief = belief / belief.sum()
+        self._belief = None
         self._rate_bpm, self._credit, self._locked = rate_bpm, _ENOUGH_CREDIT, True
 
     def skip(self) -> None:
         """Let a window pass unseen."""
-        self._belief = self._belief @ _TRANSITIONS
-        self._belief /= self._belief.sum()
+        belief = self._expected()
+        self._belief = belief / belief.sum()
         self._credit, self._locked = 0.0, False
 
+    def _expected(self) -> Floats:
+        """The belief carried one window on, to any scale."""
+        belief = self._belief
+        if belief is None:
+            belief = np.exp(-0.5 * ((RATES_BPM - self._rate_bpm) / STEP_BPM) ** 2)
+        expected: Floats = belief.dot(_TRANSITIONS)
+        return expected
+
     def __call__(self, evidence: Evidence) -> Estimate:
-        belief = self._belief.dot(_TRANSITIONS) * evidence.likelihood
+        belief = self._expected() * evidence.likelihood
         place = int(belief.argmax())
         shares, moments = _around(place)
         total, close = shares.dot(belief).tolist()
