@@ -8,7 +8,7 @@ from bus import limits, payload
 from bus.control import Ack, Hello
 from bus.errors import NewerFormatError
 from bus.names import printable
-from bus.records import NS, Event, Row
+from bus.records import NS, Batch, Event, Row
 from gateway.clocks import host_clock
 from pipeline.recorder.intake.complaints import Complaints
 from pipeline.recorder.intake.links import Group, Link, Tally
@@ -22,6 +22,13 @@ _SAME_CLOCK_NS = NS // 4  # less is taken for the delay of the message that told
 _OUT = ("roster", "out")
 _STOPPED = "the gateway was not running"
 _BREAK_NS = NS // 2  # a shorter pause between two streams is not reported as a gap
+
+
+def _return_ns(batch: Batch) -> int | None:
+    """The first sample after any sign-out. A replay also sends the time that someone was away."""
+    out_ns = max((e.time_ns for e in batch.events if (e.kind, e.state) == _OUT), default=0)
+    later = (block.time_ns[block.time_ns > out_ns] for block in batch.blocks)
+    return min((int(times[0]) for times in later if len(times)), default=None)
 
 
 class Intake:
@@ -225,8 +232,7 @@ class Intake:
             raise payload.PayloadError(f"the subject has over {limits.MAX_CHANNELS} channels")
         for event in batch.events:
             self.on_roster(subject, event, now_s)
-        if link.signed_out and not envelope.final:
-            at_ns = min([batch.until_ns, *(int(block.time_ns[0]) for block in batch.blocks)])
+        if link.signed_out and not envelope.final and (at_ns := _return_ns(batch)) is not None:
             back = Event(at_ns, "roster", "Signed in: their gateway sends again", "pack", "in")
             self.on_roster(subject, back, now_s)
             group.events.append((subject, back))

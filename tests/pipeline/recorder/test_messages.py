@@ -58,6 +58,20 @@ def test_a_wild_event_is_refused_and_counted_and_costs_no_sample(monkeypatch):
     assert (batch.samples, batch.events, intake.counts["refused"]) == (50, events[1:], 1)
 
 
+def test_only_samples_after_a_sign_out_sign_someone_back_in():
+    def second(at_s):
+        return (Block.even(Channel("ppg", "ppg", 50.0), at_s * NS, np.ones(50)),)
+
+    out = Event(2 * NS, "roster", "Signed out", "pack", "out")
+    batches = Batch(3 * NS, second(1), (out,)), Batch(8 * NS), Batch(10 * NS, second(9))
+    intake, group = Intake("a", {}, {}, 0), Group()
+    intake.hello(group, "S", hello("g"), 0)
+    for seq, batch in enumerate(batches, 1):
+        intake.samples(group, "S", payload.encode(STREAM, seq, batch), 0)
+        assert intake.is_signed_out("S") == (seq < 3)
+    assert [(event.state, event.time_ns) for _, event in group.events] == [("in", 9 * NS)]
+
+
 def test_only_lateness_that_lasts_is_told_to_start_a_new_archive():
     queue = GraphQueue(WINDOWS, print)
     for now_s in (0, 2, 40, 80):  # a pack that falls silent, again and again
