@@ -23,8 +23,8 @@ from pipeline.graph import GraphPlan
 from pipeline.recorder.clients.roster import RosterClient
 from storage.archive.reader import Archive
 from storage.archive.schema import rows_to_table
-from tests.support.parts import breathline
-from tests.support.processes import Relay, command, free_port, mosquitto, wait_for, write_settings
+from tests.support.forked import breathline, command
+from tests.support.processes import Relay, free_port, mosquitto, wait_for, write_settings
 
 SUBJECTS = [f"S{number:02d}" for number in range(1, 9)]
 _READY = {"recorder": "Recording to", "gateway": "sends to"}

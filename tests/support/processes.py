@@ -42,9 +42,11 @@ class Process:
     def start(self):
         with self.log.open("a") as log:
             self._since = log.tell()
-            self.popen = subprocess.Popen(
-                self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **self.options
-            )
+            self.popen = self._launch(log)
+
+    def _launch(self, log):
+        streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+        return subprocess.Popen(self.command, **streams, **self.options)
 
     @property
     def output(self):

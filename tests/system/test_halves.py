@@ -11,8 +11,9 @@ import pytest
 
 from storage.archive.reader import Archive
 from tests.support.chaos import check_against_simulator
-from tests.support.parts import breathline, missing
-from tests.support.processes import command, free_port, mosquitto, wait_for, write_settings
+from tests.support.forked import breathline, command
+from tests.support.parts import missing
+from tests.support.processes import free_port, mosquitto, wait_for, write_settings
 
 PLAY = ("--speed", "max", "--duration", 40)
 
@@ -50,7 +51,8 @@ def test_the_gateway_may_start_first_and_be_killed_before_anyone_listens(tmp_pat
 
 def test_two_gateways_feed_one_recorder_but_not_one_subject(tmp_path, url):
     names = {side: [f"{side}{n}" for n in range(8)] for side in "AB"}
-    first, second = (write_settings(tmp_path / f"{s}.toml", names[s], url) for s in "AB")
+    soon = "[recorder]\nflush_s = 1"
+    first, second = (write_settings(tmp_path / f"{s}.toml", names[s], url, soon) for s in "AB")
     rival = write_settings(tmp_path / "rival.toml", ["A3"], url)
     with recorder(tmp_path, first) as recording:
         with command(tmp_path / "a.log", "gateway", first, *PLAY) as gateway:
@@ -136,14 +138,14 @@ def test_an_outbox_that_fills_its_disk_empties_itself_again(tmp_path, url):
     with small_disk(tmp_path / "disk-outbox") as (fill, free):
         if not os.path.ismount(tmp_path / "disk-outbox"):
             missing("this user may not mount a tmpfs")
-        with command(tmp_path / "gateway.log", "gateway", settings, "--speed", 50) as gateway:
+        play = "--speed", 400, "--duration", 900
+        with command(tmp_path / "gateway.log", "gateway", settings, *play) as gateway:
             gateway.says("sends to")
-            time.sleep(2)
             fill(None)
-            gateway.says("wait in memory")
+            gateway.says("wait in memory", times=2)  # its reserve makes room the first time
             with recorder(tmp_path, settings) as recording:
-                gateway.says("can be written again")
-                assert "Everything was sent and confirmed" in gateway.stop()
+                gateway.says("can be written again", times=2)
+                assert "Everything was sent and confirmed" in gateway.ends()
                 recording.stop()
         free(None)
     assert check_against_simulator(Archive(tmp_path / "archive"), ["S01", "S02"])["heart"]

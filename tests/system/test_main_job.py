@@ -13,8 +13,9 @@ import pytest
 import wfdb
 
 from storage.archive.reader import Archive
-from tests.support.parts import BREATHLINE, breathline, shared
-from tests.support.processes import command, free_port, mosquitto
+from tests.support.forked import breathline, command
+from tests.support.parts import BREATHLINE, shared
+from tests.support.processes import free_port, mosquitto
 
 FAST = ("--speed", "max", "--no-console")
 

@@ -14,8 +14,9 @@ from bus.client import BusClient, probe
 from bus.errors import BreathlineError, InputError
 from bus.tasks import background
 from storage.archive.reader import Archive
-from tests.support.parts import ROOT, breathline, program
-from tests.support.processes import command, free_port, mosquitto, write_settings
+from tests.support.forked import breathline, command
+from tests.support.parts import ROOT, program
+from tests.support.processes import free_port, mosquitto, write_settings
 
 PASSWORD = "correct horse 7#"
 PLAY = ("--speed", "max", "--duration", 30)

@@ -7,8 +7,9 @@ import numpy as np
 
 from bus.tasks import background
 from storage.archive.reader import Archive
+from tests.support.forked import command
 from tests.support.peripherals import nonin_frame, terminal
-from tests.support.processes import command, free_port, write_settings
+from tests.support.processes import free_port, write_settings
 
 
 async def test_a_kill_costs_under_a_second_and_leaves_one_gap(tmp_path):
@@ -52,4 +53,3 @@ async def test_a_kill_costs_under_a_second_and_leaves_one_gap(tmp_path):
     (gap,) = [row for row in archive.table("events").to_pylist() if row["kind"] == "gap"]
     assert gap["text"] == "the gateway was not running"
     assert abs(gap["time"].value - killed_ns) < 10**9
-    print(sent_at_kill - numbers[hole])
