@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from bus.records import Floats
-from nodes.heart.spectrum import STEP_BPM, Evidence
+from nodes.heart.spectrum import BIN_COUNT, STEP_BPM, Evidence
 
 _Singles = NDArray[np.float32]
 
@@ -41,9 +40,9 @@ _SURGE_SHARE, _SURGE_BPM, _SURGE_SPREAD_BPM = 0.06, 5.0, 8.0
 _LEAP, _NEW_PACE, _START, _STOP = 1e-6, 0.02, 0.01, 0.02  # chances per window
 
 _CLOSE = 5  # places on each side of the likeliest pulse that count towards it
-# While steps are this unlikely and nothing changes, so many windows in a row are passed over. They
-# overlap anyway. More saves time at rest, and is later to notice a walk.
-_CALM_CHANCE, _MOST_SKIPPED = 0.005, 3
+# While steps are this unlikely, the rate stays and the signal does not swell, so many windows in a
+# row are passed over. More saves time at rest, and is later to notice steps too faint for either.
+_CALM_CHANCE, _MOST_SKIPPED = 0.005, 9
 _LEAP_BPM, _AFTER_LEAP = 20.0, -1.3  # a pulse that moves this far starts again from this height
 _MEMORY = 0.75  # per window, of how plainly the lines of each family have shown
 # In heights over par: lines that have plainly shown, and a pulse that has not shown at all.
@@ -68,12 +67,12 @@ def _bell(away: Floats, width: float) -> Floats:
 
 
 class _Model(NamedTuple):
-    """Arrays by pulse and stride. The last stride is that of no steps."""
+    """Arrays by stride and pulse. The last stride is that of no steps."""
 
-    visible: _Singles  # by pulse, multiple and stride: how far that line is clear of the stride's
+    visible: _Singles  # first by multiple: how far that line of the pulse is clear of the stride's
     prior: _Singles
-    pulse_moves: _Singles  # to, from
-    stride_moves: _Singles  # from, to
+    pulse_moves: _Singles  # from, to
+    stride_moves: _Singles  # to, from
 
 
 @cache
@@ -94,23 +93,27 @@ def _model() -> _Model:
     drift *= (1 - _NEW_PACE - _STOP) / drift.sum(axis=1, keepdims=True)
     stride = np.pad(drift + _NEW_PACE / count, (0, 1), constant_values=_STOP)
     stride[-1], stride[-1, -1] = _START / count, 1 - _START
-    return _Model(*(part.astype(np.float32) for part in (visible, prior, pulse, stride)))
+    parts = visible.transpose(1, 2, 0), prior.T, pulse.T, stride.T
+    return _Model(*(np.ascontiguousarray(part, np.float32) for part in parts))
 
 
-def _lines(power: Floats) -> tuple[Floats, Floats]:
-    """Heights over par, by multiple and pulse and by multiple and stride."""
+_BELL = _bell(np.arange(-4.0 * _LOCAL_BINS, 4 * _LOCAL_BINS + 1), _LOCAL_BINS)
+_LOCAL = _LOCAL_FLOOR * _BELL / _BELL.sum()
+_MIRRORED = np.pad(np.arange(BIN_COUNT), len(_LOCAL) // 2, mode="symmetric")
+# By neighbour, multiple and rate. The grid is coarse for a third multiple, so its neighbours count.
+_LINE_BINS = _MULTIPLES * np.concatenate((_PULSE_BINS, _STRIDE_BINS))
+_NEAR_LINES = _LINE_BINS + np.arange(-1, 2)[:, None, None] * (_MULTIPLES == 3)
+_WEIGHTS = np.repeat([_PULSE_WEIGHTS, _STRIDE_WEIGHTS], (len(_PULSE_BINS), len(_STRIDE_BINS)), 0).T
+_WEIGHTS = _WEIGHTS * (_LINE_BINS < BIN_COUNT)  # the highest lie beyond the spectrum
+
+
+def _scores(power: Floats) -> tuple[_Singles, _Singles]:
+    """Weighted heights over par: by multiple and pulse, and of all multiples by stride."""
     band = np.sort(power[_PULSE_BINS[0] : 200])
-    floor = _MEDIAN_FLOOR * band[len(band) // 2]
-    heights = np.log1p(power / (floor + _LOCAL_FLOOR * gaussian_filter1d(power, _LOCAL_BINS)))
-    # The grid is coarse for a third multiple, and the highest lie beyond the spectrum.
-    rows = np.zeros((3, 3 * _PULSE_BINS[-1] + 1))
-    rows[:2, : len(power)], rows[2, : len(power)] = (
-        heights - _PAR,
-        maximum_filter1d(heights, 3) - _PAR,
-    )
-    return rows[_MULTIPLES - 1, _MULTIPLES * _PULSE_BINS], rows[
-        _MULTIPLES - 1, _MULTIPLES * _STRIDE_BINS
-    ]
+    floor = _MEDIAN_FLOOR * band[len(band) // 2] + np.correlate(power.take(_MIRRORED), _LOCAL)
+    heights = np.log1p(power / floor).take(_NEAR_LINES, mode="clip").max(axis=0)
+    scores = ((heights - _PAR) * _WEIGHTS).astype(np.float32)
+    return scores[:, : len(_PULSE_BINS)], scores[:, len(_PULSE_BINS) :].sum(axis=0)
 
 
 class GaitTracker:
@@ -150,12 +153,10 @@ class GaitTracker:
         return self._last
 
     def _looked_at(self, evidence: Evidence, growth: float) -> Gait:
-        pulse_lines, stride_lines = _lines(evidence.mean_power)
-        pulse_scores = (pulse_lines.T * _PULSE_WEIGHTS).astype(np.float32)
-        stride_scores = (_STRIDE_WEIGHTS @ stride_lines).astype(np.float32)
+        pulse_scores, stride_scores = _scores(evidence.mean_power)
         belief = self._belief = self._updated(pulse_scores, stride_scores, growth)
 
-        pulses, paces = belief.sum(axis=1, dtype=np.float64), belief.sum(axis=0)
+        pulses, paces = belief.sum(axis=0), belief.sum(axis=1)
         place, pace, chance = int(pulses.argmax()), int(paces[:-1].argmax()), 1 - float(paces[-1])
         near = slice(max(place - _CLOSE, 0), place + _CLOSE + 1)
         mass = float(pulses[near].sum())
@@ -164,8 +165,8 @@ class GaitTracker:
             self._pulse_shown = _AFTER_LEAP  # it has to show itself anew
         self._pulse_bpm = pulse_bpm
 
-        visible = _model().visible[place, :, pace if chance > 0.5 else -1]
-        own, clear = float(pulse_scores[place] @ visible), float(visible[0])
+        visible = _model().visible[:, pace if chance > 0.5 else -1, place]
+        own, clear = float(pulse_scores[:, place] @ visible), float(visible[0])
         self._pulse_shown += (1 - _MEMORY) * clear * (own - self._pulse_shown)
         self._steps_shown += (1 - _MEMORY) * (float(stride_scores[pace]) - self._steps_shown)
         apart = clear > 0.5 and (own > 0 or growth > _STEPS_COST)
@@ -179,16 +180,20 @@ class GaitTracker:
         )
 
     def _updated(self, pulse_scores: _Singles, stride_scores: _Singles, growth: float) -> _Singles:
-        """The belief after this window, by pulse and stride."""
+        """The belief after this window, by stride and pulse."""
         model = _model()
-        scores = (pulse_scores[:, None] @ model.visible)[:, 0] + model.prior
-        scores[:, :-1] += stride_scores
+        scores = np.einsum("msp,mp->sp", model.visible, pulse_scores)
+        scores += model.prior
         # A pulse may grow too. So growth can keep up steps that hide it, but cannot start them.
         kept_up = min(growth, _STEPS_COST) * (self._apart >= _APART_WINDOWS)
-        if growth:
-            scores[:, :-1] += kept_up + (growth - kept_up) * model.visible[:, 0, :-1]
-        belief = model.pulse_moves @ self._before() @ model.stride_moves * np.exp(_GAIN * scores)
-        return np.asarray(belief / belief.sum() + 1e-20, np.float32)
+        scores[:-1] += (stride_scores + kept_up)[:, None]
+        if growth > kept_up:
+            scores[:-1] += (growth - kept_up) * model.visible[0, :-1]
+        belief: _Singles = model.stride_moves @ self._before() @ model.pulse_moves
+        belief *= np.exp(_GAIN * scores)
+        belief *= 1 / belief.sum()
+        belief += 1e-20
+        return belief
 
     def _before(self) -> _Singles:
         if self._belief is not None:
@@ -196,7 +201,7 @@ class GaitTracker:
         rate_bpm, chance = self._known
         pulses = _bell(_PULSES_BPM - (rate_bpm or 0.0), STEP_BPM if rate_bpm else np.inf) + 1e-12
         paces = np.append(np.full(len(_STRIDES_BPM), chance / len(_STRIDES_BPM)), 1 - chance)
-        return np.outer(pulses, paces).astype(np.float32)
+        return np.outer(paces, pulses).astype(np.float32)
 
     def _growth(self, sizes: Floats) -> float:
         """By how much the channels are larger than usual, as a log. Unusable ones have size 0."""

@@ -18,7 +18,7 @@ STEP_BPM = 60 * RATE_HZ / _FFT
 _BINS = np.arange(20, 152)
 RATES_BPM = _BINS * STEP_BPM  # a little wider than what is reported, so that a peak there is whole
 _PEAK, _NEAR, _FAR = 2, 6, 20  # in bins: half a peak's width, and where its surroundings lie
-_TOP = 2 * _BINS[-1] + _FAR + 1
+BIN_COUNT = 2 * _BINS[-1] + _FAR + 1
 _TAPER = tukey(LENGTH + 2, 0.1)[1:-1]  # nearly flat, because every beat should count alike
 
 _MOVING_G = 0.1  # at this RMS acceleration a wearer counts as half moving
@@ -40,7 +40,7 @@ _STEP_G = 0.05  # RMS movement at a rate: with more, a peak there may be the mov
 
 def _autocorrelation() -> tuple[Floats, Floats]:
     """From every fourth bin: a weight that favours edges, and the correlation one beat apart."""
-    bpm = np.arange(0, _TOP, 4) * STEP_BPM
+    bpm = np.arange(0, BIN_COUNT, 4) * STEP_BPM
     weights = bpm * (bpm > 20)
     overlap = 1 - 60 * RATE_HZ / RATES_BPM / LENGTH
     return weights, weights[:, None] * np.cos(2 * np.pi * bpm[:, None] / RATES_BPM) / overlap
@@ -116,8 +116,8 @@ def _bands(place: int) -> Floats:
     colour of the noise does not matter, and the same at double the rate. Last, bands a third of
     the rate wide: at half the rate, at the rate itself, and halfway to its double.
     """
-    at, bins = _BINS[place], np.arange(_TOP)
-    bands = [np.ones(_TOP)]
+    at, bins = _BINS[place], np.arange(BIN_COUNT)
+    bands = [np.ones(BIN_COUNT)]
     for centre in (at, 2 * at):
         away = np.abs(bins - centre)
         around = (away > _NEAR) & (away <= _FAR) & (bins >= _BINS[0] - _NEAR)
@@ -127,7 +127,7 @@ def _bands(place: int) -> Floats:
 
 
 def _spectra(windows: Floats) -> NDArray[np.complex128]:
-    spectra: NDArray[np.complex128] = rfft(windows * _TAPER, _FFT)[..., :_TOP]
+    spectra: NDArray[np.complex128] = rfft(windows * _TAPER, _FFT)[..., :BIN_COUNT]
     return spectra
 
 
@@ -186,6 +186,7 @@ def weigh(
     doubt = _REPEAT_WEIGHT * (1 - moving) * regularity * np.minimum(repeat - _REPEAT_CAP, 0.0)
     likelihood = (support + _FLOOR) ** 2 * np.exp(doubt)
     stirring = (size_g > _MOVING_G / 2).tolist()
-    blind = _power(spectra).mean(axis=1), np.sqrt(np.vecdot(ppg, ppg))
+    mean_power = power if spectra.shape[1] == 1 else _power(spectra).mean(axis=1)
+    blind = mean_power, np.sqrt(np.vecdot(ppg, ppg))
     columns = support**2, likelihood, repeat, power, movement, stirring, *blind
-    return [Evidence(*window) for window in zip(*columns, strict=True)]
+    return list(map(Evidence._make, zip(*columns, strict=True)))
