@@ -101,14 +101,14 @@ class Schedule:
 
     def _locate(self, time_s: Floats) -> tuple[Floats, Floats, np.ndarray]:
         """Rounds beyond the table, the time within the table, and the step there."""
-        rounds = np.maximum((time_s - self._last_round_s) // self._round_s, 0)
+        rounds = np.maximum(np.floor((time_s - self._last_round_s) / self._round_s), 0)
         within_s = time_s - rounds * self._round_s
         step = np.maximum(self._table[0].searchsorted(within_s, side="right") - 1, 0)
         return rounds, within_s, step
 
     def at(self, time_s: Floats) -> Moment:
         rounds, within_s, step = self._locate(time_s)
-        columns = self._table[:, step]
+        columns = self._table.take(step, axis=1)
         start_s, duration_s, work_s, excess, lag_s, target, steps_hz = columns[:7]
         since_s = np.maximum(within_s - start_s, 0)
         left = np.exp(-since_s / lag_s)

@@ -185,13 +185,15 @@ class Stretch:
     def _acceleration(self) -> Floats:
         """x points to the trainee's left, y up and z forward."""
         trainee, (doing, breath, _) = self._trainee, self._body
-        sway = doing.sway_g * self._active
-        roll = trainee.lean[0] + sway * trainee.noise(self._time_s * 1.3, 11)
-        roll += 0.08 * self._bounce_g * np.sin(self._stride / 2)
-        pitch = trainee.lean[1] * self._upright + sway * trainee.noise(self._time_s * 1.1, 12)
-        pitch += 0.004 * breath + 0.1 * self._bounce_g - 1.5 * self._tilt
+        inside = slice(round(_BEFORE_S * _BODY_HZ), -round(_AFTER_S * _BODY_HZ))
+        time_s, bounce_g = self._time_s[inside], self._bounce_g[inside]
+        roll = trainee.lean[0] + 0.08 * bounce_g * np.sin(self._stride[inside] / 2)
+        pitch = (trainee.lean[1] * self._upright + 0.004 * breath - 1.5 * self._tilt)[inside]
+        pitch += 0.1 * bounce_g
+        if (sway := (doing.sway_g * self._active)[inside]).any():
+            roll += sway * trainee.noise(time_s * 1.3, 11)
+            pitch += sway * trainee.noise(time_s * 1.1, 12)
         level = np.cos(roll)
         direction = np.array([np.sin(roll), level * np.cos(pitch), level * np.sin(pitch)])
-        inside = slice(round(_BEFORE_S * _BODY_HZ), -round(_AFTER_S * _BODY_HZ))
-        acc_g: Floats = (direction * (1 + self._bounce_g + self._jolt_g))[:, inside]
+        acc_g: Floats = direction * (1 + bounce_g + self._jolt_g[inside])
         return acc_g + 0.003 * self._white(acc_g.shape)

@@ -19,6 +19,7 @@ TAU = 2 * np.pi
 
 # Randomness that can be looked up at any time. The length is prime, so uses do not line up.
 _NOISE = np.random.default_rng(0).standard_normal(16_381).clip(-2.5, 2.5)
+_NOISE_STEPS = np.roll(_NOISE, -1) - _NOISE
 
 _WANDER_S = np.array([[47.0], [113.0], [291.0]])  # periods over which the rates drift
 _DRAIN_PCT_PER_S = 4 / 3600
@@ -66,14 +67,14 @@ class Trainee:
         """The breathing rate; NaN while the breath is held."""
         times = np.atleast_1d(np.asarray(time_s, dtype=np.float64))
         rate = self._resp_bpm + self._resp_reserve_bpm * self.schedule.at(times).effort
-        rate = rate + self._resp_wander_bpm * self._wander(times)[0]
+        rate = rate + self._resp_wander_bpm * self._wander(times)
         return np.where(self._breathless(times) > 0, np.nan, rate)
 
     def heart_rate_bpm(self, time_s: ArrayLike) -> Floats:
         """The heart rate, without its swing from beat to beat."""
         times = np.atleast_1d(np.asarray(time_s, dtype=np.float64))
         effort = self.schedule.at(times).effort
-        rate: Floats = self._heart_bpm + self._heart_reserve_bpm * effort + self._wander(times)[0]
+        rate: Floats = self._heart_bpm + self._heart_reserve_bpm * effort + self._wander(times)
         for start_s, end_s, rate_bpm in self._forced:
             rate[(times >= start_s) & (times < end_s)] = rate_bpm
         return rate
@@ -107,10 +108,12 @@ class Trainee:
     def _sinus_state(self, time_s: Floats) -> State:
         """As if the heart kept its own time throughout."""
         doing = self.schedule.at(time_s)
-        drift_s = self._wander(time_s)[1]
+        drift_s = self._wander_integral(time_s)
         breaths = self._resp_bpm * time_s + self._resp_reserve_bpm * doing.work_s
         breaths = (breaths + self._resp_wander_bpm * drift_s) / 60 + self._wander_turns[0]
-        turn = TAU * (breaths + 0.06 * doing.speech * self.noise(time_s / 2, 3))
+        if doing.speech.any():
+            breaths += 0.06 * doing.speech * self.noise(time_s / 2, 3)
+        turn = TAU * breaths
         depth = 1 + (0.08 + 0.12 * doing.speech) * self.noise(time_s / 5, 4)
         depth *= 1 - self._breathless(time_s, ramp_s=1)
         beats = self._heart_bpm * time_s + self._heart_reserve_bpm * doing.work_s + drift_s
@@ -170,12 +173,19 @@ class Trainee:
         """Smooth noise of about unit size, with a new value at each whole `place`."""
         whole = np.floor(place)
         index = whole.astype(np.int64) + (self._noise_at + 997 * stream)
-        before, after = _NOISE[index % len(_NOISE)], _NOISE[(index + 1) % len(_NOISE)]
+        index %= len(_NOISE)
         part = place - whole
-        values: Floats = before + (after - before) * part * part * (3 - 2 * part)
+        values: Floats = _NOISE.take(index) + _NOISE_STEPS.take(index) * part * part * (
+            3 - 2 * part
+        )
         return values
 
-    def _wander(self, time_s: Floats) -> tuple[Floats, Floats]:
-        """A slow drift of about unit size, and its integral."""
+    def _wander(self, time_s: Floats) -> Floats:
+        """A slow drift of about unit size."""
+        drift: Floats = np.cos(TAU * (self._wander_hz * time_s + self._wander_turns)).sum(axis=0)
+        return drift
+
+    def _wander_integral(self, time_s: Floats) -> Floats:
         turn = TAU * (self._wander_hz * time_s + self._wander_turns)
-        return np.cos(turn).sum(axis=0), (np.sin(turn) / (TAU * self._wander_hz)).sum(axis=0)
+        integral: Floats = (np.sin(turn) / (TAU * self._wander_hz)).sum(axis=0)
+        return integral
