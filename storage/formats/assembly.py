@@ -16,7 +16,7 @@ from bus.limits import MAX_CHANNELS, MAX_TIME_NS
 from bus.options import did_you_mean
 from bus.records import KINDS, NS, Batch, Block, Channel, Event, Floats, join_blocks
 from storage.formats.channels.naming import flags_for_pulses, name_channels
-from storage.formats.channels.units import in_standard_units
+from storage.formats.channels.units import in_standard_units, signed, turns_of
 from storage.formats.content import Content, Track
 from storage.formats.options import ReadOptions
 from storage.recording import BATCH_S, Recording
@@ -80,7 +80,10 @@ def assemble(
     chosen = {name: aliases.get(word.casefold(), word) for name, word in options.channels.items()}
     columns = [track.columns[at] for track, at in places]
     named = name_channels(columns, first_values, chosen, subject, notes)
-    every = in_standard_units(named, first_values, notes)
+    if turns := turns_of(named, first_values):
+        notes.append("The accelerometer's largest counts are taken as negative ones.")
+    every = in_standard_units(named, lambda at: signed(first_values(at), turns.get(at, 0)), notes)
+    turn_by_name = {every[at].name: turn for at, turn in turns.items()}
     kinds = {channel.kind for channel in every}
     pulseless = kinds != {"other"} and not kinds & {"ppg", "ecg"}  # yet it would be analysed
     if pulseless and (flags := flags_for_pulses(every, first_values)):
@@ -115,7 +118,7 @@ def assemble(
 
     def batches() -> Iterator[Batch]:
         with reading(path):
-            cursors = [_Cursor(track, wanted, shift_ns) for track, wanted in lanes]
+            cursors = [_Cursor(track, wanted, shift_ns, turn_by_name) for track, wanted in lanes]
             yield from _batches(cursors, events, start_ns, end_ns)
 
     return Recording(
@@ -144,7 +147,10 @@ def to_utc_ns(local_ns: int, options: ReadOptions) -> int:
 class _Cursor:
     """How far a track has been read, and what of it has not been handed on yet."""
 
-    def __init__(self, track: Track, wanted: dict[int, Channel], shift_ns: int) -> None:
+    def __init__(
+        self, track: Track, wanted: dict[int, Channel], shift_ns: int, turns: dict[str, float]
+    ) -> None:
+        self._turns = turns
         self._chunks = track.read(list(wanted))
         self._channels = list(wanted.values())
         self._start_ns = track.start_ns + shift_ns
@@ -158,7 +164,8 @@ class _Cursor:
             ends = [int(times[-1]) for times, _ in chunk if len(times)]
             self._read_ns = self._start_ns + min(ends) if ends else self._read_ns
             for channel, (times, values) in zip(self._channels, chunk, strict=True):
-                block = Block(channel, times + self._start_ns, values)
+                turn = self._turns.get(channel.name, 0)
+                block = Block(channel, times + self._start_ns, signed(values, turn))
                 present = np.isfinite(values)
                 if channel.kind in _NEVER_ZERO:
                     present &= np.abs(block.physical) > abs(channel.scale) * 1e-6

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bus.records import Channel, Floats
-from storage.formats.channels.gravity import gravity_in, size_of, zero_and_scale
+from storage.formats.channels.gravity import fits_unit, turn_of, zero_and_scale
 from storage.formats.labels import conversion
 
 # What a kind's typical value can be. Far wider than health: this catches mistaken columns.
@@ -18,7 +18,7 @@ _RANGES = {
     "perfusion": (0, 100),
     "beat_interval": (150, 4000),
 }
-_MOST_G = 3  # no wearer bears more for long
+_NO_READING = (127, 255, 511, 65535)  # all bits set, as oximeters write with the finger out
 
 _Scaling = tuple[tuple[float, float] | None, str]  # a scale and an offset, and what was assumed
 
@@ -36,11 +36,7 @@ def in_standard_units(
         unit, known = conversion(channel.kind, channel.unit, channel.label)
         said = ""
         if channel.kind == "acc":
-            sensor = [
-                physical(other)
-                for other, axis in enumerate(channels)
-                if axis.kind == "acc" and axis.name[5:] == channel.name[5:]
-            ]
+            sensor = [physical(other) for other in _sensor(channels, channel)]
             known, said = _of_axis(sensor, channel.rate_hz, known)
         elif channel.kind in _RANGES:
             known, said = _of_reading(channel, physical(at), known)
@@ -57,7 +53,7 @@ def in_standard_units(
 def _of_axis(
     sensor: Sequence[Floats], rate_hz: float, stated: tuple[float, float] | None
 ) -> _Scaling:
-    if stated and size_of(gravity_in(sensor, rate_hz)) * stated[0] < _MOST_G:
+    if stated and fits_unit(sensor, rate_hz, stated[0]):
         return stated, ""
     lead = f"The accelerometer {'cannot be in its stated unit' if stated else 'names no unit'}"
     if (found := zero_and_scale(sensor, rate_hz)) is None:
@@ -66,10 +62,29 @@ def _of_axis(
             "pass for a pulse. Convert it to g."
         )
     zero, per_g = found
-    if found == (0, 1):
+    if found == (0, 1) and not stated:
         return (1.0, 0.0), ""
     taken = f"{zero:g} is taken as 0 g and {per_g:g} more" if zero else f"{per_g:g} is taken"
-    return (1 / per_g, -zero / per_g), f"{lead}. Going by gravity, {taken} as 1 g."
+    doubt = " If that is not its zero, activity and posture are off: convert it to g." * bool(zero)
+    return (1 / per_g, -zero / per_g), f"{lead}. Going by gravity, {taken} as 1 g.{doubt}"
+
+
+def turns_of(channels: Sequence[Channel], values: Callable[[int], Floats]) -> dict[int, float]:
+    """By place, the axes whose negative counts were written as large ones, with their range."""
+    turns = {
+        at: turn_of([values(other) for other in _sensor(channels, channel)])
+        for at, channel in enumerate(channels)
+        if channel.kind == "acc"
+    }
+    return {at: turn for at, turn in turns.items() if turn}
+
+
+def signed(values: Floats, turn: float) -> Floats:
+    return np.where(values >= turn / 2, values - turn, values) if turn else values
+
+
+def _sensor(channels: Sequence[Channel], axis: Channel) -> list[int]:
+    return [at for at, c in enumerate(channels) if c.kind == "acc" and c.name[5:] == axis.name[5:]]
 
 
 def _of_reading(channel: Channel, values: Floats, stated: tuple[float, float] | None) -> _Scaling:
@@ -77,7 +92,9 @@ def _of_reading(channel: Channel, values: Floats, stated: tuple[float, float] | 
     given = values[np.isfinite(values) & (np.abs(values) > abs(channel.scale) * 1e-6)]
     if not len(given):
         return stated or (1.0, 0.0), ""
-    size, (low, high) = float(np.median(given)), _RANGES[kind]
+    low, high = _RANGES[kind]
+    fillers = (given > high) & np.isin(given, _NO_READING)
+    size = float(np.median(given if np.mean(fillers) > 0.99 else given[~fillers]))
     scale, offset = stated or (1.0, 0.0)
     why = "cannot be in its stated unit" if stated else "names no unit"
     if (
