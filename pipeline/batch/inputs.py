@@ -14,6 +14,7 @@ from storage.formats.opening import main_file, open_joined, open_recordings, ste
 from storage.formats.plain.bids import descriptions
 from storage.recording import Recording
 
+_FEW = 4  # recordings in a folder that may well be one person's
 _COMPARED = 200  # recordings before each, among which its other sensors are looked for
 
 
@@ -95,7 +96,8 @@ class _Sensors:
             near = beside or crowds[self.path.parent] == 1 or self.path.name == other.path.name
             return near and bool(max(starts) < min(ends))
         lengths = sorted(end - start for start, end in (self._span, other._span))
-        return beside and lengths[0] > 0.98 * lengths[1]  # with no date, only their lengths tell
+        share = 0.8 if crowds[self.path.parent] <= _FEW else 0.98
+        return beside and lengths[0] > share * lengths[1]  # with no date, only their lengths tell
 
 
 def _told_apart(path: Path, namesakes: Sequence[Path]) -> str:

@@ -85,8 +85,8 @@ def plain_rate(step_s: float) -> float:
     """From an interval that was written with few digits: 0.003333 s is 300 Hz."""
     whole_hz = round(1 / step_s)
     if 0 < whole_hz < 1500 and round(1 / whole_hz, 6) == step_s:
-        return whole_hz
-    return whole_hz if abs(whole_hz * step_s - 1) < 2e-6 else float(f"{1 / step_s:.7g}")
+        return float(whole_hz)
+    return float(whole_hz) if abs(whole_hz * step_s - 1) < 2e-6 else float(f"{1 / step_s:.7g}")
 
 
 def epoch_ns(moment: datetime) -> int:

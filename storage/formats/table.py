@@ -61,6 +61,8 @@ _WFDB_RECORD = r"[ \t]*[-\w]+(/\d+)?[ \t]+\d+\b.*\n"
 _WFDB_PART = r"[ \t]*(?(1)\S+|\S+\.[a-z]\w+)[ \t]+\d"  # a segment, or else a signal's file
 _WFDB = _COMMENTS + _WFDB_RECORD + _COMMENTS + _WFDB_PART
 _ACQ = rb"..(\0\0\0[\x1e-\xff]|[\x1e-\xff]\0\0\0)(\0\0..\0[^\0]|..\0\0[^\0]\0)"
+# Version 4 has no title: a type, two sizes, a flag for complex numbers, and the first name.
+_MATLAB = rb"MATLAB 5|[\0\x01\x0a\x14\x1e\x28\x32\x33]\0{3}.{8}\0{4}[\x02-\x40]\0{3}[A-Za-z]\w*\0"
 _TITLES = r"(.*\n){0,12}?"
 _BIOPAC_TEXT = rf"{_TITLES}.*\d[ \xa0]*\S{{0,5}}sec */ *sample.*\n\W*\d+ *channel"
 E4_START = r"[\"']?(1\d{9}([.,]\d+)?|1\.\d+[eE]\+0?9|\d{4}-\d\d-\d\d[ T][\d:.]+)"
@@ -86,7 +88,7 @@ FORMATS = (
     Format("edf", "binary.edf", _EDF),
     Format("xdf", "binary.xdf", rb"XDF:", library="pyxdf"),
     Format("fit", "binary.fit", rb"[\x0c\x0e].{7}\.FIT", library="fitdecode"),
-    Format("matlab", "plain.matlab", rb"MATLAB 5"),
+    Format("matlab", "plain.matlab", _MATLAB),
     Format("workbook", "plain.workbook", _is_workbook, library="python_calamine"),
     Format("biopac", "binary.biopac", _ACQ),
     Format("biopac-text", "device_text.biopac_text", _BIOPAC_TEXT),

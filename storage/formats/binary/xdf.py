@@ -3,6 +3,7 @@
 import logging
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -39,13 +40,16 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     if _UNIX_S[0] < origin_s < _UNIX_S[1]:
         start_ns, whole.dated, whole.zoned = round(origin_s * 1e6) * 1000, True, True
     owners: dict[str, str] = {}
+    seen = Counter[tuple[str, str]]()
     for stream in streams:
         name, times_s = _text(stream, "info", "name"), stream["time_stamps"] - origin_s
+        seen[alike := (name, _text(stream, "info", "type"))] += 1
+        name += f" #{seen[alike]}" * (seen[alike] > 1)  # two straps of one make share a name
         if _holds_markers(stream):
             whole.events += _markers(stream["time_series"], start_ns + times_s * NS)
             continue
         try:
-            tracks = _tracks(stream, times_s, start_ns, whole.notes)
+            tracks = _tracks(stream, name, times_s, start_ns, whole.notes)
         except InputError:
             whole.notes.append(f"Stream '{name}' is left out: its times jump, or stand still.")
             continue
@@ -85,8 +89,11 @@ def _text(tree: Any, *names: str) -> str:
 
 
 def _holds_markers(stream: Any) -> bool:
-    kind = _text(stream, "info", "type").lower()
-    return isinstance(stream["time_series"], list) or kind.startswith(("marker", "event"))
+    if isinstance(stream["time_series"], list):
+        return True
+    name = words_of(_text(stream, "info", "name"))
+    of_beats = re.search(r"\brr\b", name) or role_of(name) in ("beat_interval", "heart_rate")
+    return _text(stream, "info", "type").lower().startswith(("marker", "event")) and not of_beats
 
 
 def _markers(samples: Any, times_ns: Any) -> Iterator[Event]:
@@ -99,9 +106,9 @@ def _markers(samples: Any, times_ns: Any) -> Iterator[Event]:
         before = text
 
 
-def _tracks(stream: Any, times_s: Any, start_ns: int, notes: list[str]) -> list[Track]:
+def _tracks(stream: Any, name: str, times_s: Any, start_ns: int, notes: list[str]) -> list[Track]:
     values = np.asarray(stream["time_series"])
-    name, kind = (_text(stream, "info", field) for field in ("name", "type"))
+    kind = _text(stream, "info", "type")
     described = _part(stream, "info", "desc", "channels", "channel")
     described = described if len(described) == values.shape[1] else [{}] * values.shape[1]
     own = [_text(part, "label") or _text(part, "name") for part in described]

@@ -21,7 +21,9 @@ from storage.formats.tabular.stamps import UNITS_NS, unit_of_time
 from storage.text import open_bytes
 
 _SHORTEST = 16  # values in a signal; fewer are settings
-_RATE = re.compile(r"\b(fs|sr|sf|srate|sfreq|hz|sampl\w* ?(rate|freq\w*)|freq\w*)\b|^rate$")
+_SAMPLING = re.compile(r"\b(fs|sr|sf|srate|sfreq|sampl\w* ?(rate|freq\w*|hz))\b|^rate$")
+_RATE = re.compile(rf"{_SAMPLING.pattern}|\b(hz|freq\w*)\b")
+_FILTER = re.compile(r"filt|notch|cut|pass|mains|line|stim")
 _NAMES = ("labels", "label", "channels", "channel names", "columns", "names", "titles", "header")
 
 
@@ -74,6 +76,16 @@ def _numbers(value: Any) -> Any:
     return array if array.dtype.kind in "iuf" else None
 
 
+def _is_rate(name: str) -> bool:
+    """`ppg_hz` is one, but `notch_freq` and `resp_freq` are not."""
+    if _SAMPLING.search(words_of(name)):
+        return True
+    last = words_of(name.rpartition(".")[2])
+    rest = " ".join(_RATE.sub("", last).split())
+    own = not rest or (" " not in rest and role_of(rest).startswith(("ppg", "ecg", "acc")))
+    return bool(_RATE.search(words_of(name))) and own and not _FILTER.search(words_of(name))
+
+
 def _rates(variables: Mapping[str, Any]) -> dict[str, float]:
     """By the other words in their names: `ecg` for `fs_ecg`, and nothing for `fs`."""
     rates = {}
@@ -81,7 +93,7 @@ def _rates(variables: Mapping[str, Any]) -> dict[str, float]:
         number, words = _numbers(value), words_of(name)
         if number is None or number.size != 1 or not number.item() > 0:
             continue
-        if _RATE.search(words):
+        if _is_rate(name):
             rates[" ".join(_RATE.sub("", words).split())] = float(number.item())
         elif name == "isi":  # as Biopac's programs write it
             unit = unit_of_time(str(variables.get("isi_units", ""))) or "ms"

@@ -25,6 +25,7 @@ _LEAST_LOSS_NS = 0.2 * NS  # shorter than any beat
 _SLEW = 0.1  # share of an interval by which a beat is moved up where the sum runs ahead
 _MAX_BACK_NS = 30 * NS
 _APART_NS = 1000
+_TICKS_PER_MS = 1.024
 
 
 def _measured(values: Floats) -> NDArray[np.bool_]:
@@ -49,11 +50,16 @@ def beat_track(
     """`stamps_ns` count from `base_ns`. None if these are samples of a curve, not single beats.
 
     Intervals that stand `alone` start the recording at the beat that begins the first of them.
+    First rows with no interval are part of it too.
     """
     measured = _measured(values)
     if not measured.any():
         return None
+    from_ns = np.inf if measured[0] else stamps_ns[0]
     stamps_ns, values = stamps_ns[measured], values[measured]
+    if _are_ticks(stamps_ns, values):
+        values = values / _TICKS_PER_MS
+        notes.append(f"By its times, '{column.label}' is in Bluetooth's 1/1024 s, and not in ms.")
     intervals_ns = values * unit_s(values) * NS
     steps = np.diff(stamps_ns)
     if (steps < -_MAX_BACK_NS).any() or (steps > MAX_GAP_NS).any():
@@ -70,7 +76,7 @@ def beat_track(
         return None
     ramp = _APART_NS * np.arange(len(values))
     ends = np.maximum.accumulate(np.rint(_beat_times(stamps_ns, intervals_ns)) - ramp) + ramp
-    start_ns = round(ends[0] - alone * intervals_ns[0])
+    start_ns = round(min(ends[0] - alone * intervals_ns[0], from_ns))
     times = ends.astype(np.int64) - start_ns
 
     def read(_: Sequence[int]) -> Iterator[Chunk]:
@@ -78,6 +84,16 @@ def beat_track(
 
     beats = replace(column, rate_hz=0.0, role="beat_interval")
     return Track([beats], base_ns + start_ns, int(times[-1]) + _APART_NS, read)
+
+
+def _are_ticks(stamps_ns: Floats, values: Floats) -> bool:
+    """Whether they add up to 2.4 % more than the time that passed, as no strap's clock would."""
+    reach = min(len(values) // 2, 300)
+    if reach < _AHEAD:
+        return False
+    sums = np.cumsum(values) * unit_s(values) * NS
+    shares = (stamps_ns[reach:] - stamps_ns[:-reach]) / (sums[reach:] - sums[:-reach])
+    return bool(abs(np.median(shares) * _TICKS_PER_MS - 1) < 0.005)
 
 
 def _are_samples(steps: Floats, intervals_ns: Floats) -> bool:

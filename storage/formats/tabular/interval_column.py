@@ -21,6 +21,7 @@ _SLOWEST_WAVE_HZ = 1.5  # a rate given below this says "about one a beat"
 _SWING_ROWS = (13, 24)
 _ZIGZAG = 0.1  # below this, even an odd beat is followed by a step back
 _SPIKY = 8.0  # kurtosis of the steps
+_IMPOSSIBLE = 0.02  # share of values too short for a beat, beyond what artefacts explain
 _RESTING_S = 0.6  # a faster heart barely follows the breaths
 _SMOOTH = (0.6, 0.75)  # likewise for how like each step is to the last
 
@@ -167,9 +168,24 @@ def _period_rows(values: Floats) -> int:
     return int(np.argmax(peaks))
 
 
+def _is_too_wild(values: Floats) -> bool:
+    """An ECG whose spikes are a row or two wide zigzags as intervals do, but spikes in step."""
+    if np.mean((values > 0) & (values * unit_s(values) < _HUMAN_S[0])) > _IMPOSSIBLE:
+        return True
+    steps = np.abs(np.diff(values))
+    large = np.flatnonzero(steps > max(0.4 * np.percentile(steps, 99.5), 4 * np.median(steps)))
+    spacing = np.diff(large[np.diff(large, prepend=-np.inf) > 4])
+    if len(spacing) < _FEWEST_BEATS:
+        return False
+    usual = np.median(spacing)
+    return bool(usual > _SWING_ROWS[0] - 4 and np.mean(np.abs(spacing / usual - 1) < 0.2) > 0.7)
+
+
 def _is_wave(values: Floats, lenient: bool) -> bool:
     """Whether it is smooth, as a sampled pulse is, or has an ECG's spikes of several rows."""
     values = values[np.isfinite(values)]
+    if not lenient and _is_too_wild(values):
+        return True
     steps, likeness = np.diff(values), _likeness(values)
     period = _period_rows(steps) if likeness > _ZIGZAG else 0
     if period >= _SWING_ROWS[lenient]:

@@ -9,12 +9,13 @@ from storage.formats.tabular.spool import Spool
 
 _REACH_NS = 10 * NS  # the latest that a packet comes; further back is another recording
 _MAX_HELD_ROWS = 1 << 18
+_MOST_REPLAYS = 50
 
 
 def in_order(spool: Spool, notes: list[str]) -> Spool:
     spool = _oldest_first(spool)
     count = len(spool)
-    spool = _without_repeats(spool)
+    spool = _without_repeats(_without_replays(spool))
     late = sum(int((steps < 0).sum()) for steps in _steps(spool))
     if late and min(steps.min(initial=0) for steps in _steps(spool)) >= -_REACH_NS:
         ordered = _without_repeats(spool.derived(spool.width, _sorted(spool)))
@@ -37,6 +38,48 @@ def _oldest_first(spool: Spool) -> Spool:
     if any((steps > 0).any() for steps in _steps(spool)):
         return spool
     return spool.derived(spool.width, (spool.rows(*span)[::-1] for span in spool.spans()[::-1]))
+
+
+def _without_replays(spool: Spool) -> Spool:
+    """After a break, a logger may write again all that it held, from long before."""
+    backs = [
+        first + int(at) + 1
+        for (first, _), steps in zip(spool.spans(), _steps(spool), strict=True)
+        for at in np.flatnonzero(steps < -_REACH_NS)
+    ]
+    if not 0 < len(backs) <= _MOST_REPLAYS:
+        return spool
+    replays = [(back, back + _replayed(spool, back)) for back in backs]
+
+    def kept(first: int, rows: Floats) -> Floats:
+        keep = np.ones(len(rows), bool)
+        for start, end in replays:
+            keep[max(start - first, 0) : max(end - first, 0)] = False
+        return rows[keep]
+
+    return spool.derived(spool.width, (kept(*chunk) for chunk in spool.chunks()))
+
+
+def _replayed(spool: Spool, back: int) -> int:
+    """How many rows from `back` on are copies of earlier ones, in their times and their values."""
+    row = spool.rows(back, back + 1)[0]
+    for first, last in reversed([span for span in spool.spans() if span[0] < back]):
+        if len(same := np.flatnonzero(spool.rows(first, min(last, back))[:, 0] == row[0])):
+            origin = first + int(same[0])
+            break
+    else:
+        return 0
+    count, most = 0, min(back - origin, len(spool) - back)
+    while count < most:
+        size = min(most - count, 4096)
+        old, new = (spool.rows(at + count, at + count + size) for at in (origin, back))
+        differs = ((old != new) & ~(np.isnan(old) & np.isnan(new))).any(axis=1)
+        if differs.any():
+            count += int(differs.argmax())
+            break
+        count += size
+    changes = np.abs(np.diff(spool.rows(back, back + min(count, 4096))[:, 1:], axis=0)) > 0
+    return count if changes.sum() > 20 else 0  # steady readings are alike by chance
 
 
 def _sorted(spool: Spool) -> Iterator[Floats]:

@@ -224,6 +224,8 @@ class _Series:
         stamps, values = _column(spool, 0), _column(spool, at)
         if self._beats and self._beats.tick_s:
             values, column = np.diff(stamps, prepend=np.nan) / 1e6, replace(column, unit="ms")
+            if self._time and not self._time.first:
+                stamps[0] = min(stamps[0], 0)  # the first ends no interval, and only sets the start
         alone = bool(self._beats and self._beats.each_row)
         return beat_track(column, stamps, values, base_ns, alone, notes)
 

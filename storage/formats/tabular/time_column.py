@@ -9,6 +9,7 @@ import numpy as np
 from bus.errors import InputError
 from bus.records import NS, Floats
 from storage.formats.channels.naming import find_column
+from storage.formats.channels.shapes import shape_of
 from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.packet_times import rows_to_a_time
@@ -27,6 +28,9 @@ _DECIMAL_UNITS = ("s", "ms", "us", "ns")
 _ROWS_TO_A_TIME = 20  # with more rows than this to each time, times are rounded
 _COARSEST_NS = 5 * NS  # rounded further, they no longer give the rate
 _ROLLOVER_NS = 0.25 * NS  # the longest step across an overflow; more would let a restart pass
+_RAREST_S = 960  # between a logger's readings
+_READINGS = ("spo2", "perfusion", "temperature", "battery")
+_FROM_ZERO_S = 60  # beats that begin within this of 0 count from the start of their recording
 _COUNTER = re.compile(r"|samples?( (no|nr|number|index))?|index|idx|n|row|frame|unnamed 0")
 
 
@@ -79,7 +83,9 @@ def time_places(sheet: Sheet, head: Floats, options: ReadOptions) -> list[int]:
         if is_time_label(sheet.labels[at]):
             plainly = role in ("", "other") and len(without_unit(sheet.labels[at])) > 2
             is_time = _rises(values) or (plainly and not _wanders(values))
-        elif at == 0 and len(sheet.numbers) > 1 and _rises(values):
+        elif (
+            at == 0 and len(sheet.numbers) > 1 and (_rises(values) or _is_shuffled(sheet, head, 0))
+        ):
             is_time = not role or (role == "other" and _is_counter(sheet, at, head))
         else:
             is_time = False
@@ -123,15 +129,14 @@ def choose_time(
     if at is None:
         return None
     if said is None and not options.time_unit and _is_counter(sheet, at, head):
-        usable = (np.diff(head[:, at]) > 0).all()
+        usable = (np.diff(head[:, at]) > 0).all() or _is_shuffled(sheet, head, at)
         return TimeColumn(at, NS / rate_hz, head[0, at]) if usable and rate_hz else None
     timed = head[np.isfinite(head[:, at])]
     column = None
     if _distinct(timed[:, at]) > 1 or len(timed) <= _ROWS_TO_A_TIME:
         step = _typical_step(timed[:, at]) / _samples_to_a_time(sheet, head, at)
-        column = _of_clock(sheet, at) or _of_numbers(
-            sheet, at, timed[0, at], step, options, rate_hz
-        )
+        column = _of_clock(sheet, at) or _of_readings(sheet, timed, at, step, options, rate_hz)
+        column = column or _of_numbers(sheet, at, timed[0, at], step, options, rate_hz)
     if column is None or _is_coarse(column.of(timed)):
         if rate_hz and said is None:
             sheet.notes.append(f"Column {at + 1} cannot time the samples, so the rate does.")
@@ -168,6 +173,7 @@ def time_of_beats(
 
 
 def beat_time_column(at: int, first: float, tick_s: float) -> TimeColumn:
+    first = 0.0 if 0 < first * tick_s < _FROM_ZERO_S else first
     unit = next((unit for unit, ns in UNITS_NS.items() if ns == round(tick_s * NS)), None)
     return _in_unit(at, first, unit) if unit else TimeColumn(at, tick_s * NS, first)
 
@@ -207,11 +213,32 @@ def _found(sheet: Sheet, head: Floats, options: ReadOptions) -> int | None:
         (at for at in time_places(sheet, head, options) if _distinct(head[:, at])),
         key=lambda at: (
             not _is_counter(sheet, at, head),
+            _is_shuffled(sheet, head, at),
             _distinct(head[:, at]),
             at in sheet.clocks,
         ),
         default=None,
     )
+
+
+def _is_shuffled(sheet: Sheet, head: Floats, at: int) -> bool:
+    """Whether it is a sensor's even clock or count, with packets out of order or repeated.
+
+    A time of arrival hides both. A count that starts again has other values at the same number.
+    """
+    times = head[:, at]
+    steps = np.diff(times)
+    if len(steps) < 100 or not np.isfinite(times).all() or not 0 < np.mean(steps < 0) < 0.1:
+        return False
+    distinct, firsts, places = np.unique(times, return_index=True, return_inverse=True)
+    signals = [c for c in sheet.numbers if c != at and not is_time_label(sheet.labels[c])]
+    values = head[:, signals]
+    if 2 * len(distinct) < len(times) or not (np.abs(np.diff(values, axis=0)) > 0).any():
+        return False
+    usual = np.median(steps)
+    even = usual > 0 and np.mean(np.abs(np.diff(distinct) - usual) < 0.3 * usual) > 0.95
+    whole = np.ptp(distinct) < 1.5 * usual * len(distinct)  # unlike a clock that was set back
+    return bool(even and whole and np.array_equal(values, values[firsts][places], equal_nan=True))
 
 
 def _named(sheet: Sheet, head: Floats, word: str) -> int:
@@ -265,6 +292,51 @@ def _of_clock(sheet: Sheet, at: int) -> TimeColumn | None:
     return TimeColumn(at, 1, 0.0, clock.base_ns or 0, clock.dated, clock.zoned)
 
 
+def _of_readings(
+    sheet: Sheet, head: Floats, at: int, step: float, options: ReadOptions, rate_hz: float | None
+) -> TimeColumn | None:
+    """Times with no unit, in a table of heart rates and the like, which come seconds apart."""
+    label, first = sheet.labels[at], float(head[0, at])
+    if rate_hz or options.time_unit or unit_of_time(sheet.units[at]) or unit_of_time(label):
+        return None
+    if _unit_of_date(first, step) or not _holds_only_readings(sheet, head, at):
+        return None
+    for unit in _DECIMAL_UNITS:
+        if _is_epoch(first, unit) and step * UNITS_NS[unit] < _RAREST_S * NS:
+            return _in_unit(at, first, unit)
+    if 1 < step <= 15 or (step % 30 == 0 and step < _RAREST_S):
+        unit = "s"
+    elif 200 <= step < 1000 * _RAREST_S:
+        unit = "ms"
+    else:
+        return None
+    sheet.notes.append(_assumed(f"'{label}'" if label else f"column {at + 1}", unit))
+    return _in_unit(at, first, unit)
+
+
+def _holds_only_readings(sheet: Sheet, head: Floats, time_at: int) -> bool:
+    """A pulse wave may be called `hr` or `pulse` too, but then it swings."""
+    found = False
+    for at in sheet.numbers:
+        role, values = role_of(sheet.labels[at], sheet.units[at]), head[head[:, at] > 0, at]
+        if at == time_at or is_time_label(sheet.labels[at]) or role == "other":
+            continue
+        is_rate = role == "heart_rate" or words_of(without_unit(sheet.labels[at])) == "pulse"
+        if role and not is_rate and not role.endswith(_READINGS):
+            return False
+        if (is_rate or not role) and any(shape_of(head[:, at], hz) for hz in (25, 100, 400)):
+            return False
+        found |= bool(role) and (not is_rate or bool(len(values) and 25 < np.median(values) < 250))
+    return found
+
+
+def _assumed(name: str, unit: str) -> str:
+    return (
+        f"The time is taken from {name}, in {unit}. If that is wrong, give --time-unit or "
+        "--time-column."
+    )
+
+
 def _of_numbers(
     sheet: Sheet, at: int, first: float, step: float, options: ReadOptions, rate_hz: float | None
 ) -> TimeColumn | None:
@@ -285,10 +357,7 @@ def _of_numbers(
         name = f"'{label}'" if label else f"column {at + 1}"
         unit = _unit_from_step(step, name)
         if unit != "s" or not is_time_label(label):
-            sheet.notes.append(
-                f"The time is taken from {name}, in {unit}. If that is wrong, give --time-unit or "
-                "--time-column."
-            )
+            sheet.notes.append(_assumed(name, unit))
     return _in_unit(at, float(first), unit)
 
 

@@ -176,7 +176,11 @@ NOON = datetime(2024, 2, 1, 12, tzinfo=UTC)
             "--decimal",
             {"decimal": "point"},
         ),
-        (CLEAN + BODY, "--time-column", {"time_column": "none", "rate_hz": 125}),
+        (
+            CLEAN + table_text("", SECONDS, ECG, PPG),
+            "--time-column",
+            {"time_column": "none", "rate_hz": 125},
+        ),
     ],
     ids=range(6),
 )

@@ -72,9 +72,19 @@ def test_lost_beats_are_a_gap_however_the_rest_are_stamped(tmp_path, stamp):
 
 def test_a_strap_whose_clock_runs_fast_stays_near_the_phone_s(tmp_path):
     values = samples.intervals_ms(1800)
-    ends_s = np.cumsum(values) / 1024
+    ends_s = np.cumsum(values) / 1015
     text = table_text("time,RR", START_S + np.ceil(ends_s), values)
     assert_beats(saved(tmp_path / "a.csv", text), values, ends_s, slack_s=1.5)
+
+
+def test_the_times_show_that_intervals_are_in_bluetooth_s_ticks(tmp_path):
+    text = table_text("time,RR", START_S + np.ceil(ENDS_S), MS * 1.024)
+    assert_beats(saved(tmp_path / "a.csv", text), slack_s=0.1)
+
+
+def test_first_rows_with_no_interval_are_part_of_the_recording(tmp_path):
+    text = table_text("time_s,RR", np.round(ENDS_S - ENDS_S[0], 3), [0] * 10 + MS[10:].tolist())
+    assert_beats(saved(tmp_path / "a.csv", text), MS[10:], ENDS_S[10:] - ENDS_S[0])
 
 
 def test_a_fit_file_keeps_its_pause_its_readings_and_all_before_a_cut(tmp_path):
@@ -96,7 +106,8 @@ def test_an_hrm_file_of_heart_rates(tmp_path):
 
 def test_what_only_resembles_intervals_is_not_taken_for_them(tmp_path):
     path, seconds = tmp_path / "a.csv", np.arange(400) / 4
-    for wave in (samples.ppg(30), samples.ppg(30, 25), samples.ppg(9, 400), samples.ecg(20, 250)):
+    ecgs = samples.ecg(20, 250), samples.ecg(40, 60), samples.ecg(40, 40)
+    for wave in (samples.ppg(30), samples.ppg(30, 25), samples.ppg(9, 400), *ecgs):
         with pytest.raises(InputError, match="--rate HZ"):
             saved(path, table_text("", np.rint(500 + 200 * wave).astype(int)))
     with pytest.raises(InputError):
@@ -119,5 +130,6 @@ def test_real_beats_as_times_and_as_bare_lists(tmp_path):
     for path in sorted(shared("data/capnobase").glob("*.beats.csv")):
         times_s = np.loadtxt(path, skiprows=1)
         values = np.rint(np.diff(times_s) * 1000)
-        for recording in (open_recording(path), saved(tmp_path / "a.txt", table_text("", values))):
-            assert_beats(recording, values, times_s[1:] - times_s[0])
+        assert_beats(open_recording(path), values, times_s[1:])
+        bare = saved(tmp_path / "a.txt", table_text("", values))
+        assert_beats(bare, values, times_s[1:] - times_s[0])

@@ -180,3 +180,23 @@ def test_other_formats_are_refused_by_name(tmp_path, content, name):
 def test_a_line_of_json_above_a_table_is_a_title(tmp_path):
     text = '{"device": "clip"}\n' + samples.table(tmp_path, 12).read_text()
     assert_samples(saved(tmp_path / "a.csv", text), "ppg", PPG, 50)
+
+
+def test_only_a_sampling_rate_is_a_matlab_file_s_rate(tmp_path):
+    path, pulse = tmp_path / "a.mat", samples.ppg(10)
+    for name in ("notch_freq", "resp_freq", "lowpass_hz"):
+        savemat(path, {"ppg": pulse, name: 60})
+        with pytest.raises(InputError, match="--rate HZ"):
+            open_recording(path)
+    for name, version in (("ppg_hz", "5"), ("frequency", "5"), ("fs", "4")):
+        savemat(path, {"ppg": pulse, name: 50}, format=version)
+        assert_samples(open_recording(path), "ppg", pulse, 50)
+
+
+def test_xdf_streams_that_share_a_name_or_call_intervals_markers(tmp_path):
+    seconds, values = 100 + np.arange(500) / 50, samples.intervals_ms(10)
+    twin = samples.xdf_stream(4, "clip", "PPG", 50, seconds, -samples.ppg(10))
+    strap = samples.xdf_stream(5, "RR", "Markers", 0, 100 + np.cumsum(values) / 1000, values)
+    recording = open_recording(samples.xdf(tmp_path, 10, twin, strap))
+    assert [c.kind for c in recording.channels] == ["resp", "ppg", "other", "beat_interval"]
+    assert "'clip #2' measures the same" in recording.notes[-1]

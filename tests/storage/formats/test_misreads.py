@@ -44,6 +44,47 @@ def test_packets_whose_rows_share_a_time(tmp_path, order):
     assert_samples(recording, "ecg", ECG, 130)
 
 
+@pytest.mark.parametrize("order", [[0, 1, 3, 2], [0, 1, 2, 1], [*range(30), *range(3, 30)]])
+@pytest.mark.parametrize("form", ["sample,ECG", "host_time,sensor_us,ECG"])
+def test_a_sensor_s_own_clock_or_count_orders_its_packets(tmp_path, order, form):
+    rows = np.concatenate([PACKETS[n] for n in (*order, *range(max(order) + 1, len(PACKETS)))])
+    arrivals = np.round(START_S + np.arange(len(rows)) / 130, 4)
+    times = [rows] if "sample" in form else [arrivals, np.rint(SECONDS[rows] * 1e6)]
+    text = table_text(form.replace("_us", "_time_us"), *times, ECG[rows])
+    assert_samples(saved(tmp_path / "a.csv", text, rate_hz=130), "ecg", ECG, 130)
+
+
+def test_a_count_or_a_clock_that_starts_again_loses_no_rows(tmp_path):
+    for turn in (256, 2000):
+        text = table_text("sample,ECG", np.arange(len(ECG)) % turn, ECG)
+        assert_samples(saved(tmp_path / "a.csv", text, rate_hz=130), "ecg", ECG, 130)
+    with pytest.raises(InputError, match="jumps back"):
+        saved(tmp_path / "a.csv", table_text("time_s,HR", np.arange(200) % 100, [72] * 200))
+
+
+@pytest.mark.parametrize("header", ["time,HR", "time,Pulse"])
+@pytest.mark.parametrize(
+    ("first", "step", "step_s"),
+    [(0, 60, 60), (0, 5, 5), (0, 1000, 1), (START_S, 30, 30), (START_S * 1000, 60_000, 60)],
+)
+def test_readings_seconds_apart_with_no_unit_of_time(tmp_path, header, first, step, step_s):
+    text = table_text(header, first + step * np.arange(20), 70 + np.arange(20) % 3)
+    recording = saved(tmp_path / "a.csv", text)
+    assert (recording.channels[0].kind, recording.duration_s) == ("heart_rate", 20 * step_s)
+    assert recording.dated == bool(first)
+
+
+def test_a_pulse_wave_called_hr_keeps_its_milliseconds(tmp_path):
+    values = np.rint(80 + 100 * samples.ppg(20, 100))
+    text = table_text("time,hr", 10 * np.arange(len(values)), values)
+    assert_samples(saved(tmp_path / "a.csv", text), "ppg", values, 100)
+
+
+def test_an_oximeter_that_was_mostly_off_the_finger_keeps_its_readings(tmp_path):
+    text = table_text("time_s,SpO2,PR", range(90), [255] * 60 + [97] * 30, [511] * 60 + [72] * 30)
+    assert [c.kind for c in saved(tmp_path / "a.csv", text).channels] == ["spo2", "heart_rate"]
+
+
 def test_jitter_in_the_times_never_shuffles_the_rows(tmp_path):
     rng = np.random.default_rng(0)
     for noise in (rng.normal(0, 0.006, len(ECG)), np.repeat(rng.uniform(0, 0.1, 40), 65)):
@@ -98,6 +139,8 @@ def accelerometer(tmp_path, zero, per_g, down=(0, 0, 1), unit="", axes="xyz"):
         (2048, 815, ""),
         (0, 4096, ""),
         (0, 9.80665, " (g)"),
+        (0, 1, " (mg)"),
+        (0, 1, " (m/s2)"),
     ],
 )
 @pytest.mark.parametrize("down", [(0, 0, 1), (-0.6, 0.8, 0)])
@@ -108,12 +151,34 @@ def test_counts_become_g(tmp_path, zero, per_g, unit, down):
     assert "Going by gravity" in recording.notes[0]
 
 
+@pytest.mark.parametrize(("zero", "per_g"), [(1950, 400), (2253, 92), (338, 68), (1.65, 0.33)])
+def test_a_zero_that_is_no_power_of_two(tmp_path, zero, per_g):
+    in_g, upright = accelerometer(tmp_path, zero, per_g)
+    assert blocks_of(upright)["acc_z"].physical == pytest.approx(in_g["z"], abs=0.02)
+    postures = np.repeat([[0, 0.6, 0.8], [-0.8, 0, -0.6], [1, 0, 0], [0, -1, 0]], 300, axis=0)
+    text = table_text("ax,ay,az", *np.round(zero + per_g * postures, 3).T)
+    turning = saved(tmp_path / "a.csv", text, rate_hz=50)
+    assert blocks_of(turning)["acc_y"].physical == pytest.approx(postures[:, 1], abs=0.02)
+
+
+def test_negative_counts_written_as_unsigned_and_movement_without_gravity(tmp_path):
+    swing = np.sin(2 * np.pi * np.arange(1000) / 20)
+    in_g = np.column_stack((0.3 * swing, 0 * swing, 0.8 * swing - 1))
+    for written_as, expected in (
+        (np.rint(in_g * 4096) % 65536, in_g),
+        (np.round((in_g + np.array([0, 0, 1])) * 9.81, 3), in_g + np.array([0, 0, 1])),
+    ):
+        recording = saved(tmp_path / "a.csv", table_text("ax,ay,az", *written_as.T), rate_hz=50)
+        for at, block in enumerate(blocks_of(recording).values()):
+            assert block.physical == pytest.approx(expected[:, at], abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("zero", "per_g", "axes"),
     [(1500, 80, "xyz"), (2400, 80, "xyz"), (1.65, 0.33, "xyz"), (2048, 80, "z")],
 )
 def test_an_accelerometer_with_no_known_zero_is_set_aside(tmp_path, zero, per_g, axes):
-    _, recording = accelerometer(tmp_path, zero, per_g, axes=axes)
+    _, recording = accelerometer(tmp_path, zero, per_g, (0, 0.6, 0.8), axes=axes)
     assert {channel.kind for channel in recording.channels} == {"other"}
     assert "set aside" in recording.notes[0]
 
@@ -228,6 +293,13 @@ def test_sensors_in_files_of_their_own_are_joined_by_their_clocks(tmp_path):
         assert_samples(joined, "acc_z", still[2], 50, range(100, 1100))
         assert [c.kind for c in joined.channels].count("acc") == 3
         assert (joined.subject, joined.notes) == ("S01", ())
+
+
+def test_undated_sensors_that_were_stopped_one_after_the_other_get_the_hint(tmp_path):
+    seconds = np.arange(1000) / 50
+    written(tmp_path / "bvp.csv", table_text("time_s,BVP", seconds, PPG))
+    written(tmp_path / "ecg.csv", table_text("time_s,ECG", SECONDS[:2300], ECG[:2300]))
+    assert "--join" in list(open_inputs([tmp_path]))[1].notes[0]
 
 
 def test_two_people_s_files_get_no_hint_to_join_them(tmp_path):
