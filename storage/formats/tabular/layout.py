@@ -87,6 +87,8 @@ def find_layout(lines: Sequence[str], decimal: str | None) -> Layout:
             f"it has over {MAX_COLUMNS} columns. Give a table with a row for each sample."
         )
     separator = _separator(judged)
+    if separator in ";|" and _heads_commas(lines[filled[0]], judged, separator):
+        separator = ","
     layout = _layout(lines, filled, judged, separator)
     if separator == "," and len(layout.labels) == 2 and _is_one_column(layout, valued, decimal):
         layout = _layout(lines, filled, judged, NO_SEPARATOR)
@@ -106,6 +108,13 @@ def _separator(lines: Sequence[str]) -> str:
         return ","
     # A date and its time are one cell, though a space parts them.
     return max([*(s for s in present if s != SPACES), NO_SEPARATOR, SPACES], key=score)
+
+
+def _heads_commas(first: str, lines: Sequence[str], rival: str) -> bool:
+    """Whether a header shows that `rival` only parts the beat intervals within one cell."""
+    labels = trimmed(first, ",")
+    named = any(role_of(s) == "beat_interval" or s.upper() == "RR" for s in labels[1:])
+    return named and rival not in first and all(s.count(",") == len(labels) - 1 for s in lines)
 
 
 def _is_one_column(layout: Layout, lines: Sequence[str], decimal: str | None) -> bool:

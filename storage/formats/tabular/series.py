@@ -31,6 +31,7 @@ from storage.formats.tabular.time_column import (
     beat_time_column,
     choose_time,
     own_times,
+    shuffled_clocks,
     time_of_beats,
     time_places,
 )
@@ -67,7 +68,10 @@ def contents_of(
     groups = grouped(sheet, subject_at, channel_at)
     if not groups:
         return []
-    head = max(groups.values(), key=len).rows(0, _HEAD_ROWS)
+    longest = max(groups.values(), key=len)
+    head = longest.rows(0, _HEAD_ROWS)
+    if not options.time_column:
+        sheet = replace(sheet, shuffled=shuffled_clocks(sheet, longest, head, options))
     beats = None
     if channel_at is None:
         beats = find_intervals(sheet, head, only or sheet.numbers, options, rate_hz)

@@ -57,6 +57,7 @@ class Sheet:
     numbers: list[int] = field(default_factory=list)  # the places of columns of plain numbers
     clocks: dict[int, Clock] = field(default_factory=dict)  # by place: nanoseconds after the base
     words: dict[int, Words] = field(default_factory=dict)
+    shuffled: list[int] = field(default_factory=list)  # clocks that show packets out of order
     name: str = ""  # the file's, which may say what a bare column is
     notes: list[str] = field(default_factory=list)
     untimed_notes: list[str] = field(default_factory=list)  # matter only with no time column

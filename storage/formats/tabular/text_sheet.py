@@ -23,6 +23,7 @@ from storage.formats.tabular.layout import (
     trimmed,
 )
 from storage.formats.tabular.numbers import decimal_mark, to_numbers
+from storage.formats.tabular.packed_cells import PackedCells
 from storage.formats.tabular.sheet import Sheet, Words, is_read_as_words
 from storage.formats.tabular.stamps import Stamps, date_in, date_order
 from storage.text import open_text
@@ -87,6 +88,8 @@ class _TextTable:
         self._blank_rows = {"skipped": 0, "taken as missing samples": 0}
         self.sheet = sheet = Sheet(layout.labels, layout.units, self._chunks, name=path.stem)
         lines = [line for line in filter(keep, head[layout.skip :]) if not is_comment(line)]
+        self._packed = PackedCells.of(layout, lines)
+        lines = self._packed.unpacked(lines)[:HEAD_LINES] if self._packed else lines
         rows = [trimmed(line, layout.separator) for line in lines[:: len(lines) // 200 + 1]]
         if not all(column_types(rows, len(layout.labels))):  # such as a time for each packet
             rows = [trimmed(line, layout.separator) for line in lines]
@@ -128,7 +131,7 @@ class _TextTable:
                 yield from map(date_in, split(line, self._layout.separator)[at : at + 1])
 
     def _batches(self) -> Iterator[list[str]]:
-        size = max(_CHUNK_CELLS // len(self._layout.labels), 256)
+        size = 256 if self._packed else max(_CHUNK_CELLS // len(self._layout.labels), 256)
         with open_text(self._path, self._encoding) as file:
             source, ended = islice(file, self._layout.skip, None), False
             before: list[str] = []
@@ -192,7 +195,8 @@ class _TextTable:
 
     def _chunks(self) -> Iterator[Floats]:
         sheet = self.sheet
-        for lines in self._sample_lines():
+        for written in self._sample_lines():
+            lines = self._packed.unpacked(written) if self._packed else written
             rows = np.full((len(lines), len(sheet.labels)), np.nan)
             quick = self._quickly(lines, rows)
             if not quick or sheet.clocks or sheet.words:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.packet_times import rows_to_a_time
 from storage.formats.tabular.sheet import Sheet
+from storage.formats.tabular.spool import Spool
 from storage.formats.tabular.stamps import (
     DAY_NS,
     UNITS_NS,
@@ -28,6 +30,7 @@ _DECIMAL_UNITS = ("s", "ms", "us", "ns")
 _ROWS_TO_A_TIME = 20  # with more rows than this to each time, times are rounded
 _COARSEST_NS = 5 * NS  # rounded further, they no longer give the rate
 _ROLLOVER_NS = 0.25 * NS  # the longest step across an overflow; more would let a restart pass
+_MOST_CHECKS = 100
 _RAREST_S = 960  # between a logger's readings
 _READINGS = ("spo2", "perfusion", "temperature", "battery")
 _FROM_ZERO_S = 60  # beats that begin within this of 0 count from the start of their recording
@@ -213,12 +216,27 @@ def _found(sheet: Sheet, head: Floats, options: ReadOptions) -> int | None:
         (at for at in time_places(sheet, head, options) if _distinct(head[:, at])),
         key=lambda at: (
             not _is_counter(sheet, at, head),
-            _is_shuffled(sheet, head, at),
+            at in sheet.shuffled,
             _distinct(head[:, at]),
             at in sheet.clocks,
         ),
         default=None,
     )
+
+
+def shuffled_clocks(sheet: Sheet, spool: Spool, head: Floats, options: ReadOptions) -> list[int]:
+    """Of several time columns, those that step back only where packets came late or twice."""
+    places, found = time_places(sheet, head, options), []
+    for at in places if len(places) > 1 else ():
+        backs = (
+            first + int(row)
+            for first, last in spool.spans()
+            for row in np.flatnonzero(np.diff(spool.rows(first, last + 1)[:, at]) < 0)
+        )
+        arounds = (spool.rows(row - 3000, row + 1000) for row in islice(backs, _MOST_CHECKS))
+        verdicts = (_is_shuffled(sheet, rows, at) for rows in arounds)
+        found += [at] * (next(verdicts, False) and all(verdicts))
+    return found
 
 
 def _is_shuffled(sheet: Sheet, head: Floats, at: int) -> bool:
@@ -304,7 +322,8 @@ def _of_readings(
     for unit in _DECIMAL_UNITS:
         if _is_epoch(first, unit) and step * UNITS_NS[unit] < _RAREST_S * NS:
             return _in_unit(at, first, unit)
-    if 1 < step <= 15 or (step % 30 == 0 and step < _RAREST_S):
+    fast = step < 60 and len(head) * step > 8000 and _could_be_fast(sheet, head, at)
+    if not fast and (1 < step <= 15 or (step % 30 == 0 and step < _RAREST_S)):
         unit = "s"
     elif 200 <= step < 1000 * _RAREST_S:
         unit = "ms"
@@ -328,6 +347,12 @@ def _holds_only_readings(sheet: Sheet, head: Floats, time_at: int) -> bool:
             return False
         found |= bool(role) and (not is_rate or bool(len(values) and 25 < np.median(values) < 250))
     return found
+
+
+def _could_be_fast(sheet: Sheet, head: Floats, time_at: int) -> bool:
+    """Readings that are written many times a second hold their values from row to row."""
+    places = [at for at in sheet.numbers if at != time_at and role_of(sheet.labels[at])]
+    return bool(np.mean(np.diff(head[:, places], axis=0) == 0, axis=0).min() > 0.9)
 
 
 def _assumed(name: str, unit: str) -> str:

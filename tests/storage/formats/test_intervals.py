@@ -82,6 +82,16 @@ def test_the_times_show_that_intervals_are_in_bluetooth_s_ticks(tmp_path):
     assert_beats(saved(tmp_path / "a.csv", text), slack_s=0.1)
 
 
+@pytest.mark.parametrize(("cell", "between"), [('"[{}]"', ", "), ("{}", " "), ("{}", "|")])
+@pytest.mark.parametrize("values", [MS, MS // 2, MS + 400], ids=["rest", "effort", "sleep"])
+def test_a_packet_s_intervals_in_one_cell(tmp_path, cell, between, values):
+    ends_s = np.cumsum(values) / 1000
+    seconds = np.arange(1, np.ceil(ends_s[-1]) + 1)
+    cells = [cell.format(between.join(map(str, values[np.ceil(ends_s) == s]))) for s in seconds]
+    text = table_text("time,HR,RR", START_S + seconds, [72] * len(cells), cells)
+    assert_beats(saved(tmp_path / "a.csv", text), values, ends_s, slack_s=0.7)
+
+
 def test_first_rows_with_no_interval_are_part_of_the_recording(tmp_path):
     text = table_text("time_s,RR", np.round(ENDS_S - ENDS_S[0], 3), [0] * 10 + MS[10:].tolist())
     assert_beats(saved(tmp_path / "a.csv", text), MS[10:], ENDS_S[10:] - ENDS_S[0])

@@ -54,6 +54,26 @@ def test_a_sensor_s_own_clock_or_count_orders_its_packets(tmp_path, order, form)
     assert_samples(saved(tmp_path / "a.csv", text, rate_hz=130), "ecg", ECG, 130)
 
 
+def test_a_packet_that_is_repeated_late_in_a_file_with_two_clocks(tmp_path):
+    values, rows = samples.ecg(50), np.r_[:6000, 5900:6500]
+    arrivals, own = np.round(START_S + np.arange(len(rows)) / 130, 4), np.rint(rows / 130 * 1e6)
+    text = table_text("host_time,sensor_time_us,ECG", arrivals, own, values[rows])
+    assert_samples(saved(tmp_path / "a.csv", text), "ecg", values, 130)
+
+
+@pytest.mark.parametrize("cell", ['"[{}]"', "{}"])
+def test_a_packet_s_samples_in_one_cell(tmp_path, cell):
+    between = ", " if "[" in cell else " "
+    cells = [cell.format(between.join(map(str, ECG[rows]))) for rows in PACKETS]
+    text = table_text("timestamp,ECG", START_S + np.arange(len(cells)) / 2, cells)
+    assert_samples(saved(tmp_path / "a.csv", text), "ecg", ECG, 130)
+
+
+def test_readings_that_are_held_for_many_rows_keep_their_milliseconds(tmp_path):
+    text = table_text("time,HR", 10 * np.arange(1000), 70 + np.arange(1000) // 100)
+    assert saved(tmp_path / "a.csv", text).duration_s == 10
+
+
 def test_a_count_or_a_clock_that_starts_again_loses_no_rows(tmp_path):
     for turn in (256, 2000):
         text = table_text("sample,ECG", np.arange(len(ECG)) % turn, ECG)
