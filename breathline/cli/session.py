@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 
 _OWN_RECORDER_PATIENCE_S = 20.0
+_YOUNG_OBJECTS = 5000  # between two searches for cycles
 
 
 @dataclass
@@ -86,6 +87,13 @@ def run_recorder(session: Session, interrupt: Interrupt) -> None:
 
 def run_gateway(session: Session, interrupt: Interrupt) -> None:
     run_loop(lambda stop: _send(session, stop), interrupt)
+
+
+def _collect_less() -> None:
+    """The libraries' objects need not be searched for cycles again and again, nor those that are
+    about to be freed anyway."""
+    gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
 
 
 async def _on(stop: asyncio.Event, action: Callable[[], None]) -> None:
@@ -159,7 +167,7 @@ async def _send(session: Session, stop: asyncio.Event) -> None:
         gateway = _open_gateway(session, await _plan_packs(session, stack), address, stack, None)
         stack.enter_context(keep_awake())
         say(f"Gateway {gateway.name} sends to {address.url}. Ctrl-C stops it.")
-        gc.freeze()
+        _collect_less()
         async with background(_on(stop, gateway.stop), as_viewer(partial(show_gateway, gateway))):
             await gateway.run()
         say(_left_over(gateway) or "Everything was sent and confirmed.")
@@ -214,7 +222,7 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
             say(
                 "The settings list no pack. Add trainees in the console, or with `breathline pack`."
             )
-        gc.freeze()  # the libraries' objects need not be searched for cycles again and again
+        _collect_less()
         failure = None
         async with (
             background(as_viewer(partial(table.show, recorder))),
