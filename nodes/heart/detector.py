@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from nodes.frame import TICK_S
 from nodes.heart.complexes import ComplexMeter, Size
-from nodes.heart.qrs import Learner, Peaks, Template, find_peaks
+from nodes.heart.learner import Learner
+from nodes.heart.qrs import Peaks, Template, find_peaks
 from nodes.heart.rhythm import Rhythm
 from nodes.heart.views import Views
 

@@ -189,7 +189,7 @@ class GaitTracker:
         scores[:-1] += (stride_scores + kept_up)[:, None]
         if growth > kept_up:
             scores[:-1] += (growth - kept_up) * model.visible[0, :-1]
-        belief: _Singles = model.stride_moves @ self._before() @ model.pulse_moves
+        belief: _Singles = np.dot(model.stride_moves @ self._before(), model.pulse_moves)
         belief *= np.exp(_GAIN * scores)
         belief *= 1 / belief.sum()
         belief += 1e-20

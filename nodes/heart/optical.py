@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bus.records import Floats
-from nodes.frame import Span
+from nodes.frame import Signal
 from nodes.heart import counting, extremes
 from nodes.heart.accelerometer import Witness, witnesses
 from nodes.heart.estimate import Estimate, checked
@@ -43,10 +43,11 @@ class OpticalRate:
         self._stepping_bpm: float | None = None  # the pulse, if it was last seen among steps
         self._calm: int | None = None  # windows without steps, since the accelerometer failed
 
-    def look(self, held: Span, ends: list[int]) -> dict[int, Sight | str]:
+    def look(
+        self, channels: list[Signal], axes: list[Signal], ends: list[int]
+    ) -> dict[int, Sight | str]:
         """For each of these windows what its PPG shows, or why it shows nothing."""
-        channels = held.raw_of("ppg")
-        if not ends or not channels:
+        if not channels:
             return dict.fromkeys(ends, "no_signal")
         past, seen = bridged(segments(channels, ends, LOOK_BACK_S))
         ppg = past[..., -LENGTH:]
@@ -64,7 +65,7 @@ class OpticalRate:
         slopes[..., 1:] = past[..., 1:] - past[..., :-1]
         slow = usable & extremes.maybe_slow(slopes)
         faded = [all(row) for row in (extremes.faded(slopes) | ~usable).tolist()]
-        acc, acc_seen = bridged(segments(held.raw_of("acc"), ends))
+        acc, acc_seen = bridged(segments(axes, ends))
         told = witnesses(acc, acc_seen)
         ppg = past[..., -LENGTH:] * usable[..., None]
         weighed = weigh(ppg, acc, seen[..., -LENGTH:], self._canceller)

@@ -22,13 +22,9 @@ _FIRST = 2 * _PIECE - _REACH  # the sample of the first point, if the last is to
 # in the high band. Centre in Hz and length in samples; both are deaf to 50 and 60 Hz.
 _BANDS = ((11.0, 55), (23.0, 41))
 _NOISE_POINTS = 100  # 0.8 s: fewer follow bursts of noise, but take a beat's own energy for noise
-_NOISE_FLOOR = 0.1  # of a beat: bands quieter than this count alike, so that odd beats show
+NOISE_FLOOR = 0.1  # of a beat: bands quieter than this count alike, so that odd beats show
+_FLAT = 1e12  # caps a usual beat in the unit of a flat view, for single precision
 _MIN_HEIGHT = 0.15  # of a usual beat
-_LEVEL_BEATS = 16  # more ride out artifacts; fewer follow a change of posture sooner
-_LEVEL_RANK = 0.4  # below the median, since every second beat may be a tall ventricular one
-_SHAPE_MEMORY = 0.97  # per beat
-# What is learnt takes effect at once if the median height of this many beats leaves these bounds.
-_CHANGE_BEATS, _SAME_HEIGHTS = 7, (0.8, 1.35)
 # Where a peak's shape is read, in steps, at each of five alignments.
 _PROBES = np.arange(-2, 3)[:, None] + np.array([-5, 0, 5])
 _BAND_OF = np.tile(np.arange(len(_BANDS)).repeat(2), _PROBES.shape[1])  # each value of one lead
@@ -37,7 +33,7 @@ _AROUND = np.clip(_PROBES, -_EVERY_POINT, _POINTS - 1 - _EVERY_POINT)  # kept wi
 
 # A peak has even odds of being a beat at about this share of a usual beat, or at this many times
 # the noise if that is more. Lower finds small beats, and takes P waves and noise for beats.
-_EVEN_HEIGHT, _EVEN_CLARITY = 0.25, 1.8
+EVEN_HEIGHT, _EVEN_CLARITY = 0.25, 1.8
 _FIRST_CLARITY = 3.2  # the same while nothing is known of the beats, so that noise is not learnt
 _WIDE_SHARE, _WIDE_CLARITY = 0.7, 4.0  # more and less find more wide beats, and more tall T waves
 _HEIGHT_WEIGHT = 1.7  # higher heeds height more, and rhythm and shape less
@@ -99,36 +95,29 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(views: Views, ticks: slice, usual: Template | None) -> Peaks:
-    """Blends the envelopes of two bands of each lead, each by how clear it is at that moment.
+    """The peaks of the blended envelopes, and their odds.
 
     Sums are taken a tick or a peak at a time, never in one product over all of them, whose
     rounding would depend on how many there are.
     """
     parts, envelopes = _envelopes(views.values[:, ticks])
-    units, least = (
-        part[:, ticks].repeat(len(_BANDS), axis=0) for part in (views.units, views.least)
-    )
-    tops = envelopes.max(axis=2, keepdims=True)
-    # A band that has shown no beats is measured by its highest peak.
-    levels = (usual.levels[:, None, None] / units).astype(np.float32) if usual else tops
-    levels = np.maximum(np.where(levels > 0.02 * tops, levels, tops), least)
-    shares, noise, weights = fields = np.empty((3, *envelopes.shape), np.float32)
-    np.divide(envelopes, levels, out=shares)
-    uniform_filter1d(np.sqrt(shares), _NOISE_POINTS, output=noise)
-    np.square(noise, out=noise)
-    alive = np.minimum(3 * tops / levels, 1.0) ** 4 * (tops > least)  # or it would seem clear
-    np.divide(alive, (noise * noise + _NOISE_FLOOR**2) ** 2, out=weights)
+    units, least = views.units[:, ticks].repeat(2, axis=0), views.least[:, ticks].repeat(2, axis=0)
+    levels = tops = envelopes.max(axis=2, keepdims=True)  # for a band that has shown no beats
+    if usual:
+        levels = np.minimum(usual.levels[:, None, None] / units, _FLAT).astype(np.float32)
+        levels = np.where(levels > 0.02 * tops, levels, tops)
+    levels = np.maximum(levels, least)
+    say = np.minimum(3 * tops / levels, 1.0) ** 4 * (tops > least)  # a dead band would seem clear
     if views.holed:
-        weights *= views.present[:, ticks, _FIRST:-_REACH:_STEP].repeat(len(_BANDS), axis=0)
-    weights /= weights.sum(axis=0) + 1e-30
-    blend = np.maximum((weights * shares).sum(axis=0), _wide(shares, noise, weights))
+        say = say * views.present[:, ticks, _FIRST:-_REACH:_STEP].repeat(2, axis=0)
+    blend, fields = _blended(envelopes, levels, say)
 
     at = _summits(blend)
     tick, point = np.divmod(at, _POINTS)
     at_peaks = fields.reshape(3, len(tops), -1).take(at, axis=2).swapaxes(1, 2)
     shares, band_noise, weights = at_peaks.astype(np.float64, order="C")
     heights, noise = blend.take(at).astype(np.float64), np.vecdot(weights, band_noise)
-    even = np.hypot(_EVEN_HEIGHT, noise * (_EVEN_CLARITY if usual else _FIRST_CLARITY))
+    even = np.hypot(EVEN_HEIGHT, noise * (_EVEN_CLARITY if usual else _FIRST_CLARITY))
     odds = _HEIGHT_WEIGHT / even**2 * np.log(np.minimum(heights, 1.0) / even)
     shapes = _shapes(parts, _AROUND.take(point, axis=0) + at[:, None, None])
     likeness, shapes = _likeness(shapes, levels[..., 0].T.take(tick, axis=0), weights, usual)
@@ -164,6 +153,17 @@ def _envelopes(leads: Singles) -> tuple[Singles, Singles]:
     parts = (spans @ _FILTERS).reshape(*leads.shape[:2], _POINTS, -1)
     envelopes = np.abs(parts.view(np.complex64)).transpose(0, 3, 1, 2).copy()
     return parts, envelopes.reshape(-1, leads.shape[1], _POINTS)
+
+
+def _blended(envelopes: Singles, levels: Singles, say: Singles) -> tuple[Singles, Singles]:
+    """The mean of all bands, each by how clear it is at that moment; and what went into it."""
+    shares, noise, weights = fields = np.empty((3, *envelopes.shape), np.float32)
+    np.divide(envelopes, levels, out=shares)
+    uniform_filter1d(np.sqrt(shares), _NOISE_POINTS, output=noise)
+    noise *= noise
+    np.divide(say, (noise * noise + NOISE_FLOOR**2) ** 2, out=weights)
+    weights /= weights.sum(axis=0) + 1e-30
+    return np.maximum((weights * shares).sum(axis=0), _wide(shares, noise, weights)), fields
 
 
 def _wide(shares: Singles, noise: Singles, weights: Singles) -> Singles:
@@ -244,60 +244,3 @@ def _t_waves(
         if first < last and max(beat_highs[first:last]) > needed[index]:
             waves.append(index)
     return waves
-
-
-class Learner:
-    """Learns the usual beat. While beats stay as they were, `usual` changes only at `renew`."""
-
-    def __init__(self) -> None:
-        self.usual: Template | None = None
-        self._strengths = np.empty(0)  # of the last beats
-        self._expected = 1.0  # share of their usual size at which beats are sought
-        self._lessons: list[tuple[Peaks, list[int]]] = []  # since the last renewal
-        self._heights: list[float] = []  # of their beats
-
-    def learn(self, peaks: Peaks, beats: list[int]) -> None:
-        """Take these peaks of one tick for beats."""
-        if self._lessons and self._lessons[-1][0] is peaks:
-            self._lessons[-1][1].extend(beats)
-        else:
-            self._lessons.append((peaks, beats.copy()))
-        self._heights += [peaks.heights[index] for index in beats]
-        settled = self._expected == 1 and len(self._strengths) == _LEVEL_BEATS
-        # A beat of about the old size shows that there was only a pause.
-        if self._expected < 1 and self._heights[0] * self._expected < 2 * _EVEN_HEIGHT:
-            self._strengths = self._strengths * self._expected
-        self._expected = 1.0
-        if not settled or self._changed():
-            self.renew()
-
-    def expect_less(self) -> None:
-        """Halve the size of a usual beat."""
-        self.renew()
-        if self.usual:
-            self._expected /= 2
-            self.usual = Template(self.usual.levels / 2, self.usual.shape)
-
-    def renew(self) -> None:
-        """Let all that has been learnt take effect."""
-        if not self._lessons:
-            return
-        taught = [
-            (peaks.strengths.take(at, axis=0), peaks.shapes.take(at, axis=0), peaks.noise.take(at))
-            for peaks, at in self._lessons
-        ]
-        strengths, shapes, noise = map(np.concatenate, zip(*taught, strict=True))
-        doubts = np.array(self._heights) * (1 + (noise / (2 * _NOISE_FLOOR)) ** 2)
-        shape = (_SHAPE_MEMORY ** np.arange(len(shapes) - 1, -1, -1) / doubts) @ shapes
-        if self.usual:
-            strengths = np.concatenate((self._strengths, strengths))
-            shape += _SHAPE_MEMORY ** len(shapes) * self.usual.shape
-        self._strengths = strengths[-_LEVEL_BEATS:]
-        levels = np.sort(self._strengths, axis=0)[int(len(self._strengths) * _LEVEL_RANK)]
-        self.usual, self._lessons, self._heights = Template(levels, shape), [], []
-
-    def _changed(self) -> bool:
-        if len(self._heights) < _CHANGE_BEATS:
-            return False
-        height = sorted(self._heights[-_CHANGE_BEATS:])[_CHANGE_BEATS // 2]
-        return not _SAME_HEIGHTS[0] < height < _SAME_HEIGHTS[1]

@@ -1,7 +1,7 @@
 """The `heart_rate` node."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,6 +29,7 @@ class HeartRate(Core[Options]):
 
     def start(self) -> None:
         self._held = Span(0, 0, {}, {}, {}, {})
+        self._pieces: defaultdict[str, deque[Signal]] = defaultdict(deque)  # of each waveform
         self._optical = OpticalRate()
         self._unwrappers: defaultdict[str, Unwrapper] = defaultdict(Unwrapper)
 
@@ -36,7 +37,10 @@ class HeartRate(Core[Options]):
         self._hold(frame)
         ends = range(max(int(frame.start_s) + TICK_S, WINDOW_S), int(frame.end_s) + 1, TICK_S)
         counted = self._counted(ends)
-        sights = self._optical.look(self._held, [s for s in ends if not _is_sure(counted[s])])
+        unsure = [end_s for end_s in ends if not _is_sure(counted[end_s])]
+        sights = (
+            self._optical.look(self._joined("ppg"), self._joined("acc"), unsure) if unsure else {}
+        )
         for end_s, found in counted.items():
             if end_s in sights:
                 found = better(self._optical(sights[end_s]), found)
@@ -57,12 +61,15 @@ class HeartRate(Core[Options]):
 
     def _hold(self, frame: Frame) -> None:
         held, span = self._held, (frame.start_s - LOOK_BACK_S, frame.end_s)
+        held.start_s, held.end_s = span
         for name, signal in frame.raw.items():
             if signal.channel.kind == "ppg":
                 signal = self._unwrappers[name](signal, frame.start_s, frame.end_s)
             if signal.channel.kind in ("ppg", "acc", "ecg"):
-                old = held.raw.get(name)
-                held.raw[name] = old.between(*span).followed_by(signal) if old else signal
+                pieces = self._pieces[name]
+                pieces.append(signal)
+                while pieces[0].index + len(pieces[0].values) < span[0] * signal.rate_hz - 1:
+                    pieces.popleft()
         for name, readings in frame.readings.items():
             if readings.channel.kind in ("heart_rate", "beat_interval"):
                 past = held.readings.get(name)
@@ -71,6 +78,19 @@ class HeartRate(Core[Options]):
         if beats := frame.beats.get("ecg"):
             known = held.beats.get("ecg")
             held.beats["ecg"] = known.between(*span).followed_by(beats) if known else beats
+
+    def _joined(self, kind: str) -> list[Signal]:
+        """Each channel of a kind in one piece. With a good ECG, only that is ever asked for."""
+        signals = []
+        for pieces in self._pieces.values():
+            if pieces[0].channel.kind == kind:
+                if len(pieces) > 1:
+                    first = pieces.popleft().between(self._held.start_s, self._held.end_s)
+                    whole = first.followed_by(*pieces)
+                    pieces.clear()
+                    pieces.append(whole)
+                signals.append(pieces[0])
+        return signals
 
     def _counted(self, ends: range) -> dict[int, Estimate]:
         """The best that the ECG and the straps say of each window."""
@@ -83,7 +103,7 @@ class HeartRate(Core[Options]):
         return found
 
     def _from_ecg(self, beats: Beats, ends: range) -> dict[int, Estimate]:
-        leads = self._held.raw_of("ecg")
+        leads = self._joined("ecg")
         losses_s = [_losses_s(lead, ends) for lead in leads]
         found, doubtful = dict.fromkeys(ends, Estimate("gap")), {}
         for end_s, loss_s in zip(ends, map(min, zip(*losses_s, strict=True)), strict=True):
@@ -118,7 +138,7 @@ class HeartRate(Core[Options]):
                 yield end_s, rate_bpm
 
     def _is_no_cadence(self, rate_bpm: float, end_s: int) -> bool:
-        axes = [axis for axis in self._held.raw_of("acc") if _lost_s(axis, end_s) < math.inf]
+        axes = [axis for axis in self._joined("acc") if _lost_s(axis, end_s) < math.inf]
         swings_g = [np.nanstd(axis.between(end_s - WINDOW_S, end_s).values) for axis in axes]
         return bool(max(swings_g) < _STILL_G if any(swings_g) else rate_bpm >= extremes.RACING_BPM)
 

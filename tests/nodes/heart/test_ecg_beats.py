@@ -1,3 +1,4 @@
+from dataclasses import astuple
 from functools import reduce
 
 import numpy as np
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 
 from nodes.frame import Beats
 from nodes.heart.ecg_beats import EcgBeats
-from tests.support.ecgs import beat_times, ecg
+from tests.support.ecgs import beat_times, ecg, with_lost_packets
 from tests.support.graphs import frames_of, pieces, rows_of
 from tests.support.pulses import batch_of
 
@@ -155,6 +156,31 @@ def test_sizes_follow_the_beats_and_not_the_sample_grid(feature):
     sizes = 1 + 0.1 * np.sin(2 * np.pi * TIMES / 5)
     found = beats_of(130.0, ecg=ecg(TIMES, 130.0, sizes=sizes, noise=0.001)).features[feature]
     assert np.corrcoef(found, sizes[: len(found)])[0, 1] > 0.97
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e30])
+def test_units_beyond_single_precision(scale):
+    first, second = (scale * (ecg(TIMES, seed=seed) + 1e4) for seed in (0, 1))
+    second[5000:] = second[4999]
+    assert_found(beats_of(ecg=first, ecg_2=second), TIMES, 0.001)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_beats_are_the_same_to_the_bit_through_renewals_pauses_and_changes_of_size(seed):
+    times = beat_times(150, 120)
+    times = times[(times < 45) | (times > 51)]
+    sizes = np.where(times > 85, 0.5, 1.0)
+    leads = {
+        name: with_lost_packets(
+            ecg(times, length_s=120, sizes=sizes, noise=0.05 * seed + 0.02, seed=k), 250.0, seed=k
+        )
+        for k, name in enumerate(("ecg", "ecg_2")[: 1 + seed % 2])
+    }
+    whole = beats_of(**leads)
+    frames = frames_of([EcgBeats()], pieces(batch_of(250.0, **leads), seed))
+    parted = reduce(Beats.followed_by, (frame.beats["ecg"] for frame in frames))
+    assert whole.clean.sum() > 0.6 * len(times)
+    np.testing.assert_equal(astuple(parted), astuple(whole))
 
 
 @settings(derandomize=True, deadline=None, max_examples=12)

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from bus.errors import InputError
 from bus.records import NS, Block, Channel
 from nodes.align import Aligner
-from nodes.frame import Signal
+from nodes.frame import Beats, Signal
+from nodes.heart.counting import from_ecg
 from nodes.heart.ecg_beats import EcgBeats
 from nodes.heart.rate import HeartRate
 from nodes.heart.segments import averaged
@@ -279,3 +280,23 @@ def test_rows_do_not_depend_on_frame_lengths_or_on_the_future(seed, rate_hz):
     assert run([batch], "vitals") == run(pieces(batch, seed), "vitals")
     early = run([batch.split(45 * NS)[0]], "heart")
     assert early == rows[: len(early)]
+
+
+@pytest.mark.parametrize(
+    ("count", "moved", "by_s", "status"),
+    [
+        (19, [9], 0.07, "ok"),
+        (19, [9], 0.12, "low_snr"),
+        (19, [5, 12], 0.07, "low_snr"),
+        (14, [9], 0.079, "low_snr"),
+    ],
+)
+def test_among_many_faint_beats_one_may_be_timed_on_its_wrong_wave(count, moved, by_s, status):
+    step_s = 0.4 if count > 14 else 0.5
+    time_s = 0.2 + step_s * np.arange(count)
+    time_s[moved] += by_s
+    ones = np.ones(count)
+    features = {"interval_s": np.diff(time_s, prepend=np.nan), "clarity": 3 * ones, "echo": ones}
+    found = from_ecg(Beats(time_s, time_s, ones > 0, {**features, "broken": 0 * ones}), 8)
+    assert found.status == status
+    assert found.rate_bpm == (pytest.approx(150) if status == "ok" else None)
