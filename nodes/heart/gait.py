@@ -41,8 +41,9 @@ _LEAP, _NEW_PACE, _START, _STOP = 1e-6, 0.02, 0.01, 0.02  # chances per window
 
 _CLOSE = 5  # places on each side of the likeliest pulse that count towards it
 # While steps are this unlikely, the rate stays and the signal does not swell, so many windows in a
-# row are passed over. More saves time at rest, and is later to notice steps too faint for either.
-_CALM_CHANCE, _MOST_SKIPPED = 0.005, 9
+# row are passed over: the second figure once that has lasted. More saves time at rest, and is later
+# to notice steps too faint for either.
+_CALM_CHANCE, _MOST_SKIPPED, _LASTING_WINDOWS = 0.005, (3, 11), 16
 _LEAP_BPM, _AFTER_LEAP = 20.0, -1.3  # a pulse that moves this far starts again from this height
 _MEMORY = 0.75  # per window, of how plainly the lines of each family have shown
 # In heights over par: lines that have plainly shown, and a pulse that has not shown at all.
@@ -127,7 +128,7 @@ class GaitTracker:
         self._apart = 0
         self._pulse_bpm = math.nan
         self._last: Gait | None = None
-        self._skipped = 0
+        self._skipped = self._calm = 0  # windows in a row
 
     def follow(
         self, rate_bpm: float | None, chance: float, evidence: Evidence | None = None
@@ -146,7 +147,8 @@ class GaitTracker:
         growth = min(max(self._growth(evidence.sizes), _GROWTH[0]), _GROWTH[1]) - _GROWTH[0]
         last = self._last
         calm = not growth and abs((rate_bpm or 0) - self._pulse_bpm) < _PULSE_DRIFT_BPM
-        if last and calm and last.chance < _CALM_CHANCE and self._skipped < _MOST_SKIPPED:
+        self._calm = self._calm + 1 if last and calm and last.chance < _CALM_CHANCE else 0
+        if last and self._calm and self._skipped < _MOST_SKIPPED[self._calm > _LASTING_WINDOWS]:
             self._skipped += 1
             return last
         self._last, self._skipped = self._looked_at(evidence, growth), 0

@@ -160,8 +160,8 @@ def test_sizes_follow_the_beats_and_not_the_sample_grid(feature):
 
 @pytest.mark.parametrize("scale", [1e-12, 1e30])
 def test_units_beyond_single_precision(scale):
-    first, second = (scale * (ecg(TIMES, seed=seed) + 1e4) for seed in (0, 1))
-    second[5000:] = second[4999]
+    first, second = scale * (ecg(TIMES) + 1e4), np.zeros(10_000)
+    second[:5000] = scale * ecg(TIMES, noise=0.1, seed=1)[:5000]  # and then it is flat
     assert_found(beats_of(ecg=first, ecg_2=second), TIMES, 0.001)
 
 
