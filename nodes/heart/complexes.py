@@ -1,6 +1,7 @@
 """Times and measures QRS complexes on one lead."""
 
 from collections import deque
+from itertools import compress
 from statistics import median
 from typing import NamedTuple
 
@@ -90,10 +91,8 @@ class ComplexMeter:
         return Size(*map(median, zip(*self._sizes, strict=True)))
 
     def remember(self, found: Complexes, clean: NDArray[np.bool_]) -> None:
-        sizes = (
-            column[clean][-_SIZE_BEATS:].tolist() for column in (found.amplitudes, found.slopes)
-        )
-        self._sizes.extend(zip(*sizes, strict=True))
+        sizes = zip(found.amplitudes.tolist(), found.slopes.tolist(), strict=True)
+        self._sizes.extend(compress(sizes, clean.tolist()))
 
     def __call__(
         self, views: Views, lead: int, ticks: NDArray[np.intp], places: NDArray[np.intp]

@@ -128,7 +128,7 @@ class Detector:
         """The new peaks of this tick that are beats, as far as that can be settled by now."""
         among = range(peaks.bounds[number], peaks.bounds[number + 1])
         times, odds, settled_s = peaks.times_s, peaks.odds, end_s - _SETTLED_S
-        path = self._rhythm.best_path(among, times, peaks.heights, odds, settled_s)
+        path = self._rhythm.best_path((times, peaks.heights, odds), among, settled_s)
         while path and times[path[-1]] > (
             settled_s if odds[path[-1]] >= _SURE_ODDS else end_s - _WAIT_S
         ):

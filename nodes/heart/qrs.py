@@ -11,7 +11,7 @@ from scipy.ndimage import uniform_filter1d
 from bus.records import Floats
 from nodes.heart import complexes
 from nodes.heart.rhythm import HOPELESS
-from nodes.heart.views import LENGTH, RATE_HZ, Singles, Views
+from nodes.heart.views import LEAST, LENGTH, RATE_HZ, Singles, Views
 
 _STEP = 2  # envelopes are kept for every second sample
 _REACH = 30  # samples on each side that a filter sees
@@ -101,13 +101,13 @@ def find_peaks(views: Views, ticks: slice, usual: Template | None) -> Peaks:
     rounding would depend on how many there are.
     """
     parts, envelopes = _envelopes(views.values[:, ticks])
-    units, least = views.units[:, ticks].repeat(2, axis=0), views.least[:, ticks].repeat(2, axis=0)
+    units = views.units[:, ticks].repeat(2, axis=0)
     levels = tops = envelopes.max(axis=2, keepdims=True)  # for a band that has shown no beats
     if usual:
         levels = np.minimum(usual.levels[:, None, None] / units, _FLAT).astype(np.float32)
         levels = np.where(levels > 0.02 * tops, levels, tops)
-    levels = np.maximum(levels, least)
-    say = np.minimum(3 * tops / levels, 1.0) ** 4 * (tops > least)  # a dead band would seem clear
+    levels = np.maximum(levels, LEAST)
+    say = np.minimum(3 * tops / levels, 1.0) ** 4 * (tops > LEAST)  # a dead band would seem clear
     if views.holed:
         say = say * views.present[:, ticks, _FIRST:-_REACH:_STEP].repeat(2, axis=0)
     blend, fields = _blended(envelopes, levels, say)

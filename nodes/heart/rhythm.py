@@ -21,6 +21,7 @@ _RECENT = 9  # intervals that make the usual one
 # Otherwise a fast heart, whose beats are all faint, can be followed at every second beat for good.
 _RUN, _RUN_SPREAD, _CLOSER = 7, 1.2, 0.75
 
+Candidates = tuple[list[float], list[float], list[float]]  # times, heights and gains
 # A possible last beat: its path's score, the top score so far, its time and height, and the path.
 # A search back through such ends stops where even the top score could not win.
 _End = tuple[float, float, float, float, list[int]]
@@ -50,18 +51,12 @@ class Rhythm:
             self._raced = self._raced and _CLOSER * self.usual_s < _REFRACTORY_S
         self.last_s, self._last_height = time_s, height
 
-    def best_path(
-        self,
-        among: range,
-        times: list[float],
-        heights: list[float],
-        gains: list[float],
-        end_s: float,
-    ) -> list[int]:
+    def best_path(self, peaks: Candidates, among: range, end_s: float) -> list[int]:
         """Which of these candidates are beats. A gain is the log odds of that, timing aside.
 
         Those after `end_s` may be left out.
         """
+        times, heights, gains = peaks
         self._catch_up([k for k in among if gains[k] > 0][-_RUN:], times, heights)
         first = new = bisect_right(times, self.last_s, among.start, among.stop)
         last_s, last_height = self.last_s, self._last_height
@@ -86,17 +81,10 @@ class Rhythm:
         if new == among.stop or times[new] > end_s:
             return sure
         start = (0.0, 0.0, last_s, last_height, sure)
-        return self._search(start, range(new, among.stop), times, heights, gains, end_s)
+        return self._search(peaks, range(new, among.stop), start, end_s)
 
-    def _search(
-        self,
-        start: _End,
-        among: range,
-        times: list[float],
-        heights: list[float],
-        gains: list[float],
-        end_s: float,
-    ) -> list[int]:
+    def _search(self, peaks: Candidates, among: range, start: _End, end_s: float) -> list[int]:
+        times, heights, gains = peaks
         usual_s, spread = 1.0, math.inf
         if len(self._intervals) >= 3:
             usual_s = self.usual_s

@@ -19,6 +19,8 @@ _TICK = TICK_S * RATE_HZ
 LENGTH = HELD + _TICK
 
 _RUN = math.gcd(HELD, _TICK)  # samples that are copied together, which is faster than singly
+# In a view's unit, which takes in this share of its level, less than this is only rounding error.
+_LEVEL_SHARE, LEAST = 3e-3, 3e-5
 _PINHOLE = 10  # samples: a hole no longer than this can hide no beat
 
 
@@ -46,10 +48,9 @@ class Views:
         # Single precision is twice as fast, and ample once a view's level and size are out.
         levels = views[..., :1].copy()
         views -= levels
-        self.units = np.sqrt(np.vecdot(views, views) / LENGTH)[..., None] + 1e-30
+        sizes = np.sqrt(np.vecdot(views, views) / LENGTH)[..., None]
+        self.units = sizes + _LEVEL_SHARE * np.abs(levels) + 1e-30
         self.values = np.multiply(views, 1 / self.units, out=np.empty(views.shape, np.float32))
-        # The rounding errors of a flat or evenly drifting line are no signal.
-        self.least = np.minimum(1e-7 * np.abs(levels) / self.units + 3e-5, 1e9).astype(np.float32)
 
     def _find_holes(self) -> None:
         self.present = self.real.copy()
