@@ -11,7 +11,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/breathline demo $(ARGS)
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -11,10 +11,12 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 
 
 def main() -> None:
-    from benchmarks.speed import batch, endurance, live, window
+    from benchmarks.speed import batch, ecg, endurance, live, release, window
 
     parts = {
         "window": window.cpu_per_window,
+        "ecg": ecg.cpu_per_hour,
+        "pack": release.full_pack,
         "help": batch.help_time,
         "size": batch.archive_size,
         "scaling": batch.scaling,
@@ -28,13 +30,13 @@ def main() -> None:
     parser.add_argument(
         "parts", nargs="*", help=f"Default: {' '.join(parts)}. Also: {' '.join(asked_for)}"
     )
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="holds bidmc/")
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the recordings")
     arguments = parser.parse_args()
     names, known = arguments.parts or list(parts), {**parts, **asked_for}
     if unknown := set(names) - set(known):
         parser.error(f"no part {', '.join(unknown)}; choose from {', '.join(known)}")
     records = sorted(arguments.data.resolve().glob("bidmc/*.hea"))
-    if not records and {"window", "size"} & set(names):
+    if not records and {"window", "ecg", "pack", "size"} & set(names):
         parser.error(f"{arguments.data} has no bidmc/*.hea; give the recordings' folder as --data")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| Measure | Measured | Target |\n| --- | --- | --- |")

@@ -4,6 +4,13 @@ import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# Files go to the workers in order, so those that mostly wait start first and overlap the rest.
+_SLOW = ("tests/system/", "tests/breathline/console/", "tests/gateway/links/", "tests/pipeline/")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [*map(item.nodeid.startswith, _SLOW), True].index(True))
+
 
 @pytest.fixture(scope="session", autouse=True)
 def own_machine(tmp_path_factory):

@@ -5,6 +5,7 @@ import json
 import signal
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -12,13 +13,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from benchmarks.speed.release import RELEASE, environment, released
 from bus.address import Address
 from bus.client import BusClient
 from bus.records import NS
 from bus.tasks import background
 from gateway.simulator import SimulatedSettings, SimulatedSource
 from storage.archive.reader import Archive
-from tests.support.processes import command, free_port, write_settings
+from tests.support.parts import BREATHLINE, ROOT
+from tests.support.processes import Process, free_port, write_settings
 
 Rows = Iterator[tuple[str, str, str]]
 _SETTLING_S = 20
@@ -58,10 +61,11 @@ async def _watch(pid: int, port: int, length_s: float) -> Seen:
     return seen
 
 
-def _run(folder: Path, packs: int, length_s: float) -> tuple[Seen, Archive]:
+def _run(folder: Path, packs: int, length_s: float, source: Path = ROOT) -> tuple[Seen, Archive]:
     port, subjects = free_port(), [f"S{number:04d}" for number in range(1, packs + 1)]
     settings = write_settings(folder / "live.toml", subjects, f"port = {port}")
-    with command(folder / "log", "run", settings, "--out", folder / "a", "--port", 0) as running:
+    arguments = [*BREATHLINE, "run", settings, "--out", folder / "a", "--port", 0]
+    with Process(folder / "log", arguments, cwd=source, env=environment(source)) as running:
         running.says("Recording to")
         seen = asyncio.run(_watch(running.popen.pid, port, length_s))
         running.popen.send_signal(signal.SIGINT)
@@ -70,9 +74,15 @@ def _run(folder: Path, packs: int, length_s: float) -> tuple[Seen, Archive]:
 
 
 def eight_packs(folder: Path, records: list[Path]) -> Rows:
-    seen, _ = _run(folder, 8, 185)
+    """Side by side with the release, through one whole round of the simulator's activities."""
+    (other := folder / "before").mkdir()
+    with ThreadPoolExecutor() as pool:
+        earlier = pool.submit(_run, other, 8, 400, released(folder))
+        seen, before = _run(folder, 8, 400)[0], earlier.result()[0]
     latencies_ms = [1000 * latency_s for _, latency_s in seen.latencies_s]
     yield "Eight full packs live, all processes: CPU", f"{seen.cpu_share:.1%} of a core", "10 %"
+    share = f"{seen.cpu_share / before.cpu_share:.2f} of its CPU ({before.cpu_share:.1%} of a core)"
+    yield f"The same against {RELEASE}", share, "0.8; aim 0.5"
     yield "The same: peak memory", f"{seen.peak_bytes / 1e6:.0f} MB", "400 MB"
     yield (
         "From a window's end to its vitals on MQTT, p99",

@@ -53,5 +53,5 @@ def cpu_per_window(folder: Path, records: list[Path]) -> Iterator[tuple[str, str
         yield (
             f"CPU per window, whole default PPG graph, against {name}",
             f"{theirs_ms / ours_ms:.1f}x faster ({ours_ms:.2f} ms against {theirs_ms:.2f} ms)",
-            "2x; aim 10x" if name.startswith("NeuroKit2") else "",
+            "5x; aim 10x" if name.startswith("NeuroKit2") else "",
         )

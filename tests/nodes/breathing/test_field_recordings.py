@@ -24,7 +24,7 @@ def test_error_and_coverage(name, change, most_error, least_coverage):
 
 
 def test_runners_get_a_rate_that_is_not_their_steps():
-    found = field.running(headers(shared("data"), "runners")[2:6], field.using("ecg"))
+    found = field.running(headers(shared("data"), "runners"), field.using("ecg"))
     assert found["coverage"] >= 0.65
     assert max(found["too_low"], found["on_step_alias"]) <= 0.03
     assert found["confirmed_coverage"] >= 0.85
