@@ -31,7 +31,9 @@ SOURCES = {
 # A step from beat to beat is cut to this many times the median step. Lower tames artifacts and
 # squares off deep breaths.
 _STEP_LIMIT, _INTERVAL_STEP_LIMIT = 2.5, 3.75
-_BRIDGED = 0.25  # share kept of a step across unusable beats: part breathing, part disturbance
+# Share kept of a step across odd beats, and across a hole or artifact: it is part breathing, and
+# part disturbance.
+_BRIDGED, _HOLE_BRIDGED = 0.5, 0.25
 _WHOLE = 0.92  # share of a window near a beat, if none is lost: the last ones are not known yet
 _ARCH = np.cos(2 * np.pi * (np.arange(CYCLE_POINTS) + 0.5) / CYCLE_POINTS) / CYCLE_POINTS
 _CENTRING = np.eye(CYCLE_POINTS) - 1 / CYCLE_POINTS
@@ -98,6 +100,7 @@ def _evenly(
 ) -> Modulations:
     shares = np.where(time_s[1:] - time_s[:-1] <= 1.2 * intervals[1:], 1.0, _BRIDGED)
     if not (timed := intervals > 0).all():  # a beat after a hole has a size but no interval
+        shares[~timed[1:]] = _HOLE_BRIDGED
         intervals = np.interp(time_s, time_s[timed], intervals[timed])
     count, interval_s = len(time_s), median(intervals)
     timing, sizing = (intervals[1:] - intervals[:-1]) / interval_s, sizes[1:] - sizes[:-1]
