@@ -1,17 +1,12 @@
-"""Writes, recovers and compacts an archive again and again, killed one step later each time.
-
-Run as a program, so that it can fork before any thread exists: `killed_writer.py FOLDER`. It
-leaves `FOLDER/<stage>-<step>` for each kill.
-"""
+"""Writes, recovers and compacts an archive, and keeps what a kill at each step would leave."""
 
 import itertools
 import os
 import shutil
-import signal
-import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from bus.database import Database
 from bus.records import NS, Batch, Block, Channel, Event
@@ -48,49 +43,46 @@ def record(root, close=True):
             writer.describe()
     if close:
         writer.close()
+    return writer
 
 
-def survives(work, step):
-    """Do the work in a child that is killed just before its `step`-th change to the disk."""
-    if child := os.fork():
-        status = os.waitpid(child, 0)[1]
-        assert status in (0, signal.SIGKILL), status
-        return status == 0
-    steps = itertools.count(1)
+def keep_each_step(work, root):
+    """Copies `root` to `<root>-<step>` just before each change to the disk, and at the end.
 
-    def deadly(function, changes=lambda *arguments, **options: True):
+    A kill leaves the files as they are at that moment, so one run stands for all the kills.
+    """
+    steps, confirmed = itertools.count(1), Path(f"{root}.confirmed")
+
+    def keep():
+        copy = shutil.copytree(root, f"{root}-{next(steps)}")
+        if confirmed.exists():
+            shutil.copy(confirmed, f"{copy}.confirmed")
+
+    def watched(function, changes=lambda *arguments, **options: True):
         def call(*arguments, **options):
-            if changes(*arguments, **options) and next(steps) == step:
-                os.kill(os.getpid(), signal.SIGKILL)
+            if changes(*arguments, **options):
+                keep()
             return function(*arguments, **options)
 
         return call
 
-    os.replace, os.rmdir = deadly(os.replace), deadly(os.rmdir)
-    os.unlink = deadly(os.unlink, lambda path, **options: options or os.path.lexists(path))
-    os.fsync = lambda descriptor: None  # it guards against a power cut, and a kill is none
-    Database.transaction = deadly(Database.transaction)
-    work()
-    os._exit(0)
+    def exists(path, **options):
+        return options or os.path.lexists(path)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "replace", watched(os.replace))
+        patch.setattr(os, "rmdir", watched(os.rmdir))
+        patch.setattr(os, "unlink", watched(os.unlink, exists))
+        patch.setattr(Database, "transaction", watched(Database.transaction))
+        work(root)
+    keep()
 
 
-def main(folder):
-    for step in itertools.count(1):
-        if survives(lambda step=step: record(folder / f"write-{step}"), step):
-            break
-    survives(lambda: record(folder / "interrupted", close=False), 0)
-    for step in itertools.count(1):
-        root = shutil.copytree(folder / "interrupted", folder / f"recover-{step}")
-        shutil.copy(folder / "interrupted.confirmed", f"{root}.confirmed")
-        if survives(lambda root=root: verify(root), step):
-            break
-
-
-if __name__ == "__main__":
-    import pandas  # noqa: F401  pyarrow would import it in every child
-
-    import pipeline.settings.file  # noqa: F401
-
-    record(rehearsal := Path(sys.argv[1]) / "rehearsal")  # so that no child builds the models
-    verify(rehearsal)
-    main(Path(sys.argv[1]))
+def kill_at_every_step(folder):
+    """Leaves `write-<step>` and `recover-<step>` in the folder."""
+    keep_each_step(record, folder / "write")
+    writer = record(folder / "interrupted", close=False)
+    shutil.copytree(folder / "interrupted", folder / "recover")
+    shutil.copy(folder / "interrupted.confirmed", folder / "recover.confirmed")
+    writer.release()
+    keep_each_step(verify, folder / "recover")

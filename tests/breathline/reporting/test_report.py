@@ -21,7 +21,6 @@ from storage.recording import Recording
 from tests.support.archives import journal_recording, make_archive
 from tests.support.browser import LAPTOP, PHONE, Visit, chromium
 from tests.support.damage import run
-from tests.support.parts import breathline
 from tests.support.simulated import START_NS, simulated, simulated_recording
 
 ODD_NAME = "<script>A</script>"
@@ -270,7 +269,7 @@ def test_bad_flags_get_one_message_and_no_file(known, tmp_path, monkeypatch):
 def test_a_simulated_day_reads_on_a_laptop_and_a_phone(tmp_path):
     day = simulated(1, [("rest", 90), ("hopping", 60)], [("desaturation", 20, 60)])
     archive = make_archive(tmp_path / "day", [simulated_recording(day, 400, "W" * 60)])
-    breathline("report", archive, "--out", tmp_path / "day.html")
+    assert run("report", archive, "--out", tmp_path / "day.html").status == 0
     assert "heart_rate_bpm" in (tmp_path / "day-markers.csv").read_text()
     url = (tmp_path / "day.html").as_uri()
     with chromium() as browser:

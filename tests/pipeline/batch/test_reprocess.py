@@ -1,4 +1,5 @@
 import shutil
+import signal
 from dataclasses import replace
 
 import fsspec
@@ -11,8 +12,8 @@ from pipeline.graph import GraphPlan
 from storage.archive.reader import Archive
 from tests.support.archives import make_archive
 from tests.support.cluster import cluster, kill_a_busy_worker
-from tests.support.parts import breathline
-from tests.support.processes import command
+from tests.support.damage import run
+from tests.support.forked import command
 from tests.support.simulated import simulated, simulated_recording
 
 SUBJECTS = [f"S/{number}" for number in range(1, 7)]
@@ -22,7 +23,7 @@ BURG = GraphPlan.of_method("burg")
 @pytest.fixture(scope="module")
 def source(tmp_path_factory):
     recordings = [
-        replace(simulated_recording(simulated(seed), 400), subject=subject)
+        replace(simulated_recording(simulated(seed), 130), subject=subject)
         for seed, subject in enumerate(SUBJECTS, 1)
     ]
     return make_archive(tmp_path_factory.mktemp("source") / "day", recordings)
@@ -40,13 +41,16 @@ def same_tables(one, other):
 
 def test_local_workers_give_the_recorded_rows_and_leave_the_archive_alone(source):
     before = contents(source)
-    out = breathline("reprocess", source, "--workers", 2).stdout.split("Results: ")[1].strip()
-    same_tables(out, source)
+    done = run("reprocess", source, "--workers", 2)
+    assert done.status == 0, done.said
+    same_tables(done.out.split("Results: ")[1].strip(), source)
     assert contents(source) == before
 
 
 def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed(source, tmp_path):
     with cluster(tmp_path, 2) as (address, workers):
+        # It is given subjects and finishes none, so the job cannot be over before the kill.
+        workers[0].popen.send_signal(signal.SIGSTOP)
         flags = ("--scheduler", address, "--out", tmp_path / "out")
         with command(tmp_path / "log", "reprocess", source, *flags) as job:
             kill_a_busy_worker(workers, tmp_path / "out")
@@ -79,9 +83,9 @@ def test_a_damaged_subject_gets_what_results_it_can_and_is_named(source, tmp_pat
     assert "channel=ppg" in failure
     results = Archive(tmp_path / "out")
     assert set(results.table("vitals")["subject"].to_pylist()) == set(SUBJECTS)
-    assert results.table("vitals", ["S/3"])["resp_status"].to_pylist() == ["no_signal"] * 38
+    assert results.table("vitals", ["S/3"])["resp_status"].to_pylist() == ["no_signal"] * 11
     (gap,) = (row for row in results.table("events").to_pylist() if row["kind"] == "gap")
-    assert (gap["subject"], gap["key"], gap["duration_s"]) == ("S/3", "ppg", 400)
+    assert (gap["subject"], gap["key"], gap["duration_s"]) == ("S/3", "ppg", 130)
 
 
 def test_storage_that_only_fsspec_reaches(source):

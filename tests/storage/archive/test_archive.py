@@ -1,8 +1,6 @@
 import json
 import shutil
 import sqlite3
-import subprocess
-import sys
 from pathlib import Path
 
 import duckdb
@@ -20,7 +18,7 @@ from storage.archive.writer import ArchiveWriter, check_target
 from storage.recording import Recording
 from tests.support.archives import journal_recording, make_archive
 from tests.support.damage import run
-from tests.support.parts import ROOT
+from tests.support.killed_writer import kill_at_every_step
 
 PPG = Channel("ppg", "ppg", 100.0, "mV", 0.5, 3.0)
 WINDOWS = GraphPlan.of_nodes([{"type": "window"}])
@@ -38,10 +36,11 @@ def read_back(archive, subject="S"):
     return Batch.join(list(archive.recording(subject).batches()))
 
 
-def test_verify_mends_a_kill_at_every_step_of_writing_compacting_and_recovering(tmp_path):
-    subprocess.run(
-        [sys.executable, "-m", "tests.support.killed_writer", tmp_path], check=True, cwd=ROOT
-    )
+def test_verify_mends_a_kill_at_every_step_of_writing_compacting_and_recovering(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)  # a kill is no power cut
+    kill_at_every_step(tmp_path)
     roots = [path for path in tmp_path.glob("*-*") if path.is_dir()]
     assert sum("write" in root.name for root in roots) > 50
     assert sum("recover" in root.name for root in roots) > 30
