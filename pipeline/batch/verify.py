@@ -9,11 +9,9 @@ from typing import Any
 
 from bus.errors import BreathlineError
 from bus.records import Row
-from storage.archive import durable
 from storage.archive.journal import has_journal
-from storage.archive.ledger import parquet_files, set_aside
+from storage.archive.ledger import is_whole, parquet_files, set_aside
 from storage.archive.ledger_file import author_of, inside, read_ledger, writers_among, writers_of
-from storage.archive.losses import FILE_LOST
 from storage.archive.manifest import (
     DAMAGED,
     JOURNAL,
@@ -124,8 +122,6 @@ def _recover(root: Path, name: str, progress: Progress) -> bool:
                 store_outcomes(writer, [outcome])
                 while outcome.more:
                     store_outcomes(writer, [outcome := graphs.go_on(subject)])
-            if archive.damaged:  # these results stay as they are, even if the file is restored
-                writer.note_loss(FILE_LOST)
         writer.close(lambda done, of: progress("Compacting", done, of))
         return bool(writer.mended)
     finally:
@@ -133,11 +129,9 @@ def _recover(root: Path, name: str, progress: Progress) -> bool:
 
 
 def _check_file(root: Path, path: str, entry: dict[str, Any]) -> list[str]:
-    place = inside(root, path)
-    if place.is_file():
-        with suppress(OSError):
-            if durable.checksum(place) == entry["sha256"]:
-                return []
+    if is_whole(root, path, entry):
+        return []
+    if inside(root, path).is_file():
         try:
             set_aside(root, path)
         except OSError:

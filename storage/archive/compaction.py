@@ -9,8 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bus.tables import TABLES
-from storage.archive import durable
-from storage.archive.ledger import Ledger
+from storage.archive.ledger import Ledger, is_whole
 from storage.archive.ledger_file import by_folder, inside
 from storage.archive.manifest import SIGNALS
 from storage.archive.parquet import note_of, open_parquet
@@ -54,8 +53,8 @@ def _runs(root: Path, files: dict[str, Any]) -> list[list[str]]:
     runs: list[list[str]] = [[]]
     rows = 0
     for path, entry in files.items():
-        place = inside(root, path)
-        if not place.is_file() or durable.checksum(place) != entry["sha256"]:
+        if not is_whole(root, path, entry):
+            place = inside(root, path)
             log.warning("%s is damaged or missing. Run `breathline verify` on the archive.", place)
             continue
         if runs[-1] and rows + entry["rows"] > FILE_ROWS:

@@ -46,11 +46,17 @@ def _digest(content: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(rest).encode()).hexdigest()
 
 
-def sealed_json(content: Mapping[str, Any], indent: bool = True) -> bytes:
+def sealed_json(content: Mapping[str, Any]) -> bytes:
     """With a checksum of its content, since most flipped bits leave JSON well-formed."""
     whole = {**content, _SEAL: _digest(content)}
-    text = json.dumps(whole, indent=1 if indent else None, ensure_ascii=False)
+    text = json.dumps(whole, indent=1, ensure_ascii=False)
     return text.encode(errors="backslashreplace") + b"\n"
+
+
+def sealed_text(text: str) -> bytes:
+    """The same, for an object that is already as `json.dumps` writes it by default."""
+    data = text.encode()
+    return data[:-1] + f', "{_SEAL}": "{hashlib.sha256(data).hexdigest()}"}}\n'.encode()
 
 
 def seal_of(content: Mapping[str, Any]) -> Seal:

@@ -101,7 +101,7 @@ class Inventory:
 
     def _go_by_ledgers(self, given: Manifest) -> Manifest:
         """`archive.json` as the ledgers have it."""
-        journals = writers_among(self._names(JOURNAL))
+        journals = writers_among(beside := self._names(JOURNAL))
         listings: dict[str, Listing] = {}
         writers = sorted({*writers_among(self._names(LEDGER)), *given.writers})
         for writer in writers:
@@ -109,9 +109,12 @@ class Inventory:
             # The first release wrote a ledger only on closing.
             growing = writer in journals or given.writers.get(writer) == "recording"
             kept_current = given.seal != "none"
+            # Its journal has no count. Another share may have sealed `archive.json` since.
+            first_release = writer in journals and f"{writer}.count" not in beside
+            expected = not growing or (kept_current and not first_release)
             if listing and (not growing or (listing.sealed and kept_current)):
                 listings[writer] = listing
-            elif listing is None and (kept_current or not growing) and not _unfinished(given):
+            elif listing is None and expected and not _unfinished(given):
                 text = f"{ledger_path(writer)} is damaged or missing, so files may be missing too."
                 self._fault("", ledger_path(writer), text)
             for folder, files in by_folder(listing.facts["files"] if listing else {}).items():

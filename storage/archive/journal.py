@@ -178,8 +178,10 @@ class Journal:
         return [(number, event_of(text, stored)) for number, text, stored in rows]
 
     def facts(self, kind: str) -> dict[str, Any]:
-        rows = self._db.query("SELECT key, value FROM facts WHERE kind = ?", kind)
-        return {key: json.loads(value) for key, value in rows}
+        return {key: json.loads(value) for key, value in self.facts_as_json(kind)}
+
+    def facts_as_json(self, kind: str) -> list[tuple[str, str]]:
+        return self._db.query("SELECT key, value FROM facts WHERE kind = ?", kind)
 
     def close(self) -> None:
         self._db.close()

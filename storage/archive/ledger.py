@@ -8,6 +8,7 @@ half-written file, nor a row twice.
 
 import logging
 import shutil
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -25,6 +26,7 @@ from storage.archive.journal import Change, Journal, journal_path
 from storage.archive.ledger_file import (
     KINDS,
     author_of,
+    growing_ledger_bytes,
     inside,
     is_inside,
     last_number,
@@ -38,9 +40,9 @@ from storage.archive.parquet import open_parquet, time_range, write_parquet
 
 log = logging.getLogger("breathline.storage")
 
-# A crowd's list of files is too long to write out at every flush. Beyond this many, readers see
-# new files only once the list has grown by that share.
-_LONG_LIST, _GROWTH = 20_000, 0.05
+# A crowd's list of files is too long to write out at every flush. Beyond this many, it waits for
+# so long a file, which keeps its cost for each second the same however long the day gets.
+_LONG_LIST, _WAIT_A_FILE_S = 10_000, 0.001
 
 
 class ArchiveBusy(InputError):
@@ -70,6 +72,13 @@ def entry_of(path: Path, rows: int) -> dict[str, Any]:
     if times and 0 <= times[0] <= times[1] <= MAX_TIME_NS:
         entry["first_ns"], entry["last_ns"] = times
     return entry
+
+
+def is_whole(root: Path, path: str, entry: Mapping[str, Any]) -> bool:
+    try:
+        return bool(durable.checksum(inside(root, path)) == entry["sha256"])
+    except OSError:
+        return False
 
 
 def set_aside(root: Path, path: str) -> None:
@@ -105,7 +114,7 @@ class Ledger:
         self.root, self.writer = root, writer
         self._staging = root / JOURNAL / f"{writer}.staging"
         self._journal_path = journal_path(root, writer)
-        self._published = 0
+        self._publish_at_s = 0.0
         durable.make_folder(root / JOURNAL)
         self._lock = FileLock(root / JOURNAL / f"{writer}.lock", thread_local=False)
         try:
@@ -205,13 +214,18 @@ class Ledger:
 
     def publish(self, now: bool = True) -> None:
         """Write the bookkeeping to the ledger file, for readers and against a lost journal."""
-        grown = self._number - self._published
-        if not now and self._published > _LONG_LIST and grown < _GROWTH * self._published:
+        if not now and time.monotonic() < self._publish_at_s:
             return
-        content = ledger_bytes({kind: self.journal.facts(kind) for kind in KINDS})
+        facts = {kind: self.journal.facts(kind) for kind in KINDS if kind != "files"}
+        files = self.journal.facts_as_json("files")
+        if facts["writer"]["state"] == "recording":
+            content = growing_ledger_bytes(facts, files)
+        else:
+            content = ledger_bytes({**facts, "files": self.files()})
         with writing_to(self.root):
             durable.write_file(self.root / ledger_path(self.writer), content, self.scratch())
-        self._published = self._number
+        wait_s = len(files) * _WAIT_A_FILE_S if len(files) > _LONG_LIST else 0
+        self._publish_at_s = time.monotonic() + wait_s
 
     def remove_journal(self) -> None:
         self.journal.close()

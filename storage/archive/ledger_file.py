@@ -116,8 +116,14 @@ def parse_ledger(data: bytes, where: object) -> Listing:
 
 def ledger_bytes(facts: Facts) -> bytes:
     content = {"format_version": ARCHIVE_VERSION, **{kind: facts[kind] for kind in KINDS}}
-    # Indenting takes five times as long, and a growing ledger is written at every flush.
-    return durable.sealed_json(content, indent=facts["writer"]["state"] != "recording")
+    return durable.sealed_json(content)
+
+
+def growing_ledger_bytes(others: Facts, files: Iterable[tuple[str, str]]) -> bytes:
+    """From each file's entry as the journal holds it, since parsing them at every flush is dear."""
+    head = json.dumps({"format_version": ARCHIVE_VERSION, **others}).removesuffix("}")
+    listed = ", ".join(f"{json.dumps(path)}: {entry}" for path, entry in files)
+    return durable.sealed_text(f'{head}, "files": {{{listed}}}}}')
 
 
 def ledger_path(writer: str) -> str:

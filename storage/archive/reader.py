@@ -252,7 +252,9 @@ class Archive:
         """Those that no graph derives."""
         rows = table_to_rows(self.table("events", [subject], from_ns, to_ns))
         events = [row_event(row) for row in rows if row["kind"] not in DERIVED_EVENTS]
-        if self.has_lost("events"):
+        # An earlier loss may be noted under no subject, or outside the part that is read.
+        noted = any(event.text == losses.EVENTS_LOST for event in events)
+        if self.has_lost("events") or (losses.EVENTS_LOST in self.manifest.losses and not noted):
             events.append(losses.gap(losses.EVENTS_LOST, first_ns))
         return sorted(events, key=attrgetter("time_ns"))
 

@@ -19,8 +19,8 @@ from bus.records import NS, Batch, Event, Row
 from storage.archive import durable, losses
 from storage.archive.compaction import compact
 from storage.archive.journal import Change, has_journal
-from storage.archive.ledger import Ledger, writing_to
-from storage.archive.ledger_file import read_ledger, writers_of
+from storage.archive.ledger import Ledger, is_whole, writing_to
+from storage.archive.ledger_file import by_folder, read_ledger, writers_of
 from storage.archive.manifest import (
     JOURNAL,
     LEDGER,
@@ -44,6 +44,7 @@ log = logging.getLogger("breathline.storage")
 SOLE_WRITER = "all"
 _FLUSH_SAMPLES = 1_000_000  # of one subject in one step, which bounds the memory
 _READ_MESSAGES = 64
+_LOOK_BACK_NS = 600 * NS  # a graph that is taken up again runs over this much earlier signal
 
 
 def check_target(
@@ -114,6 +115,8 @@ class ArchiveWriter:
                 name: StoredSubject.model_validate(stored)
                 for name, stored in self.journal.facts("subjects").items()
             }
+            if self._results_will_lack_signals():
+                self._about = losses.with_causes(self._about, [losses.FILE_LOST])
             self._set_state("recording")
             if "mending" in self._about:
                 self._mend()
@@ -123,6 +126,23 @@ class ArchiveWriter:
             raise
         for text in self.mended:
             log.warning("%s: %s", root, text)
+
+    def _results_will_lack_signals(self) -> bool:
+        """Whether results that are still to be computed need a file that is damaged or missing.
+
+        They stay as they are even if it is restored, so the archive has to say so for good.
+        """
+        cursors, folders = self.journal.facts("cursors"), by_folder(self._ledger.files())
+        interrupted = self._about.get("state") == "recording"
+        for subject, stored in self.subjects.items():
+            done_ns = (stored.origin_ns or 0) + cursors.get(subject, {}).get("position_s", 0) * NS
+            if interrupted or done_ns < stored.end_ns - losses.STAGGER_NS:
+                for name in stored.channels:
+                    for path, entry in folders.get(signal_folder(subject, name), {}).items():
+                        needed = entry.get("last_ns", done_ns) >= done_ns - _LOOK_BACK_NS
+                        if needed and not is_whole(self.root, path, entry):
+                            return True
+        return False
 
     def _mend(self) -> None:
         """After a rebuild: store what was saved, and let the gateways send all they still have."""
@@ -257,12 +277,6 @@ class ArchiveWriter:
                 self._add_rows(change, table, new)
             change.facts["cursors"] = dict(cursors)
             change.events_upto = journaled[-1][0] if journaled else None
-
-    def note_loss(self, cause: str) -> None:
-        """From now on, every reader says that the archive is incomplete, and why."""
-        about = losses.with_causes(self._about, [cause])
-        self.journal.commit(Change({"writer": about}))
-        self._about = about
 
     def flush_all(self) -> None:
         """Empty the journal into Parquet."""

@@ -55,7 +55,8 @@ class Rewrite:
                     rows = self._with_gaps(rows, gaps)
                 self._write(table, [self._redaction.table(table, rows)], {})
             if archive.damaged:
-                manifest.losses = sorted({*manifest.losses, losses.FILE_LOST})
+                events = [losses.EVENTS_LOST] if archive.has_lost("events") else []
+                manifest.losses = sorted({*manifest.losses, losses.FILE_LOST, *events})
             self._close(manifest)
         return manifest
 

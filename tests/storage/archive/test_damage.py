@@ -13,15 +13,18 @@ import pytest
 from bus.database import DiskError
 from bus.records import NS, Channel
 from pipeline.batch.verify import verify
+from pipeline.graph import GraphPlan
+from storage.archive import ledger
+from storage.archive.ledger_file import read_ledger
 from storage.archive.losses import EVENTS_LOST, FILE_LOST, JOURNAL_LOST
 from storage.archive.mending.salvage import Salvage
 from storage.archive.parquet import ROW_GROUP_ROWS
 from storage.archive.reader import Archive
 from storage.archive.writer import ArchiveWriter, check_target
 from storage.recording import Recording
-from tests.support.archives import journal_recording
-from tests.support.damage import START_NS, Day, Originals, run, samples
-from tests.support.parts import breathline
+from tests.support.archives import journal_recording, make_archive
+from tests.support.damage import NODES, PPG, START_NS, Day, Originals, run, samples
+from tests.support.forked import breathline
 
 PER_S = 25  # samples of the PPG
 
@@ -223,11 +226,62 @@ def test_commands_do_what_they_can_and_say_what_is_missing(originals, tmp_path, 
     assert (gaps(tmp_path / "new"), Archive(tmp_path / "new").manifest.losses) == ([], [])
 
 
-def test_results_recovered_from_damaged_signals_say_so(moments, tmp_path):
+@pytest.mark.parametrize("by", ["verify", "a recorder"])
+def test_results_recovered_from_damaged_signals_say_so(moments, tmp_path, by):
     root = pieced(moments, tmp_path / "day", "latest")
     max(root.glob("signals/*/channel=temperature/*")).unlink()
-    assert run("verify", root).status == 1
+    if by == "verify":
+        assert run("verify", root).status == 1
+    else:
+        ArchiveWriter(root).release()
     assert FILE_LOST in run("export", root, "--table", "vitals", "--out", "-").said
+
+
+def test_a_file_that_no_recovered_result_needed_can_be_restored(tmp_path):
+    Day(tmp_path, ["A"]).take(2).flush().take(125).flush().take(2).writer.release()
+    good = (path := min(tmp_path.glob("signals/*/channel=ppg/*"))).read_bytes()
+    path.unlink()
+    assert run("verify", tmp_path).status == 1
+    path.write_bytes(good)
+    assert "is sound" in run("verify", tmp_path).out
+
+
+def test_interrupted_shares_of_the_first_release_are_not_called_damaged(tmp_path):
+    for subject, share in (("A", "1of2"), ("B", "2of2")):
+        writer = ArchiveWriter(tmp_path, share, settings={"graph": {"node": NODES}})
+        list(journal_recording(writer, Recording.of_arrays(subject, {PPG: np.ones(50)}, START_NS)))
+        writer.flush_all()
+        writer.release()
+    for path in (*tmp_path.glob("ledger/*"), *tmp_path.glob("journal/*.count")):
+        path.unlink()  # it wrote neither while recording
+    done = run("verify", tmp_path)
+    assert ("is sound" in done.out, "damage" in done.said.replace(str(tmp_path), "")) == (
+        True,
+        False,
+    )
+
+
+def test_lost_events_are_still_known_two_copies_later(originals, tmp_path):
+    root = originals.copy("finished", tmp_path)
+    next(root.glob("events/*")).unlink()
+    assert run("copy", root, "--out", tmp_path / "copy").status == 1
+    again = make_archive(
+        tmp_path / "again", [Archive(tmp_path / "copy").recording("A")], GraphPlan.of_nodes(NODES)
+    )
+    assert verify(again).losses == [EVENTS_LOST]
+
+
+def test_a_long_ledger_is_not_written_at_every_flush(tmp_path, monkeypatch):
+    monkeypatch.setattr(ledger, "_LONG_LIST", 4)
+    monkeypatch.setattr(ledger, "_WAIT_A_FILE_S", 1000)
+    day, seen_s = Day(tmp_path, ["Å"]), []
+    for _ in range(3):
+        day.take(1).writer.flush_signals("Å")
+        day.writer.describe()
+        seen_s.append(len(samples(tmp_path, "Å")) / PER_S)
+        assert read_ledger(tmp_path, "all").sealed
+    assert seen_s == [5, 10, 10]
+    assert samples(day.finish(), "Å") == counting((0, 20))
 
 
 def test_a_replay_of_damage_has_gaps_with_their_cause(originals, tmp_path):
