@@ -138,7 +138,7 @@ def test_an_outbox_that_fills_its_disk_empties_itself_again(tmp_path, url):
     with small_disk(tmp_path / "disk-outbox") as (fill, free):
         if not os.path.ismount(tmp_path / "disk-outbox"):
             missing("this user may not mount a tmpfs")
-        play = "--speed", 400, "--duration", 900
+        play = "--speed", 150, "--duration", 900
         with command(tmp_path / "gateway.log", "gateway", settings, *play) as gateway:
             gateway.says("sends to")
             fill(None)

@@ -195,7 +195,7 @@ def test_sparse_samples_give_their_rows_a_few_at_a_time():
 def test_a_recorder_that_was_not_listening_blames_no_gateway():
     link = {"gateway": "g", "outbox": "o", "stream": "", "seq": 1, "live": True}
     watch = silences.Silences(Intake("a", {"S": link}, {}, 0), OpenAlerts(), {})
-    raised_s = [now_s for now_s in (1, *range(60, 90)) if watch.check(now_s)]
+    raised_s = [now_s for now_s in (1, *range(60, 90)) if watch.check(now_s, connected=True)]
     assert raised_s == [76]
 
 
