@@ -92,8 +92,6 @@ class Archive:
         origin_ns = self._archive.span(subject)[0]
         start_ns = origin_ns + _offset_ns("start_s", 0 if start_s is None else start_s)
         end_ns = origin_ns + _offset_ns("end_s", math.inf if end_s is None else end_s)
-        if end_ns < start_ns:
-            raise InputError(f"end_s ({end_s}) is before start_s ({start_s}). Swap or change them.")
         start_ns = min(start_ns, MAX_TIME_NS)
         part = self._archive.recording(subject, start_ns, max(end_ns, 0), [channel], as_stored=True)
         blocks = [block for batch in part.batches() for block in batch.blocks]

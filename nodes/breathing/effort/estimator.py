@@ -17,9 +17,9 @@ _SPAN_S = 15.0  # of a segment's taper: a runner's breathing wanders too much fo
 _SHARES = WIDTHS_BPM / WIDTHS_BPM.sum()
 # How long the noise's slope, each series' worth and the best mixture are remembered.
 _NOISE_S, _WORTH_S, _MIXTURE_S = 20.0, 100.0, 200.0
-_MIX_EVERY_S = 30.0
+_MIX_EVERY_S = 30.0  # how often that mixture is solved for
 _LEARNT = 0.4  # share of a series' weight that is its recent worth; the rest is `TRUST`
-_RIDGE = 0.1
+_RIDGE = 0.1  # of the mean power, added to each series': less fits the last windows' accidents
 STRIDE_BPM = 6.0  # this near to the stride, power is what uneven steps have left behind
 _CAP = 3.0  # power over noise beyond which more counts for less and less
 _GAIN = 0.33  # segments overlap and series share their noise, so evidence is counted at a part

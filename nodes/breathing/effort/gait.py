@@ -19,10 +19,10 @@ from nodes.pulse.quality import Quality
 
 _CLEAR = 3.2  # `Steps.clarity` that shows steps; lower also finds them in fidgeting
 _LOWEST_ACC_HZ = 10.0
-_WALKING_G, _RUNNING_G = (
-    0.55,
-    0.7,
-)  # RMS acceleration below which nobody runs, and above which none walks
+# Half and twice the stride fit the lines too. So a runner's stride is unlikely under the first RMS
+# acceleration or heart rate, and a walker's over the second, each at a cost in `Steps.clarity`.
+_GAIT_G, _GAIT_BPM = (0.55, 0.7), (120.0, 145.0)
+_FELT_COST, _ECG_COST = 3.0, 4.0
 # Without an accelerometer. Breathing leaves lines of its own in a resting ECG, but under this
 # share of a complex, and nobody steps with a slower heart.
 _LEAST_DEPTH, _LEAST_HEART_BPM = 0.02, 70.0
@@ -115,12 +115,11 @@ class Gait:
         if rest.std() < _LEAST_DEPTH:
             return None
         heart_bpm = heart.beats.rate_bpm
-        unlikely = ((STRIDES_BPM > 90) & (heart_bpm < 120)) | (
-            (STRIDES_BPM < 58) & (heart_bpm > 145)
-        )
-        steps = find_steps(rest, unlikely, 4.0)
-        slow = steps.cadences_spm.mean() < 2 * _RUNNING_STRIDE_BPM
-        if steps.depth < _LEAST_DEPTH or steps.first_share > _LONE_LINE[bool(slow or only_clear)]:
+        unlikely = STRIDES_BPM > 90 if heart_bpm < _GAIT_BPM[0] else STRIDES_BPM < 58
+        cost = 0.0 if _GAIT_BPM[0] <= heart_bpm <= _GAIT_BPM[1] else _ECG_COST
+        steps = find_steps(rest, unlikely, cost)
+        strict = bool(only_clear or steps.cadences_spm.mean() < 2 * _RUNNING_STRIDE_BPM)
+        if steps.depth < _LEAST_DEPTH or steps.first_share > _LONE_LINE[strict]:
             return None
         if heart_bpm < _EASY_BPM:
             apart_bpm = np.abs(steps.cadences_spm - np.array([[1], [2]]) * heart_bpm).min(axis=0)
@@ -147,7 +146,5 @@ def _felt(window: Window, grid_s: Floats) -> Steps | None:
     rows = means_around(axes, window.start_s + grid_s, 1 / SLOW_HZ)
     swings = without(rows.astype(np.float32), trends(grid_s, len(grid_s) / SLOW_HZ))
     size_g = math.sqrt(np.vdot(swings, swings) / len(grid_s))
-    unlikely = ((STRIDES_BPM > 85) & (size_g < _WALKING_G)) | (
-        (STRIDES_BPM < 55) & (size_g > _RUNNING_G)
-    )
-    return find_steps(swings, unlikely, 3.0)
+    unlikely = STRIDES_BPM > 85 if size_g < _GAIT_G[0] else STRIDES_BPM < 55
+    return find_steps(swings, unlikely, 0.0 if _GAIT_G[0] <= size_g <= _GAIT_G[1] else _FELT_COST)

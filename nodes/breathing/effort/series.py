@@ -28,7 +28,8 @@ _WHITENING = 0.02  # of the shapes' whole variance, added to each component's be
 _JOLTS_HZ = (1.7, 9.0)
 _TINY = np.float32(1e-20)
 _MUSCLE_HZ = 55.0
-_ODD_SIZE, _SWING_S = 3.0, 0.6
+_ODD_SIZE = 3.0  # times its median, to which what the beats and steps leave is cut
+_SWING_S = 0.6  # over which a series' size is held down: shorter also flattens breaths
 _HOLE_S = 0.2  # around a hole, where filters ring
 # A product of what is left of the beats with the steps holds their differences: the aliases, as
 # multiples of the stride's phase and the heart's.

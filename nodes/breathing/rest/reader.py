@@ -26,6 +26,7 @@ _DOUBTS: dict[tuple[str, ...], float] = {("ppg", "ecg"): 1.7, ("intervals",): 1.
 _NOISY_DB = 17.0  # below it noise adds doubt: artifacts can have a rhythm of their own
 # Under three fast beats a breath may be steps and a swinging arm, and must be this much cleaner.
 _CROWDED_DB = 13.0
+# Doubt grows under this rate, and shrinks with this power of the share that artifacts have left.
 _SLOW_BPM, _ABSENCE = 12.0, 2.5
 # Intervals alone cannot tell slower breathing from blood-pressure waves, or from an alias.
 _SLOWEST_OF_INTERVALS_BPM = 7.0

@@ -59,7 +59,6 @@ def test_subjects_may_be_several_or_numbers(archive):
         (lambda a: a.signal("B", start_s="10"), "start_s is '10'"),
         (lambda a: a.signal("B", end_s=math.nan), "end_s is nan"),
         (lambda a: a.signal("B", start_s=np.array([1, 2])), "start_s"),
-        (lambda a: a.signal("B", "ppg", 20, 10), "before start_s"),
         (lambda a: a.table(["vitals"]), "one table"),
         (lambda a: a.table("vitals", ["B", None]), "one name"),
         (lambda a: a.channels(None), "one name"),
@@ -76,3 +75,7 @@ def test_damage_is_listed(root, tmp_path):
     archive = breathline.open_archive(tmp_path / "day")
     assert len(archive.table()) == 0
     assert "is missing (6 rows)" in archive.damage[0]
+
+
+def test_a_span_that_ends_before_it_starts_has_no_rows(archive):
+    assert archive.signal("B", "ppg", 20, 10).num_rows == 0
