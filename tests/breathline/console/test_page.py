@@ -21,7 +21,7 @@ INCIDENT = 'incidents = [{{kind = "{}", at_s = {}, duration_s = 9000}}]\n'
 REST = 'schedule = [{activity = "rest", duration_s = 9000}]\n'
 PACKS = {
     "S1": REST,
-    "S2": REST + "packet_loss_pct = 40\n",
+    "S2": REST + "packet_loss_pct = 50\n",
     "S3": REST + INCIDENT.format("desaturation", 1),
     "S4": REST + INCIDENT.format("silence", 45),
     **dict.fromkeys(("S5", "S6", "S7", ODD_NAME), REST),
