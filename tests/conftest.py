@@ -4,12 +4,18 @@ import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# Files go to the workers in order, so those that mostly wait start first and overlap the rest.
-_SLOW = ("tests/system/", "tests/breathline/console/", "tests/gateway/links/", "tests/pipeline/")
+_WAITING = ("tests/system/", "tests/breathline/console/", "tests/gateway/links/", "tests/pipeline/")
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: [*map(item.nodeid.startswith, _SLOW), True].index(True))
+    """Files go to the workers in order. Those that mostly wait are spread among those that
+    compute, and done before the end, so that no core idles."""
+    files = list(dict.fromkeys(item.nodeid.partition("::")[0] for item in items))
+    places = {}
+    for waits, share in ((True, 0.7), (False, 1.0)):
+        kind = [file for file in files if file.startswith(_WAITING) == waits]
+        places |= {file: (share * at / len(kind), waits) for at, file in enumerate(reversed(kind))}
+    items.sort(key=lambda item: places[item.nodeid.partition("::")[0]])
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -18,6 +18,8 @@ log = logging.getLogger("breathline.session")
 # Each socket call of the event loop must win the interpreter back from the graphs' thread. At
 # Python's default of 5 ms, that alone would limit it to a few dozen messages a second.
 _SWITCH_S = 0.0005
+# A closed socket's number is free, or has gone to a file, which cannot be waited on.
+_STALE_SOCKET = (errno.EBADF, errno.EPERM)
 
 
 def run_loop(
@@ -41,7 +43,7 @@ def _on_stray_failure(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) 
     """aiomqtt asks to write a turn late, so now and then to a connection that has just been lost
     or given up. The client reports a loss itself."""
     error = context.get("exception")
-    stale_socket = isinstance(error, OSError) and error.errno == errno.EBADF
+    stale_socket = isinstance(error, OSError) and error.errno in _STALE_SOCKET
     if stale_socket or isinstance(error, MqttError | asyncio.CancelledError):
         log.debug("%s", context["message"], exc_info=error)
     else:
