@@ -26,15 +26,13 @@ from storage.formats.tabular.packet_times import REACH_ROWS, PacketTimes
 from storage.formats.tabular.sheet import Sheet, purpose_of
 from storage.formats.tabular.spool import Spool
 from storage.formats.tabular.time_column import (
-    Rollover,
-    TimeColumn,
     beat_time_column,
     choose_time,
     own_times,
-    shuffled_clocks,
     time_of_beats,
-    time_places,
 )
+from storage.formats.tabular.time_places import shuffled_clocks, time_places
+from storage.formats.tabular.time_units import Rollover, TimeColumn
 from storage.spreadsheet_text import original_text
 
 _HEAD_ROWS = 4096
