@@ -8,8 +8,9 @@ import numpy as np
 from bus.tasks import background
 from storage.archive.reader import Archive
 from tests.support.forked import command
-from tests.support.peripherals import nonin_frame, terminal
+from tests.support.peripherals import nonin_frame
 from tests.support.processes import free_port, write_settings
+from tests.support.terminal import terminal
 
 
 async def test_a_kill_costs_under_a_second_and_leaves_one_gap(tmp_path):

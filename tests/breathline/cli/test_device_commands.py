@@ -22,6 +22,7 @@ from storage.archive.reader import Archive
 from tests.support import peripherals as fake
 from tests.support.bluez import Adapter, bluez
 from tests.support.parts import BREATHLINE
+from tests.support.terminal import terminal
 
 KINDS = (fake.H10, fake.Verity, fake.BerryMed, fake.Pc60fw, fake.OpenPack, fake.Strap,
          fake.Oximeter, fake.Thermometer, fake.Movesense, fake.Core)  # fmt: skip
@@ -56,7 +57,7 @@ def test_mixed_packs_from_scan_to_archive(tmp_path, monkeypatch):
     config, out, dropper = tmp_path / "day.toml", tmp_path / "archive", devices[0]
     with (
         bluez(devices, {"hci0": Adapter(capacity=7), "hci1": Adapter(capacity=3)}) as stand_in,
-        fake.terminal(tmp_path / "cu.BHBHT001931-iSerialPort1") as port,
+        terminal(tmp_path / "cu.BHBHT001931-iSerialPort1") as port,
         fake.BioHarness(port).playing() as harness,
     ):
         monkeypatch.setattr(serial_port, "serial_ports", lambda: [(harness.address, "")])

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from tests.support.live import eventually, running
-from tests.support.peripherals import bluesentry_record, nonin_frame, terminal
+from tests.support.peripherals import bluesentry_record, nonin_frame
+from tests.support.terminal import terminal
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it has no pseudo-terminals")
 
