@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import headers
 from bus.records import NS, Batch, Block, Channel, Row
+from nodes.frame import Window
 from pipeline.evaluation.rates import reference_rates
 from pipeline.evaluation.references import marks_beside, read_marks
 from pipeline.graph import GraphPlan, preset_nodes
@@ -31,11 +32,15 @@ class Scored(NamedTuple):
     confidence: float
 
 
-def vitals(recording: Recording, more: Iterable[str] = ()) -> dict[int, Row]:
-    """By window end, through the default graph's nodes that bear on breathing, and `more`."""
+def windows_of(recording: Recording, more: Iterable[str] = ()) -> list[Window]:
+    """Through the default graph's nodes that bear on breathing, and `more`."""
     plan = GraphPlan.of_nodes([n for n in preset_nodes("ops-ar") if n["type"] in {*_CHAIN, *more}])
-    frames = plan.run(recording.subject, recording.batches())
-    return {round(window.end_s): window.row for frame in frames for window in frame.windows}
+    return [w for frame in plan.run(recording.subject, recording.batches()) for w in frame.windows]
+
+
+def vitals(recording: Recording, more: Iterable[str] = ()) -> dict[int, Row]:
+    """By window end."""
+    return {round(window.end_s): window.row for window in windows_of(recording, more)}
 
 
 def _beside(header: Path, suffix: str) -> list[dict[str, str]]:

@@ -11,6 +11,7 @@ from unittest.mock import patch
 import numpy as np
 from scipy import signal as dsp
 
+from benchmarks.accuracy.field import windows_of
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import SETS, headers, records
 from bus.records import Channel, Floats, Row
@@ -20,12 +21,11 @@ from nodes.frame import Signal, Window
 from nodes.pulse.quality import Quality
 from nodes.pulse.snr_check import QUALITY_NOTE
 from pipeline.evaluation.references import BreathMarks, artifacts_beside, marks_beside
-from pipeline.graph import GraphPlan, preset_nodes
+from pipeline.graph import GraphPlan
 from storage.formats import open_recording
 from storage.recording import Recording
 from tests.support.pulses import SHAPES, pulse
 
-_CHAIN = {"ecg_beats", "bandpass", "ppg_beats", "window", "snr_check", "ops_ar"}
 _CONSTANTS = (
     (evidence, "_CREDIT"),
     (evidence, "_FULL_PAIR"),
@@ -39,12 +39,6 @@ _FACTORS = (1.0, 2 / 3, 1.5)
 _MIX_S = (120, 240)  # where the treadmill's PPG is added to a resting record
 _RUNNING_FROM_S = 60
 _GAINS = (0.5, 1, 2, 4)
-
-
-def windows_of(recording: Recording) -> list[Window]:
-    """Through the nodes of the default graph that bear on `resp_rate_bpm`."""
-    plan = GraphPlan.of_nodes([n for n in preset_nodes("ops-ar") if n["type"] in _CHAIN])
-    return [w for frame in plan.run(recording.subject, recording.batches()) for w in frame.windows]
 
 
 def _of_arrays(arrays: Iterable[tuple[str, float, Floats]]) -> list[Window]:

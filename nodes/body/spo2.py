@@ -14,6 +14,7 @@ from nodes.body.acceleration import activity_g, axes_of, present_of
 from nodes.body.readings import Pace, reported
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
+from nodes.holes import bridged
 from nodes.pulse.snr_check import QUALITY_NOTE
 
 _TEXTBOOK_LINE = (110.0, -25.0)
@@ -115,8 +116,7 @@ def _bridged(light: Signal, present: NDArray[np.bool_]) -> Signal:
     """Straight lines across holes. Drawn alike in both colours, they leave the ratio as it is."""
     if present.all():
         return light
-    places = np.arange(len(present))
-    return light.with_values(np.interp(places, places[present], light.values[present]))
+    return light.with_values(bridged(np.where(present, light.values, np.nan)))
 
 
 def ratio_of_ratios(red: Signal, infrared: Signal) -> Light:

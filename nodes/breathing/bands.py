@@ -108,7 +108,7 @@ def means_around(signals: Sequence[Signal], time_s: Floats, width_s: float) -> F
     return np.asarray((low[:, 1] - low[:, 0]) / (2 * half))
 
 
-def axes_of(window: Window, least_hz: float) -> list[Signal]:
+def unbroken_axes(window: Window, least_hz: float) -> list[Signal]:
     """The accelerometer's axes that share the first one's grid, are this fast, and have no gap."""
     axes = [axis for axis in window.raw_of("acc") if axis.rate_hz >= least_hz and not has_gap(axis)]
     return [axis for axis in axes if axis.rate_hz == axes[0].rate_hz]

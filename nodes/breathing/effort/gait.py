@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bus.records import Floats
-from nodes.breathing.bands import SLOW_HZ, Bands, Singles, axes_of, means_around, slow_grid_s
+from nodes.breathing.bands import SLOW_HZ, Bands, Singles, means_around, slow_grid_s, unbroken_axes
 from nodes.breathing.effort import series
 from nodes.breathing.effort.complexes import Complexes, aligned
 from nodes.breathing.effort.steps import STEP_BAND_HZ, STRIDES_BPM, Steps, find_steps
@@ -141,7 +141,7 @@ def _enough(time_s: Floats, length_s: float) -> Heartbeat | None:
 
 def _felt(window: Window, grid_s: Floats) -> Steps | None:
     """The steps in the accelerometer, if it is fast enough to hold them."""
-    if not (axes := axes_of(window, _LOWEST_ACC_HZ)):
+    if not (axes := unbroken_axes(window, _LOWEST_ACC_HZ)):
         return None
     rows = means_around(axes, window.start_s + grid_s, 1 / SLOW_HZ)
     swings = without(rows.astype(np.float32), trends(grid_s, len(grid_s) / SLOW_HZ))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bus.records import Floats
-from nodes.breathing.bands import axes_of, means_around
+from nodes.breathing.bands import means_around, unbroken_axes
 from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM, hann
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.frame import Window
@@ -28,7 +28,7 @@ _SPACING_S = 0.3
 
 def of_torso(window: Window, grid_s: Floats) -> Modulations | None:
     """Rows: the three axes. Views: the two directions in which they swing most."""
-    if len(axes := axes_of(window, _LOWEST_RATE_HZ)[:3]) < 3:
+    if len(axes := unbroken_axes(window, _LOWEST_RATE_HZ)[:3]) < 3:
         return None
     levels = means_around(axes, grid_s, 1.5 / RATE_HZ)
     steps = np.zeros(levels.shape)

@@ -5,8 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks.accuracy.field import windows_of
 from benchmarks.accuracy.records import records
-from benchmarks.accuracy.robustness import errors, treadmills, windows_of, with_treadmill
+from benchmarks.accuracy.robustness import errors, treadmills, with_treadmill
 from tests.support.parts import shared
 
 
