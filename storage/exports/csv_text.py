@@ -3,6 +3,7 @@
 import csv
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import IO, Any
 
 import numpy as np
@@ -22,7 +23,10 @@ def _cell(value: Any) -> Any:
         return None if not math.isfinite(value) else int(value) if value.is_integer() else value
     if value is None or isinstance(value, int):
         return value
-    return value.hex() if isinstance(value, bytes) else safe_text(str(value))
+    return value.hex() if isinstance(value, bytes) else _safe_text(str(value))
+
+
+_safe_text = lru_cache(maxsize=256)(safe_text)  # most cells are one of a few statuses
 
 
 class CsvWriter:

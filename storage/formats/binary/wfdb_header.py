@@ -5,8 +5,8 @@ from pathlib import Path, PureWindowsPath
 from types import SimpleNamespace
 from typing import Any
 
-from wfdb.io._header import _parse_signal_lines
 from wfdb.io._signal import BYTES_PER_SAMPLE
+from wfdb.io.header import rx_signal
 
 from bus.errors import InputError
 from storage.formats.labels import in_ascii
@@ -20,7 +20,7 @@ _RECORD = re.compile(
 )
 _STANDARD_START = re.compile(r"([\d:.]*)(?:\s+(\d\d?/\d\d?/\d{4}))?")
 _STORED = re.compile(r"(\d++)(?!\S*\d{13})")  # the format, then samples a frame, skew and offset
-_DEFAULT_HZ = 250.0
+_DEFAULT_HZ, _DEFAULT_GAIN = 250.0, 200.0
 _POSSIBLE_HZ = (1e-4, 1e7)
 _NAME_BYTES = 255
 
@@ -75,18 +75,34 @@ def _start_ns(text: str, notes: list[str]) -> int | None:
 def _signal_fields(lines: list[str], count: int) -> dict[str, list[Any]]:
     if len(lines) < count:
         raise InputError(f"its header has {count} signals, but describes {len(lines)}. Mend it.")
-    names, plain = [], []
+    signals = []
     for line in lines[:count]:
         name, rest = [*line.split(maxsplit=1), ""][:2]
         name = PureWindowsPath(name).name  # it lies beside the header, wherever it once did
         stored = _STORED.match(rest)
         if not (stored and stored[1] in BYTES_PER_SAMPLE and 0 < len(name.encode()) <= _NAME_BYTES):
             raise InputError(f"its signal line, '{line[:80]}', gives no file and format. Mend it.")
-        names.append(name)
-        plain.append(f"signals.dat {in_ascii(rest)}")
-    try:
-        return {**_parse_signal_lines(plain), "file_name": names}
-    except ValueError as error:
-        raise InputError(
-            f"a signal line has a field that is no number ({error}). Mend it."
-        ) from None
+        try:
+            signals.append({**_fields_of(in_ascii(rest)), "file_name": name})
+        except ValueError as error:
+            raise InputError(
+                f"a signal line has a field that is no number ({error}). Mend it."
+            ) from None
+    return {field: [signal[field] for signal in signals] for field in signals[0]}
+
+
+def _fields_of(line: str) -> dict[str, Any]:
+    """By wfdb's own pattern. Its parser asks pandas for each default, at a millisecond a line."""
+    given = rx_signal.match(f"signals.dat {line}")
+    numbers = {
+        field: int(given[field]) if given[field] else None
+        for field in ("skew", "byte_offset", "adc_zero", "init_value", "checksum")
+    }
+    return numbers | {
+        "fmt": given["fmt"],
+        "samps_per_frame": int(given["samps_per_frame"] or 1),
+        "adc_gain": float(given["adc_gain"] or 0) or _DEFAULT_GAIN,
+        "baseline": int(given["baseline"] or given["adc_zero"] or 0),
+        "units": given["units"] or "mV",
+        "sig_name": given["sig_name"] or None,
+    }
