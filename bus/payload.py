@@ -15,7 +15,7 @@ from pydantic import ConfigDict, TypeAdapter
 from bus import limits
 from bus.errors import NewerFormatError
 from bus.names import check_name
-from bus.records import KINDS, NS, Batch, Block, Channel, Event, Packet
+from bus.records import KINDS, NS, Batch, Block, Channel, Event, Packet, extremes
 
 PAYLOAD_VERSION = 1
 
@@ -34,6 +34,7 @@ _EXTRAS = TypeAdapter(
         list[tuple[int, str, str, str, str]],
     ]
 )
+_SMALL_BYTES = 4096
 _MAX_SEQ = 2**62 - 1  # the most that an ack can confirm
 _MAX_VALUE = 1e15  # of an event; whole numbers are still exact
 _MAX_WORD_CHARS = 40  # of an event's kind or state
@@ -59,8 +60,9 @@ def encode(stream: str, seq: int, batch: Batch, final: bool = False) -> bytes:
     counts = [len(block.values) for block in blocks]
     times = np.concatenate([np.empty(0, np.int64), *(block.time_ns for block in blocks)])
     values = np.concatenate([np.empty(0), *(block.values for block in blocks)])
-    _check(batch, times, values)
-    value_type, narrow = _narrowest(values)
+    largest = _largest(values)
+    _check(batch, times, largest)
+    value_type, narrow = _narrowest(values, largest)
     steps = times.copy()
     steps[1:] -= times[:-1]
     extras = _pack_extras(batch)
@@ -76,10 +78,18 @@ def encode(stream: str, seq: int, batch: Batch, final: bool = False) -> bytes:
     )
     flags = _FINAL if final else 0
     envelope = _ENVELOPE.pack(_MAGIC, PAYLOAD_VERSION, flags, bytes.fromhex(stream), seq)
-    payload = envelope + zlib.compress(body, 1)
+    payload = envelope + _compressed(body)
     if len(body) > limits.MAX_UNPACKED_BYTES or len(payload) > limits.MAX_MESSAGE_BYTES:
         raise PayloadError("the message is too large")
     return payload
+
+
+def _compressed(body: bytes) -> bytes:
+    """Clearing zlib's usual tables takes longer than packing a live message."""
+    if len(body) > _SMALL_BYTES:
+        return zlib.compress(body, 1)
+    packer = zlib.compressobj(1, wbits=_SMALL_BYTES.bit_length() - 1, memLevel=4)
+    return packer.compress(body) + packer.flush()
 
 
 def urgent(payload: bytes) -> bytes:
@@ -160,35 +170,40 @@ def _unpack(body: bytes) -> Batch:
             part = slice(first, first := first + count)
             blocks.append(Block(channel, times[part], values[part]))
     batch = Batch(until_ns, tuple(blocks), events, packets)
-    _check(batch, times, values)
+    _check(batch, times, _largest(values))
     return batch
 
 
-def _check(batch: Batch, times: Any, values: Any) -> None:
+def _largest(values: Any) -> float:
+    """In size; NaN if any is."""
+    low, high = extremes(values) if len(values) else (0.0, 0.0)
+    return float(max(-low, high))
+
+
+def _check(batch: Batch, times: Any, largest: float) -> None:
     moments = [batch.until_ns, *(e.time_ns for e in batch.events)]
     moments += [packet.time_ns for packet in batch.packets]
     if len(times):
-        moments += [int(times.min()), int(times.max())]
+        moments += extremes(times)
     if min(moments) < 0 or max(moments) > limits.MAX_TIME_NS:
         raise PayloadError("a timestamp is outside the years 1970 to 2199")
     if len(times) and moments[-1] - moments[-2] > limits.MAX_SPAN_NS:
         raise PayloadError("its samples span more than an hour")
-    if not math.isfinite(largest := float(np.abs(values).max(initial=0))):
+    if not math.isfinite(largest):
         raise PayloadError("a sample is not a finite number")
     for block in batch.blocks:
         scale, offset = abs(block.channel.scale), abs(block.channel.offset)
         if math.isinf(largest * scale + offset) and math.isinf(
-            float(np.abs(block.values).max(initial=0)) * scale + offset
+            _largest(block.values) * scale + offset
         ):
             raise PayloadError("a sample times its channel's scale is not a finite number")
 
 
-def _narrowest(values: Any) -> tuple[int, Any]:
-    largest = float(np.abs(values).max(initial=0))
+def _narrowest(values: Any, largest: float) -> tuple[int, Any]:
     if largest < 2**31:
         value_type = 0 if largest < 2**15 else 1
         narrow = values.astype(_VALUE_TYPES[value_type])
-        if (narrow == values).all():
+        if not np.count_nonzero(narrow != values):
             return value_type, narrow
     return 2, values.astype(_VALUE_TYPES[2], copy=False)
 

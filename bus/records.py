@@ -129,7 +129,7 @@ class Batch:
 
     @property
     def samples(self) -> int:
-        return sum(len(block.values) for block in self.blocks)
+        return sum([len(block.values) for block in self.blocks])
 
     def shifted(self, by_ns: int) -> "Batch":
         return Batch(
@@ -141,20 +141,22 @@ class Batch:
 
     def split(self, at_ns: int) -> tuple["Batch", "Batch"]:
         """Everything before `at_ns`, and the rest."""
-        cuts = [(block, int(block.time_ns.searchsorted(at_ns))) for block in self.blocks]
-        before = Batch(
-            min(at_ns, self.until_ns),
-            tuple(block[:cut] for block, cut in cuts if cut),
-            tuple(e for e in self.events if e.time_ns < at_ns),
-            tuple(p for p in self.packets if p.time_ns < at_ns),
-        )
-        rest = Batch(
-            self.until_ns,
-            tuple(block[cut:] for block, cut in cuts if cut < len(block)),
-            tuple(e for e in self.events if e.time_ns >= at_ns),
-            tuple(p for p in self.packets if p.time_ns >= at_ns),
-        )
-        return before, rest
+        early, late = [], []
+        for block in self.blocks:
+            channel, times, values = block.channel, block.time_ns, block.values
+            if not len(times):
+                continue
+            if times.item(0) >= at_ns:
+                late.append(block)
+            elif times.item(-1) < at_ns:
+                early.append(block)
+            else:
+                cut = int(times.searchsorted(at_ns))
+                early.append(Block(channel, times[:cut], values[:cut]))
+                late.append(Block(channel, times[cut:], values[cut:]))
+        events, packets = _parted(self.events, at_ns), _parted(self.packets, at_ns)
+        before = Batch(min(at_ns, self.until_ns), tuple(early), events[0], packets[0])
+        return before, Batch(self.until_ns, tuple(late), events[1], packets[1])
 
     @staticmethod
     def join(batches: Sequence["Batch"]) -> "Batch":
@@ -169,6 +171,19 @@ class Batch:
         )
 
 
+def _parted(items: tuple[Any, ...], at_ns: int) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    if not items:
+        return (), ()
+    before = tuple(item for item in items if item.time_ns < at_ns)
+    return before, tuple(item for item in items if item.time_ns >= at_ns)
+
+
+def extremes(values: NDArray[Any]) -> tuple[Any, Any]:
+    """The least and the largest, or NaN. On a message's few samples, a third of the cost of `min`
+    and `max`."""
+    return values.item(values.argmin()), values.item(values.argmax())
+
+
 def join_blocks(blocks: Iterable[Block]) -> tuple[Block, ...]:
     """One block a channel, from blocks in time order. Empty ones are left out.
 
@@ -179,7 +194,9 @@ def join_blocks(blocks: Iterable[Block]) -> tuple[Block, ...]:
     by_channel: dict[Channel, list[Block]] = {}
     by_name: dict[str, list[Block]] = {}
     for block in blocks:
-        if len(block.values):
+        if (same := by_name.get(block.channel.name)) and same[-1].channel is block.channel:
+            same += [block] if len(block.values) else []  # as nearly always: no need to hash it
+        elif len(block.values):
             run, latest = by_channel.get(block.channel), by_name.get(block.channel.name)
             if run is None or (latest and latest is not run and _follows(block, latest, run)):
                 runs.append(run := [])

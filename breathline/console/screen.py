@@ -99,7 +99,7 @@ class Screen(Watcher):
             if len(block.values) and block.channel.kind == "battery":
                 latest.battery_pct = number(block.physical[-1])
             elif len(block.values):
-                latest.sample_ns = max(latest.sample_ns, int(block.time_ns[-1]))
+                latest.sample_ns = max(latest.sample_ns, block.time_ns.item(-1))
         if (latest.until_ns, latest.sample_ns) != before:
             latest.arrived = monotonic()
         kept = latest.batches

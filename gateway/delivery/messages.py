@@ -13,7 +13,7 @@ def fitting(batch: Batch) -> Iterator[Batch]:
     """The batch itself, or its parts in order. Each part promises only what it completes."""
     extra_bytes = sum(2 * len(p.data) + len(p.error) + 100 for p in batch.packets)
     extra_bytes += sum(4 * len(event.text) + 100 for event in batch.events)
-    ends = [int(b.time_ns[at]) for b in batch.blocks if len(b.values) for at in (0, -1)]
+    ends = [b.time_ns.item(at) for b in batch.blocks if len(b.values) for at in (0, -1)]
     if ends and max(ends) - min(ends) > MAX_SPAN_NS:
         before, rest = batch.split((min(ends) + max(ends)) // 2)
         for half in (before, rest):

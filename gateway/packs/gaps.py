@@ -54,7 +54,7 @@ class GapFinder:
         name, times = block.channel.name, block.time_ns
         tally = self.tallies.get(name) or self.tallies.setdefault(name, Tally())
         period_ns = round(NS / block.channel.rate_hz)
-        first_ns, last_ns = int(times[0]), int(times[-1])
+        first_ns, last_ns = times.item(0), times.item(-1)
         due_ns = self._next_ns.get(name, first_ns)
         gaps = []
         if first_ns - due_ns > (GAP_PERIODS - 1) * period_ns:
@@ -62,7 +62,7 @@ class GapFinder:
         steps: Any = times[1:] - times[:-1]
         tally.steps += len(steps)
         tally.steps_ns += last_ns - first_ns
-        if len(steps) and steps.max() > GAP_PERIODS * period_ns:
+        if len(steps) and steps.item(steps.argmax()) > GAP_PERIODS * period_ns:
             for at in np.flatnonzero(steps > GAP_PERIODS * period_ns):
                 gaps.append((int(times[at]) + period_ns, int(times[at + 1]), name))
                 tally.steps -= 1
