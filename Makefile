@@ -8,9 +8,11 @@ DATA ?= ../shared/data
 .PHONY: demo test lint docs accuracy benchmark
 
 demo: $(VENV)/.has-base
+	@$(BIN)/python -m nodes.kernels
 	$(BIN)/breathline demo $(ARGS)
 
 test: $(VENV)/.has-test
+	@$(BIN)/python -m nodes.kernels
 	$(BIN)/python -m pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.has-dev

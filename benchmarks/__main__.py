@@ -12,6 +12,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 
 def main() -> None:
     from benchmarks.speed import batch, ecg, endurance, live, release, window
+    from nodes.kernels import compiler
 
     parts = {
         "window": window.cpu_per_window,
@@ -38,6 +39,7 @@ def main() -> None:
     records = sorted(arguments.data.resolve().glob("bidmc/*.hea"))
     if not records and {"window", "ecg", "pack", "size"} & set(names):
         parser.error(f"{arguments.data} has no bidmc/*.hea; give the recordings' folder as --data")
+    compiler.stored()  # so that no part pays for compiling
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| Measure | Measured | Target |\n| --- | --- | --- |")
     for name in names:

@@ -1,13 +1,15 @@
 """The entrance of every graph: batches of timestamped samples become frames on even grids."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bus.records import GAP_PERIODS, NS, Batch, Block, Channel, Floats, sample_offsets_ns
+from bus.records import GAP_PERIODS, NS, Batch, Block, Channel, Floats
 from nodes.frame import TICK_S, Frame, Readings, Signal, grid_index
+from nodes.kernels import Floats1, Integers1, kernel
 
 TICK_NS = TICK_S * NS
 MAX_FRAME_S = 240  # longer frames spread the cost per call, and hold more memory
@@ -36,7 +38,7 @@ class _Lane:
         floor = self.last_ns if self.last_ns is not None else int(times[0]) - 1
         if framed_ns is not None:
             floor = max(floor, framed_ns - 1)
-        if times[0] <= floor or (len(times) > 1 and not (times[1:] > times[:-1]).all()):
+        if times[0] <= floor or not _rises(times):
             fresh = times > np.maximum.accumulate(np.concatenate(([floor], times[:-1])))
             times, values = times[fresh], values[fresh]
         if not len(times) or self.pending > MAX_PENDING_SAMPLES:
@@ -75,37 +77,52 @@ class _Lane:
         index = grid_index(start_s, rate_hz)
         count = grid_index(end_s, rate_hz) - index
         times, values = self._take(origin_ns + end_s * NS, keep=4)
-        times = times - origin_ns
-        wanted = sample_offsets_ns(index - 1, count, rate_hz)
-        first = int(times.searchsorted(wanted[0])) if count else 0
-        if np.array_equal(times[first : first + count], wanted):
-            grid = values[first : first + count]
-        elif not len(times):
-            grid = np.full(count, np.nan)
-        else:
-            due = sample_offsets_ns(index, count, rate_hz)
-            grid = self._interpolate(times, values, wanted, due, self.first_ns - origin_ns)
+        grid = _on_grid(
+            times, values, origin_ns, index, count, NS / rate_hz, NS / self.rate_hz, self.first_ns
+        )
         return Signal(self.channel, rate_hz, index, grid, 1 / rate_hz)
 
-    def _interpolate(
-        self, times: Any, values: Floats, wanted: Any, due: Any, first_ns: int
-    ) -> Floats:
-        period_ns = NS / self.rate_hz
-        grid: Floats = np.interp(wanted, times, values)
-        after = times.searchsorted(wanted, side="right")
-        left = np.maximum(after - 1, 0)
-        right = np.minimum(after, len(times) - 1)
+
+@kernel
+def _rises(times: Integers1) -> bool:
+    falls = 0
+    for i in range(1, len(times)):
+        falls += times[i] <= times[i - 1]
+    return not falls
+
+
+@kernel
+def _on_grid(
+    times: Integers1,
+    values: Floats1,
+    origin_ns: int,
+    index: int,
+    count: int,
+    grid_ns: float,
+    period_ns: float,
+    first_ns: int,
+) -> Floats1:
+    """`count` points from `index` on, timed as by `sample_offsets_ns`; NaN in a gap."""
+    grid, after, gap_ns = np.empty(count), 0, GAP_PERIODS * period_ns
+    for i in range(count):
+        wanted = origin_ns + int(np.rint((index + i - 1) * grid_ns))
+        while after < len(times) and times[after] <= wanted:
+            after += 1
+        if after and times[after - 1] == wanted:
+            grid[i] = values[after - 1]
+            continue
         # A neighbour from a later tick may not have arrived yet, so it is never used.
-        tick_end = (due // TICK_NS + 1) * TICK_NS
-        unseen = (after == len(times)) | (times[right] >= tick_end)
-        grid[unseen] = values[left[unseen]]
-        age = wanted - times[left]
-        spacing = np.where(unseen, age + 0.75 * period_ns, times[right] - times[left])
-        missing = (spacing > GAP_PERIODS * period_ns) & (age > 0)
-        # Before the first sample only the one period of delay is filled in.
-        missing |= (after == 0) & (unseen | (first_ns - wanted > GAP_PERIODS * period_ns))
-        grid[missing] = np.nan
-        return grid
+        tick = int(np.rint((index + i) * grid_ns)) // TICK_NS
+        seen = after < len(times) and times[after] < origin_ns + (tick + 1) * TICK_NS
+        if not after:  # before the first sample only the one period of delay is filled in
+            grid[i] = values[0] if seen and first_ns - wanted <= gap_ns else math.nan
+            continue
+        age_ns, value = wanted - times[after - 1], values[after - 1]
+        spacing_ns = times[after] - times[after - 1] if seen else age_ns + 0.75 * period_ns
+        if seen:
+            value += (values[after] - value) / spacing_ns * age_ns
+        grid[i] = value if spacing_ns <= gap_ns else math.nan
+    return grid
 
 
 class Aligner:

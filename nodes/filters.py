@@ -1,38 +1,20 @@
 """Causal filters that keep their state from frame to frame, and start afresh after a gap."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Self, TypeVar
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy import signal as dsp
 
 from bus.options import Options
 from bus.records import Floats, WaveformKind
 from nodes.core import Core
+from nodes.designs import butterworth, notch
 from nodes.frame import Frame, Signal, grid_index
-from nodes.holes import LONGEST_HOLE_S, runs
-
-_NYQUIST_SHARE = 0.9  # of half the rate: the highest corner that a design may ask for
-
-
-@lru_cache(maxsize=256)
-def butterworth(rate_hz: float, low_hz: float, high_hz: float, order: int) -> Floats:
-    """Second-order sections of a band-pass. A corner at 0 or near half the rate is left out."""
-    top_hz = _NYQUIST_SHARE * rate_hz / 2
-    sections = [
-        dsp.butter(order, corner_hz, kind, fs=rate_hz, output="sos")
-        for corner_hz, kind in ((low_hz, "highpass"), (high_hz, "lowpass"))
-        if 0 < corner_hz < top_hz
-    ]
-    return np.vstack(sections) if sections else np.array([[1.0, 0, 0, 1, 0, 0]])
-
-
-@lru_cache(maxsize=256)
-def _rest_state(sections: bytes) -> Floats:
-    return np.asarray(dsp.sosfilt_zi(np.frombuffer(sections).reshape(-1, 6)))
+from nodes.holes import LONGEST_HOLE_S
+from nodes.kernels import Floats1, Floats2, kernel, step
 
 
 class RunningFilter:
@@ -45,27 +27,45 @@ class RunningFilter:
 
     def __init__(self, sections: Floats, longest_hole: float = 0) -> None:
         self._sections, self._longest_hole = sections, longest_hole
-        self._rest = _rest_state(sections.tobytes())
-        self._state: Floats | None = None
-        self._missed = 0  # since the last sample
+        self._state = np.zeros((len(sections), 2))
+        self._missed = math.inf  # since the last sample
 
     def __call__(self, values: Floats) -> Floats:
-        present = np.isfinite(values)
-        if not self._missed and present.all():
-            return self._run(values) if len(values) else values
-        result, done = np.full(len(values), np.nan), -self._missed
-        for first, last in runs(present).tolist():
-            if first - done > self._longest_hole:
-                self._state = None
-            result[first:last], done = self._run(values[first:last]), last
-        self._missed = len(values) - done
+        result, self._missed = _filtered(
+            values, self._sections, self._state, self._missed, self._longest_hole
+        )
         return result
 
-    def _run(self, values: Floats) -> Floats:
-        state = self._rest * values[0] if self._state is None else self._state
-        result: Floats
-        result, self._state = dsp.sosfilt(self._sections, values, zi=state)
-        return result
+
+@kernel
+def _filtered(
+    values: Floats1, sections: Floats2, state: Floats2, missed: float, longest_hole: float
+) -> tuple[Floats1, float]:
+    """The transposed direct form II."""
+    result = np.empty(len(values))
+    for i in range(len(values)):
+        value = values[i]
+        if not math.isfinite(value):
+            result[i], missed = math.nan, missed + 1
+            continue
+        if missed > longest_hole:
+            _settle(sections, state, value)
+        for k in range(len(sections)):
+            out = sections[k, 0] * value + state[k, 0]
+            state[k, 0] = sections[k, 1] * value - sections[k, 4] * out + state[k, 1]
+            state[k, 1] = sections[k, 2] * value - sections[k, 5] * out
+            value = out
+        result[i], missed = value, 0.0
+    return result, missed
+
+
+@step
+def _settle(sections: Floats2, state: Floats2, value: float) -> None:
+    for k in range(len(sections)):
+        b0, b1, b2, a0, a1, a2 = sections[k]
+        out = value * (b0 + b1 + b2) / (a0 + a1 + a2)
+        state[k, 0], state[k, 1] = out - b0 * value, b2 * value - a2 * out
+        value = out
 
 
 class RunningResampler:
@@ -85,30 +85,44 @@ class RunningResampler:
             warped = 2 * from_hz * np.tan(np.pi * corner_hz / from_hz)
             self._delay_s += float(1 / (warped * np.sin(np.pi / (2 * order))))
         self._last: Floats | None = None  # two values: a frame's first point may lie between
-        self._missed = 0  # missing samples since the last point of the new grid
+        self._holed = False  # whether a sample is missing since the last point of the new grid
 
     def __call__(self, signal: Signal, start_s: float, end_s: float) -> Signal:
         if self._from_hz == self._to_hz:
             return signal
         values = self._filter(signal.values) if self._filter else signal.values
-        first = grid_index(start_s, self._to_hz)
-        wanted = np.arange(first, grid_index(end_s, self._to_hz)) * (self._from_hz / self._to_hz)
         if self._last is None:
             self._last = np.full(2, values[0] if len(values) else np.nan)
         known = np.concatenate((self._last, values))
         self._last = known[-2:]
-        places = np.arange(signal.index - 1.0, signal.index + len(known) - 1)
-        result = np.interp(wanted, places, known)
-        missing = np.isnan(values)
-        if self._missed or missing.any():
-            # A short gap must not slip between two points of a coarser grid.
-            seen = np.concatenate(([0], missing.cumsum())) + self._missed
-            at_points = seen[
-                np.clip((wanted + 1e-6).astype(int) - signal.index + 1, 0, len(values))
-            ]
-            result[np.diff(at_points, prepend=0) > 0] = np.nan
-            self._missed = int(seen[-1] - (at_points[-1] if len(at_points) else 0))
+        first, end = grid_index(start_s, self._to_hz), grid_index(end_s, self._to_hz)
+        result, self._holed = _regridded(
+            known, signal.index - 1, first, end, self._from_hz / self._to_hz, self._holed
+        )
         return Signal(signal.channel, self._to_hz, first, result, signal.delay_s + self._delay_s)
+
+
+@kernel
+def _regridded(
+    known: Floats1, index: int, first: int, end: int, ratio: float, holed: bool
+) -> tuple[Floats1, bool]:
+    """The new grid's points from `first` up to `end`. `known` begins at `index` of the old one.
+
+    The point after a missing sample is missing too, or a short gap could slip between two.
+    """
+    result, seen, last = np.empty(end - first), 2, len(known) - 1
+    for point in range(first, end):
+        place = point * ratio
+        before, part = int(place) - index, place - int(place)
+        value = known[min(max(before, 0), last)]
+        if part and 0 <= before < last:
+            value += part * (known[before + 1] - value)
+        while seen <= min(int(place + 1e-6) - index + 1, last):
+            holed, seen = holed or math.isnan(known[seen]), seen + 1
+        result[point - first], holed = math.nan if holed else value, False
+    for i in range(seen, last + 1):
+        holed = holed or math.isnan(known[i])
+    return result, holed
 
 
 class FilterSettings(Options):
@@ -180,8 +194,7 @@ class Notch(_ChannelFilter[NotchSettings]):
     def _step_for(self, rate_hz: float) -> _Step:
         if self.settings.mains_hz >= rate_hz / 2:
             return lambda signal, _start_s, _end_s: signal
-        design = dsp.iirnotch(self.settings.mains_hz, self.settings.quality, fs=rate_hz)
-        return _filtering(np.concatenate(design)[np.newaxis])
+        return _filtering(notch(rate_hz, self.settings.mains_hz, self.settings.quality))
 
 
 class ResampleSettings(FilterSettings):

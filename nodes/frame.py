@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bus.records import NS, Channel, Floats, Row
+from nodes.kernels import Floats1, kernel
 
 TICK_S = 2  # frames start and end on multiples of this
 
@@ -84,9 +85,10 @@ class Beats:
     features: dict[str, Floats] = field(default_factory=dict)  # first axis: one entry a beat
 
     def between(self, start_s: float, end_s: float) -> "Beats":
-        keep: Any = (self.time_s >= start_s) & (self.known_s <= end_s)
-        if len(kept := keep.nonzero()[0]) and kept[-1] - kept[0] == len(kept) - 1:
-            keep = slice(kept[0], kept[-1] + 1)  # as nearly always, and far cheaper
+        first, end, unbroken = _known_between(self.time_s, self.known_s, start_s, end_s)
+        keep: Any = slice(first, end)  # as nearly always, and far cheaper
+        if not unbroken:
+            keep = (self.time_s >= start_s) & (self.known_s <= end_s)
         features = {name: values[keep] for name, values in self.features.items()}
         return Beats(self.time_s[keep], self.known_s[keep], self.clean[keep], features)
 
@@ -100,6 +102,18 @@ class Beats:
             np.concatenate([part.clean for part in parts]),
             {k: np.concatenate([part.features[k] for part in parts]) for k in parts[-1].features},
         )
+
+
+@kernel
+def _known_between(
+    time_s: Floats1, known_s: Floats1, start_s: float, end_s: float
+) -> tuple[int, int, bool]:
+    """The first such beat, the place after the last, and whether all between are such beats."""
+    first = end = count = 0
+    for beat in range(len(time_s)):
+        if time_s[beat] >= start_s and known_s[beat] <= end_s:
+            first, end, count = first if count else beat, beat + 1, count + 1
+    return first, end, end - first == count
 
 
 @dataclass(slots=True, eq=False)
@@ -158,6 +172,25 @@ class Frame(Span):
         row = {"subject": self.subject, "time": self.origin_ns + round(at_s * NS), **columns}
         self.rows.setdefault(table, []).append(row)
         return row
+
+    def add_beats(
+        self, source: str, time_s: list[float], intervals_s: list[float], statuses: list[str]
+    ) -> None:
+        """Add rows to `beats`, to a tenth of a millisecond, in a third of `add_row`'s time."""
+        subject, origin_ns = self.subject, self.origin_ns
+        rows = [
+            {
+                "subject": subject,
+                "time": origin_ns + (at := round(1e4 * at_s)) * (NS // 10_000),
+                "time_s": at / 1e4,
+                "source": source,
+                "interval_ms": None if math.isnan(interval_s) else round(1e4 * interval_s) / 10,
+                "beat_status": status,
+            }
+            for at_s, interval_s, status in zip(time_s, intervals_s, statuses, strict=True)
+        ]
+        if rows:
+            self.rows.setdefault("beats", []).extend(rows)
 
     def add_event(self, at_s: float, kind: str, text: str, **columns: Any) -> Row:
         """Add a row to `events`; `columns` are those of `bus.records.Event`."""

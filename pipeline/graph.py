@@ -16,6 +16,7 @@ from nodes.align import Aligner
 from nodes.attendance import AttendedGraph
 from nodes.body.alerts import Alerts
 from nodes.body.mounting import MountingSettings
+from nodes.breathing.ops_ar import OpsAr, check_length
 from nodes.core import Core, WindowCore
 from nodes.frame import TICK_S, Frame
 from nodes.stream import Graph
@@ -112,7 +113,10 @@ def _try_window(window: WindowSettings, core: Core[Any], where: str) -> None:
     pulse = Block.even(_TRIAL, 0, np.sin(7 * time_s) + 0.1 * np.sin(1.5 * time_s))
     graph = Graph(Aligner("trial"), [SlidingWindow(window), core])
     try:
-        list(graph.push(Batch(round(length_s * NS), (pulse,))))
+        if isinstance(core, OpsAr):  # spares a recording's start the loading of its kernels
+            check_length(window.window_s)
+        else:
+            list(graph.push(Batch(round(length_s * NS), (pulse,))))
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
 

@@ -7,6 +7,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 _WAITING = ("tests/system/", "tests/breathline/console/", "tests/gateway/links/", "tests/pipeline/")
 
 
+def pytest_sessionstart():
+    """Or the first test to need a kernel would spend its time limit on compiling them all."""
+    from nodes.kernels import compiler
+
+    compiler.stored()
+
+
 def pytest_collection_modifyitems(items):
     """Files go to the workers in order. Those that mostly wait are spread among those that
     compute, and done before the end, so that no core idles."""

@@ -76,7 +76,9 @@ class _Rest:
         fresh = [
             replace(w, row={}, notes={QUALITY_NOTE: w.notes[QUALITY_NOTE]}) for w in self.windows
         ]
-        OpsAr().measure_all(fresh)
+        node = OpsAr()
+        for window in fresh:
+            node.measure(window)
         return errors(fresh, self.marks)
 
 

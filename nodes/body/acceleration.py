@@ -10,6 +10,8 @@ import numpy as np
 
 from bus.records import Floats
 from nodes.frame import Span, grid_index
+from nodes.kernels import Floats2, Integers1, kernel
+from nodes.kernels.arithmetic import put
 
 Vector = Sequence[float]
 
@@ -68,19 +70,30 @@ def present_of(values_g: Floats) -> Floats:
 
 def seconds_of(axes: Axes, start_s: int, end_s: int) -> list[Second]:
     edges = [grid_index(s, axes.rate_hz) - axes.index for s in range(start_s, end_s + 1)]
-    starts = np.array(edges[:-1])
-    terms = np.empty((6, axes.values_g.shape[1]))  # the axes, the magnitude squared and plain, 1
-    terms[:3], terms[5] = axes.values_g, 1.0
-    np.sqrt(np.add.reduce(axes.values_g * axes.values_g, out=terms[3]), out=terms[4])
-    if not math.isfinite(terms[3].sum()):
-        terms[:, ~np.isfinite(terms[3])] = 0.0
-    sums = np.add.reduceat(terms, starts, axis=1).T.tolist()
-    peaks_g = np.maximum.reduceat(terms[4], starts).tolist()
-    return list(map(_second, sums, peaks_g, map(sub, edges[1:], edges)))
+    return list(
+        map(_second, _sums(axes.values_g, np.array(edges)).tolist(), map(sub, edges[1:], edges))
+    )
 
 
-def _second(sums: list[float], peak_g: float, wanted: int) -> Second:
-    x, y, z, square, size, count = sums
+@kernel
+def _sums(values_g: Floats2, edges: Integers1) -> Floats2:
+    """For each second, over the samples that all axes have: the sums of the axes, of the magnitude
+    squared and plain; their count; and the largest magnitude."""
+    sums = np.zeros((len(edges) - 1, 7))
+    for second in range(len(sums)):
+        x = y = z = squares = sizes = count = peak_g = 0.0
+        for i in range(edges[second], edges[second + 1]):
+            square = values_g[0, i] ** 2 + values_g[1, i] ** 2 + values_g[2, i] ** 2
+            if math.isfinite(square):
+                x, y, z = x + values_g[0, i], y + values_g[1, i], z + values_g[2, i]
+                squares, sizes, count = squares + square, sizes + math.sqrt(square), count + 1
+                peak_g = max(peak_g, math.sqrt(square))
+        put(sums[second], (x, y, z, squares, sizes, count, peak_g))
+    return sums
+
+
+def _second(sums: list[float], wanted: int) -> Second:
+    x, y, z, square, size, count, peak_g = sums
     if count < _LEAST_PRESENT * wanted or not peak_g:  # a dead sensor reads zero, not even gravity
         return Second([math.nan] * 3, math.nan, math.nan, math.nan, whole=False, known=False)
     x, y, z, square, size = x / count, y / count, z / count, square / count, size / count

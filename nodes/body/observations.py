@@ -13,6 +13,7 @@ from nodes.body.fall import BODY_NOTE, Body
 from nodes.body.pulse_watch import PulseWatch
 from nodes.body.readings import OVERDUE_SPACINGS
 from nodes.frame import TICK_S, Frame
+from nodes.holes import has_nan
 
 # The status column of each level in `vitals`.
 VITALS = {
@@ -133,7 +134,7 @@ def _heard(frame: Frame) -> list[bool]:
     """For each tick, whether any channel but the battery has a sample in it."""
     count = round((frame.end_s - frame.start_s) / TICK_S)
     for signal in frame.raw.values():
-        if signal.rate_hz >= 1 and math.isfinite(signal.values.sum()):
+        if signal.rate_hz >= 1 and not has_nan(signal.values):
             return [True] * count
     heard = np.zeros(count, dtype=bool)
     for signal in frame.raw.values():

@@ -8,15 +8,14 @@ import numpy as np
 from bus.records import Row
 from nodes.body.effort import STILL_G, Motion
 from nodes.frame import TICK_S, Frame, Signal
+from nodes.kernels import Floats1, kernel
+from nodes.kernels.arithmetic import extent, total
 
 _FOUND = ("ok", "too_fast", "too_slow")
 _PARTS_HZ = 25  # a tick is averaged in parts, which takes out mains and most noise
 _RISE_S = 0.12  # about the rise of a pulse, and too short for drift
 _QUIET = 0.25  # of the usual swing: higher takes a loosened wrist sensor for a lost pulse
-_GONE, _SURE = (
-    0.1,
-    0.9,
-)  # under this swing, a rate with less confidence is a tracker following noise
+_GONE, _SURE = 0.1, 0.9  # under this swing, a rate with less confidence is only following noise
 _LEARN_TICKS, _LEARNING = 5, 0.25  # how often the usual swing is sampled, and a sample's weight
 _STEADY_TICKS = 4  # with a rate in a row, before a sensor is trusted: a ruined one has odd rates
 _STREAM_TICKS = 10  # the same for a device: a lone report fills several rows, and then no more
@@ -36,21 +35,31 @@ class Swing(NamedTuple):
     level: float
 
 
-def swings(signal: Signal, start_s: int, end_s: int) -> list[Swing | None]:
-    """For each tick; None where most of it is missing."""
-    count, parts = (end_s - start_s) // TICK_S, min(int(signal.rate_hz), _PARTS_HZ) * TICK_S
-    lag = round(_RISE_S * parts / TICK_S)
-    if not lag:
-        return [None] * count
-    steps = np.arange(start_s // TICK_S * parts, end_s // TICK_S * parts + 1)
-    edges = np.ceil(steps * TICK_S / parts * signal.rate_hz - 1e-6).astype(int) - signal.index
-    sums = np.add.reduceat(signal.values, edges[:-1])
-    means = (sums / (edges[1:] - edges[:-1])).reshape(count, parts)
-    changes = means[:, lag:] - means[:, :-lag]
-    sizes = np.fmax.reduce(changes, axis=1) - np.fmin.reduce(changes, axis=1)
-    missing = np.isnan(changes).sum(axis=1).tolist()
-    ticks = zip(sizes.tolist(), np.fmin.reduce(means, axis=1).tolist(), missing, strict=True)
-    return [Swing(size, level) if lost < parts / 2 else None for size, level, lost in ticks]
+def swing_of(signal: Signal, end_s: float) -> Swing | None:
+    """In the tick that ends then; None where most of it is missing."""
+    parts = min(int(signal.rate_hz), _PARTS_HZ) * TICK_S
+    if not (lag := round(_RISE_S * parts / TICK_S)):
+        return None
+    first = (round(end_s / TICK_S) - 1) * parts
+    size, level, lost = _swing(signal.values, signal.index, signal.rate_hz, first, parts, lag)
+    return Swing(size, level) if lost < parts / 2 else None
+
+
+@kernel
+def _swing(
+    values: Floats1, index: int, rate_hz: float, first: int, parts: int, lag: int
+) -> tuple[float, float, int]:
+    """Of the means of so many parts from the `first`; and how many of their changes are missing."""
+    means, rises, lost = np.empty(parts), np.empty(parts - lag), 0
+    for k in range(parts):
+        start = math.ceil((first + k) * TICK_S / parts * rate_hz - 1e-6) - index
+        end = math.ceil((first + k + 1) * TICK_S / parts * rate_hz - 1e-6) - index
+        means[k] = total(values[start:end]) / (end - start)
+    for k in range(parts - lag):
+        rises[k] = means[k + lag] - means[k]
+        lost += math.isnan(rises[k])
+    low, high = extent(rises)
+    return high - low, extent(means)[0], lost
 
 
 class PulseWatch:
@@ -60,7 +69,6 @@ class PulseWatch:
         self._frame, self._state = frame, state
         self._usual: dict[str, dict[str, Any]] = state.setdefault("usual", {})
         self._reports = frame.readings_of("heart_rate")
-        self._swings: dict[str, list[Swing | None]] = {}  # by channel, once they are needed
 
     def follow(
         self, row: Row, motion: Motion | None, heard: bool, stricken: bool
@@ -109,14 +117,8 @@ class PulseWatch:
 
     def _at(self, end_s: float, *kinds: str) -> dict[str, Swing]:
         """The channels that have samples in the tick that ends then."""
-        frame, found = self._frame, {}
-        for name, signal in frame.raw.items():
-            if signal.channel.kind in kinds:
-                if name not in self._swings:
-                    self._swings[name] = swings(signal, round(frame.start_s), round(frame.end_s))
-                if swing := self._swings[name][round((end_s - frame.start_s) / TICK_S) - 1]:
-                    found[name] = swing
-        return found
+        signals = (signal for signal in self._frame.raw.values() if signal.channel.kind in kinds)
+        return {s.channel.name: swing for s in signals if (swing := swing_of(s, end_s))}
 
     def _learn(self, name: str, swing: Swing, moving: bool) -> None:
         """In bounded steps, since a rate outlasts the last beat by some seconds.

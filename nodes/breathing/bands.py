@@ -3,7 +3,6 @@
 Single precision is ample once the level is taken off, and halves the cost.
 """
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,7 +13,9 @@ from scipy import fft
 
 from bus.records import Floats
 from nodes.frame import Signal, Window
-from nodes.holes import bridged, has_gap
+from nodes.holes import bridged, has_gap, has_nan
+from nodes.kernels import Floats1, Integers1, Singles1, Singles2, kernel
+from nodes.kernels.arithmetic import put
 
 SLOW_HZ = 25  # the grid of baselines and steps
 
@@ -38,15 +39,11 @@ class Bands:
         self.rate_hz, self.length_s = signal.rate_hz, count / signal.rate_hz
         self._first_s = signal.index / signal.rate_hz - signal.delay_s - start_s
         self._missed = None
-        if math.isnan(values.sum()):
+        if has_nan(values):
             lost = np.isnan(values[1:]) & np.isnan(values[:-1])  # one alone is no hole
             self._missed = np.concatenate(([0, 0], lost.cumsum()))
             values = bridged(values)
-        # The transform joins the window's ends, so they are brought level.
-        level = (values - values[0]).astype(np.float32)
-        level -= level[-1] * _ramp(count)
-        level /= max(level.max(), -level.min(), 1e-30)
-        self._spectrum = fft.rfft(level, norm="forward")
+        self._spectrum = fft.rfft(_levelled(values), norm="forward")
 
     def band(self, low_hz: float, high_hz: float, rate_hz: float, steep: bool = False) -> Band:
         """At about `rate_hz`, as a share of the window's largest swing."""
@@ -81,9 +78,16 @@ def _gains(count: int, length_s: float, low_hz: float, high_hz: float, steepness
     return np.where(gains > 1e-9, gains, 0).astype(np.float32)
 
 
-@lru_cache(maxsize=16)
-def _ramp(count: int) -> Singles:
-    return np.linspace(0, 1, count, dtype=np.float32)
+@kernel
+def _levelled(values: Floats1) -> Singles1:
+    """With both ends at zero, since the transform joins them, and a largest swing of 1."""
+    level, swing = np.empty(len(values), np.float32), 1e-30
+    first, slope = values[0], (values[-1] - values[0]) / (len(values) - 1)
+    for i in range(len(values)):
+        swing = max(swing, abs(values[i] - first - slope * i))
+    for i in range(len(values)):
+        level[i] = (values[i] - first - slope * i) * (1 / swing)
+    return level
 
 
 @lru_cache(maxsize=16)
@@ -93,19 +97,37 @@ def slow_grid_s(length_s: float) -> Floats:
 
 def means_around(signals: Sequence[Signal], time_s: Floats, width_s: float) -> Floats:
     """A row for each of some waveforms on one grid: its mean over `width_s` around each time."""
-    first, count = signals[0], len(signals[0].values)
-    sums = np.zeros((len(signals), count + 1))
-    for row, signal in zip(sums, signals, strict=True):
-        signal.values.cumsum(out=row[1:])
-        if math.isnan(row[-1]):
-            row[1:] = bridged(signal.values).cumsum()
+    first = signals[0]
     centres = time_s * first.rate_hz + (first.delay_s * first.rate_hz - first.index + 0.5)
     half = width_s * first.rate_hz / 2
-    edges = np.minimum(np.maximum(centres, half), count - half) + np.array([[-half], [half]])
-    whole = np.minimum(edges.astype(np.intp), count - 1)
-    low = sums.take(whole, axis=1)
-    low += (edges - whole) * (sums.take(whole + 1, axis=1) - low)
-    return np.asarray((low[:, 1] - low[:, 0]) / (2 * half))
+    return np.array([_means(bridged(signal.values), centres, half) for signal in signals])
+
+
+@kernel
+def _means(values: Floats1, centres: Floats1, half: float) -> Floats1:
+    """Places count from the start of the first sample's period."""
+    count, sums, means = len(values), np.empty(len(values)), np.empty(len(centres))
+    so_far = 0.0
+    for i in range(count):
+        sums[i], so_far = so_far, so_far + values[i]
+    for k in range(len(centres)):
+        centre = min(max(centres[k], half), count - half)
+        first, last = min(int(centre - half), count - 1), min(int(centre + half), count - 1)
+        before = sums[first] + (centre - half - first) * values[first]
+        means[k] = (sums[last] + (centre + half - last) * values[last] - before) / (2 * half)
+    return means
+
+
+@kernel
+def stretches(rows: Singles2, firsts: Integers1, length: int) -> Singles2:
+    """Of each row in turn, `length` samples from each of `firsts`, with zeros beyond its ends."""
+    result = np.zeros((len(rows) * len(firsts), length), np.float32)
+    for row in range(len(rows)):
+        for k in range(len(firsts)):
+            first, end = max(firsts[k], 0), min(firsts[k] + length, rows.shape[1])
+            into = result[row * len(firsts) + k, first - firsts[k] : end - firsts[k]]
+            put(into, rows[row, first:end])
+    return result
 
 
 def unbroken_axes(window: Window, least_hz: float) -> list[Signal]:

@@ -1,10 +1,13 @@
 """The phase of the heart between its beats."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bus.records import Floats
+from nodes.kernels import Floats1, kernel
+from nodes.kernels.arithmetic import interpolated
 from nodes.medians import running_median
 
 
@@ -16,15 +19,30 @@ class Heartbeat(NamedTuple):
 
     @classmethod
     def of(cls, time_s: Floats) -> "Heartbeat":
-        spacings = time_s[1:] - time_s[:-1]
-        steps = np.maximum(np.rint(spacings / running_median(spacings, 9)), 1)
-        return cls(time_s, np.concatenate(([0], steps.cumsum())))
+        spacings_s = time_s[1:] - time_s[:-1]
+        return cls(time_s, _numbered(spacings_s, running_median(spacings_s, 9)))
 
     @property
     def rate_bpm(self) -> float:
         return float(60 * self.numbers[-1] / (self.time_s[-1] - self.time_s[0]))
 
     def phase(self, time_s: Floats) -> Floats:
-        inside = np.minimum(np.maximum(time_s, self.time_s[0]), self.time_s[-1])
-        beyond = (time_s - inside) * (self.rate_bpm / 60)
-        return np.asarray(2 * np.pi * (np.interp(inside, self.time_s, self.numbers) + beyond))
+        return _phase(time_s, self.time_s, self.numbers, self.rate_bpm)
+
+
+@kernel
+def _numbered(spacings_s: Floats1, usual_s: Floats1) -> Floats1:
+    numbers = np.zeros(len(spacings_s) + 1)
+    for i in range(len(spacings_s)):
+        numbers[i + 1] = numbers[i] + max(np.rint(spacings_s[i] / usual_s[i]), 1.0)
+    return numbers
+
+
+@kernel
+def _phase(time_s: Floats1, beats_s: Floats1, numbers: Floats1, rate_bpm: float) -> Floats1:
+    """Beyond the first and last beat it goes on at the mean rate."""
+    phase = interpolated(time_s, beats_s, numbers)
+    for i in range(len(time_s)):
+        beyond_s = min(time_s[i] - beats_s[0], 0.0) + max(time_s[i] - beats_s[-1], 0.0)
+        phase[i] = 2 * math.pi * (phase[i] + beyond_s * rate_bpm / 60)
+    return phase

@@ -1,81 +1,99 @@
-"""Autoregressive models by optimal parameter search (OPS; Lee and Chon, 2010), many at a time.
+"""Autoregressive models by optimal parameter search (OPS; Lee and Chon, 2010).
 
-A model is x[n] = sum of a[k] * x[n - 1 - k]. Leading axes of every array are a batch.
+A model is x[n] = sum of a[k] * x[n - 1 - k].
 """
 
-from functools import lru_cache
+import math
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg.lapack import dposv
 
-from bus.records import Floats
+from nodes.kernels import Floats1, Floats2, Mask1, kernel, step
+from nodes.kernels.arithmetic import cholesky, dot, solved
 
 DROP = 0.25  # the fall in projection distance that ends the significant terms (equation 9)
 _RIDGE = 1e-12  # of the series' energy: keeps an exactly predictable series solvable
 _INDEPENDENT = 1e-9  # the least share of a lag's energy that earlier lags must leave unexplained
 
 
-def lag_gram(series: Floats, order: int, *, padded: bool = False) -> Floats:
-    """Inner products of lags 0 to `order`.
+@kernel
+def lag_gram(series: Floats1, order: int) -> Floats2:
+    """Inner products of lags 0 to `order`, over the forward equations.
 
-    Forward and backward equations both count, unless `padded`: that gives the paper's forward
-    equations with zeros before the first sample (its equation 4).
+    With `order` zeros before the series, these are the paper's (its equation 4).
     """
-    if padded:
-        series = np.concatenate((np.zeros((*series.shape[:-1], order)), series), axis=-1)
-    lags = series.take(_lag_places(series.shape[-1], order), axis=-1)
-    forward: Floats = lags @ lags.swapaxes(-1, -2)
-    return forward if padded else forward + forward[..., ::-1, ::-1]
+    gram, end = np.empty((order + 1, order + 1)), len(series)
+    for j in range(order + 1):
+        gram[0, j] = gram[j, 0] = dot(series[order:], series[order - j : end - j])
+    for i in range(1, order + 1):  # one lag on, a product gains an early pair and loses a late one
+        for j in range(i, order + 1):
+            gained, lost = series[order - i] * series[order - j], series[end - i] * series[end - j]
+            gram[i, j] = gram[j, i] = gram[i - 1, j - 1] + gained - lost
+    return gram
 
 
-@lru_cache(maxsize=16)
-def _lag_places(count: int, order: int) -> NDArray[np.intp]:
-    return np.arange(order, count) - np.arange(order + 1)[:, None]
-
-
-def ops_fit(gram: Floats) -> Floats:
+@kernel
+def ops_fit(gram: Floats2) -> Floats1:
     """The coefficients of lags 1 and up, from `lag_gram`; those that OPS discards are zero."""
-    order = gram.shape[-1] - 1
-    grams = gram.reshape(-1, order + 1, order + 1)
-    normal, target = grams[:, 1:, 1:].copy(), grams[:, 1:, 0]
-    energy = _diagonals(normal)
-    energy += _RIDGE * grams.trace(axis1=1, axis2=2)[:, None] + 1e-300
-    factors = normal.copy()
-    first = _solve(factors, target.copy())
-    # A Cholesky pivot is what is left of a lag once the earlier ones are projected out.
-    independent = _diagonals(factors) ** 2 > _INDEPENDENT * energy
-    if not independent.all():
-        first = _solve_for(independent, normal, target)
-    distance = first * first * energy
-    kept = _solve_for(distance > _last_drops(distance), normal, target)
-    return kept.reshape(*gram.shape[:-2], order)
+    order, ridge = len(gram) - 1, 1e-300
+    for lag in range(order + 1):
+        ridge += _RIDGE * gram[lag, lag]
+    kept = np.empty(order, np.bool_)
+    for k in range(order):
+        kept[k] = True
+    model, unexplained = _fit_with(kept, gram, ridge)
+    if _drop_dependent(kept, unexplained):
+        model = _fit_with(kept, gram, ridge)[0]
+    distances = np.empty(order)
+    for k in range(order):
+        distances[k] = model[k] ** 2 * (gram[k + 1, k + 1] + ridge)
+    last_drop = _last_drop(distances)
+    for k in range(order):
+        kept[k] = distances[k] > last_drop
+    return _fit_with(kept, gram, ridge)[0]
 
 
-def _last_drops(distance: Floats) -> Floats:
-    """Each model's largest distance that is discarded: the least one that a drop leads to."""
-    rising = np.sort(distance)
-    smaller, larger = rising[:, :-1], rising[:, 1:]
-    drops = (smaller > 0) & ((1 + DROP) * smaller <= larger)
-    least = smaller.min(axis=1, keepdims=True, where=drops, initial=np.inf)
-    return np.where(least < np.inf, least, 0.0)
+@step
+def _fit_with(kept: Mask1, gram: Floats2, ridge: float) -> tuple[Floats1, Floats1]:
+    """Least squares over the kept lags alone; and the share of each lag's energy that is left
+    once the earlier ones are projected out, which is its Cholesky pivot."""
+    order = len(kept)
+    normal, target, unexplained = np.zeros((order, order)), np.zeros(order), np.empty(order)
+    for i in range(order):
+        if kept[i]:
+            for j in range(i, order):
+                normal[i, j] = gram[i + 1, j + 1] * kept[j]
+            normal[i, i], target[i] = normal[i, i] + ridge, gram[i + 1, 0]
+    factors = cholesky(normal)
+    for i in range(order):
+        unexplained[i] = factors[i, i] ** 2 / normal[i, i]
+    return solved(factors, target), unexplained
 
 
-def _solve_for(kept: NDArray[np.bool_], normal: Floats, target: Floats) -> Floats:
-    """Least squares over the kept lags alone."""
-    reduced = normal.copy()
-    reduced[~kept] = reduced.mT[~kept] = 0.0
-    _diagonals(reduced)[~kept] = 1.0
-    return _solve(reduced, target * kept)
+@step
+def _drop_dependent(kept: Mask1, unexplained: Floats1) -> bool:
+    """Whether there were any."""
+    dropped = False
+    for k in range(len(kept)):
+        kept[k] = unexplained[k] > _INDEPENDENT
+        dropped |= not kept[k]
+    return dropped
 
 
-def _solve(normal: Floats, target: Floats) -> Floats:
-    """In place: `normal` becomes its Cholesky factors, and `target` the solutions."""
-    for matrix, vector in zip(normal.mT, target, strict=True):
-        dposv(matrix, vector, lower=True, overwrite_a=True, overwrite_b=True)
-    return target
+@step
+def _last_drop(distances: Floats1) -> float:
+    """The largest distance that is discarded: the least one that a drop leads to."""
+    distance = 0.0
+    for _ in range(len(distances)):
+        larger = _next_above(distances, distance)
+        if 0 < (1 + DROP) * distance <= larger < math.inf:
+            return distance
+        distance = larger
+    return 0.0
 
 
-def _diagonals(matrices: Floats) -> Floats:
-    """A view that can be written to."""
-    return matrices.reshape(len(matrices), -1)[:, :: matrices.shape[1] + 1]
+@step
+def _next_above(values: Floats1, floor: float) -> float:
+    least = math.inf
+    for value in values:
+        least = value if floor < value < least else least
+    return least

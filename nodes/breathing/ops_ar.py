@@ -1,7 +1,5 @@
 """The `ops_ar` node."""
 
-from collections.abc import Sequence
-
 from pydantic import Field
 
 from bus.errors import InputError
@@ -16,6 +14,14 @@ from nodes.pulse.quality import Judge, Quality, QualitySettings
 from nodes.pulse.snr_check import QUALITY_NOTE
 
 _SHORTEST_WINDOW_S = 15.0
+
+
+def check_length(window_s: float) -> None:
+    if round(window_s, 6) < _SHORTEST_WINDOW_S:
+        raise InputError(
+            f"The node 'ops_ar' needs windows of {_SHORTEST_WINDOW_S:g} s or more, and these "
+            f"are {window_s:g} s. Raise window_s in the 'window' node before it."
+        )
 
 
 class OpsArSettings(Options):
@@ -42,30 +48,12 @@ class OpsAr(WindowCore[OpsArSettings]):
 
     def __call__(self, frame: Frame) -> None:
         self._supply(frame)
-        self.measure_all(frame.windows)
+        super().__call__(frame)
 
     def measure(self, window: Window) -> None:
-        self.measure_all([window])
-
-    def measure_all(self, windows: Sequence[Window]) -> None:
-        """Consecutive windows together, which costs less than one by one."""
-        if not windows:
-            return
-        length_s = round(windows[0].end_s - windows[0].start_s, 6)
-        if length_s < _SHORTEST_WINDOW_S:
-            raise InputError(
-                f"The node 'ops_ar' needs windows of {_SHORTEST_WINDOW_S:g} s or more, and these "
-                f"are {length_s:g} s. Raise window_s in the 'window' node before it."
-            )
-        resting = []
-        for window in windows:
-            quality: Quality = window.notes.get(QUALITY_NOTE) or self._judge(window)
-            if answer := self._effort(window, quality):
-                self._write(window, answer)
-            else:
-                resting.append((window, quality))
-        for window, answer in self._rest(resting, length_s):
-            self._write(window, answer)
+        check_length(window.end_s - window.start_s)
+        quality: Quality = window.notes.get(QUALITY_NOTE) or self._judge(window)
+        self._write(window, self._effort(window, quality) or self._rest(window, quality))
 
     def _write(self, window: Window, answer: Answer) -> None:
         if answer.spectrum is not None:

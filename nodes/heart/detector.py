@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from nodes.frame import TICK_S
 from nodes.heart.complexes import ComplexMeter, Size
+from nodes.heart.envelopes import responses_of
 from nodes.heart.learner import Learner
 from nodes.heart.qrs import Peaks, Template, find_peaks
 from nodes.heart.rhythm import Rhythm
@@ -13,8 +13,8 @@ from nodes.heart.views import Views
 
 MIN_CLARITY = 2.8  # height over noise of a beat in a readable stretch
 
-# What was learnt of the beats takes effect at multiples of this long, so that the peaks between
-# can be found together. Longer is cheaper, and later to follow a change of shape.
+# What was learnt of the beats takes effect at multiples of this long. Longer is later to follow a
+# change of shape.
 _RENEWAL_S = 20
 _WAIT_S = 1.0  # how long a doubtful beat waits for the next ones to bear it out
 _SURE_ODDS = 5.0  # log odds from which it need not wait
@@ -34,15 +34,7 @@ _LEAD_MARGIN = 1.5  # how much quieter a lead must be to take over the timing
 
 # A beat's tick, the lead that is to time it, its place in their view, its clarity, and the usual
 # interval before it.
-Found = tuple[int, int, int, float, float]
-
-
-class _Outlook(NamedTuple):
-    """The peaks of the coming ticks. They hold for as long as the usual beat stays the same."""
-
-    ticks: range
-    usual: Template | None
-    peaks: Peaks
+Found = tuple[int, int, float, float, float]
 
 
 class Detector:
@@ -53,7 +45,6 @@ class Detector:
         self._sizes: list[Size] = []  # of each lead's beats, kept up after a pause
         self._noise: list[float] = []  # of each lead
         self._timing: int | None = None
-        self._reach = 1  # ticks of the next outlook: it shrinks when one is wasted
 
     def __call__(self, views: Views, meters: list[ComplexMeter]) -> Iterator[list[Found]]:
         """The beats, in lots. Each must be measured before the next is asked for."""
@@ -62,7 +53,7 @@ class Detector:
             self._noise += [math.nan] * added
             self._sizes += [Size()] * added
         found: list[Found] = []
-        outlook = None
+        responses = responses_of(views.values)
         for tick, end_s in enumerate(views.ends_s):
             if tick in views.empty:
                 continue
@@ -73,12 +64,8 @@ class Detector:
             if paused or (due and now_s < self._standstill_until_s):
                 yield found
                 found, self._sizes = [], [meter.size for meter in meters]
-            usual = self._usual(now_s, silent_s, due)
-            if not outlook or tick not in outlook.ticks or outlook.usual is not usual:
-                if outlook and tick in outlook.ticks:
-                    self._reach = tick - outlook.ticks.start
-                outlook = self._look_ahead(views, tick, usual)
-            found += self._beats(views, outlook, tick)
+            peaks = find_peaks(views, tick, responses[tick], self._usual(now_s, silent_s, due))
+            found += self._beats(views, peaks, tick)
         yield found
 
     def _usual(self, now_s: float, silent_s: float, due: bool) -> Template | None:
@@ -91,20 +78,13 @@ class Detector:
             self._learner.renew()
         return self._learner.usual
 
-    def _look_ahead(self, views: Views, first: int, usual: Template | None) -> _Outlook:
-        ahead = min(self._reach, 1 + int(-views.ends_s[first] % _RENEWAL_S) // TICK_S)
-        last = min(first + ahead, len(views.ends_s))
-        self._reach = min(4 * self._reach, _RENEWAL_S // TICK_S)
-        peaks = find_peaks(views, slice(first, last), usual)
-        return _Outlook(range(first, last), usual, peaks)
-
-    def _beats(self, views: Views, outlook: _Outlook, tick: int) -> list[Found]:
-        ticks, _, peaks = outlook
-        rhythm, found = self._rhythm, []
-        beats = self._chosen(peaks, tick - ticks.start, views.ends_s[tick])
+    def _beats(self, views: Views, peaks: Peaks, tick: int) -> list[Found]:
+        rhythm, found, several = self._rhythm, [], len(self._noise) > 1
+        beats = self._chosen(peaks, views.ends_s[tick])
         for index in beats.copy():
-            lead = self._timing_lead(peaks.lead_noise[index]) if peaks.lead_noise else 0
-            time_s, clarity = peaks.times_s[index], peaks.clarities[index]
+            lead = self._timing_lead(peaks.lead_noise[index].tolist()) if several else 0
+            time_s, noise = peaks.times_s[index], peaks.noise[index]
+            clarity = peaks.heights[index] / noise if noise else math.inf
             if time_s < self._standstill_until_s and self._is_p_wave(
                 views, peaks, index, lead, tick
             ):
@@ -124,11 +104,10 @@ class Detector:
             views, lead, tick, peaks.places[index]
         )
 
-    def _chosen(self, peaks: Peaks, number: int, end_s: float) -> list[int]:
+    def _chosen(self, peaks: Peaks, end_s: float) -> list[int]:
         """The new peaks of this tick that are beats, as far as that can be settled by now."""
-        among = range(peaks.bounds[number], peaks.bounds[number + 1])
         times, odds, settled_s = peaks.times_s, peaks.odds, end_s - _SETTLED_S
-        path = self._rhythm.best_path((times, peaks.heights, odds), among, settled_s)
+        path = self._rhythm.best_path((times, peaks.heights, odds), settled_s)
         while path and times[path[-1]] > (
             settled_s if odds[path[-1]] >= _SURE_ODDS else end_s - _WAIT_S
         ):

@@ -2,51 +2,39 @@
 
 import math
 from collections.abc import Iterable
-from itertools import chain, groupby
+from itertools import groupby
 from operator import itemgetter
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bus.options import Options
-from bus.records import NS, Floats
+from bus.records import Floats
 from nodes.core import Core
 from nodes.filters import RunningResampler
 from nodes.frame import TICK_S, Beats, Frame, Signal
 from nodes.heart.complexes import ComplexMeter
 from nodes.heart.detector import MIN_CLARITY, Detector, Found
 from nodes.heart.rhythm import MAX_INTERVAL_S
-from nodes.heart.views import HELD, RATE_HZ, Views
+from nodes.heart.views import HELD, LENGTH, RATE_HZ, Views
+from nodes.kernels import Floats1, Floats2, Integers1, Mask1, kernel, step
 
 _MIN_MATCH = 0.85
 _INTERVAL_RATIOS = (0.75, 1.35)  # of the recent median: sinus arrhythmia stays inside
 _CORE = 12  # samples on each side of its tip that a complex needs, to be timed and measured
 
-
-class _Judged(NamedTuple):
-    """One entry a beat."""
-
-    time_s: Floats
-    known_s: Floats
-    clean: NDArray[np.bool_]
-    interval_s: Floats
-    clarity: Floats  # height over noise
-    amplitude: Floats
-    slope: Floats
-    area: Floats
-    echo: Floats
-    broken: NDArray[np.bool_]  # whether a hole lies between it and the beat before, or cuts either
-    cut: NDArray[np.bool_]  # whether samples of its own complex are missing
+# A table of beats has a row each for their times, when they were known and whether they are clean,
+# and for these. `clarity` is height over noise. `broken` says that a hole lies between a beat and
+# the one before, or cuts either; `cut`, that samples of its own complex are missing.
+_FEATURES = ("interval_s", "clarity", "amplitude", "slope", "area", "echo", "broken", "cut")
+_TIME, _KNOWN, _CLEAN, _INTERVAL, _CLARITY, *_, _BROKEN, _CUT = range(3 + len(_FEATURES))
+_NO_BEATS = np.empty((3 + len(_FEATURES), 0))
 
 
 class _Lead:
     def __init__(self, rate_hz: float) -> None:
         self.meter = ComplexMeter()
         self.delay_s = 0.0
-        self.hole_ends_s = np.array(
-            [-math.inf]
-        )  # of the last hole before each of the frame's views
+        self.hole_ends_s = np.array([-math.inf])  # of the last hole before each of the views
         self._resample = RunningResampler(rate_hz, RATE_HZ)
         self._held = np.full(HELD, np.nan)
 
@@ -80,70 +68,89 @@ class EcgBeats(Core[Options]):
         views = Views(np.array(rows), frame.start_s)
         for number, lead in enumerate(leads):
             lead.hole_ends_s = views.hole_ends_s(number, lead.hole_ends_s[-1])
-        lots = [np.empty((len(_Judged._fields), 0))]
-        for found in self._detector(views, [lead.meter for lead in leads]):
-            for number, run in groupby(found, itemgetter(1)):
-                lots.append(np.array(self._judged(views, leads[number], number, run)))
-        table = np.concatenate(lots, axis=1)
-        _write(frame, table if frame.start_s else table[:, table[0] >= 0])
+        lots = [
+            self._judged(views, leads[number], number, run)
+            for found in self._detector(views, [lead.meter for lead in leads])
+            for number, run in groupby(found, itemgetter(1))
+        ]
+        table = lots[0] if len(lots) == 1 else np.concatenate([_NO_BEATS, *lots], axis=1)
+        _write(frame, table if frame.start_s else table.compress(table[0] >= 0, axis=1))
 
-    def _judged(self, views: Views, lead: _Lead, number: int, found: Iterable[Found]) -> _Judged:
-        """Beats in a row that one lead times."""
-        columns = np.fromiter(chain.from_iterable(found), float).reshape(-1, 5).T
-        (ticks, _, places), (clarity, usual_s) = columns[:3].astype(np.intp), columns[3:]
-        qrs = lead.meter(views, number, ticks, places)
-        time_s = views.starts_s[ticks] + qrs.places / RATE_HZ - lead.delay_s
+    def _judged(self, views: Views, lead: _Lead, number: int, found: Iterable[Found]) -> Floats:
+        """Beats in a row that one lead times, as a table."""
+        ticks, _, places, clarity, usual_s = zip(*found, strict=True)
+        at_ticks = np.array(ticks)
+        qrs = lead.meter(views, number, at_ticks, np.array(places, np.int64))
+        table = np.zeros((len(_NO_BEATS), len(ticks)))
+        table[_CLARITY:_BROKEN] = clarity, qrs.amplitudes, qrs.slopes, qrs.areas, qrs.echoes
         last_s, last_number, last_polarity = self._last
-        self._last = time_s[-1], number, qrs.polarities[-1]
-        before_s = np.concatenate(([last_s], time_s[:-1]))
-        polarities = np.concatenate(
-            ([last_polarity * (number == last_number)], qrs.polarities[:-1])
-        )
-        interval_s = time_s - before_s
-        broken, cut = before_s < lead.hole_ends_s[ticks], np.zeros(len(ticks), bool)
-        for k, tick in enumerate(ticks.tolist() if views.holed else ()):
+        _time(table, views.ends_s[0], at_ticks, qrs.places, lead.delay_s, last_s, lead.hole_ends_s)
+        for k, tick in enumerate(ticks if views.holed else ()):
             if tick in views.holed:
                 tip = round(qrs.places[k])
-                since = int(max(tip - _CORE - interval_s[k] * RATE_HZ, 0))
-                broken[k] |= not views.present[number, tick, since : tip + _CORE].all()
-                cut[k] = not views.real[number, tick, tip - _CORE : tip + _CORE].all()
-        clean = (clarity >= MIN_CLARITY) & (qrs.matches >= _MIN_MATCH) & ~cut
-        clean &= (qrs.polarities == polarities) & _in_time(interval_s, usual_s, broken)
+                since = int(max(tip - _CORE - table[_INTERVAL, k] * RATE_HZ, 0))
+                if not views.present[number, tick, since : tip + _CORE].all():
+                    table[_BROKEN, k] = True
+                table[_CUT, k] = not views.real[number, tick, tip - _CORE : tip + _CORE].all()
+        polarity = last_polarity * (number == last_number)
+        clean = _judge(table, qrs.matches, qrs.polarities, polarity, np.array(usual_s))
         lead.meter.remember(qrs, clean)
-        interval_s[broken | (interval_s > MAX_INTERVAL_S)] = np.nan
-        known_s = views.ends_s[0] + TICK_S * columns[0]
-        sizes = qrs.amplitudes, qrs.slopes, qrs.areas, qrs.echoes
-        return _Judged(time_s, known_s, clean, interval_s, clarity, *sizes, broken, cut)
+        self._last = table.item(_TIME, -1), number, qrs.polarities.item(-1)
+        return table
 
 
-def _in_time(interval_s: Floats, usual_s: Floats, broken: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Whether each beat comes when one is due. A short hole may have hidden those before it."""
-    ratio, possible = interval_s / usual_s, interval_s <= MAX_INTERVAL_S
-    if np.count_nonzero(broken):
-        hidden = broken & (interval_s < MAX_INTERVAL_S + usual_s)
-        ratio[hidden] -= np.maximum(np.rint(ratio[hidden]) - 1, 0)
-        possible |= hidden
-    return possible & (ratio > _INTERVAL_RATIOS[0]) & (ratio < _INTERVAL_RATIOS[1])
+@kernel
+def _time(
+    table: Floats2,
+    first_end_s: float,
+    ticks: Integers1,
+    places: Floats1,
+    delay_s: float,
+    last_s: float,
+    hole_ends_s: Floats1,
+) -> None:
+    """Fill in the times and intervals, and which of those a hole before their view has broken."""
+    for k in range(len(ticks)):
+        table[_KNOWN, k] = end_s = first_end_s + TICK_S * ticks[k]
+        table[_TIME, k] = time_s = end_s - LENGTH / RATE_HZ + places[k] / RATE_HZ - delay_s
+        table[_INTERVAL, k], table[_BROKEN, k] = time_s - last_s, last_s < hole_ends_s[ticks[k]]
+        last_s = time_s
+
+
+@kernel
+def _judge(
+    table: Floats2, matches: Floats1, polarities: Floats1, polarity: float, usual_s: Floats1
+) -> Mask1:
+    """Fill in and return which beats are clean, and blank the intervals that are none."""
+    clean = np.empty(len(matches), np.bool_)
+    for k in range(len(matches)):
+        interval_s, broken = table[_INTERVAL, k], table[_BROKEN, k] > 0
+        plain = table[_CLARITY, k] >= MIN_CLARITY and matches[k] >= _MIN_MATCH
+        alike, polarity = polarities[k] == polarity and not table[_CUT, k], polarities[k]
+        table[_CLEAN, k] = clean[k] = plain and alike and _in_time(interval_s, usual_s[k], broken)
+        if broken or interval_s > MAX_INTERVAL_S:
+            table[_INTERVAL, k] = math.nan
+    return clean
+
+
+@step
+def _in_time(interval_s: float, usual_s: float, broken: bool) -> bool:
+    """Whether a beat comes when one is due. A short hole may have hidden those before it."""
+    ratio = interval_s / usual_s
+    if broken and interval_s < MAX_INTERVAL_S + usual_s:
+        ratio -= max(np.rint(ratio) - 1, 0.0)
+    elif interval_s > MAX_INTERVAL_S:
+        return False
+    return _INTERVAL_RATIOS[0] < ratio < _INTERVAL_RATIOS[1]
 
 
 def _write(frame: Frame, table: Floats) -> None:
-    """`table` has a row for each field of `_Judged`."""
-    time_s, known_s, clean, interval_s, clarity = table[:5]
-    features = dict(zip(_Judged._fields[3:], table[3:], strict=True))
-    frame.beats["ecg"] = Beats(time_s, known_s, clean > 0, features)
-    if not len(time_s):
-        return
-    # Stamped as by `Frame.add_row`, in a third of the time.
-    subject, origin_ns = frame.subject, frame.origin_ns
-    columns = np.rint(1e4 * time_s).astype(int), np.rint(1e4 * interval_s) / 10, clean, clarity
-    frame.rows.setdefault("beats", []).extend(
-        {
-            "subject": subject,
-            "time": origin_ns + at * (NS // 10_000),
-            "time_s": at / 1e4,
-            "source": "ecg",
-            "interval_ms": None if math.isnan(interval_ms) else interval_ms,
-            "beat_status": "ok" if ok else "irregular" if clear >= MIN_CLARITY else "low_snr",
-        }
-        for at, interval_ms, ok, clear in zip(*(c.tolist() for c in columns), strict=True)
-    )
+    time_s, known_s, clean, *features = table
+    by_name = dict(zip(_FEATURES, features, strict=True))
+    frame.beats["ecg"] = Beats(time_s, known_s, clean > 0, by_name)
+    times_s, _, cleans, intervals_s, clarities = table[: _CLARITY + 1].tolist()
+    statuses = [
+        "ok" if ok else "irregular" if clarity >= MIN_CLARITY else "low_snr"
+        for ok, clarity in zip(cleans, clarities, strict=True)
+    ]
+    frame.add_beats("ecg", times_s, intervals_s, statuses)

@@ -11,6 +11,8 @@ from nodes.frame import Signal
 from nodes.heart.segments import HOP, LENGTH, RATE_HZ
 from nodes.heart.spectrum import STEP_BPM
 from nodes.holes import runs
+from nodes.kernels import Floats3, Mask2, kernel
+from nodes.kernels.arithmetic import changes, extent
 
 RACING_BPM = 215.0  # above any cadence that is kept up for long
 RACING_STILL_BPM = 150.0  # where an accelerometer rules steps out
@@ -25,7 +27,7 @@ _STRONG, _CALM = 0.5, 0.25  # of the steepest slope: an upstroke, and the most b
 _CALM_FROM = 0.42  # of an interval: before that comes the dicrotic wave
 _WIDEST = 8  # samples for which an upstroke is strong: breathing rises for longer
 _FORM = np.arange(-5, 12)  # samples around an upstroke that are compared
-_GLANCES, _MOST_BUSY = np.arange(0, LENGTH, 10), 14  # of 19 pairs of them, that hold an upstroke
+_GLANCE, _MOST_BUSY = 10, 14  # samples; and how many of 19 pairs of glances may hold an upstroke
 _ALIKE = 0.9
 _FADED = 0.2  # of the weakest of the ticks before: deep breaths shrink a pulse by less
 # If those ticks differ by more than this, an artifact may have ended: the fall must be far deeper.
@@ -60,13 +62,20 @@ def is_hum(window: Signal, wave: Floats) -> bool:
     return bool(np.diff(wave).std() < _KEPT_SHARE * np.nanstd(values[lag:] - values[:-lag]))
 
 
-def maybe_slow(slopes: Floats) -> NDArray[np.bool_]:
+@kernel
+def maybe_slow(windows: Floats3) -> Mask2:
     """By window and channel, a quick look: is there a long stretch with no steep slope?"""
-    recent = slopes[..., -LENGTH:]
-    rises, falls = recent.max(axis=2, keepdims=True), -recent.min(axis=2, keepdims=True)
-    strong = np.where(rises >= falls, recent, -recent) >= _STRONG * np.maximum(rises, falls)
-    busy = np.logical_or.reduceat(strong, _GLANCES, axis=2)
-    return np.asarray((busy[..., 1:] | busy[..., :-1]).sum(axis=2) <= _MOST_BUSY)
+    slow = np.empty(windows.shape[:2], np.bool_)
+    for k in range(len(windows)):
+        for channel in range(windows.shape[1]):
+            recent = windows[k, channel, -LENGTH - 1 :]
+            (fall, rise), pairs, busy = changes(recent), 0, False
+            for first in range(0, LENGTH, _GLANCE):
+                down, up = changes(recent[first : first + _GLANCE + 1])
+                before, busy = busy, (up if rise >= fall else down) >= _STRONG * max(rise, fall)
+                pairs += first > 0 and (before or busy)
+            slow[k, channel] = pairs <= _MOST_BUSY
+    return slow
 
 
 def slow_upstrokes_s(slope: Floats, seen: NDArray[np.bool_]) -> list[float]:
@@ -107,10 +116,17 @@ def slow_upstrokes_s(slope: Floats, seen: NDArray[np.bool_]) -> list[float]:
     return times_s[::-1]
 
 
-def faded(slopes: Floats) -> NDArray[np.bool_]:
+@kernel
+def faded(windows: Floats3) -> Mask2:
     """By window and channel: whether it holds a tick with next to nothing of the pulse before."""
-    sizes = np.abs(slopes).reshape(*slopes.shape[:2], -1, HOP).max(axis=3)
-    before, inside = sizes[..., -2 * LENGTH // HOP : -LENGTH // HOP], sizes[..., -LENGTH // HOP :]
-    least = before.min(axis=2)
-    share = np.where(before.max(axis=2) < _EVEN * least, _FADED, _FADED**2)
-    return np.asarray(inside.min(axis=2) < share * least)
+    found, ticks = np.empty(windows.shape[:2], np.bool_), LENGTH // HOP
+    sizes = np.empty(2 * ticks)
+    for k in range(len(windows)):
+        for channel in range(windows.shape[1]):
+            recent = windows[k, channel, -2 * LENGTH - 1 :]
+            for tick in range(2 * ticks):
+                sizes[tick] = max(changes(recent[tick * HOP : (tick + 1) * HOP + 1]))
+            least, most = extent(sizes[:ticks])
+            share = _FADED if most < _EVEN * least else _FADED**2
+            found[k, channel] = extent(sizes[ticks:])[0] < share * least
+    return found

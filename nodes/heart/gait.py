@@ -7,13 +7,16 @@ the two. A hidden Markov model follows both at once, and also the case of no ste
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bus.records import Floats
 from nodes.heart.spectrum import BIN_COUNT, STEP_BPM, Evidence
+from nodes.kernels import Floats1, Floats2, Singles1, Singles2, Singles3, kernel, step, vectorised
+from nodes.kernels.arithmetic import add_scaled, dot, put, scale, shift, top_place, total
+from nodes.medians import middle
 
 _Singles = NDArray[np.float32]
 
@@ -101,20 +104,95 @@ def _model() -> _Model:
 _BELL = _bell(np.arange(-4.0 * _LOCAL_BINS, 4 * _LOCAL_BINS + 1), _LOCAL_BINS)
 _LOCAL = _LOCAL_FLOOR * _BELL / _BELL.sum()
 _MIRRORED = np.pad(np.arange(BIN_COUNT), len(_LOCAL) // 2, mode="symmetric")
-# By neighbour, multiple and rate. The grid is coarse for a third multiple, so its neighbours count.
-_LINE_BINS = _MULTIPLES * np.concatenate((_PULSE_BINS, _STRIDE_BINS))
-_NEAR_LINES = _LINE_BINS + np.arange(-1, 2)[:, None, None] * (_MULTIPLES == 3)
-_WEIGHTS = np.repeat([_PULSE_WEIGHTS, _STRIDE_WEIGHTS], (len(_PULSE_BINS), len(_STRIDE_BINS)), 0).T
-_WEIGHTS = _WEIGHTS * (_LINE_BINS < BIN_COUNT)  # the highest lie beyond the spectrum
 
 
-def _scores(power: Floats) -> tuple[_Singles, _Singles]:
+@kernel
+def _scores(power: Floats1) -> tuple[Floats2, Floats1]:
     """Weighted heights over par: by multiple and pulse, and of all multiples by stride."""
-    band = np.sort(power[_PULSE_BINS[0] : 200])
-    floor = _MEDIAN_FLOOR * band[len(band) // 2] + np.correlate(power.take(_MIRRORED), _LOCAL)
-    heights = np.log1p(power / floor).take(_NEAR_LINES, mode="clip").max(axis=0)
-    scores = ((heights - _PAR) * _WEIGHTS).astype(np.float32)
-    return scores[:, : len(_PULSE_BINS)], scores[:, len(_PULSE_BINS) :].sum(axis=0)
+    mirrored, floor = np.empty(len(_MIRRORED)), _MEDIAN_FLOOR * middle(power[_PULSE_BINS[0] : 200])
+    for i in range(len(_MIRRORED)):
+        mirrored[i] = power[_MIRRORED[i]]
+    heights = np.zeros(BIN_COUNT)
+    for k in range(len(_LOCAL)):
+        add_scaled(heights, _LOCAL[k], mirrored[k : k + BIN_COUNT])
+    for i in range(BIN_COUNT):
+        heights[i] = math.log(1 + power[i] / (floor + heights[i])) - _PAR
+    pulses, strides = np.empty((3, len(_PULSE_BINS))), np.zeros(len(_STRIDE_BINS))
+    for k in range(3):
+        for place in range(len(_PULSE_BINS)):
+            pulses[k, place] = _PULSE_WEIGHTS[k] * _line(heights, k + 1, _PULSE_BINS[place])
+        for place in range(len(_STRIDE_BINS)):
+            strides[place] += _STRIDE_WEIGHTS[k] * _line(heights, k + 1, _STRIDE_BINS[place])
+    return pulses, strides
+
+
+@step
+def _line(heights: Floats1, multiple: int, rate_bin: int) -> float:
+    """The grid is coarse for a third multiple, so its neighbours count."""
+    at = multiple * rate_bin
+    if at >= len(heights):
+        return 0.0
+    if multiple < 3:
+        return float(heights[at])
+    return float(max(max(heights[at - 1], heights[at]), heights[min(at + 1, len(heights) - 1)]))
+
+
+@kernel
+def _log_likelihoods(
+    visible: Singles3,
+    prior: Singles2,
+    pulses: Floats2,
+    strides: Floats1,
+    kept_up: float,
+    growth: float,
+) -> Singles2:
+    """By stride and pulse."""
+    result, lines = np.empty(prior.shape, np.float32), np.empty(pulses.shape, np.float32)
+    for k in range(3):
+        put(lines[k], pulses[k])
+    for pace in range(len(prior)):
+        steps, swell = (
+            (strides[pace] + kept_up, growth - kept_up) if pace < len(strides) else (0.0, 0.0)
+        )
+        _score_row(
+            result[pace], visible, pace, prior[pace], lines, np.float32(steps), np.float32(swell)
+        )
+    return result
+
+
+@vectorised
+def _score_row(
+    into: Singles1,
+    visible: Singles3,
+    pace: int,
+    prior: Singles1,
+    lines: Singles2,
+    steps: Any,
+    swell: Any,
+) -> None:
+    assert len(into) == len(prior) == lines.shape[1] == visible.shape[2]
+    assert len(lines) == len(visible) == 3 and 0 <= pace < visible.shape[1]
+    for i in range(len(into)):
+        pulse = visible[0, pace, i] * (lines[0, i] + swell)
+        harmonics = visible[1, pace, i] * lines[1, i] + visible[2, pace, i] * lines[2, i]
+        into[i] = np.float32(_GAIN) * (prior[i] + steps + pulse + harmonics)
+
+
+@kernel
+def _likeliest(belief: Singles2) -> tuple[int, int, float, float, float]:
+    """Scale the belief to chances. Returns the place of the likeliest pulse and stride, the chance
+    of steps, and the chance and rate of that pulse."""
+    pulses, paces = np.zeros(belief.shape[1]), np.empty(len(belief))
+    for pace in range(len(belief)):
+        paces[pace] = total(belief[pace])
+        add_scaled(pulses, 1.0, belief[pace])
+    whole, place = total(paces), top_place(pulses)
+    scale(belief.reshape(-1), 1 / whole)
+    shift(belief.reshape(-1), 1e-20)
+    near = slice(max(place - _CLOSE, 0), place + _CLOSE + 1)
+    mass = total(pulses[near])
+    pulse_bpm = dot(_PULSES_BPM[near], pulses[near]) / mass
+    return place, top_place(paces[:-1]), 1 - paces[-1] / whole, mass / whole, pulse_bpm
 
 
 class GaitTracker:
@@ -156,13 +234,8 @@ class GaitTracker:
 
     def _looked_at(self, evidence: Evidence, growth: float) -> Gait:
         pulse_scores, stride_scores = _scores(evidence.mean_power)
-        belief = self._belief = self._updated(pulse_scores, stride_scores, growth)
-
-        pulses, paces = belief.sum(axis=0), belief.sum(axis=1)
-        place, pace, chance = int(pulses.argmax()), int(paces[:-1].argmax()), 1 - float(paces[-1])
-        near = slice(max(place - _CLOSE, 0), place + _CLOSE + 1)
-        mass = float(pulses[near].sum())
-        pulse_bpm = float(pulses[near] @ _PULSES_BPM[near]) / mass
+        self._belief = self._updated(pulse_scores, stride_scores, growth)
+        place, pace, chance, mass, pulse_bpm = _likeliest(self._belief)
         if abs(pulse_bpm - self._pulse_bpm) > _LEAP_BPM:
             self._pulse_shown = _AFTER_LEAP  # it has to show itself anew
         self._pulse_bpm = pulse_bpm
@@ -181,20 +254,16 @@ class GaitTracker:
             self._pulse_shown > _PLAIN_PULSE,
         )
 
-    def _updated(self, pulse_scores: _Singles, stride_scores: _Singles, growth: float) -> _Singles:
-        """The belief after this window, by stride and pulse."""
+    def _updated(self, pulse_scores: Floats, stride_scores: Floats, growth: float) -> _Singles:
+        """The belief after this window, by stride and pulse, to any scale."""
         model = _model()
-        scores = np.einsum("msp,mp->sp", model.visible, pulse_scores)
-        scores += model.prior
         # A pulse may grow too. So growth can keep up steps that hide it, but cannot start them.
         kept_up = min(growth, _STEPS_COST) * (self._apart >= _APART_WINDOWS)
-        scores[:-1] += (stride_scores + kept_up)[:, None]
-        if growth > kept_up:
-            scores[:-1] += (growth - kept_up) * model.visible[0, :-1]
-        belief: _Singles = np.dot(model.stride_moves @ self._before(), model.pulse_moves)
-        belief *= np.exp(_GAIN * scores)
-        belief *= 1 / belief.sum()
-        belief += 1e-20
+        scores = _log_likelihoods(
+            model.visible, model.prior, pulse_scores, stride_scores, kept_up, growth
+        )
+        belief: _Singles = model.stride_moves.dot(self._before()).dot(model.pulse_moves)
+        belief *= np.exp(scores, out=scores)
         return belief
 
     def _before(self) -> _Singles:
@@ -205,15 +274,15 @@ class GaitTracker:
         paces = np.append(np.full(len(_STRIDES_BPM), chance / len(_STRIDES_BPM)), 1 - chance)
         return np.outer(paces, pulses).astype(np.float32)
 
-    def _growth(self, sizes: Floats) -> float:
+    def _growth(self, sizes: list[float]) -> float:
         """By how much the channels are larger than usual, as a log. Unusable ones have size 0."""
         if len(sizes) != len(self._usual):
             self._usual = [math.nan] * len(sizes)
-        growths = []
-        for channel, (size, usual) in enumerate(zip(sizes.tolist(), self._usual, strict=True)):
+        whole, count = 0.0, 0
+        for channel, size in enumerate(sizes):
             if size > 1e-100:
-                growth = 0.0 if math.isnan(usual) else math.log(size) - usual
-                share = _GROWS if growth > 0 else _SHRINKS
-                self._usual[channel] = math.log(size) - (1 - share) * growth
-                growths.append(growth)
-        return sum(growths) / max(len(growths), 1)
+                level, usual = math.log(size), self._usual[channel]
+                growth = 0.0 if math.isnan(usual) else level - usual
+                self._usual[channel] = level - (1 - (_GROWS if growth > 0 else _SHRINKS)) * growth
+                whole, count = whole + growth, count + 1
+        return whole / (count or 1)

@@ -3,17 +3,17 @@
 import math
 from collections import deque
 from collections.abc import Iterator
-from functools import lru_cache
 from statistics import median
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bus.options import Options
 from bus.records import Floats
 from nodes.core import WindowCore
 from nodes.frame import Beats, Frame, Readings, Window
 from nodes.heart.overflow import overflows
+from nodes.kernels import Floats1, Mask1, kernel
+from nodes.medians import middle
 from nodes.pulse.quality import Mask, at_times
 from nodes.pulse.snr_check import QUALITY_NOTE
 
@@ -68,14 +68,11 @@ class Hrv(WindowCore[Options]):
         row.update(rmssd_ms=None, sdnn_ms=None, interval_cv=None, hrv_source=None)
         reasons = []
         for source, intervals, reason in _sources(window):
-            intervals = _ordinary(intervals)
-            clean, steps = _known(intervals), _known(intervals[1:] - intervals[:-1])
+            pairs, filled_ms, mean_ms, sdnn_ms, rmssd_ms = _measures(_ordinary(intervals))
             needed_ms = _MIN_COVER * 1000 * (window.end_s - window.start_s)
-            if len(steps) >= _MIN_PAIRS and sum(clean) >= needed_ms:
-                mean_ms = sum(clean) / len(clean)
-                sdnn_ms = math.dist(clean, [mean_ms] * len(clean)) / math.sqrt(len(clean) - 1)
+            if pairs >= _MIN_PAIRS and filled_ms >= needed_ms:
                 row.update(
-                    rmssd_ms=round(math.hypot(*steps) / math.sqrt(len(steps)), 1),
+                    rmssd_ms=round(rmssd_ms, 1),
                     sdnn_ms=round(sdnn_ms, 1),
                     interval_cv=round(sdnn_ms / mean_ms, 4),
                     hrv_status="ok",
@@ -102,8 +99,8 @@ def _sources(window: Window) -> Iterator[tuple[str, _Intervals, str | None]]:
         elif any(map(overflows, window.raw_of("ppg"))):  # its leaps pass for upstrokes
             yield "ppg", np.empty(0), "low_snr"
         else:
-            clean = beats.clean & at_times(quality.still, beats, window) if quality else beats.clean
-            yield "ppg", _of_beats(beats, clean), None
+            calm = at_times(quality.still, beats.time_s, window.start_s) if quality else True
+            yield "ppg", _of_beats(beats, beats.clean & calm), None
 
 
 def _reason(window: Window, kind: str) -> str:
@@ -113,10 +110,16 @@ def _reason(window: Window, kind: str) -> str:
 
 
 def _of_beats(beats: Beats, clean: Mask) -> _Intervals:
-    time_s = np.where(clean, beats.time_s, np.nan)
-    intervals: _Intervals = 1000 * (time_s[1:] - time_s[:-1])
-    if "interval_s" in beats.features:  # which is missing where a hole may hide a beat
-        intervals[np.isnan(beats.features["interval_s"][1:])] = np.nan
+    return _between_clean(beats.time_s, clean, beats.features.get("interval_s", beats.time_s))
+
+
+@kernel
+def _between_clean(time_s: Floats1, clean: Mask1, timed: Floats1) -> Floats1:
+    """`timed` is NaN where a hole may hide a beat."""
+    intervals = np.empty(max(len(time_s) - 1, 0))
+    for i in range(len(intervals)):
+        known = clean[i] and clean[i + 1] and not math.isnan(timed[i + 1])
+        intervals[i] = 1000 * (time_s[i + 1] - time_s[i]) if known else math.nan
     return intervals
 
 
@@ -130,27 +133,36 @@ def _of_strap(strap: Readings) -> _Intervals:
     return np.array(intervals)
 
 
-def _ordinary(intervals: _Intervals) -> _Intervals:
+@kernel
+def _ordinary(intervals: Floats1) -> Floats1:
     """NaN in place of each interval that is impossible or unlike its neighbours."""
-    places = ((intervals >= _INTERVALS_MS[0]) & (intervals <= _INTERVALS_MS[1])).nonzero()[0]
-    values = intervals[places]
-    around, middles = _neighbourhoods(len(values))
-    usual = np.sort(np.concatenate((values, [np.inf]))[around]).take(middles)
-    places = places[np.abs(values / usual - 1) <= _MAX_DEPARTURE]
-    kept = np.full(len(intervals), np.nan)
-    kept[places] = intervals[places]
+    possible, count = np.empty(len(intervals)), 0
+    for interval in intervals:
+        if _INTERVALS_MS[0] <= interval <= _INTERVALS_MS[1]:
+            possible[count], count = interval, count + 1
+    kept, k = np.empty(len(intervals)), 0
+    for i in range(len(intervals)):
+        kept[i] = math.nan
+        if k < count and intervals[i] == possible[k]:
+            usual = middle(possible[max(k - _NEIGHBOURS, 0) : min(k + _NEIGHBOURS + 1, count)])
+            if abs(intervals[i] / usual - 1) <= _MAX_DEPARTURE:
+                kept[i] = intervals[i]
+            k += 1
     return kept
 
 
-@lru_cache(maxsize=128)
-def _neighbourhoods(count: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The places around each value (`count` beyond the ends), and where their median sorts to."""
-    around = np.arange(count)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
-    inside = (around >= 0) & (around < count)
-    middles = np.arange(count) * around.shape[1] + inside.sum(axis=1) // 2
-    return np.where(inside, around, count), middles
-
-
-def _known(values: Floats) -> list[float]:
-    known: list[float] = values[np.isfinite(values)].tolist()
-    return known
+@kernel
+def _measures(intervals: Floats1) -> tuple[int, float, float, float, float]:
+    """How many clean intervals follow another; and the sum, mean, SDNN and RMSSD of all."""
+    count, pairs, filled, deviations, steps = 0, 0, 0.0, 0.0, 0.0
+    for interval in intervals:
+        if not math.isnan(interval):
+            count, filled = count + 1, filled + interval
+    mean, before = filled / count, math.nan
+    for interval in intervals:
+        if not math.isnan(interval):
+            deviations += (interval - mean) ** 2
+        if not math.isnan(interval - before):
+            pairs, steps = pairs + 1, steps + (interval - before) ** 2
+        before = interval
+    return pairs, filled, mean, math.sqrt(deviations / (count - 1)), math.sqrt(steps / pairs)

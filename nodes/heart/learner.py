@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from nodes.heart.qrs import EVEN_HEIGHT, NOISE_FLOOR, Peaks, Template
+from nodes.heart.envelopes import NOISE_FLOOR
+from nodes.heart.qrs import EVEN_HEIGHT, Peaks, Template
+from nodes.kernels import Floats1, Floats2, kernel
+from nodes.kernels.arithmetic import add_scaled, scale
 
 _LEVEL_BEATS = 16  # more ride out artifacts; fewer follow a change of posture sooner
 _LEVEL_RANK = 0.4  # below the median, since every second beat may be a tall ventricular one
@@ -16,23 +19,26 @@ class Learner:
 
     def __init__(self) -> None:
         self.usual: Template | None = None
-        self._strengths = np.empty(0)  # of the last beats
+        self._strengths: list[list[float]] = []  # of the last beats
+        self._shape = np.empty(0)
         self._expected = 1.0  # share of their usual size at which beats are sought
-        self._lessons: list[tuple[Peaks, list[int]]] = []  # since the last renewal
-        self._heights: list[float] = []  # of their beats
+        self._heights: list[float] = []  # of the beats since the last renewal
 
     def learn(self, peaks: Peaks, beats: list[int]) -> None:
         """Take these peaks of one tick for beats."""
-        if self._lessons and self._lessons[-1][0] is peaks:
-            self._lessons[-1][1].extend(beats)
-        else:
-            self._lessons.append((peaks, beats.copy()))
+        settled = self._expected == 1 and len(self._strengths) >= _LEVEL_BEATS
         self._heights += [peaks.heights[index] for index in beats]
-        settled = self._expected == 1 and len(self._strengths) == _LEVEL_BEATS
         # A beat of about the old size shows that there was only a pause.
         if self._expected < 1 and self._heights[0] * self._expected < 2 * EVEN_HEIGHT:
-            self._strengths = self._strengths * self._expected
+            self._strengths = (np.array(self._strengths) * self._expected).tolist()
         self._expected = 1.0
+        if not self.usual:
+            self._shape = np.zeros(peaks.shapes.shape[1])
+        strengths = peaks.strengths.tolist()
+        for index in beats:
+            self._strengths.append(strengths[index])
+            doubt = peaks.heights[index] * (1 + (peaks.noise[index] / (2 * NOISE_FLOOR)) ** 2)
+            _learn_shape(self._shape, peaks.shapes, index, doubt)
         if not settled or self._changed():
             self.renew()
 
@@ -45,24 +51,20 @@ class Learner:
 
     def renew(self) -> None:
         """Let all that has been learnt take effect."""
-        if not self._lessons:
-            return
-        taught = [
-            (peaks.strengths.take(at, axis=0), peaks.shapes.take(at, axis=0), peaks.noise.take(at))
-            for peaks, at in self._lessons
-        ]
-        strengths, shapes, noise = map(np.concatenate, zip(*taught, strict=True))
-        doubts = np.array(self._heights) * (1 + (noise / (2 * NOISE_FLOOR)) ** 2)
-        shape = (_SHAPE_MEMORY ** np.arange(len(shapes) - 1, -1, -1) / doubts) @ shapes
-        if self.usual:
-            strengths = np.concatenate((self._strengths, strengths))
-            shape += _SHAPE_MEMORY ** len(shapes) * self.usual.shape
-        self._strengths = strengths[-_LEVEL_BEATS:]
-        levels = np.sort(self._strengths, axis=0)[int(len(self._strengths) * _LEVEL_RANK)]
-        self.usual, self._lessons, self._heights = Template(levels, shape), [], []
+        if self._heights:
+            del self._strengths[:-_LEVEL_BEATS]
+            rank = int(len(self._strengths) * _LEVEL_RANK)
+            levels = [sorted(band)[rank] for band in zip(*self._strengths, strict=True)]
+            self.usual, self._heights = Template(np.array(levels), self._shape.copy()), []
 
     def _changed(self) -> bool:
         if len(self._heights) < _CHANGE_BEATS:
             return False
         height = sorted(self._heights[-_CHANGE_BEATS:])[_CHANGE_BEATS // 2]
         return not _SAME_HEIGHTS[0] < height < _SAME_HEIGHTS[1]
+
+
+@kernel
+def _learn_shape(shape: Floats1, shapes: Floats2, index: int, doubt: float) -> None:
+    scale(shape, _SHAPE_MEMORY)
+    add_scaled(shape, 1 / doubt, shapes[index])

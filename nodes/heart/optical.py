@@ -11,7 +11,7 @@ from nodes.heart import counting, extremes
 from nodes.heart.accelerometer import Witness, witnesses
 from nodes.heart.estimate import Estimate, checked
 from nodes.heart.gait import GaitTracker
-from nodes.heart.motion import MotionCanceller
+from nodes.heart.motion import MotionCanceller, band_passed
 from nodes.heart.segments import LENGTH, LOOK_BACK_S, WINDOW_S, bridged, enough, pulsing, segments
 from nodes.heart.spectrum import Evidence, weigh
 from nodes.heart.tracker import MIN_CONFIDENCE, RateTracker
@@ -50,9 +50,8 @@ class OpticalRate:
         if not channels:
             return dict.fromkeys(ends, "no_signal")
         past, seen = bridged(segments(channels, ends, LOOK_BACK_S))
-        ppg = past[..., -LENGTH:]
         whole = enough(seen)
-        usable = whole & pulsing(ppg)
+        usable = whole & pulsing(past)
         sights: dict[int, Sight | str] = {
             end_s: "no_signal" if any(row) else "gap"
             for end_s, row in zip(ends, whole.tolist(), strict=True)
@@ -60,23 +59,23 @@ class OpticalRate:
         kept = usable.any(axis=1)
         if not (ends := np.array(ends)[kept].tolist()):
             return sights
-        past, seen, usable = past[kept], seen[kept], usable[kept]
-        slopes = np.zeros_like(past)
-        slopes[..., 1:] = past[..., 1:] - past[..., :-1]
-        slow = usable & extremes.maybe_slow(slopes)
-        faded = [all(row) for row in (extremes.faded(slopes) | ~usable).tolist()]
+        if not kept.all():
+            past, seen, usable = past[kept], seen[kept], usable[kept]
+        slow = (usable & extremes.maybe_slow(past)).tolist()
+        faded = [all(row) for row in (extremes.faded(past) | ~usable).tolist()]
         acc, acc_seen = bridged(segments(axes, ends))
         told = witnesses(acc, acc_seen)
-        ppg = past[..., -LENGTH:] * usable[..., None]
-        weighed = weigh(ppg, acc, seen[..., -LENGTH:], self._canceller)
+        ppg = band_passed(past) * usable[..., None]
+        weighed = weigh(ppg, band_passed(acc), seen[..., -LENGTH:], self._canceller)
         for k, (end_s, evidence) in enumerate(zip(ends, weighed, strict=True)):
-            plain = None if evidence.moving else _counted(slopes[k], seen[k], slow[k].tolist())
-            racing_bpm, hum = extremes.racing_bpm(evidence.power, extremes.RACING_BPM), False
+            counts = any(slow[k]) and not evidence.moving
+            plain = _counted(past[k], seen[k], slow[k]) if counts else None
+            fast, hum = evidence.top_bpm >= extremes.RACING_BPM, False
+            racing_bpm = fast and extremes.racing_bpm(evidence.power, extremes.RACING_BPM)
             if racing_bpm and not evidence.moves_at(racing_bpm):
                 first = int(usable[k].argmax())
-                hum = extremes.is_hum(
-                    channels[first].between(end_s - WINDOW_S, end_s), ppg[k, first]
-                )
+                window = channels[first].between(end_s - WINDOW_S, end_s)
+                hum = extremes.is_hum(window, past[k, first, -LENGTH:])
                 plain = plain if hum else checked(racing_bpm, "ppg", counting.DOUBTFUL)
             sights[end_s] = Sight(evidence, plain, hum, faded[k] and not evidence.moving, told[k])
         return sights
@@ -131,10 +130,11 @@ class OpticalRate:
         return checked(gait.pulse_bpm, "ppg", counting.DOUBTFUL * gait.confidence)
 
 
-def _counted(slopes: Floats, seen: NDArray[np.bool_], worth: list[bool]) -> Estimate | None:
+def _counted(ppg: Floats, seen: NDArray[np.bool_], worth: list[bool]) -> Estimate | None:
     """The rate of a slow pulse, from the first channel that plainly holds one."""
     for channel in (k for k, maybe in enumerate(worth) if maybe):
-        times_s = extremes.slow_upstrokes_s(slopes[channel], seen[channel])
+        slope = np.diff(ppg[channel], prepend=ppg[channel, 0])
+        times_s = extremes.slow_upstrokes_s(slope, seen[channel])
         if rate_bpm := times_s and counting.slow_bpm(np.diff(times_s).tolist(), -times_s[-1]):
             return checked(rate_bpm, "ppg", counting.DOUBTFUL)
     return None

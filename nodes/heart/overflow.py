@@ -5,6 +5,9 @@ import math
 import numpy as np
 
 from nodes.frame import TICK_S, Signal, grid_index
+from nodes.kernels import Floats1, Integers1, kernel
+from nodes.kernels.arithmetic import changes, extent
+from nodes.medians import median
 
 _LEAP = 0.85  # of a stretch's range: no pulse moves that far in one sample
 _SMOOTH = 0.1  # of the range: with larger steps as a rule, it is noise or hum
@@ -12,10 +15,13 @@ _SMOOTH = 0.1  # of the range: with larger steps as a rule, it is noise or hum
 
 def overflows(ppg: Signal) -> bool:
     """Whether it leaps across its range both ways. One way alone is a change of gain."""
-    steps = ppg.values[1:] - ppg.values[:-1]
-    leap = min(np.fmax.reduce(steps, initial=0.0), -np.fmin.reduce(steps, initial=0.0))
-    span = np.fmax.reduce(ppg.values, initial=-np.inf) - np.fmin.reduce(ppg.values, initial=np.inf)
-    return bool(0 < _LEAP * span < leap)
+    return _leaps_both_ways(ppg.values)
+
+
+@kernel
+def _leaps_both_ways(values: Floats1) -> bool:
+    (low, high), (fall, rise) = extent(values), changes(values)
+    return 0 < _LEAP * (high - low) < min(fall, rise)
 
 
 class Unwrapper:
@@ -28,23 +34,31 @@ class Unwrapper:
     def __call__(self, signal: Signal, start_s: float, end_s: float) -> Signal:
         if signal.rate_hz < 1:
             return signal
-        ticks_s = range(int(start_s), int(end_s), TICK_S)
-        starts = [grid_index(tick_s, signal.rate_hz) - signal.index for tick_s in ticks_s]
+        ticks_s = range(int(start_s), int(end_s) + 1, TICK_S)
+        edges = [grid_index(tick_s, signal.rate_hz) - signal.index for tick_s in ticks_s]
         known = np.concatenate((self._last, signal.values))
-        self._last, steps = known[-2:], known[1:] - known[:-1]
-        sizes = np.abs(steps[1:])
-        spans = np.fmax.reduceat(signal.values, starts) - np.fmin.reduceat(signal.values, starts)
-        leaping = (np.fmax.reduceat(sizes, starts) > _LEAP * spans).nonzero()[0].tolist()
-        if not leaping and not self._offset:
-            return signal
-        mends, ends = np.zeros(len(sizes)), [*starts[1:], len(sizes)]
-        for tick in leaping:
-            inside = sizes[starts[tick] : ends[tick]]
-            if np.nanmedian(inside) < _SMOOTH * spans[tick]:
-                for at in (starts[tick] + (inside > spans[tick] / 2).nonzero()[0]).tolist():
-                    before = steps[at] if abs(steps[at]) < spans[tick] / 2 else 0.0
-                    mends[at] = before - steps[at + 1]
-        mends[0] += self._offset
-        offsets = mends.cumsum()
-        self._offset = float(offsets[-1])
-        return signal.with_values(signal.values + offsets)
+        self._last = known[-2:]
+        values, self._offset = _unwrapped(known, np.array(edges), self._offset)
+        return signal.with_values(values)
+
+
+@kernel
+def _unwrapped(known: Floats1, edges: Integers1, offset: float) -> tuple[Floats1, float]:
+    """`known` begins two samples before the ticks that `edges` part."""
+    values = known[2:].copy()
+    for tick in range(len(edges) - 1):
+        first, end = edges[tick], edges[tick + 1]
+        (low, high), (fall, rise) = extent(values[first:end]), changes(known[first + 1 : end + 2])
+        span = high - low
+        leaping = max(fall, rise) > _LEAP * span
+        if leaping:
+            sizes = np.empty(end - first)
+            for i in range(first, end):
+                sizes[i - first] = abs(known[i + 2] - known[i + 1])
+            leaping = median(sizes) < _SMOOTH * span
+        for i in range(first, end if leaping or offset else first):
+            before, change = known[i + 1] - known[i], known[i + 2] - known[i + 1]
+            if leaping and abs(change) > span / 2:
+                offset += (before if abs(before) < span / 2 else 0.0) - change
+            values[i] += offset
+    return values, offset

@@ -15,6 +15,7 @@ from nodes.heart.optical import OpticalRate
 from nodes.heart.overflow import Unwrapper
 from nodes.heart.segments import LOOK_BACK_S, WINDOW_S, bridged, lost_s, segments
 from nodes.heart.spectrum import STEP_BPM, power_of
+from nodes.holes import has_nan
 
 _STILL_G = 0.05  # standard deviation of every axis: steps shake the body by more
 _HOLDING_S = 60  # for how long after its last beat a strap is suspected of repeating its rate
@@ -158,14 +159,14 @@ def _losses_s(signal: Signal, ends: range) -> list[float]:
     """How much is missing of each window."""
     start_s = ends.start - WINDOW_S
     whole = signal.between(start_s, ends.stop)
-    if whole.index == grid_index(start_s, whole.rate_hz) and not math.isnan(whole.values.sum()):
+    if whole.index == grid_index(start_s, whole.rate_hz) and not has_nan(whole.values):
         return [0.0] * len(ends)
     return [_lost_s(signal, end_s) for end_s in ends]
 
 
 def _lost_s(signal: Signal, end_s: int) -> float:
     window = signal.between(end_s - WINDOW_S, end_s).values
-    if len(window) >= int(WINDOW_S * signal.rate_hz) and not math.isnan(window.sum()):
+    if len(window) >= int(WINDOW_S * signal.rate_hz) and not has_nan(window):
         return 0.0
     seen = np.isfinite(signal.between(end_s - WINDOW_S - TICK_S, end_s).values)
     return lost_s(seen, signal.rate_hz)

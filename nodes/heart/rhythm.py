@@ -51,18 +51,18 @@ class Rhythm:
             self._raced = self._raced and _CLOSER * self.usual_s < _REFRACTORY_S
         self.last_s, self._last_height = time_s, height
 
-    def best_path(self, peaks: Candidates, among: range, end_s: float) -> list[int]:
+    def best_path(self, peaks: Candidates, end_s: float) -> list[int]:
         """Which of these candidates are beats. A gain is the log odds of that, timing aside.
 
         Those after `end_s` may be left out.
         """
-        times, heights, gains = peaks
-        self._catch_up([k for k in among if gains[k] > 0][-_RUN:], times, heights)
-        first = new = bisect_right(times, self.last_s, among.start, among.stop)
+        (times, heights, gains), count = peaks, len(peaks[0])
+        self._catch_up([k for k, gain in enumerate(gains) if gain > 0][-_RUN:], times, heights)
+        first = new = bisect_right(times, self.last_s)
         last_s, last_height = self.last_s, self._last_height
         # No timing could rule out a peak that is likely enough, has no rival, and is nobody's wave.
         soonest_s, latest_s = (1 - _ON_TIME) * self.usual_s, (1 + _ON_TIME) * self.usual_s
-        while new < among.stop:
+        while new < count:
             time_s, height = times[new], heights[new]
             interval_s = time_s - last_s
             if (
@@ -71,17 +71,17 @@ class Rhythm:
                 or (interval_s < _T_WAVE_S and height < _WAVE_SHARE * last_height)
             ):
                 break
-            room_s = times[new + 1] - time_s if new + 1 < among.stop else math.inf
+            room_s = times[new + 1] - time_s if new + 1 < count else math.inf
             if room_s < _P_WAVE_S and (
                 room_s < _REFRACTORY_S or height < _WAVE_SHARE * heights[new + 1]
             ):
                 break
             last_s, last_height, new = time_s, height, new + 1
         sure = list(range(first, new))
-        if new == among.stop or times[new] > end_s:
+        if new == count or times[new] > end_s:
             return sure
         start = (0.0, 0.0, last_s, last_height, sure)
-        return self._search(peaks, range(new, among.stop), start, end_s)
+        return self._search(peaks, range(new, count), start, end_s)
 
     def _search(self, peaks: Candidates, among: range, start: _End, end_s: float) -> list[int]:
         times, heights, gains = peaks

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from bus.records import Floats
 from nodes import holes
 from nodes.frame import TICK_S, Signal
+from nodes.kernels import Floats1, Floats2, Floats3, Integers1, Mask2, kernel, step
+from nodes.kernels.arithmetic import changes, put
 
 RATE_HZ = 25
 WINDOW_S = 8
@@ -25,21 +27,30 @@ def averaged(signal: Signal, start_s: int, end_s: int) -> Floats:
     Averaging is deaf at multiples of the new rate, which is just what would fold into the band of
     the pulse. It has no state, so stretches that nobody asks for cost nothing.
     """
-    ratio = signal.rate_hz / RATE_HZ
-    first, count = round(start_s * signal.rate_hz) - signal.index, (end_s - start_s) * RATE_HZ
-    if ratio.is_integer() and 0 <= first <= len(signal.values) - count * ratio:
-        inside = signal.values[first : first + count * int(ratio)]
-        return np.add.reduceat(inside, np.arange(0, len(inside), int(ratio))) / ratio
-    edges = np.arange(start_s * RATE_HZ, end_s * RATE_HZ + 1) * ratio
-    whole = np.floor(edges + 1e-6)
-    parts = edges - whole
-    values = np.concatenate(([np.nan], signal.values, [np.nan]))
-    at = np.clip(whole.astype(np.intp) - signal.index + 1, 0, len(values) - 1)
-    sums = np.add.reduceat(values[: at[-1] + 1], at)[:-1]
-    sums[whole[1:] == whole[:-1]] = 0.0
-    shared = np.where(parts > 1e-6, parts * values[at], 0.0)
-    means: Floats = (sums + shared[1:] - shared[:-1]) / ratio
+    first, end = start_s * RATE_HZ, end_s * RATE_HZ
+    return _averaged(signal.values, signal.index, first, end, signal.rate_hz / RATE_HZ)
+
+
+@kernel
+def _averaged(values: Floats1, index: int, first: int, end: int, ratio: float) -> Floats1:
+    means = np.empty(end - first)
+    whole, shared = _edge(values, index, first * ratio)
+    for k in range(len(means)):
+        next_whole, next_shared = _edge(values, index, (first + k + 1) * ratio)
+        sums = next_shared - shared
+        for i in range(whole, next_whole):
+            sums += values[i] if 0 <= i < len(values) else math.nan
+        means[k], whole, shared = sums / ratio, next_whole, next_shared
     return means
+
+
+@step
+def _edge(values: Floats1, index: int, place: float) -> tuple[int, float]:
+    """The sample that this place falls in, and as much of it as lies before."""
+    whole = math.floor(place + 1e-6)
+    at, part = whole - index, place - whole
+    value = values[at] if 0 <= at < len(values) else math.nan
+    return at, part * value if part > 1e-6 else 0.0
 
 
 def segments(signals: list[Signal], ends_s: list[int], length_s: int = WINDOW_S) -> Floats:
@@ -47,9 +58,17 @@ def segments(signals: list[Signal], ends_s: list[int], length_s: int = WINDOW_S)
     if not signals:
         return np.empty((len(ends_s), 0, length_s * RATE_HZ))
     rows = np.array([averaged(signal, ends_s[0] - length_s, ends_s[-1]) for signal in signals])
-    ticks = (np.array(ends_s)[:, None] - ends_s[0]) // TICK_S + np.arange(length_s // TICK_S)
-    windows = rows.reshape(len(rows), -1, HOP).take(ticks, axis=1).swapaxes(0, 1)
-    return np.ascontiguousarray(windows).reshape(len(ends_s), len(rows), -1)
+    firsts = (np.array(ends_s) - ends_s[0]) * RATE_HZ
+    return _cut(rows, firsts, length_s * RATE_HZ)
+
+
+@kernel
+def _cut(rows: Floats2, firsts: Integers1, length: int) -> Floats3:
+    windows = np.empty((len(firsts), len(rows), length))
+    for k in range(len(firsts)):
+        for channel in range(len(rows)):
+            put(windows[k, channel], rows[channel, firsts[k] : firsts[k] + length])
+    return windows
 
 
 def bridged(values: Floats) -> tuple[Floats, NDArray[np.bool_]]:
@@ -80,12 +99,16 @@ def enough(seen: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return good
 
 
-def pulsing(windows: Floats) -> NDArray[np.bool_]:
-    """By window and channel: whether it both rises and falls in every tick, as any pulse does."""
-    ticks = windows.reshape(*windows.shape[:2], -1, HOP)
-    steps = ticks[..., 1:] - ticks[..., :-1]
-    least = 1e-11 * np.abs(ticks[..., 0])  # anything smaller is a rounding error
-    both: NDArray[np.bool_] = (np.minimum(steps.max(axis=3), -steps.min(axis=3)) > least).all(
-        axis=2
-    )
+@kernel
+def pulsing(windows: Floats3) -> Mask2:
+    """By window and channel: whether it both rises and falls in each of the ticks of its last
+    `WINDOW_S`, as any pulse does."""
+    both = np.empty(windows.shape[:2], np.bool_)
+    for k in range(len(windows)):
+        for channel in range(windows.shape[1]):
+            both[k, channel] = True
+            for first in range(windows.shape[2] - LENGTH, windows.shape[2], HOP):
+                tick = windows[k, channel, first : first + HOP]
+                fall, rise = changes(tick)
+                both[k, channel] &= min(fall, rise) > 1e-11 * abs(tick[0])  # or it is rounding
     return both

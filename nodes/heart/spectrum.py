@@ -1,17 +1,18 @@
 """What each window of PPG says for and against every heart rate."""
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import rfft
-from scipy.signal.windows import tukey
 
 from bus.records import Floats
+from nodes.designs import tukey
 from nodes.heart.motion import MotionCanceller, band_passed
 from nodes.heart.segments import LENGTH, RATE_HZ
+from nodes.kernels import Floats1, Floats2, Floats3, kernel, step
+from nodes.kernels.arithmetic import dot, extent, mixed, put, scale, total
 
 _FFT = 1000
 STEP_BPM = 60 * RATE_HZ / _FFT
@@ -51,45 +52,23 @@ _SLOWNESS = RATES_BPM**-4.0
 
 
 class Evidence(NamedTuple):
-    """What one window holds. The first three arrays are by rate."""
+    """What one window holds."""
 
-    sharpness: Floats  # the square of the power at the rate and its double, as a share of the best
-    likelihood: Floats
-    repeat: Floats  # correlation of the pulse with itself one beat later
+    # Rows: the square of the power at the rate and its double, as a share of the best; the
+    # likelihood; and the correlation of the pulse with itself one beat later.
+    by_rate: Floats
     power: Floats  # by bin
+    top_bpm: float  # where that is largest
     movement: Floats | None  # by bin, in g squared
     moving: bool
     mean_power: Floats  # by bin, of the channels alike: a peaked one may be all artifact
-    sizes: Floats  # of each channel, in its own unit
-
-    def clarity(self, place: int) -> float:
-        """How much the rate at this place looks like a pulse: about 2 in noise, 10 in a pulse."""
-        total, peak, around, double, around_double, low, broad, high = (
-            _bands(place).dot(self.power).tolist()
-        )
-        if peak < _MIN_SHARE * total:
-            return 0.0
-        clarity = math.log(peak / around * max(double / around_double, 1.0))
-        if not self.moving:
-            clarity = max(clarity, _BROAD_CLARITY * math.log(broad / max(low, high)))
-        return clarity + _REPEAT_CLARITY * self.repeat.item(place)
-
-    def centre_bpm(self, rate_bpm: float) -> float:
-        """The centre of the power around a rate.
-
-        At rest, breathing swings the rate and spreads its peak. The centre is then the mean rate.
-        """
-        at = round(rate_bpm / STEP_BPM)
-        reach = min(_SWING, at // 4)
-        total, moment = _centring(reach).dot(self.power[at - reach : at + reach + 1]).tolist()
-        return float(at + moment / total) * STEP_BPM
+    sizes: list[float]  # of each channel, in its own unit
 
     def peak_bpm(self, low_bpm: float, high_bpm: float) -> float:
         """The centre of the strongest line between two rates."""
         first = round(low_bpm / STEP_BPM)
         at = first + int(self.power[first : round(high_bpm / STEP_BPM)].argmax())
-        total, moment = _centring(_PEAK).dot(self.power[at - _PEAK : at + _PEAK + 1]).tolist()
-        return float(at + moment / total) * STEP_BPM
+        return _centre_bpm(self.power, at, _PEAK)
 
     def moves_at(self, rate_bpm: float) -> bool:
         """Whether the wearer is known to move at this rate."""
@@ -100,44 +79,67 @@ class Evidence(NamedTuple):
         return bool(power[at] >= beside and sum(power[at - _PEAK : at + _PEAK + 1]) > _STEP_G**2)
 
 
-@cache
-def _centring(reach: int) -> Floats:
-    """Weights that give the sum and the first moment of a peak, fading out at its skirts."""
-    offsets = np.arange(-reach, reach + 1)
-    fading = np.minimum(2 - 2 * np.abs(offsets) / (reach + 1), 1)
-    return np.array([fading, fading * offsets])
+@kernel
+def _centre_bpm(power: Floats1, at: int, reach: int) -> float:
+    """Of a peak, which is faded out at its skirts."""
+    whole = moment = 0.0
+    for away in range(-reach, reach + 1):
+        part = power[at + away] * min(2 - 2 * abs(away) / (reach + 1), 1.0)
+        whole, moment = whole + part, moment + away * part
+    return (at + moment / whole) * STEP_BPM
 
 
-@cache
-def _bands(place: int) -> Floats:
-    """Weights that sum a spectrum over the bands by which the rate at this place is judged.
+@step
+def mean_bpm(power: Floats1, rate_bpm: float) -> float:
+    """The centre of the power around a rate.
 
-    First comes the whole. Then the peak and as wide a share of its surroundings, so that the
-    colour of the noise does not matter, and the same at double the rate. Last, bands a third of
-    the rate wide: at half the rate, at the rate itself, and halfway to its double.
+    At rest, breathing swings the rate and spreads its peak. The centre is then the mean rate.
     """
-    at, bins = _BINS[place], np.arange(BIN_COUNT)
-    bands = [np.ones(BIN_COUNT)]
-    for centre in (at, 2 * at):
-        away = np.abs(bins - centre)
-        around = (away > _NEAR) & (away <= _FAR) & (bins >= _BINS[0] - _NEAR)
-        bands += [away <= _PEAK, around * (2 * _PEAK + 1) / around.sum()]
-    bands += [np.abs(bins - centre) <= at // 6 for centre in (at // 2, at, 3 * at // 2)]
-    return np.array(bands)
+    at = round(rate_bpm / STEP_BPM)
+    return _centre_bpm(power, at, min(_SWING, at // 4))
 
 
-def _spectra(windows: Floats) -> NDArray[np.complex128]:
-    spectra: NDArray[np.complex128] = rfft(windows * _TAPER, _FFT)[..., :BIN_COUNT]
+@step
+def clarity_at(power: Floats1, place: int, moving: bool, repeat: float) -> float:
+    """How much the rate at this place looks like a pulse: about 2 in noise, 10 in a pulse."""
+    at = _BINS[place]
+    if _band(power, at, _PEAK) < _MIN_SHARE * total(power):
+        return 0.0
+    clarity = math.log(_prominence(power, at) * max(_prominence(power, 2 * at), 1.0))
+    if not moving:  # bands a third of the rate wide: at the rate, and halfway to its neighbours
+        beside = max(_band(power, at // 2, at // 6), _band(power, 3 * at // 2, at // 6))
+        clarity = max(clarity, _BROAD_CLARITY * math.log(_band(power, at, at // 6) / beside))
+    return clarity + _REPEAT_CLARITY * repeat
+
+
+@step
+def _band(power: Floats1, at: int, reach: int) -> float:
+    return total(power[at - reach : at + reach + 1])
+
+
+@step
+def _prominence(power: Floats1, at: int) -> float:
+    """A peak's mean over its surroundings', so that the colour of the noise does not matter."""
+    below = power[max(at - _FAR, _BINS[0] - _NEAR) : at - _NEAR]
+    above = power[at + _NEAR + 1 : at + _FAR + 1]
+    around = (total(below) + total(above)) / (len(below) + len(above))
+    return _band(power, at, _PEAK) / (2 * _PEAK + 1) / around
+
+
+def _spectra(windows: Floats, seen: NDArray[np.bool_] | bool = True) -> NDArray[np.complex64]:
+    """Of windows that are of about unit size."""
+    padded = np.zeros((*windows.shape[:2], _FFT), np.float32)
+    np.multiply(windows, _TAPER, out=padded[..., :LENGTH], where=seen)
+    spectra: NDArray[np.complex64] = rfft(padded, overwrite_x=True)[..., :BIN_COUNT]
     return spectra
 
 
-def _power(spectra: NDArray[np.complex128]) -> Floats:
-    return spectra.real**2 + spectra.imag**2 + 1e-12
+def _power(spectra: NDArray[np.complexfloating]) -> Floats:
+    return np.asarray(np.add(np.abs(spectra) ** 2, 1e-12, dtype=np.float64))
 
 
-def _combined(spectra: NDArray[np.complex128]) -> Floats:
+def _combined(spectra: NDArray[np.complex64], power: Floats) -> Floats:
     """The power of all channels added in phase, each weighted by how peaked its spectrum is."""
-    power = _power(spectra)
     if spectra.shape[1] == 1:
         return power[:, 0]
     weights = (power * power).sum(axis=2) / (power.sum(axis=2) + 1.0) ** 2
@@ -158,35 +160,46 @@ def power_of(windows: Floats) -> Floats:
 def weigh(
     ppg: Floats, acc: Floats, seen: NDArray[np.bool_], canceller: MotionCanceller
 ) -> list[Evidence]:
-    """Windows by channel and sample, with zeros in channels that cannot be used.
+    """Band-passed windows by channel and sample, with zeros in channels that cannot be used.
 
     `seen` says which samples of the PPG are real.
     """
     movement: list[Floats | None] = [None] * len(ppg)
     size_g = np.zeros(len(ppg))
     if acc.shape[1]:
-        acc = band_passed(acc)
         size_g = np.sqrt((acc * acc).sum(axis=2).sum(axis=1) / (3 * LENGTH))
         shaking = _power(_spectra(acc)).sum(axis=1)
         movement = list(shaking * (size_g**2 / shaking.sum(axis=1))[:, None])
-    ppg = band_passed(ppg)
-    spectra = _spectra(canceller(ppg, acc, size_g) * seen)
-    power = _combined(spectra)
-    moving = (size_g**2 / (size_g**2 + _MOVING_G**2))[:, None]
-
-    coarse = power[:, None, ::4].copy()
-    repeat = (coarse @ _CORRELATIONS)[:, 0] / (coarse * _EDGE_WEIGHTS).sum(axis=2)
-    regularity = np.minimum(repeat.max(axis=1, keepdims=True, initial=0.0), 1.0) ** 4
-
-    slow_bpm = _SLOW_STILL_BPM + (_SLOW_MOVING_BPM - _SLOW_STILL_BPM) * moving
-    support = power.take(_BINS, axis=1) / (1 + slow_bpm**4 * _SLOWNESS) ** 2
-    support += _HARMONIC * np.sqrt(support * power.take(2 * _BINS, axis=1))
-    support /= support.max(axis=1, keepdims=True)
-
-    doubt = _REPEAT_WEIGHT * (1 - moving) * regularity * np.minimum(repeat - _REPEAT_CAP, 0.0)
-    likelihood = (support + _FLOOR) ** 2 * np.exp(doubt)
+    spectra = _spectra(canceller(ppg, acc, size_g), seen)
+    powers = _power(spectra)
+    power = _combined(spectra, powers)
     stirring = (size_g > _MOVING_G / 2).tolist()
-    mean_power = power if spectra.shape[1] == 1 else _power(spectra).mean(axis=1)
-    blind = mean_power, np.sqrt(np.vecdot(ppg, ppg))
-    columns = support**2, likelihood, repeat, power, movement, stirring, *blind
+    mean_power = power if spectra.shape[1] == 1 else powers.mean(axis=1)
+    sizes, tops_bpm = np.sqrt(np.vecdot(ppg, ppg)).tolist(), (STEP_BPM * power.argmax(1)).tolist()
+    by_rate = _by_rate(power, size_g, _CORRELATIONS)
+    columns = by_rate, power, tops_bpm, movement, stirring, mean_power, sizes
     return list(map(Evidence._make, zip(*columns, strict=True)))
+
+
+@kernel
+def _by_rate(powers: Floats2, size_g: Floats1, correlations: Floats2) -> Floats3:
+    """By window, as `Evidence` has it."""
+    fields = np.empty((len(powers), 3, len(_BINS)))
+    for k in range(len(powers)):
+        power, support, likelihood, repeat = powers[k], fields[k, 0], fields[k, 1], fields[k, 2]
+        coarse, moving = power[::4].copy(), size_g[k] ** 2 / (size_g[k] ** 2 + _MOVING_G**2)
+        put(repeat, mixed(coarse, correlations))
+        scale(repeat, 1 / dot(_EDGE_WEIGHTS, coarse))
+        firmness = _REPEAT_WEIGHT * (1 - moving) * min(max(extent(repeat)[1], 0.0), 1.0) ** 4
+
+        slow_bpm = _SLOW_STILL_BPM + (_SLOW_MOVING_BPM - _SLOW_STILL_BPM) * moving
+        for place in range(len(_BINS)):
+            own = power[_BINS[place]] / (1 + slow_bpm**4 * _SLOWNESS[place]) ** 2
+            support[place] = own + _HARMONIC * math.sqrt(own * power[2 * _BINS[place]])
+        scale(support, 1 / extent(support)[1])
+
+        for place in range(len(_BINS)):
+            doubt = firmness * min(repeat[place] - _REPEAT_CAP, 0.0)
+            likelihood[place] = (support[place] + _FLOOR) ** 2 * math.exp(doubt)
+            support[place] **= 2
+    return fields

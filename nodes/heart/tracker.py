@@ -1,13 +1,14 @@
 """Follows the pulse's rate from window to window, and knows when it has lost it."""
 
 import math
-from functools import cache
 
 import numpy as np
 
 from bus.records import Floats
 from nodes.heart.estimate import RANGE_BPM, Estimate
-from nodes.heart.spectrum import RATES_BPM, STEP_BPM, Evidence
+from nodes.heart.spectrum import RATES_BPM, STEP_BPM, Evidence, clarity_at, mean_bpm
+from nodes.kernels import Floats1, Floats2, Singles2, kernel
+from nodes.kernels.arithmetic import mixed, multiply, scale, top_place, total
 
 _REACH_BPM = (34.0, 222.0)  # nearer the ends of the grid, a peak is not whole
 
@@ -34,16 +35,29 @@ def _transitions() -> Floats:
     return chances
 
 
-_TRANSITIONS = _transitions()
+_TRANSITIONS = _transitions().astype(np.float32)
 _ANY_RATE = np.full(len(RATES_BPM), 1 / len(RATES_BPM))
 
 
-@cache
-def _around(place: int) -> tuple[Floats, Floats]:
-    """Weights for two sums each: all and the close rates; the near ones and their first moment."""
-    away = np.abs(np.arange(len(RATES_BPM)) - place)
-    near = away <= _HALF_WIDTH
-    return np.array([np.ones(len(away)), away <= _CLOSE]), np.array([near, near * RATES_BPM])
+@kernel
+def _updated(
+    belief: Floats1, transitions: Singles2, by_rate: Floats2, power: Floats1, moving: bool
+) -> tuple[Floats1, int, float, float, float]:
+    """The belief one window on, its likeliest place, and the confidence, rate and clarity there.
+
+    For the rate the window's own spectrum counts twice, which takes out the lag of the belief.
+    """
+    sharpness, likelihood, repeat = by_rate[0], by_rate[1], by_rate[2]
+    belief = mixed(belief, transitions)
+    multiply(belief, likelihood)
+    scale(belief, 1 / total(belief))
+    place, weight, moment = top_place(belief), 0.0, 0.0
+    for near in range(max(place - _HALF_WIDTH, 0), min(place + _HALF_WIDTH + 1, len(belief))):
+        weight += belief[near] * sharpness[near]
+        moment += belief[near] * sharpness[near] * RATES_BPM[near]
+    confidence = total(belief[max(place - _CLOSE, 0) : place + _CLOSE + 1])
+    rate_bpm = moment / weight if moving else mean_bpm(power, moment / weight)
+    return belief, place, confidence, rate_bpm, clarity_at(power, place, moving, repeat[place])
 
 
 class RateTracker:
@@ -66,32 +80,24 @@ class RateTracker:
 
     def skip(self) -> None:
         """Let a window pass unseen."""
-        belief = self._expected()
+        belief = self._before().dot(_TRANSITIONS)
         self._belief = belief / belief.sum()
         self._credit, self._locked = 0.0, False
 
-    def _expected(self) -> Floats:
-        """The belief carried one window on, to any scale."""
-        belief = self._belief
-        if belief is None:
-            belief = np.exp(-0.5 * ((RATES_BPM - self._rate_bpm) / STEP_BPM) ** 2)
-        expected: Floats = belief.dot(_TRANSITIONS)
-        return expected
+    def _before(self) -> Floats:
+        """The belief after the last window, to any scale."""
+        if self._belief is None:
+            return np.asarray(np.exp(-0.5 * ((RATES_BPM - self._rate_bpm) / STEP_BPM) ** 2))
+        return self._belief
 
     def __call__(self, evidence: Evidence) -> Estimate:
-        belief = self._expected() * evidence.likelihood
-        place = int(belief.argmax())
-        shares, moments = _around(place)
-        total, close = shares.dot(belief).tolist()
-        self._belief, confidence = belief / total, close / total
-        # The window's own spectrum counts twice, which takes out the lag of the belief.
-        weight, moment = moments.dot(belief * evidence.sharpness).tolist()
-        rate_bpm = moment / weight if evidence.moving else evidence.centre_bpm(moment / weight)
-
+        self._belief, place, confidence, rate_bpm, clarity = _updated(
+            self._before(), _TRANSITIONS, evidence.by_rate, evidence.power, evidence.moving
+        )
         if abs(rate_bpm - self._rate_bpm) > _JUMP_BPM:
             self._credit, self._locked = 0.0, False
         self._rate_bpm = rate_bpm
-        gain = evidence.clarity(place) - (_PAR_TO_KEEP if self._locked else _PAR_TO_FIND)
+        gain = clarity - (_PAR_TO_KEEP if self._locked else _PAR_TO_FIND)
         # A pulse can be followed through the cadence, but not told from it at first sight.
         if not self._locked and evidence.moves_at(RATES_BPM[place]):
             gain = min(gain, 0.0)

@@ -1,31 +1,27 @@
 """The ECG as each tick sees it: its own samples, after the last of those before."""
 
-import math
-from functools import lru_cache
-
 import numpy as np
-from numpy.typing import NDArray
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bus.records import Floats
 from nodes.frame import TICK_S
 from nodes.heart.segments import bridged
-from nodes.holes import runs
-
-Singles = NDArray[np.float32]
+from nodes.holes import has_nan, runs
+from nodes.kernels import Floats2, Singles3, kernel
+from nodes.kernels.arithmetic import to_unit_size
 
 RATE_HZ = 250
 HELD = 460  # samples of earlier ticks that are looked at again
 _TICK = TICK_S * RATE_HZ
 LENGTH = HELD + _TICK
 
-_RUN = math.gcd(HELD, _TICK)  # samples that are copied together, which is faster than singly
 # In a view's unit, which takes in this share of its level, less than this is only rounding error.
 _LEVEL_SHARE, LEAST = 3e-3, 3e-5
 _PINHOLE = 10  # samples: a hole no longer than this can hide no beat
 
 
 class Views:
-    """The views of a frame's ticks. Arrays are by lead, tick and sample.
+    """The views of a frame's ticks. `values` is by tick, lead and sample.
 
     Holes are bridged in each view alone, since what follows it was not known at the time. Each
     view has a unit of its own.
@@ -35,22 +31,17 @@ class Views:
         """`leads` has a row for each lead, which begins `HELD` samples before `start_s`."""
         count = (leads.shape[1] - HELD) // _TICK
         self.ends_s = [start_s + TICK_S * (tick + 1) for tick in range(count)]
-        self.starts_s = np.array(self.ends_s) - LENGTH / RATE_HZ
-        views = leads.reshape(len(leads), -1, _RUN).take(_runs(count), axis=1)
-        views = views.reshape(len(leads), count, LENGTH)
-        self.real = np.isfinite(views)
-        self.present = self.real  # the same, but for pinholes
+        self.starts_s = [end_s - LENGTH / RATE_HZ for end_s in self.ends_s]
+        # By lead, tick and sample, if any tick is holed. The second forgives pinholes.
+        self.real = self.present = np.empty((0, 0, 0), bool)
         self.holed: set[int] = set()  # ticks that miss any sample
         self.empty: set[int] = set()  # and all samples
-        if not self.real.all():
-            views = bridged(views)[0]
+        stride = _TICK
+        if has_nan(leads.ravel()):
+            views, self.real = bridged(sliding_window_view(leads, LENGTH, axis=1)[:, ::_TICK])
+            leads, stride = views.reshape(len(leads), -1), LENGTH
             self._find_holes()
-        # Single precision is twice as fast, and ample once a view's level and size are out.
-        levels = views[..., :1].copy()
-        views -= levels
-        sizes = np.sqrt(np.vecdot(views, views) / LENGTH)[..., None]
-        self.units = sizes + _LEVEL_SHARE * np.abs(levels) + 1e-30
-        self.values = np.multiply(views, 1 / self.units, out=np.empty(views.shape, np.float32))
+        self.values, self.units = _in_own_units(leads, count, stride)
 
     def _find_holes(self) -> None:
         self.present = self.real.copy()
@@ -69,7 +60,12 @@ class Views:
         return ends_s
 
 
-@lru_cache(maxsize=4)
-def _runs(count: int) -> NDArray[np.intp]:
-    """Those of each view."""
-    return _TICK // _RUN * np.arange(count)[:, None] + np.arange(LENGTH // _RUN)
+@kernel
+def _in_own_units(leads: Floats2, count: int, stride: int) -> tuple[Singles3, Floats2]:
+    """By tick and lead. Single precision is ample once a view's level and size are out."""
+    values, units = np.empty((count, len(leads), LENGTH), np.float32), np.empty((count, len(leads)))
+    for tick in range(count):
+        for lead in range(len(leads)):
+            view = leads[lead, tick * stride : tick * stride + LENGTH]
+            units[tick, lead] = to_unit_size(view, _LEVEL_SHARE, values[tick, lead])
+    return values, units

@@ -48,7 +48,8 @@ class OpsPaper(_LargestPole):
 
     def fit(self, series: Floats) -> Floats:
         require_samples(len(series), self.settings.order + 2, "ops_paper")
-        return np.concatenate(([1.0], -ops_fit(lag_gram(series, self.settings.order, padded=True))))
+        order = self.settings.order
+        return np.concatenate(([1.0], -ops_fit(lag_gram(np.pad(series, (order, 0)), order))))
 
 
 class Burg(_LargestPole):

@@ -52,27 +52,21 @@ class PpgBeats(Core[Options]):
             frame.beats[CHANNEL_PREFIX + name] = found[name]
         if not found:
             return
-        times, knowns, cleans, intervals = [], [], [], []
+        times, knowns, cleans, intervals, statuses, joined = [], [], [], [], [], []
         for name, time_s, known_s, clean, interval_s, match in self._leading(frame, found):
             last_name, last_s = self._last
-            if time_s < max(last_s + _SAME_BEAT_S * (name != last_name), 0.0):
+            if time_s < 0 or time_s < last_s + _SAME_BEAT_S * (name != last_name):
                 continue
             self._last = (name, time_s)
             clean = clean and name == last_name  # channels differ in delay
             times.append(time_s)
             knowns.append(known_s)
             cleans.append(clean)
-            intervals.append(interval_s if name == last_name else math.nan)
-            at_s = round(time_s * 1e4) / 1e4  # several times faster than rounding to digits
-            frame.add_row(
-                "beats",
-                at_s,
-                time_s=at_s,
-                source="ppg",
-                interval_ms=None if math.isnan(interval_s) else round(1e4 * interval_s) / 10,
-                beat_status="ok" if clean else "irregular" if match >= MIN_MATCH else "low_snr",
-            )
-        features = {"interval_s": np.array(intervals)}
+            intervals.append(interval_s)
+            joined.append(interval_s if name == last_name else math.nan)
+            statuses.append("ok" if clean else "irregular" if match >= MIN_MATCH else "low_snr")
+        frame.add_beats("ppg", times, intervals, statuses)
+        features = {"interval_s": np.array(joined)}
         frame.beats["ppg"] = Beats(
             np.array(times), np.array(knowns), np.array(cleans, np.bool_), features
         )

@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 
 from bus.records import Floats
 from nodes.frame import Beats
-from nodes.medians import median
+from nodes.kernels import Floats1, Floats2, kernel
+from nodes.kernels.arithmetic import dot, scale
+from nodes.medians import column_middles, median
 from nodes.pulse.detector import CYCLE_POINTS, over_one_cycle
 
 NO_PULSE_DB = -20.0
@@ -52,9 +54,21 @@ def fits_of(cycles: Floats, among: NDArray[np.bool_] | None = None) -> Floats:
 
     Level, trend and size are left free, since breathing changes them.
     """
-    forms = cycles.dot(_DETREND)
-    forms /= (np.sqrt(np.vecdot(forms, forms)) + 1e-300)[:, None]
-    chosen = forms if among is None else forms[among]
-    typical = np.sort(chosen, axis=0)[len(chosen) // 2]  # a mean would take on a few wild beats
-    fits: Floats = np.maximum(forms.dot(typical), 0.0) ** 2 / (typical.dot(typical) + 1e-300)
+    forms = _of_length_one(cycles.dot(_DETREND))
+    typical = column_middles(forms if among is None else forms[among])  # no few wild beats move it
+    return _explained(forms, typical)
+
+
+@kernel
+def _of_length_one(forms: Floats2) -> Floats2:
+    for beat in range(len(forms)):
+        scale(forms[beat], 1 / (math.sqrt(dot(forms[beat], forms[beat])) + 1e-300))
+    return forms
+
+
+@kernel
+def _explained(forms: Floats2, typical: Floats1) -> Floats1:
+    fits, energy = np.empty(len(forms)), dot(typical, typical) + 1e-300
+    for beat in range(len(forms)):
+        fits[beat] = max(dot(forms[beat], typical), 0.0) ** 2 / energy
     return fits

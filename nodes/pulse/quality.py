@@ -10,12 +10,14 @@ from pydantic import Field
 from bus.options import Options
 from bus.records import Floats
 from nodes.frame import Beats, Signal, Window
-from nodes.holes import has_gap
+from nodes.holes import has_gap, has_nan
+from nodes.kernels import Floats1, Floats2, Mask1, kernel
+from nodes.kernels.arithmetic import add_scaled, extent
 from nodes.medians import median
 from nodes.pulse.beats import channel_beats
 from nodes.pulse.detector import CYCLE_POINTS, over_one_cycle
 from nodes.pulse.likeness import GOOD_FIT, NO_PULSE_DB, between_artifacts, decibels, fits_of
-from nodes.pulse.stillness import MotionMeter, by_second
+from nodes.pulse.stillness import MotionMeter, second_of
 
 Mask = NDArray[np.bool_]
 
@@ -31,7 +33,6 @@ _STIRRING = 0.3  # of `max_motion_g`: movement that takes the blame for a noisy 
 _SATURATED = 0.9
 _RIDDLED = 0.06  # share of samples missing from which holes take the blame for too few beats
 _MIN_STEPS = 2.0  # a pulse lower than this many steps of the converter is rounded drift
-_GLANCE = 100  # samples that nearly always hold a finer step, which spares searching the rest
 # Running adds a regular artifact that still looks like a pulse. So a window also fails if it is
 # this much noisier than the wearer's usual and not clean all the same, or if a much larger wave
 # at another pace has taken over (both as natural logarithms).
@@ -103,8 +104,8 @@ class Judge:
         ]
         pulse = max(pulses, key=self._rank) if pulses else Pulse("no_signal")
         if pulse.reason == "low_snr":
-            stirring = (motion_g > _STIRRING * settings.max_motion_g).mean()
-            to_blame = stirring > 0.25 or not still.all()
+            stirring = np.count_nonzero(motion_g > _STIRRING * settings.max_motion_g)
+            to_blame = stirring > 0.25 * len(still) or not still.all()
         else:
             to_blame = pulse.reason is None and _ends_moving(still)
         if to_blame:
@@ -121,16 +122,15 @@ class Judge:
         self, window: Window, raw: Signal, beats: Beats, still: Mask, measured: bool
     ) -> Pulse:
         values, length_s = raw.values, window.end_s - window.start_s
-        low, high, holed = _extremes(values)
+        holed, (varies, saturated) = has_nan(values), _saturated(values, len(still))
         gap = holed and has_gap(raw)
         riddled = holed and np.isnan(values).mean() > _RIDDLED
-        if not low < high:
+        if not varies:
             return Pulse("gap" if gap else "no_signal")
         intervals = beats.features["interval_s"]
-        timed = intervals[intervals > 0]
-        if len(timed) < FEWEST_BEATS:
+        if not covers(intervals, 0.0):
             return Pulse("gap" if gap or riddled else "no_signal", NO_PULSE_DB)
-        interval_s = median(timed)
+        interval_s = median(intervals)
         cycles = over_one_cycle(beats.features["shape"], interval_s)
         fits = fits_of(cycles)
         # The mean fit of all beats would let a short artifact condemn the whole window.
@@ -138,27 +138,22 @@ class Judge:
         snr_db = own_db = decibels(fit)
         if gap:
             return Pulse("gap", snr_db)
-        saturated = _rail_shares(values, low, high, len(still)) >= _SATURATED
-        least_fit = min(max(1 - _ODD_RATIO * (1 - fit), _MIN_FIT), _AMPLE_FIT)
-        calm = at_times(still & ~saturated, beats, window)
-        usable = beats.clean & (fits >= least_fit) & calm
-        shapely = np.count_nonzero(calm & (fits >= GOOD_FIT))
-        disturbed = shapely < _DISTURBED * len(fits)
+        calm = at_times(still & ~saturated, beats.time_s, window.start_s)
+        usable, disturbed = _usable(beats.clean, calm, fits, fit)
         # Steps make good beats too, so they are sought only where stillness is measured.
         if disturbed and measured and np.count_nonzero(usable) >= FEWEST_BEATS:
             usable, intervals, own_db = between_artifacts(beats, usable, calm)
             own_db = max(snr_db, own_db)
-            interval_s = median(intervals[intervals > 0]) if (intervals > 0).any() else interval_s
+            interval_s = median(intervals) if (intervals > 0).any() else interval_s
             cycles = over_one_cycle(beats.features["shape"], interval_s)
         settings, intervals = self._settings, intervals[usable]
         if snr_db < settings.min_snr_db or not covers(intervals, settings.min_usable * length_s):
             if riddled:
                 return Pulse("gap", snr_db)
-            off = saturated.mean() > (1 - settings.min_usable) / 2
+            off = np.count_nonzero(saturated) / len(still) > (1 - settings.min_usable) / 2
             return Pulse("no_signal" if off else "low_snr", snr_db)
         name, cycles = raw.channel.name, cycles.compress(usable, axis=0)
-        typical = np.add.reduce(cycles) / len(cycles)
-        height = max(levels := typical.tolist()) - min(levels)
+        typical, height = _mean_cycle(cycles)
         if _is_coarse(values, height / _MIN_STEPS):
             return Pulse("no_signal", snr_db)
         if self._unusual(name, window.end_s, own_db, height, interval_s):
@@ -191,41 +186,67 @@ class Judge:
         return bool(unusual)
 
 
-def covers(intervals_s: Floats, least_s: float) -> bool:
+@kernel
+def covers(intervals_s: Floats1, least_s: float) -> bool:
     """Whether beats with these intervals, NaN after a hole, are enough to read."""
-    timed = [interval_s for interval_s in intervals_s.tolist() if interval_s > 0]
-    return len(timed) >= FEWEST_BEATS and sum(timed) * len(intervals_s) >= least_s * len(timed)
+    timed, timed_s = 0, 0.0
+    for interval_s in intervals_s:
+        if interval_s > 0:
+            timed, timed_s = timed + 1, timed_s + interval_s
+    return timed >= FEWEST_BEATS and timed_s * len(intervals_s) >= least_s * timed
 
 
 def _ends_moving(still: Mask) -> bool:
     return not np.count_nonzero(still[-_MOVING_S:])
 
 
-def _extremes(values: Floats) -> tuple[float, float, bool]:
-    """The lowest and the highest sample, and whether any is missing."""
-    if len(values) and not math.isnan(low := values.item(values.argmin())):
-        return low, values.item(values.argmax()), False
-    low, high = np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
-    return low, high, bool(len(values))
+@kernel
+def at_times(seconds: Mask1, time_s: Floats1, start_s: float) -> Mask1:
+    """For each time, the entry of the second that it falls in."""
+    entries = np.empty(len(time_s), np.bool_)
+    for i in range(len(time_s)):
+        entries[i] = seconds[min(max(int(time_s[i] - start_s), 0), len(seconds) - 1)]
+    return entries
 
 
-def _is_coarse(values: Floats, limit: float) -> bool:
+@kernel
+def _saturated(values: Floats1, seconds: int) -> tuple[bool, Mask1]:
+    """Whether the signal varies at all, and which seconds it spends at its lowest or highest."""
+    (low, high), saturated = extent(values), np.empty(seconds, np.bool_)
+    for second in range(seconds):
+        part, at_rail = second_of(values, second, seconds), 0
+        for i in range(len(part)):
+            at_rail += (part[i] == low) | (part[i] == high)
+        saturated[second] = at_rail / max(len(part), 1) >= _SATURATED
+    return low < high, saturated
+
+
+@kernel
+def _usable(clean: Mask1, calm: Mask1, fits: Floats1, usual_fit: float) -> tuple[Mask1, bool]:
+    """Which beats are, and whether the window has artifacts."""
+    least_fit = min(max(1 - _ODD_RATIO * (1 - usual_fit), _MIN_FIT), _AMPLE_FIT)
+    usable, shapely = np.empty(len(fits), np.bool_), 0
+    for beat in range(len(fits)):
+        usable[beat] = clean[beat] and calm[beat] and fits[beat] >= least_fit
+        shapely += calm[beat] and fits[beat] >= GOOD_FIT
+    return usable, shapely < _DISTURBED * len(fits)
+
+
+@kernel
+def _mean_cycle(cycles: Floats2) -> tuple[Floats1, float]:
+    """And its height."""
+    typical = np.zeros(CYCLE_POINTS)
+    for beat in range(len(cycles)):
+        add_scaled(typical, 1 / len(cycles), cycles[beat])
+    low, high = extent(typical)
+    return typical, high - low
+
+
+@kernel
+def _is_coarse(values: Floats1, limit: float) -> bool:
     """Whether every change from one sample to the next exceeds `limit`."""
-    for part in (values[:_GLANCE], values):
-        steps = np.abs(part[1:] - part[:-1])
-        if np.count_nonzero(steps) > np.count_nonzero(steps > limit):
+    for i in range(1, len(values)):
+        change = abs(values[i] - values[i - 1])
+        if change != 0 and not change > limit:
             return False
     return True
-
-
-def at_times(seconds: Mask, beats: Beats, window: Window) -> Mask:
-    """For each beat, the entry of the second that it falls in."""
-    return seconds.take((beats.time_s - window.start_s).astype(np.intp), mode="clip")
-
-
-def _rail_shares(values: Floats, low: float, high: float, seconds: int) -> Floats:
-    """The share of each second that the signal spends at its lowest or highest value."""
-    at_rail = (values == low) | (values == high)
-    if np.count_nonzero(at_rail) * seconds < _SATURATED * len(values):
-        return np.zeros(seconds)
-    return by_second(at_rail, seconds)

@@ -6,11 +6,14 @@ import numpy as np
 
 from bus.records import Floats
 from nodes.frame import Window
+from nodes.kernels import Floats1, kernel, step, vectorised
+from nodes.kernels.arithmetic import extent
 
 # An accelerometer that falls silent in mid-movement leaves its wearer moving for this long.
 _CARRIED_S = 300.0
 _FROZEN_S, _DEAD_G = 20, 1e-5  # a worn sensor is never this still for this long
 _LEAST_PRESENT = 0.4  # of a second's samples
+_STALE_S = 4  # with this much of a window's end unknown, it counts as not measured
 
 
 class MotionMeter:
@@ -22,39 +25,51 @@ class MotionMeter:
     def __call__(self, window: Window) -> tuple[Floats, bool]:
         """Each second's RMS acceleration about its own mean, or 0 if that is unknown; and whether
         the window's end was measured."""
-        motion_g = _measured_g(window)
-        known = np.flatnonzero(motion_g >= 0)
-        if len(known) < len(motion_g):
-            seconds = np.arange(len(motion_g))
-            earlier = known.searchsorted(seconds, side="right")
-            carried = self._last[1] * (window.start_s - self._last[0] < _CARRIED_S)
-            motion_g = np.concatenate(([carried], motion_g[known]))[earlier]
-        if len(known):
-            self._last = (window.start_s + known[-1] + 1, float(motion_g[known[-1]]))
-        fresh = bool(len(known)) and known[-1] >= len(motion_g) - 4
-        return motion_g, fresh and motion_g[-_FROZEN_S:].max() > _DEAD_G
+        variances = np.full(math.ceil(window.end_s - window.start_s), np.nan)
+        for axis in window.raw_of("acc"):
+            if len(axis.values) >= 2 * len(variances):
+                _add_variances(variances, axis.values)
+        carried_g = self._last[1] * (window.start_s - self._last[0] < _CARRIED_S)
+        motion_g, known_s, alive = _motion_g(variances, carried_g)
+        if known_s:
+            self._last = (window.start_s + known_s, motion_g.item(-1))
+        return motion_g, alive and known_s > max(len(motion_g) - _STALE_S, 0)
 
 
-def by_second(values: np.ndarray, seconds: int) -> Floats:
-    """Means over `seconds` equal parts."""
-    edges = np.arange(seconds + 1) * len(values) // seconds
-    sums = np.add.reduceat(values, edges[:-1], dtype=np.float64)
-    return np.asarray(sums / np.maximum(edges[1:] - edges[:-1], 1))
+@step
+def second_of(values: Floats1, second: int, seconds: int) -> Floats1:
+    """One of `seconds` equal parts."""
+    return values[second * len(values) // seconds : (second + 1) * len(values) // seconds]
 
 
-def _measured_g(window: Window) -> Floats:
-    """NaN where no axis has enough samples."""
-    seconds = math.ceil(window.end_s - window.start_s)
-    variance = np.full(seconds, np.nan)
-    for axis in window.raw_of("acc"):
-        if len(values := axis.values) < 2 * seconds:
-            continue
-        means, squares = by_second(values, seconds), by_second(values * values, seconds)
-        if math.isnan(means.sum()):
-            present = ~np.isnan(values)
-            values, shares = np.where(present, values, 0.0), by_second(present, seconds)
-            shares[shares < _LEAST_PRESENT] = np.nan
-            means, squares = (by_second(v, seconds) / shares for v in (values, values * values))
-        spread = np.maximum(squares - means**2, 0.0)
-        variance = np.fmax(variance + spread, np.fmax(variance, spread))
-    return np.asarray(np.sqrt(variance))
+@kernel
+def _add_variances(variances: Floats1, values: Floats1) -> None:
+    """One axis's, in each second that has enough of its samples. Before any, a second is NaN."""
+    for second in range(len(variances)):
+        part = second_of(values, second, len(variances))
+        count, sums, squares = _moments(part)
+        if count / len(part) >= _LEAST_PRESENT:
+            earlier = 0.0 if math.isnan(variances[second]) else variances[second]
+            variances[second] = earlier + max(squares / count - (sums / count) ** 2, 0.0)
+
+
+@vectorised
+def _moments(values: Floats1) -> tuple[int, float, float]:
+    count, sums, squares = 0, 0.0, 0.0
+    for i in range(len(values)):
+        present = not math.isnan(values[i])
+        value = values[i] if present else 0.0
+        count, sums, squares = count + present, sums + value, squares + value * value
+    return count, sums, squares
+
+
+@kernel
+def _motion_g(variances: Floats1, carried_g: float) -> tuple[Floats1, int, bool]:
+    """With the last known motion in each unknown second; the end of the last known one; and
+    whether the sensor has lately stirred."""
+    motion_g, known_s = np.empty(len(variances)), 0
+    for second in range(len(variances)):
+        if variances[second] >= 0:
+            carried_g, known_s = math.sqrt(variances[second]), second + 1
+        motion_g[second] = carried_g
+    return motion_g, known_s, extent(motion_g[-_FROZEN_S:])[1] > _DEAD_G

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy import signal as dsp
 
 from bus.records import Floats
-from nodes.filters import butterworth
+from nodes.designs import butterworth
 from pipeline.evaluation.references import BreathMarks
 
 TRACE_HZ = 10.0

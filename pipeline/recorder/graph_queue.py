@@ -10,6 +10,7 @@ from typing import Any
 from bus.records import NS, Batch
 from bus.tasks import in_thread
 from nodes.attendance import is_sign_out
+from nodes.kernels import compiler
 from pipeline.graph import GraphPlan
 from pipeline.recorder.subject_graphs import Outcome, SubjectGraphs
 from storage.archive.reader import Archive
@@ -18,6 +19,7 @@ _MAX_SAMPLES = 2_000_000  # waiting in all; beyond it the intake waits, and so d
 _MAX_BATCHES = 64  # of one subject, before they go to its graph whether a frame is due or not
 _STILL_LATE_S = 20.0  # over _MAX_BATCHES, which is how seldom a stalled graph is fed
 _TURN_S = 0.05  # of work before results are handed back; shorter costs more switches of thread
+_KERNELS_A_PAUSE = 8  # loaded ahead, so that the first window or the first run does not wait
 
 
 class GraphQueue:
@@ -76,6 +78,8 @@ class GraphQueue:
     async def run(self, has_room: Callable[[], bool]) -> None:
         """`has_room` says whether more rows may be made."""
         while True:
+            if not self._ready and (kernels := compiler.unloaded()[:_KERNELS_A_PAUSE]):
+                await in_thread(list, map(compiler.loaded, kernels))
             if not self._ready:
                 self._wake.clear()
                 await self._wake.wait()

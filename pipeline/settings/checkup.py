@@ -1,4 +1,4 @@
-"""The checks before a day: adapters, broker, disk, and every pack, all connected at once."""
+"""The checks before a day: adapters, broker, disk, all packs at once, and the analysis."""
 
 import asyncio
 import shutil
@@ -14,12 +14,13 @@ from filelock import FileLock, Timeout
 from bus.broker import broker_for
 from bus.client import probe
 from bus.errors import BreathlineError
-from bus.tasks import background
+from bus.tasks import background, in_thread
 from gateway.clocks import host_clock
 from gateway.packs.gaps import GapFinder
 from gateway.worn.capture import Capture
 from gateway.worn.device_source import DeviceSource, Tap
 from gateway.worn.hardware import Hardware, HardwareSettings
+from nodes.kernels import compiler
 from pipeline.settings.file import Settings
 from pipeline.settings.packs import outbox_of, plan_pack
 
@@ -82,6 +83,16 @@ async def check_up(
     elif worn:
         for finding in await _devices(worn, settings.gateway.adapters, wait_s, hold_s, taps):
             yield finding
+    yield await in_thread(_analysis)
+
+
+def _analysis() -> Finding:
+    """Compiles it now, which the first recording would otherwise wait for."""
+    if compiler.stored():
+        return Finding("ok", "analysis", "Compiled for this computer.")
+    return Finding(
+        "warning", "analysis", "It is compiled anew at each start, so results come late."
+    )
 
 
 async def _adapters(wanted: Sequence[str]) -> list[Finding]:

@@ -37,7 +37,7 @@ def test_the_bandpass_in_pieces_is_scipys_in_one():
     found, _ = through([Bandpass(low_hz=0.1, high_hz=5)], pieces(batch, 3))
     sections, late = butterworth(250.0, 0.1, 5, 2), np.r_[values[0], values[:-1]]
     expected, _ = dsp.sosfilt(sections, late, zi=dsp.sosfilt_zi(sections) * values[0])
-    np.testing.assert_array_equal(found, expected)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7)
     assert np.abs(found).max() < 2
 
 

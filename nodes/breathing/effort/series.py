@@ -1,6 +1,6 @@
 """What breathing does to a moving wearer's ECG, as evenly sampled series without the steps."""
 
-from functools import lru_cache
+import math
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,7 +10,9 @@ from nodes.breathing.bands import SLOW_HZ, Bands, Singles
 from nodes.breathing.effort.complexes import Complexes
 from nodes.breathing.heartbeat import Heartbeat
 from nodes.breathing.regression import fitted, harmonics, trends, waves_of, without
-from nodes.medians import middles, running_median
+from nodes.kernels import Floats1, Mask1, Singles1, Singles2, kernel, step
+from nodes.kernels.arithmetic import add_scaled, dot, multiply, put, shift, total
+from nodes.medians import middle, running_median
 
 RATE_HZ = 5
 # Of each row of `of_beats` and then `of_lead`, by how well it shows breathing in most runners.
@@ -26,7 +28,7 @@ _SHAPES = 2  # principal components of the complexes
 _WHITENING = 0.02  # of the shapes' whole variance, added to each component's before it is inverted
 # The steps' artifact is read above breathing, whose product with the stride would be a false line.
 _JOLTS_HZ = (1.7, 9.0)
-_TINY = np.float32(1e-20)
+_TINY = 1e-20
 _MUSCLE_HZ = 55.0
 _ODD_SIZE = 3.0  # times its median, to which what the beats and steps leave is cut
 _SWING_S = 0.6  # over which a series' size is held down: shorter also flattens breaths
@@ -50,30 +52,59 @@ def of_beats(
     intervals -= running_median(intervals, 21)
     rows = _tamed(intervals[None].astype(np.float32), fit, waves)
     if complexes is not None:
-        shapes = _tamed((complexes.shapes - complexes.typical).T, fit, waves)
+        deviations = np.subtract(complexes.shapes.T, complexes.typical[:, None], order="C")
+        shapes = _tamed(deviations.astype(np.float32), fit, waves)
         variances, directions = lapack.ssyevd(shapes @ shapes.T)[:2]
-        # The size that is least disturbed by this window's noise: generalised least squares.
-        inverse = directions / (variances + _WHITENING * variances.sum() + _TINY)
-        quiet = inverse @ (complexes.typical @ directions)
-        views = np.concatenate(([complexes.typical, quiet], directions[:, -_SHAPES:].T))
-        rows = np.concatenate((rows, views @ shapes))
-    # Each beat is a pulse on the grid: lines between beats would invent what lies in a hole.
-    beats, points = (
-        (each / _SMOOTH_S).astype(np.float32)
-        for each in (time_s, grid_s[_THINNING // 2 :: _THINNING])
-    )
-    return np.asarray(rows @ np.exp(-0.5 * np.minimum((beats[:, None] - points) ** 2, 30)))
+        rows = np.concatenate((rows, _views(complexes.typical, variances, directions.T) @ shapes))
+    return rows @ _pulses(time_s, grid_s)
 
 
 def _tamed(rows: Singles, fit: Singles, waves: Singles) -> Singles:
     """Without the waves, and with odd beats cut down so that they do not bend the fit."""
-    rest = rows - rows @ fit @ waves
     for _ in range(2):
-        energies = (rest * rest).sum(axis=0)
-        most = (2 + 8 / len(rows)) * middles(energies) + _TINY
-        rows = rows - rest * (1 - np.sqrt(most / np.maximum(energies, most)))
-        rest = rows - rows @ fit @ waves
-    return np.asarray(rest)
+        _cut_odd_beats(rows, rows.dot(fit).dot(waves))
+    return np.asarray(rows - rows.dot(fit).dot(waves))
+
+
+@kernel
+def _cut_odd_beats(rows: Singles2, explained: Singles2) -> None:
+    count, beats = rows.shape
+    energies = np.zeros(beats)
+    for k in range(count):
+        for beat in range(beats):
+            energies[beat] += (rows[k, beat] - explained[k, beat]) ** 2
+    most = (2 + 8 / count) * middle(energies) + _TINY
+    for beat in range(beats):
+        for k in range(count if energies[beat] > most else 0):
+            rest = rows[k, beat] - explained[k, beat]
+            rows[k, beat] -= rest * (1 - math.sqrt(most / energies[beat]))
+
+
+@kernel
+def _views(typical: Floats1, variances: Singles1, directions: Singles2) -> Singles2:
+    """The typical complex; the size that this window's noise disturbs least, by generalised least
+    squares; and the main directions."""
+    views, quiet = np.empty((2 + _SHAPES, len(typical)), np.float32), np.zeros(len(typical))
+    floor = _WHITENING * total(variances) + _TINY
+    for k in range(len(variances)):
+        add_scaled(quiet, dot(typical, directions[k]) / (variances[k] + floor), directions[k])
+    put(views[0], typical)
+    put(views[1], quiet)
+    for k in range(_SHAPES):
+        put(views[2 + k], directions[k - _SHAPES])
+    return views
+
+
+@kernel
+def _pulses(time_s: Floats1, grid_s: Floats1) -> Singles2:
+    """Each beat as a pulse at `RATE_HZ`: lines between beats would invent what lies in a hole."""
+    points_s = grid_s[_THINNING // 2 :: _THINNING]
+    pulses = np.zeros((len(time_s), len(points_s)), np.float32)
+    for beat in range(len(time_s)):
+        nearest = int((time_s[beat] - points_s[0]) * RATE_HZ + 0.5)
+        for i in range(max(nearest - 3, 0), min(nearest + 4, len(points_s))):
+            pulses[beat, i] = math.exp(-0.5 * ((time_s[beat] - points_s[i]) / _SMOOTH_S) ** 2)
+    return pulses
 
 
 def of_lead(lead: Bands, heart: Heartbeat, stride: Floats) -> Singles:
@@ -88,47 +119,96 @@ def of_lead(lead: Bands, heart: Heartbeat, stride: Floats) -> Singles:
     aliases = waves_of(_ALIASES @ np.array((stride, beat), np.float32))
     waves = np.concatenate((of_steps, of_heart, trends(grid_s, lead.length_s), aliases))
     slow, count = lead.slow(*_JOLTS_HZ, steep=True), len(of_steps)
-    if holed := not present.all():
+    if not present.all():
         waves, slow = waves * present, slow * present
     weights = fitted(slow[None], waves[: 2 * count])[0]
     steps, beats = weights[:count] @ of_steps, weights[count:] @ of_heart
-    rest = slow - steps - beats
-    limit = _ODD_SIZE * middles(np.abs(rest))
-    rest = np.minimum(np.maximum(rest, -limit), limit)
-    baseline, muscles = _slope(lead.slow(0.05, 5.0)), _muscles(lead, len(grid_s))
-    rows = np.array(
-        (baseline, muscles, np.abs(rest + steps), rest * steps, rest * _slope(steps), rest * beats)
-    )
-    rows -= (rows @ (present / np.float32(np.count_nonzero(present) or 1)))[:, None]
-    rows = without(rows * present if holed else rows, waves)
-    rows = _smoothed(rows, _SMOOTH_S * SLOW_HZ, _THINNING)
-    # A loose electrode's swings must not outweigh the calm seconds around them.
-    sizes = np.sqrt(_smoothed(rows * rows, _SWING_S * RATE_HZ, 1))
-    return np.asarray(rows / (np.maximum(sizes, middles(sizes)[:, None]) + _TINY))
-
-
-def _slope(values: Singles) -> Singles:
-    inner = values[2:] - values[:-2]
-    return np.concatenate((inner[:1], inner, inner[-1:]))
-
-
-def _muscles(lead: Bands, count: int) -> Singles:
-    """The log of the energy above the complexes' band, where the breathing muscles show."""
     noise = lead.band(min(_MUSCLE_HZ, 0.36 * lead.rate_hz), lead.rate_hz, lead.rate_hz).values
-    energies = np.add.reduceat(noise * noise, np.arange(count) * len(noise) // count)
-    energies[1:] += energies[:-1].copy()
-    return np.asarray(np.log(energies + (1e-3 * energies.sum() / count + _TINY)))
+    muscles = np.log(_energies(noise, len(grid_s)))
+    rows = _rows(lead.slow(0.05, 5.0), muscles, slow, steps, beats, present)
+    return _steadied(without(rows, waves))
 
 
-def _smoothed(rows: Singles, spread: float, step: int) -> Singles:
-    """Every `step`th value under a Gaussian whose deviation is `spread` samples."""
-    places, weights = _gaussian(rows.shape[1], spread, step)
-    return rows.take(places, axis=1) @ weights
+@kernel
+def _energies(noise: Singles1, count: int) -> Singles1:
+    """Above the complexes' band, where the breathing muscles show: of each of `count` parts and
+    the one before it."""
+    energies, before = np.empty(count, np.float32), 0.0
+    for k in range(count):
+        first, own = k * len(noise) // count, 0.0
+        for i in range(first, max((k + 1) * len(noise) // count, first + 1)):
+            own += noise[i] ** 2
+        energies[k], before = before + own, own
+    shift(energies, 1e-3 * total(energies) / count + _TINY)
+    return energies
 
 
-@lru_cache(maxsize=8)
-def _gaussian(count: int, spread: float, step: int) -> tuple[np.ndarray, Singles]:
-    reach = np.arange(-round(3 * spread), round(3 * spread) + 1)
-    weights = np.exp(-0.5 * (reach / spread) ** 2)
-    places = np.arange(step // 2, count, step)[:, None] + reach
-    return places.clip(0, count - 1), (weights / weights.sum()).astype(np.float32)
+@kernel
+def _rows(
+    baseline: Singles1,
+    muscles: Singles1,
+    slow: Singles1,
+    steps: Singles1,
+    beats: Singles1,
+    present: Mask1,
+) -> Singles2:
+    """Those of `of_lead`, about their means, and zero in holes."""
+    count, seen = len(slow), 0
+    rows, sizes = np.zeros((6, count), np.float32), np.empty(count)
+    for i in range(count):
+        sizes[i] = abs(slow[i] - steps[i] - beats[i])
+    limit = _ODD_SIZE * middle(sizes)
+    for i in range(count):
+        if present[i]:
+            rest = min(max(float(slow[i] - steps[i] - beats[i]), -limit), limit)
+            inner, seen = min(max(i, 1), count - 2), seen + 1
+            rows[0, i] = baseline[inner + 1] - baseline[inner - 1]
+            rows[1, i] = muscles[i]
+            rows[2, i] = abs(rest + steps[i])
+            rows[3, i] = rest * steps[i]
+            rows[4, i] = rest * (steps[inner + 1] - steps[inner - 1])
+            rows[5, i] = rest * beats[i]
+    for k in range(len(rows)):
+        shift(rows[k], -total(rows[k]) / max(seen, 1))
+        multiply(rows[k], present)
+    return rows
+
+
+def _gaussian(spread: float) -> Floats:
+    """Weights whose deviation is `spread` samples."""
+    weights = np.exp(-0.5 * (np.arange(-round(3 * spread), round(3 * spread) + 1) / spread) ** 2)
+    return np.asarray(weights / weights.sum())
+
+
+_SMOOTHING, _SWINGS = _gaussian(_SMOOTH_S * SLOW_HZ), _gaussian(_SWING_S * RATE_HZ)
+
+
+@kernel
+def _steadied(rows: Singles2) -> Singles2:
+    """At `RATE_HZ`. A loose electrode's swings must not outweigh the calm seconds around them."""
+    count = len(range(_THINNING // 2, rows.shape[1], _THINNING))
+    result, row = np.empty((len(rows), count), np.float32), np.empty(rows.shape[1])
+    for k in range(len(rows)):
+        put(row, rows[k])
+        values = _smoothed(row, _SMOOTHING, _THINNING)
+        squares = values.copy()
+        multiply(squares, values)
+        powers = _smoothed(squares, _SWINGS, 1)
+        usual = middle(powers)
+        for i in range(count):
+            result[k, i] = values[i] / (math.sqrt(max(powers[i], usual)) + _TINY)
+    return result
+
+
+@step
+def _smoothed(values: Floats1, weights: Floats1, every: int) -> Floats1:
+    """One value in `every`, under the weights. Beyond the ends, the last values hold."""
+    reach = len(weights) // 2
+    padded = np.empty(len(values) + 2 * reach)
+    for i in range(len(padded)):
+        padded[i] = values[min(max(i - reach, 0), len(values) - 1)]
+    result = np.empty(len(range(every // 2, len(values), every)))
+    for i in range(len(result)):
+        first = every // 2 + i * every
+        result[i] = dot(weights, padded[first : first + len(weights)])
+    return result

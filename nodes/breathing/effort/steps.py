@@ -1,5 +1,6 @@
 """The phase of the stride, from an accelerometer or from the steps' artifact in an ECG."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -7,9 +8,22 @@ import numpy as np
 from scipy import fft
 
 from bus.records import Floats
-from nodes.breathing.bands import SLOW_HZ, Singles
+from nodes.breathing.bands import SLOW_HZ, Singles, stretches
 from nodes.breathing.regression import harmonics
-from nodes.medians import middles, running_median
+from nodes.kernels import (
+    Complexes2,
+    Complexes3,
+    Floats1,
+    Floats2,
+    Integers1,
+    Mask1,
+    Singles2,
+    kernel,
+    step,
+    vectorised,
+)
+from nodes.kernels.arithmetic import add_scaled, extent, interpolated, power_of, top_place, total
+from nodes.medians import middle, running_median
 
 STEP_BAND_HZ = (0.6, 9.0)
 STRIDES_BPM: Floats = np.geomspace(40, 112, 84)  # a stride is two steps
@@ -21,13 +35,15 @@ _SPAN, _HOP, _PADDED = 10 * SLOW_HZ, 3 * SLOW_HZ, 512  # short-time spectra, in 
 _TAPER = np.hanning(_SPAN + 2)[1:-1].astype(np.float32)
 _BINS = np.outer(_ORDERS, STRIDES_BPM / 60 / SLOW_HZ * _PADDED)
 _BACKGROUND_BINS = 25  # 73 a minute: wider than a line, narrower than the noise's slope
+_USED_BINS = int(_BINS.max()) + 2 + _BACKGROUND_BINS // 2
 _JOLT = 3.0  # samples are cut to this many times their usual size, so that a knock is no step
 # What a change of pace costs between two spectra, for each 1 % and at most. Lower follows a change
 # of gait sooner, and strays to half or twice the stride sooner.
 _COST, _MOST_COST = 0.35, 7.0
 _CHANGE = np.minimum(_COST * 100 * np.abs(np.log(STRIDES_BPM[:, None] / STRIDES_BPM)), _MOST_COST)
-_CHANGE = _CHANGE.astype(np.float32)
 _BLOCK, _FOLLOW = 10, 13  # the phase is followed in blocks of so many samples, over so many blocks
+_TRIANGLE = 1 - np.abs(np.arange(_FOLLOW) - _FOLLOW // 2) / (_FOLLOW / 2)
+_SMOOTHER = _TRIANGLE / (_TRIANGLE.sum() * _BLOCK)  # from blocks' sums to a sample's mean
 
 
 class Steps(NamedTuple):
@@ -40,85 +56,175 @@ class Steps(NamedTuple):
 
 def find_steps(rows: Singles, unlikely: np.ndarray, cost: float) -> Steps:
     """The best line of steps in `rows`. Those of `STRIDES_BPM` that are `unlikely` pay `cost`."""
-    count = rows.shape[1]
-    limits = _JOLT * 1.5 * middles(np.abs(rows[:, ::3]))[:, None]
-    rows = np.minimum(np.maximum(rows, -limits), limits)
-    centres, places, tapers = _segments(count)
-    spectra = fft.rfft(rows.take(places, axis=1) * tapers, _PADDED)
-    power = (spectra.real**2 + spectra.imag**2).sum(axis=0)
-    noise = running_median(power.sum(axis=0), _BACKGROUND_BINS) / len(power) + np.float32(1e-20)
-    first, others = np.log1p(power / (2 * noise)) @ _combs()
-    scores = np.minimum(first, others) + others  # one line alone may be fast breathing
-    path = _best_path(scores - np.float32(cost) * unlikely)
-    strides_bpm = STRIDES_BPM.take(path)
-    phase = np.interp(np.arange(count), centres, strides_bpm * (np.pi / 30 / SLOW_HZ)).cumsum()
-    noises = noise.take(np.rint(_BINS[:, path[len(path) // 2]]).astype(np.intp))
-    phase, powers = _locked(rows, phase, noises.astype(np.float64))
-    clarity = float(scores[np.arange(len(path)), path].sum()) / len(path)
-    return Steps(
-        phase,
-        2 * strides_bpm,
-        clarity,
-        float(powers.sum()) ** 0.5,
-        powers[0] / (powers.sum() + 1e-300),
-    )
+    rows, (centres, firsts) = _without_knocks(rows), _segments(rows.shape[1])
+    spectra = fft.rfft(stretches(rows, firsts, _SPAN) * _TAPER, _PADDED)
+    heights, noise = _heights(spectra.view(np.float32), len(centres))
+    scores = _scores(np.log1p(heights))
+    path = _best_path(scores, unlikely, cost, _CHANGE)
+    phase, clarity = _along(path, scores, centres, rows.shape[1])
+    phasors = _phasors(harmonics(phase, len(_ORDERS)), rows)
+    powers = _lock(phase, phasors, noise, path[len(path) // 2]).tolist()
+    cadences_spm, first_share = 2 * STRIDES_BPM.take(path), powers[0] / (sum(powers) + 1e-300)
+    return Steps(phase, cadences_spm, clarity, math.sqrt(sum(powers)), first_share)
 
 
 @lru_cache(maxsize=8)
-def _segments(count: int) -> tuple[np.ndarray, np.ndarray, Singles]:
-    """The middle of each short-time spectrum, its samples, and their weights."""
+def _segments(count: int) -> tuple[Floats, Integers1]:
+    """The middle of each short-time spectrum, and its first sample."""
     centres = np.arange(_HOP // 2, count, _HOP)
-    places = centres[:, None] + np.arange(_SPAN) - _SPAN // 2
-    return centres, places.clip(0, count - 1), _TAPER * ((places >= 0) & (places < count))
+    return centres.astype(np.float64), centres - _SPAN // 2
 
 
-@lru_cache(maxsize=1)
-def _combs() -> Singles:
-    """From a spectrum's bins to each stride's first line, and to the sum of its others."""
-    nearness = np.maximum(1 - np.abs(np.arange(_PADDED // 2 + 1)[:, None, None] - _BINS), 0)
-    return np.array((_WEIGHTS[0] * nearness[:, 0], _WEIGHTS[1:] @ nearness[:, 1:]), np.float32)
+@kernel
+def _without_knocks(rows: Singles2) -> Singles2:
+    cut, sizes = np.empty(rows.shape, np.float32), np.empty((rows.shape[1] + 2) // 3)
+    for k in range(len(rows)):
+        for i in range(len(sizes)):
+            sizes[i] = abs(rows[k, 3 * i])
+        limit = _JOLT * 1.5 * middle(sizes)
+        for i in range(rows.shape[1]):
+            cut[k, i] = min(max(float(rows[k, i]), -limit), limit)
+    return cut
 
 
-def _best_path(scores: Singles) -> list[int]:
+@kernel
+def _heights(spectra: Singles2, segments: int) -> tuple[Singles2, Floats1]:
+    """By segment and bin, the power of all rows over twice the noise; and by bin, that noise."""
+    power, whole = np.zeros((segments, _USED_BINS), np.float32), np.zeros(_USED_BINS)
+    for k in range(len(spectra)):
+        for i in range(_USED_BINS):
+            own = spectra[k, 2 * i] ** 2 + spectra[k, 2 * i + 1] ** 2
+            power[k % segments, i] += own
+            whole[i] += own / segments
+    noise = running_median(whole, _BACKGROUND_BINS)
+    for i in range(_USED_BINS):
+        noise[i] += 1e-20
+        for segment in range(segments):
+            power[segment, i] /= 2 * noise[i]
+    return power, noise
+
+
+@kernel
+def _scores(heights: Singles2) -> Floats2:
+    """By segment and stride, the weighted heights of its lines."""
+    scores = np.empty((len(heights), len(STRIDES_BPM)))
+    for segment in range(len(heights)):
+        for stride in range(len(STRIDES_BPM)):
+            first = others = 0.0
+            for k in range(len(_ORDERS)):
+                at = int(_BINS[k, stride])
+                below, above = heights[segment, at], heights[segment, at + 1]
+                line = _WEIGHTS[k] * (below + (_BINS[k, stride] - at) * (above - below))
+                first, others = (first, others + line) if k else (line, others)
+            scores[segment, stride] = min(first, others) + others  # one line may be fast breathing
+    return scores
+
+
+@kernel
+def _best_path(scores: Floats2, unlikely: Mask1, cost: float, change: Floats2) -> Integers1:
     """Viterbi's algorithm."""
-    totals = [scores[0]]
-    for score in scores[1:]:
-        totals.append(score + (totals[-1][:, None] - _CHANGE).max(axis=0))
-    path = [int(totals[-1].argmax())]
-    for total in totals[-2::-1]:
-        path.append(int((total - _CHANGE[path[-1]]).argmax()))
-    return path[::-1]
+    totals, path = np.zeros(scores.shape), np.empty(len(scores), np.int64)
+    for segment in range(len(scores)):
+        if segment:
+            _best_arrivals(totals[segment - 1], change, totals[segment])
+        for stride in range(len(unlikely)):
+            totals[segment, stride] += scores[segment, stride] - cost * unlikely[stride]
+    for segment in range(len(scores) - 1, -1, -1):
+        if segment + 1 < len(scores):
+            add_scaled(totals[segment], -1.0, change[path[segment + 1]])
+        path[segment] = top_place(totals[segment])
+    return path
 
 
-def _locked(rows: Singles, phase: Floats, noises: Floats) -> tuple[Floats, Floats]:
-    """The phase, corrected by how the lines drift against it, and the power of each line."""
-    blocks, orders = len(phase) // _BLOCK, len(_ORDERS)
-    waves, samples = (
-        part[:, : blocks * _BLOCK].reshape(len(part), blocks, _BLOCK).swapaxes(0, 1)
-        for part in (harmonics(phase, orders), rows)
-    )
-    sums = waves @ samples.swapaxes(1, 2)  # by block, wave and row
-    phasors = sums[:, :orders] - 1j * sums[:, orders:]
-    slip = np.zeros(blocks)
+@vectorised
+def _best_arrivals(totals: Floats1, change: Floats2, into: Floats1) -> None:
+    assert len(totals) == len(into) == len(change) == change.shape[1]
+    best = extent(totals)[1]
+    for j in range(len(into)):
+        into[j] = best - _MOST_COST
+    for i in range(len(totals)):
+        if totals[i] > best - _MOST_COST:
+            for j in range(len(into)):
+                arrival = totals[i] - change[i, j]
+                into[j] = arrival if arrival > into[j] else into[j]
+
+
+@kernel
+def _along(path: Integers1, scores: Floats2, centres: Floats1, count: int) -> tuple[Floats1, float]:
+    """The phase that the path gives, and its mean score."""
+    turns, samples, clarity = np.empty(len(path)), np.empty(count), 0.0
+    for segment in range(len(path)):
+        turns[segment] = STRIDES_BPM[path[segment]] * math.pi / 30 / SLOW_HZ
+        clarity += scores[segment, path[segment]] / len(path)
+    for i in range(count):
+        samples[i] = i
+    phase = interpolated(samples, centres, turns)
+    for i in range(1, count):
+        phase[i] += phase[i - 1]
+    return phase, clarity
+
+
+@kernel
+def _phasors(waves: Singles2, rows: Singles2) -> Complexes3:
+    """By line, row and block: the sum of the samples, turned back by the line's phase."""
+    lines, blocks = len(waves) // 2, rows.shape[1] // _BLOCK
+    phasors = np.empty((lines, len(rows), blocks), np.complex128)
+    for line in range(lines):
+        for k in range(len(rows)):
+            for block in range(blocks):
+                real = imaginary = 0.0
+                for i in range(block * _BLOCK, (block + 1) * _BLOCK):
+                    real += waves[line, i] * rows[k, i]
+                    imaginary -= waves[lines + line, i] * rows[k, i]
+                phasors[line, k, block] = complex(real, imaginary)
+    return phasors
+
+
+@kernel
+def _lock(phase: Floats1, phasors: Complexes3, noise: Floats1, stride: int) -> Floats1:
+    """Correct the phase by how the lines drift against it. Returns the power of each line."""
+    lines, blocks = len(phasors), phasors.shape[2]
+    slip, powers = np.zeros(blocks), np.empty(lines)
     for _ in range(2):
-        turned = phasors * np.exp(-1j * slip[:, None] * _ORDERS)[..., None]
-        lines = (_smoother(blocks) @ turned.reshape(blocks, -1).view(np.float64)).view(
-            np.complex128
-        )
-        drifts = (lines[1:] * lines[:-1].conj()).reshape(blocks - 1, orders, -1).sum(axis=2)
-        sizes = np.abs(drifts)
-        usual = sizes.sum(axis=0) / blocks
-        weights = _ORDERS * np.sqrt(usual / noises) / noises
-        trust = (sizes + 0.2 * usual) @ (weights * _ORDERS)
-        slip[1:] += (drifts.imag @ weights / (trust + 1e-300)).cumsum()
-    middles_at = (np.arange(blocks) + 0.5) * _BLOCK
-    return phase + np.interp(np.arange(len(phase)), middles_at, slip), 2 * usual
+        pull, trust = np.zeros(blocks), np.zeros(blocks)
+        for line in range(lines):
+            turns, sizes = _drifts(phasors[line], slip, line + 1)
+            usual, floor = total(sizes) / blocks, noise[int(np.rint(_BINS[line, stride]))]
+            weight = (line + 1) * math.sqrt(usual / floor) / floor
+            for block in range(1, blocks):
+                pull[block] += weight * turns[block]
+                trust[block] += weight * (line + 1) * (sizes[block] + 0.2 * usual)
+            powers[line] = 2 * usual
+        gained = 0.0
+        for block in range(1, blocks):
+            gained += pull[block] / (trust[block] + 1e-300)
+            slip[block] += gained
+    for i in range(len(phase)):
+        place = min(max(i / _BLOCK - 0.5, 0.0), blocks - 1.0)
+        block = min(int(place), blocks - 2)
+        phase[i] += slip[block] + (place - block) * (slip[block + 1] - slip[block])
+    return powers
 
 
-@lru_cache(maxsize=4)
-def _smoother(blocks: int) -> Floats:
-    """From blocks' sums to a sample's mean, under a triangle."""
-    weights = np.maximum(
-        1 - np.abs(np.arange(blocks)[:, None] - np.arange(blocks)) / (_FOLLOW / 2), 0
-    )
-    return np.asarray(weights / (weights.sum(axis=0).max() * _BLOCK))
+@step
+def _drifts(phasors: Complexes2, slip: Floats1, order: int) -> tuple[Floats1, Floats1]:
+    """How one line, smoothed, turns into each block from the one before: over all rows, the
+    imaginary part of that turn and its size."""
+    (count, blocks), reach = phasors.shape, len(_SMOOTHER) // 2
+    parts, lines = np.zeros((2 * count, blocks + 2 * reach)), np.zeros((2 * count, blocks))
+    for block in range(blocks):
+        back = complex(math.cos(order * slip[block]), -math.sin(order * slip[block]))
+        for k in range(count):
+            turned = phasors[k, block] * back
+            parts[k, reach + block], parts[count + k, reach + block] = turned.real, turned.imag
+    for k in range(2 * count):
+        for lag in range(len(_SMOOTHER)):
+            add_scaled(lines[k], _SMOOTHER[lag], parts[k, lag : lag + blocks])
+    turns, sizes = np.zeros(blocks), np.zeros(blocks)
+    for block in range(1, blocks):
+        turn = 0j
+        for k in range(count):
+            now = complex(lines[k, block], lines[count + k, block])
+            turn += now * complex(lines[k, block - 1], -lines[count + k, block - 1])
+        turns[block], sizes[block] = turn.imag, math.sqrt(power_of(turn))
+    return turns, sizes

@@ -1,28 +1,29 @@
 """From a window's modulations to a breathing rate. docs/methods/breathing.md explains the steps."""
 
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache
-from itertools import groupby, pairwise
+from functools import cache, reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 
 from bus.records import Floats
 from nodes.breathing.rates import RATES_BPM
-from nodes.breathing.rest.evidence import Background, HarmonicLock, Places, log_likelihoods
+from nodes.breathing.rest.counting import breaths_along, phase_of
+from nodes.breathing.rest.evidence import Background, HarmonicLock, log_likelihoods
 from nodes.breathing.rest.mixer import MIXTURES, Mixer
-from nodes.breathing.rest.modulations import RATE_HZ, SOURCES, Modulations
+from nodes.breathing.rest.modulations import SOURCES, Modulations
 from nodes.breathing.rest.rhythm import Rhythm, RhythmTest
-from nodes.breathing.rest.spectra import Bases, Complexes
-from nodes.breathing.tracker import Tracker, drift, likeliest_path, spread_bpm
+from nodes.breathing.rest.spectra import Bases
+from nodes.breathing.tracker import Tracker, drift, likeliest_path, nearness
+from nodes.kernels import Floats1, Floats2, Floats3, Integers1, Singles2, kernel
+from nodes.kernels.arithmetic import dot, put, scale, shift, total
 
 # What is learnt about the wearer fades over this much signal: longer is steadier, shorter forgets
 # a wrong turn sooner. An unusable stretch counts as `_LONGEST_STEP_S` at most.
 _MEMORY_S, _AGREEMENT_MEMORY_S, _LONGEST_STEP_S = 60.0, 45.0, 30.0
-# It takes effect this often, and after each of the first windows. In between, windows do not
-# depend on each other's weights and are worked on together: longer is faster and adapts later.
+# It takes effect this often and after each of the first windows: longer is faster and adapts later.
 _LESSON_S, _FIRST_LESSONS = 60.0, 4
 _EMPHASIS = 0.9  # of the last sample, taken off: drift and slow waves dwarf breathing otherwise
 # Rows and series stand in the order of `SOURCES`. The learnt mixtures are the last series.
@@ -34,12 +35,10 @@ _SERIES_OWNERS = [name for name, source in SOURCES.items() for _ in source.trust
 _WHEN_DISTURBED = 5.0 * np.log(np.minimum(RATES_BPM / 16, 1))
 _OF_INTERVALS = -2.5 * np.log(np.maximum(RATES_BPM / 18, 1))
 _ALONE = 0.6  # one series counts for less than the mean of several, whose accidents cancel
-_RADIANS = 2 * np.pi / 60 / RATE_HZ  # a sample, at one breath a minute
-_FAINT = 0.1  # of the rhythm's mean power: where it is fainter, its phase is mostly noise
 # From one segment to the next the rate mostly moves by 6 %, sometimes by 25 %, and rarely jumps
 # anywhere. Looser follows a change of pace sooner, and is led astray sooner.
 _STEP = 0.9 * drift(0.06) + 0.1 * drift(0.25) + 0.004 / len(RATES_BPM)
-_NEAR_BPM = np.full(len(RATES_BPM), 2.0)
+_NEAR = nearness(2.0)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -57,10 +56,7 @@ class Observation(NamedTuple):
 
     start_s: float
     sources: tuple[Modulations, ...]
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(source.name for source in self.sources)
+    names: tuple[str, ...]  # theirs
 
 
 class _Lesson(NamedTuple):
@@ -71,17 +67,14 @@ class _Lesson(NamedTuple):
 
 
 @cache
-def _places(names: tuple[str, ...]) -> tuple[Places, Places]:
+def _places(names: tuple[str, ...]) -> tuple[Integers1, Integers1]:
     """Where these sources' rows stand among all rows, and their series among all series."""
     series = [name in names for name in _SERIES_OWNERS] + [True] * MIXTURES
     return np.flatnonzero([name in names for name in _ROW_OWNERS]), np.flatnonzero(series)
 
 
 class Estimator:
-    """Takes one subject's windows in order, in groups of any size, with the same results.
-
-    The first axis of the arrays here is the window.
-    """
+    """Takes one subject's windows in order."""
 
     def __init__(self) -> None:
         self._last_s = -math.inf
@@ -95,137 +88,112 @@ class Estimator:
         self._tracker = Tracker(_STEP)
         self._rhythm = RhythmTest()
 
-    def __call__(self, bases: Bases, windows: Iterable[Observation]) -> Iterator[Estimate]:
-        for lesson, group in groupby(windows, self._lesson_of):
-            if lesson != self._lesson:
-                rows_at, series_at = _places(lesson.names)
-                self._lesson, self._mixtures = lesson, self._mixer.mixtures(rows_at)
-                trust = (_TRUST * self._agreement**2)[series_at]
-                trust[-MIXTURES:] *= self._mixtures.any()
-                self._trust = trust / trust.sum()
-            yield from self._estimate(bases, list(group))
+    def __call__(self, bases: Bases, window: Observation) -> Estimate:
+        (start_s, sources, names), (rows_at, series_at) = window, _places(window.names)
+        self._take_lesson(start_s, names)
+        elapsed_s, self._last_s = start_s - self._last_s, start_s
+        keep = math.exp(-min(elapsed_s, _LONGEST_STEP_S) / _MEMORY_S)
 
-    def _lesson_of(self, window: Observation) -> _Lesson:
+        series, rows, stack = self._series(sources)
+        spectra = bases.spectra(series, stack[: len(series)])
+        self._background.level(spectra, series_at, _spacings_s(sources), keep)
+        fused = (self._trust @ spectra.reshape(len(series), -1)).reshape(-1, len(RATES_BPM))
+        lock = self._lock(stack, self._trust, rows_at, bases, keep)
+        chances = self._tracked(bases, window, log_likelihoods(fused, lock))
+        path, spread_bpm = likeliest_path(chances, _NEAR)
+
+        rates_bpm = path @ bases.to_samples
+        angles = phase_of(rates_bpm)
+        demodulated = bases.demodulated(stack, angles)
+        rate_bpm, unevenness, waveform = breaths_along(rates_bpm, angles, demodulated, self._trust)
+        doubt = _doubt(spread_bpm, unevenness, chances, fused)
+
+        self._mixer.learn(rows, demodulated, rows_at, keep)
+        _learn_agreement(self._agreement, series_at, spectra, chances, elapsed_s)
+        rhythm = self._rhythm(sources, start_s + bases.time_s, angles, elapsed_s)
+        return Estimate(rate_bpm, doubt, rhythm, angles, waveform, fused[-1])
+
+    def _take_lesson(self, start_s: float, names: tuple[str, ...]) -> None:
         self._seen += 1
-        number = -self._seen if self._seen <= _FIRST_LESSONS else window.start_s // _LESSON_S
-        return _Lesson(number, window.names)
+        lesson = _Lesson(
+            -self._seen if self._seen <= _FIRST_LESSONS else start_s // _LESSON_S, names
+        )
+        if lesson != self._lesson:
+            rows_at, series_at = _places(names)
+            self._lesson, self._mixtures = lesson, self._mixer.mixtures(rows_at)
+            trust = (_TRUST * self._agreement**2)[series_at]
+            trust[-MIXTURES:] *= self._mixtures.any()
+            self._trust = trust / trust.sum()
 
-    def _estimate(self, bases: Bases, windows: list[Observation]) -> Iterator[Estimate]:
-        rows_at, series_at = _places(windows[0].names)
-        starts_s = [window.start_s for window in windows]
-        elapsed_s = [later - earlier for earlier, later in pairwise([self._last_s, *starts_s])]
-        self._last_s = starts_s[-1]
-        keeps = [math.exp(-min(step_s, _LONGEST_STEP_S) / _MEMORY_S) for step_s in elapsed_s]
+    def _series(self, sources: tuple[Modulations, ...]) -> tuple[Floats, Floats, Singles2]:
+        """The series to be read, the rows that they are mixed from, and the two stacked."""
+        blocks = [_emphasised(source.rows) for source in sources]
+        rows = np.concatenate(blocks)
+        views = [source.views @ block for source, block in zip(sources, blocks, strict=True)]
+        series = np.concatenate((*views, self._mixtures @ rows))
+        return series, rows, _stacked(series, rows)
 
-        series, rows = self._series(windows)
-        stack, count = np.concatenate((series, rows), axis=1), len(series_at)
-        spectra = self._background.spectra(series, series_at, bases, _spacings_s(windows), keeps)
-        fused = self._fused(spectra)
-        lock = self._lock(stack, self._trust, rows_at, bases, keeps)
-        chances = self._tracked(bases, windows, log_likelihoods(fused, lock))
-        paths = likeliest_path(chances, _NEAR_BPM)
-
-        rates = paths @ bases.to_samples
-        angles = _RADIANS * rates.cumsum(axis=1)
-        carriers = np.exp(-1j * angles)
-        demodulated = bases.demodulated(stack, carriers)
-        envelopes = _joint_envelopes(demodulated[:, :count], self._trust)
-        counted = _counted(rates, envelopes).tolist()
-        doubts = _doubts(chances, paths, fused[:, :-1], envelopes).tolist()
-        waveforms = (envelopes * carriers.conj()).real
-
-        self._mixer.learn(rows, demodulated[:, count:], rows_at, keeps)
-        self._learn_agreement(spectra, chances, series_at, elapsed_s)
-        for i, (start_s, sources) in enumerate(windows):
-            rhythm = self._rhythm(sources, start_s + bases.time_s, angles[i], elapsed_s[i])
-            yield Estimate(counted[i], doubts[i], rhythm, angles[i], waveforms[i], fused[i, -1])
-
-    def _series(self, windows: list[Observation]) -> tuple[Floats, Floats]:
-        """The series to be read, each of unit variance, and the rows that they are mixed from."""
-        blocks, parts = [], []
-        for of_one_kind in zip(*(window.sources for window in windows), strict=True):
-            blocks.append(_emphasised(np.array([source.rows for source in of_one_kind])))
-            parts.append(np.array([source.views for source in of_one_kind]) @ blocks[-1])
-        rows = np.concatenate(blocks, axis=1)
-        series = np.concatenate((*parts, self._mixtures @ rows), axis=1)
-        series /= np.sqrt(np.vecdot(series, series) / series.shape[2])[..., None] + 1e-30
-        return series, rows
-
-    def _fused(self, spectra: Floats) -> Floats:
-        """The mean of the series' spectra, each by its trust."""
-        flat = spectra.reshape(*spectra.shape[:2], -1)
-        return np.reshape(self._trust @ flat, (len(spectra), -1, len(RATES_BPM)))
-
-    def _tracked(self, bases: Bases, windows: list[Observation], evidence: Floats) -> Floats:
+    def _tracked(self, bases: Bases, window: Observation, evidence: Floats) -> Floats:
         """The chance of each rate. A segment counts as far as some source was present in it."""
-        present = np.array([np.any([s.present for s in w.sources], axis=0) for w in windows])
-        evidence *= (present @ bases.to_segments.T)[..., None]
-        disturbed = np.array([min(s.disturbed for s in window.sources) for window in windows])
-        evidence += disturbed[:, None, None] * _WHEN_DISTURBED
-        if windows[0].names == ("intervals",):
+        present = reduce(or_, (source.present for source in window.sources))
+        evidence *= (bases.to_segments @ present)[:, None]
+        if disturbed := min(source.disturbed for source in window.sources):
+            evidence += disturbed * _WHEN_DISTURBED
+        if window.names == ("intervals",):
             evidence = _ALONE * evidence + _OF_INTERVALS
-        times_s = np.add.outer([window.start_s for window in windows], bases.centres_s)
-        return self._tracker(times_s, np.exp(evidence))
-
-    def _learn_agreement(
-        self, spectra: Floats, chances: Floats, at: Places, elapsed_s: list[float]
-    ) -> None:
-        """How much of each series' power has lately been where the tracker went."""
-        flat = spectra.reshape(*spectra.shape[:2], -1)[..., : chances[0].size]
-        support = np.vecdot(flat, chances.reshape(len(chances), 1, -1)) / chances.shape[1]
-        usual = self._agreement[at]
-        for now, step_s in zip(support, elapsed_s, strict=True):
-            usual += (1 - math.exp(-min(step_s, 10) / _AGREEMENT_MEMORY_S)) * (now - usual)
-        self._agreement[at] = usual
+        return self._tracker(window.start_s + bases.centres_s, evidence)
 
 
-def _spacings_s(windows: list[Observation]) -> list[list[float]]:
-    """By window and series, how far apart its samples were taken."""
-    return [
-        [s.interval_s for s in w.sources for _ in s.views] + [w.sources[0].interval_s] * MIXTURES
-        for w in windows
-    ]
+def _spacings_s(sources: tuple[Modulations, ...]) -> list[float]:
+    """By series, how far apart its samples were taken."""
+    return [s.interval_s for s in sources for _ in s.shallow] + [sources[0].interval_s] * MIXTURES
 
 
-def _emphasised(rows: Floats) -> Floats:
+@kernel
+def _emphasised(rows: Floats2) -> Floats2:
     """High-passed, and scaled together so that neither a source nor a window outweighs others."""
-    result = np.empty(rows.shape)
-    result[..., 1:] = rows[..., 1:] - _EMPHASIS * rows[..., :-1]
-    result[..., 0] = result[..., 1]
-    result -= result.sum(axis=2, keepdims=True) / rows.shape[2]
-    result /= np.sqrt(np.vecdot(result, result).sum(axis=1))[:, None, None] + 1e-30
+    result, energy = np.empty(rows.shape), 0.0
+    for k in range(len(rows)):
+        row = result[k]
+        for i in range(1, len(row)):
+            row[i] = rows[k, i] - _EMPHASIS * rows[k, i - 1]
+        row[0] = row[1]
+        shift(row, -total(row) / len(row))
+        energy += dot(row, row)
+    for k in range(len(rows)):
+        scale(result[k], 1 / (math.sqrt(energy) + 1e-30))
     return result
 
 
-def _joint_envelopes(demodulated: Complexes, trust: Floats) -> Complexes:
-    """The series brought into phase and added, each by its ratio of signal to noise."""
-    samples = demodulated.shape[-1]
-    shares = 2 * np.vecdot(demodulated, demodulated).real / samples
-    weights = trust / np.maximum(1 - shares, 0.03)
-    leaders = demodulated[np.arange(len(shares)), (weights * shares).argmax(axis=1)]
-    phased = weights * np.vecdot(demodulated, leaders[:, None])
-    joint: Complexes = (phased[:, None] @ demodulated)[:, 0]
-    joint /= np.abs(joint).sum(axis=1, keepdims=True) / samples + 1e-30
-    return joint
+@kernel
+def _stacked(series: Floats2, rows: Floats2) -> Singles2:
+    """The series, which are given unit variance in place, above the rows."""
+    stack = np.empty((len(series) + len(rows), rows.shape[1]), np.float32)
+    for k in range(len(series)):
+        scale(series[k], 1 / (math.sqrt(dot(series[k], series[k]) / rows.shape[1]) + 1e-30))
+        put(stack[k], series[k])
+    for k in range(len(rows)):
+        put(stack[len(series) + k], rows[k])
+    return stack
 
 
-def _counted(rates: Floats, envelopes: Complexes) -> Floats:
-    """The mean rate as counting breaths gives it: the path, plus the phase gained against it.
-
-    Half a breath at each end of a window goes uncounted on average, so the ends weigh less.
-    """
-    samples = rates.shape[1]
-    turns = envelopes[:, 1:] * envelopes[:, :-1].conj()
-    sizes = np.abs(turns)
-    gained = np.arctan2(turns.imag, turns.real) / _RADIANS * sizes / (sizes + _FAINT)
-    breaths = np.arange(1, samples) * (rates.sum(axis=1, keepdims=True) / (samples * 60 * RATE_HZ))
-    weights = np.minimum(np.minimum(breaths, breaths[:, ::-1]), 1)
-    return np.asarray(np.vecdot(rates[:, 1:] + gained, weights) / weights.sum(axis=1))
-
-
-def _doubts(chances: Floats, paths: Floats, spectra: Floats, envelopes: Complexes) -> Floats:
+@kernel
+def _doubt(spread_bpm: float, unevenness: float, chances: Floats2, fused: Floats2) -> float:
     """High if the tracker hesitates, the rhythm waxes and wanes, or a segment lacks support."""
-    spread = spread_bpm(chances, paths)
-    unevenness = np.sqrt(np.abs(np.vecdot(envelopes, envelopes).real / envelopes.shape[1] - 1))
-    weakest = np.vecdot(chances, spectra).min(axis=1)
-    return np.asarray((spread + 0.05) * (unevenness + 0.05) / np.sqrt(weakest + 1e-9))
+    weakest = math.inf
+    for segment in range(len(chances)):
+        weakest = min(weakest, dot(chances[segment], fused[segment]))
+    return (spread_bpm + 0.05) * (unevenness + 0.05) / math.sqrt(weakest + 1e-9)
+
+
+@kernel
+def _learn_agreement(
+    agreement: Floats1, at: Integers1, spectra: Floats3, chances: Floats2, elapsed_s: float
+) -> None:
+    """How much of each series' power has lately been where the tracker went."""
+    share = 1 - math.exp(-min(elapsed_s, 10.0) / _AGREEMENT_MEMORY_S)
+    for k in range(len(at)):
+        support = 0.0
+        for segment in range(len(chances)):
+            support += dot(spectra[k, segment], chances[segment]) / len(chances)
+        agreement[at[k]] += share * (support - agreement[at[k]])

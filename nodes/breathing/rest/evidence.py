@@ -1,17 +1,18 @@
 """How strongly a window's series speak for each breathing rate, segment by segment."""
 
+import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bus.records import Floats
+from nodes.breathing.bands import Singles
 from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM
-from nodes.breathing.rest.spectra import Bases, ar_spectra
+from nodes.breathing.rest.spectra import Bases
+from nodes.kernels import Complexes2, Floats1, Floats2, Floats3, Integers1, Singles2, kernel
+from nodes.kernels.arithmetic import add_scaled, dot, interpolated, multiply, power_of, scale
 
-Places = NDArray[np.intp]
-
+# The accuracy benchmark varies five of these, so kernels take those as arguments.
 _FLATTEN = 0.5  # share of a series' usual spectral slope taken out: all of it lifts beat noise
 _MAX_SLOPE = 2.0  # steeper than this is leakage from a strong tone, not background
 _BEAT_LIMIT = 0.55  # breaths a beat at which spectra fade out; beats cannot show more than 0.5
@@ -26,10 +27,7 @@ _FLAT_BPM = 30.0  # spectra are scaled so that one spread evenly over this width
 
 _LOG_RATES = np.log(RATES_BPM / 15)
 _LOG_SLOWNESS = 2 * np.log(np.minimum(RATES_BPM / _SLOW_BPM, 1))
-_AT_DOUBLE = np.array(
-    [np.interp(2 * RATES_BPM, RATES_BPM, unit, right=0) for unit in np.eye(len(RATES_BPM))]
-)
-_HAS_DOUBLE = _AT_DOUBLE.any(axis=0)
+_DOUBLES_BPM = 2 * RATES_BPM[RATES_BPM[-1] >= 2 * RATES_BPM]
 
 
 class Background:
@@ -38,25 +36,31 @@ class Background:
     def __init__(self, count: int) -> None:
         self._sums = np.zeros((count, 2))  # of slopes, and of their weights
 
-    def spectra(
-        self,
-        series: Floats,
-        at: Places,
-        bases: Bases,
-        spacings_s: list[list[float]],
-        keeps: list[float],
-    ) -> Floats:
-        """By window, series, segment and rate. After the segments comes the AR spectrum."""
-        bands = np.array([[_beat_band(round(s, 2)) for s in each] for each in spacings_s])
-        spectra = np.concatenate((bases.short_spectra(series), ar_spectra(series)[:, :, None]), 2)
-        spectra += 1e-12
-        slopes = np.ones((*series.shape[:2], 2))
-        slopes[..., 0] = np.vecdot(np.log(spectra[:, :, :-1].sum(axis=2)), bands[:, :, 1])
-        sums = _running_sums(self._sums, at, slopes, keeps)
-        usual = np.minimum(np.maximum(sums[..., :1] / sums[..., 1:], -_MAX_SLOPE), _MAX_SLOPE)
-        spectra *= (bands[:, :, 0] * np.exp(usual * (-_FLATTEN * _LOG_RATES)))[:, :, None]
-        spectra *= _FLAT_BPM / (spectra @ WIDTHS_BPM)[..., None]
-        return spectra
+    def level(self, spectra: Floats, at: Integers1, spacings_s: list[float], keep: float) -> None:
+        """In place. `spacings_s` says how far apart each series' samples were taken."""
+        bands = np.array([_beat_band(round(spacing_s, 2)) for spacing_s in spacings_s])
+        _level(spectra, bands, self._sums, at, keep, _FLATTEN)
+
+
+@kernel
+def _level(
+    spectra: Floats3, bands: Floats3, sums: Floats2, at: Integers1, keep: float, flatten: float
+) -> None:
+    for k in range(len(spectra)):
+        mean, gains, slope = np.zeros(len(RATES_BPM)), np.empty(len(RATES_BPM)), 0.0
+        for segment in range(spectra.shape[1] - 1):
+            add_scaled(mean, 1.0, spectra[k, segment])
+        for rate in range(len(RATES_BPM)):
+            if bands[k, 1, rate]:
+                slope += bands[k, 1, rate] * math.log(mean[rate])
+        own = sums[at[k]]
+        own[0], own[1] = keep * own[0] + slope, keep * own[1] + 1
+        usual = min(max(own[0] / own[1], -_MAX_SLOPE), _MAX_SLOPE)
+        for rate in range(len(RATES_BPM)):
+            gains[rate] = bands[k, 0, rate] * math.exp(-flatten * usual * _LOG_RATES[rate])
+        for segment in range(spectra.shape[1]):
+            multiply(spectra[k, segment], gains)
+            scale(spectra[k, segment], _FLAT_BPM / dot(WIDTHS_BPM, spectra[k, segment]))
 
 
 class HarmonicLock:
@@ -70,40 +74,67 @@ class HarmonicLock:
         self._sizes = np.zeros((count, len(RATES_BPM)))
 
     def __call__(
-        self, stack: Floats, trust: Floats, at: Places, bases: Bases, keeps: list[float]
+        self, stack: Singles, trust: Floats, at: Integers1, bases: Bases, keep: float
     ) -> Floats:
-        """By window and rate, from 0 to 1. `stack` is the trusted series, then the rows at `at`."""
-        count = len(trust)
-        once, twice = bases.at_rates(stack[:, :count], 1), bases.at_rates(stack, 2)
-        pair = trust @ np.abs(once * twice[:, :count]) / _FULL_PAIR
+        """By rate, from 0 to 1. `stack` is the trusted series, then the rows at `at`."""
+        once, twice = bases.at_rates(stack[: len(trust)], 1), bases.at_rates(stack, 2)
+        return _lock(once, twice, trust, self._triples, self._sizes, at, keep, _FULL_PAIR)
+
+
+@kernel
+def _lock(
+    once: Singles2,
+    twice: Singles2,
+    trust: Floats1,
+    triples: Complexes2,
+    sizes: Floats2,
+    at: Integers1,
+    keep: float,
+    full_pair: float,
+) -> Floats1:
+    rates = len(RATES_BPM)
+    lock = np.zeros(rates)
+    for rate in range(len(_DOUBLES_BPM)):
+        pair, squares, locked, whole = 0.0, 0j, 0.0, 1e-99
+        for k in range(len(trust)):
+            single = complex(float(once[k, rate]), float(once[k, rates + rate]))
+            double = complex(float(twice[k, rate]), float(twice[k, rates + rate]))
+            pair += trust[k] * math.sqrt(power_of(single) * power_of(double))
+            squares += trust[k] * single * single
         # The sign of a learnt series is arbitrary: it is squared, and the rows give the double.
-        triples = (trust @ (once * once)).conj()[:, None] * twice[:, count:]
-        sizes = _running_sums(self._sizes, at, np.abs(triples), keeps)
-        locked = np.abs(_running_sums(self._triples, at, triples, keeps))
-        steady = (locked * locked).sum(axis=1) / ((sizes * sizes).sum(axis=1) + 1e-99)
-        return np.asarray(np.minimum(steady * pair, 1) * _HAS_DOUBLE)
+        for k in range(len(at)):
+            row, own = twice[len(trust) + k], at[k]
+            triple = squares.conjugate() * complex(float(row[rate]), float(row[rates + rate]))
+            triples[own, rate] = keep * triples[own, rate] + triple
+            sizes[own, rate] = keep * sizes[own, rate] + math.sqrt(power_of(triple))
+            locked, whole = locked + power_of(triples[own, rate]), whole + sizes[own, rate] ** 2
+        lock[rate] = min(locked / whole * pair / full_pair, 1.0)
+    return lock
 
 
 def log_likelihoods(fused: Floats, lock: Floats) -> Floats:
-    """By window, segment and rate, from the fused series of `Background.spectra`."""
-    credit = np.minimum(fused @ _AT_DOUBLE, _CREDIT_CAP * fused)
-    credit *= _CREDIT + _LOCKED_CREDIT * lock[:, None]
-    credit[:, -1] *= _AR_CREDIT
-    support = np.log(fused + credit + _FLOOR)
-    whole = _AR_WEIGHT * support[:, -1] + (1 - lock) * _LOG_SLOWNESS
-    return np.asarray(_SHORT_WEIGHT * support[:, :-1] + whole[:, None])
+    """By segment and rate, from the mean of the series' levelled spectra."""
+    return _log_likelihoods(fused, lock, _CREDIT, _SHORT_WEIGHT, _AR_WEIGHT)
 
 
-def _running_sums(
-    total: NDArray[Any], at: Places, values: NDArray[Any], keeps: list[float]
-) -> NDArray[Any]:
-    """Turn each window's values into a fading sum up to it. Both arrays are changed in place."""
-    last = total[at]
-    for value, keep in zip(values, keeps, strict=True):
-        value += keep * last
-        last = value
-    total[at] = last
-    return values
+@kernel
+def _log_likelihoods(
+    fused: Floats2, lock: Floats1, least_credit: float, short_weight: float, ar_weight: float
+) -> Floats2:
+    support, segments = np.empty(fused.shape), len(fused) - 1
+    for k in range(len(fused)):
+        doubles = interpolated(_DOUBLES_BPM, RATES_BPM, fused[k])
+        for rate in range(len(lock)):
+            credit = min(doubles[rate], _CREDIT_CAP * fused[k, rate]) if rate < len(doubles) else 0
+            credit *= (least_credit + _LOCKED_CREDIT * lock[rate]) * (
+                1 if k < segments else _AR_CREDIT
+            )
+            support[k, rate] = math.log(fused[k, rate] + credit + _FLOOR)
+    for rate in range(len(lock)):
+        whole = ar_weight * support[segments, rate] + (1 - lock[rate]) * _LOG_SLOWNESS[rate]
+        for k in range(segments):
+            support[k, rate] = short_weight * support[k, rate] + whole
+    return support[:segments]
 
 
 @lru_cache(maxsize=256)

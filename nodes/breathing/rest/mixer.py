@@ -1,13 +1,11 @@
 """Learns, for one wearer, which mixtures of a beat's measurements show breathing best."""
 
-import math
-
 import numpy as np
 from scipy.linalg import lapack
 
 from bus.records import Floats
-from nodes.breathing.rest.evidence import Places
-from nodes.breathing.rest.spectra import Complexes
+from nodes.kernels import Floats2, Integers1, Singles3, kernel
+from nodes.kernels.arithmetic import dot, scale
 
 MIXTURES = 2  # one rhythm spans two dimensions, its sine and its cosine
 # Added to each row's variance, as shares of its own and of the mean. Less cancels more noise, and
@@ -26,21 +24,54 @@ class Mixer:
         self._breathing = np.zeros((count, count))
         self._total = np.zeros((count, count))
 
-    def mixtures(self, at: Places) -> Floats:
+    def mixtures(self, at: Integers1) -> Floats:
         """Weights for the rows at `at`, a mixture a line; zeros while nothing is known."""
-        square = np.ix_(at, at)
-        total = self._total[square]
-        variances = total.diagonal()
-        if len(at) < MIXTURES or not (mean := variances.sum() / len(variances)) > 1e-12:
-            return np.zeros((MIXTURES, len(variances)))
-        ridge = np.diag(_OWN_RIDGE * variances + _SHARED_RIDGE * mean)
-        vectors: Floats = lapack.dsygv(self._breathing[square], total + ridge)[1]
+        breathing, total, variance = _pencil(self._breathing, self._total, at, _OWN_RIDGE)
+        if len(at) < MIXTURES or not variance > 1e-12:
+            return np.zeros((MIXTURES, len(at)))
+        vectors: Floats = lapack.dsygv(breathing, total)[1]
         return vectors[:, -MIXTURES:].T
 
-    def learn(self, rows: Floats, demodulated: Complexes, at: Places, keeps: list[float]) -> None:
-        """Take in some windows; `keeps` says how much of the past is kept at each."""
-        thinned = np.ascontiguousarray(demodulated[..., _THINNING // 2 :: _THINNING])
-        weights = np.array([math.prod(keeps[later:]) for later in range(1, len(keeps) + 1)])
-        for sums, parts in ((self._breathing, thinned.view(np.float64)), (self._total, rows)):
-            sums *= math.prod(keeps)
-            sums[at[:, None], at] += (weights[:, None, None] * (parts @ parts.mT)).sum(axis=0)
+    def learn(self, rows: Floats, demodulated: Singles3, at: Integers1, keep: float) -> None:
+        """Take in a window, keeping this much of the past. `demodulated` ends with the rows."""
+        _learn(self._breathing, self._total, rows, demodulated, at, keep)
+
+
+@kernel
+def _pencil(
+    breathing: Floats2, total: Floats2, at: Integers1, own_ridge: float
+) -> tuple[Floats2, Floats2, float]:
+    """Both sums for these rows alone, the second with its ridge; and the rows' mean variance."""
+    count, mean = len(at), 0.0
+    above, below = np.empty((count, count)), np.empty((count, count))
+    for i in range(count):
+        mean += total[at[i], at[i]] / count
+        for j in range(count):
+            above[i, j], below[i, j] = breathing[at[i], at[j]], total[at[i], at[j]]
+    for i in range(count):
+        below[i, i] += own_ridge * below[i, i] + _SHARED_RIDGE * mean
+    return above, below, mean
+
+
+@kernel
+def _learn(
+    breathing: Floats2,
+    total: Floats2,
+    rows: Floats2,
+    demodulated: Singles3,
+    at: Integers1,
+    keep: float,
+) -> None:
+    count, samples = rows.shape
+    thinned = np.empty((count, 2 * len(range(_THINNING // 2, samples, _THINNING))))
+    for i in range(count):
+        for k in range(thinned.shape[1]):
+            thinned[i, k] = demodulated[k % 2, i - count, _THINNING // 2 + k // 2 * _THINNING]
+    for i in range(len(total)):
+        scale(breathing[i], keep)
+        scale(total[i], keep)
+    for i in range(count):
+        for j in range(i + 1):
+            here, there = (at[i], at[j]), (at[j], at[i])
+            breathing[here] = breathing[there] = breathing[here] + dot(thinned[i], thinned[j])
+            total[here] = total[there] = total[here] + dot(rows[i], rows[j])

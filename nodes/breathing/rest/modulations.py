@@ -1,5 +1,6 @@
 """What breathing does to heartbeats, as evenly sampled series."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from bus.records import Floats
 from nodes.breathing.strap import StrapBeats
 from nodes.frame import Beats
+from nodes.kernels import Floats1, Floats2, Mask1, kernel
+from nodes.kernels.arithmetic import dot, interpolated, scale, shift, total
 from nodes.medians import median
 from nodes.pulse.detector import CYCLE_POINTS
 from nodes.pulse.quality import Mask, Pulse
@@ -36,9 +39,6 @@ _STEP_LIMIT, _INTERVAL_STEP_LIMIT = 2.5, 3.75
 _BRIDGED, _HOLE_BRIDGED = 0.5, 0.25
 _WHOLE = 0.92  # share of a window near a beat, if none is lost: the last ones are not known yet
 _ARCH = np.cos(2 * np.pi * (np.arange(CYCLE_POINTS) + 0.5) / CYCLE_POINTS) / CYCLE_POINTS
-_CENTRING = np.eye(CYCLE_POINTS) - 1 / CYCLE_POINTS
-_PPG_VIEWS = np.zeros((4, 1 + CYCLE_POINTS))  # size and width depend on the window's pulse
-_PPG_VIEWS[0, 0], _PPG_VIEWS[1, 1:] = 1, 1 / CYCLE_POINTS
 _ECG_VIEWS = np.eye(4)[[0, 1, 3]]
 # For each view, the depth of modulation below which it counts for less and less as proof of
 # breathing. An uneven heartbeat, sampling and rounding leave least trace in the pulse's level.
@@ -64,20 +64,30 @@ class Modulations(NamedTuple):
 
 def of_pulse(pulse: Pulse, grid_s: Floats) -> Modulations:
     """Rows: the interval and the points of a cycle. Views: interval, level, size and width."""
-    form = pulse.typical.dot(_CENTRING) / pulse.height
-    views = _PPG_VIEWS.copy()
-    views[2, 1:] = size = form / form.dot(form)
-    views[3, 1:] = _ARCH - form.dot(_ARCH) * size
-    sizes = pulse.cycles / pulse.height
+    views, sizes = _pulse_views(pulse.typical, pulse.height), pulse.cycles / pulse.height
     found = _evenly("ppg", pulse.time_s, pulse.interval_s, sizes, views, _PPG_SHALLOW, grid_s)
     if pulse.disturbed:
-        return found._replace(disturbed=max(1 - float(found.present.mean()) / _WHOLE, 0.0))
+        share = np.count_nonzero(found.present) / len(grid_s)
+        return found._replace(disturbed=max(1 - share / _WHOLE, 0.0))
     return found
+
+
+@kernel
+def _pulse_views(typical: Floats1, height: float) -> Floats2:
+    views, form = np.zeros((4, 1 + CYCLE_POINTS)), typical.copy()
+    shift(form, -total(form) / CYCLE_POINTS)
+    scale(form, 1 / height)
+    views[0, 0], energy, arched = 1.0, dot(form, form), dot(_ARCH, form)
+    for k in range(CYCLE_POINTS):
+        views[1, 1 + k] = 1 / CYCLE_POINTS
+        views[2, 1 + k] = form[k] / energy
+        views[3, 1 + k] = _ARCH[k] - arched * form[k] / energy
+    return views
 
 
 def of_ecg(beats: Beats, usable: Mask, grid_s: Floats) -> Modulations:
     """Rows: interval, and the complex's amplitude, slope and area."""
-    sizes = np.array([beats.features[name][usable] for name in ("amplitude", "slope", "area")]).T
+    sizes = np.column_stack([beats.features[n][usable] for n in ("amplitude", "slope", "area")])
     sizes /= np.abs(sizes).sum(axis=0) / len(sizes) + 1e-300
     intervals = beats.features["interval_s"][usable]
     return _evenly("ecg", beats.time_s[usable], intervals, sizes, _ECG_VIEWS, _ECG_SHALLOW, grid_s)
@@ -98,27 +108,68 @@ def _evenly(
     shallow: tuple[float, ...],
     grid_s: Floats,
 ) -> Modulations:
-    shares = np.where(time_s[1:] - time_s[:-1] <= 1.2 * intervals[1:], 1.0, _BRIDGED)
-    if not (timed := intervals > 0).all():  # a beat after a hole has a size but no interval
-        shares[~timed[1:]] = _HOLE_BRIDGED
-        intervals = np.interp(time_s, time_s[timed], intervals[timed])
-    count, interval_s = len(time_s), median(intervals)
-    timing, sizing = (intervals[1:] - intervals[:-1]) / interval_s, sizes[1:] - sizes[:-1]
-    steps = np.zeros((1 + sizes.shape[1], count + 1))  # into each beat, and none out of the last
-    steps[0, 1:-1] = timing * (shares * _taming(np.abs(timing), _INTERVAL_STEP_LIMIT))
-    steps[1:, 1:-1] = sizing.T * (shares * _taming(np.sqrt(np.vecdot(sizing, sizing)), _STEP_LIMIT))
-    values = np.add.accumulate(steps[:, :-1], axis=1)
-    places = np.interp(grid_s, time_s, np.arange(count, dtype=np.float64))
-    before = places.astype(np.intp)
-    rows = values.take(before, axis=1) + (places - before) * steps.take(before + 1, axis=1)
-    present = np.abs(grid_s - time_s[(places + 0.5).astype(np.intp)]) < 1.2 * interval_s
-    heart_bpm = 60 * count / sum(intervals.tolist())
+    shares, intervals, interval_s, heart_bpm = _joined(time_s, intervals)
+    values = _tamed(intervals, interval_s, sizes, shares)
+    rows, present = _on_grid(values, time_s, interval_s, grid_s)
     return Modulations(
         name, rows, views, present, interval_s, time_s, views.dot(values), shallow, heart_bpm
     )
 
 
-def _taming(lengths: Floats, limit: float) -> Floats:
-    """The factors that cut steps of these lengths to `limit` times their median."""
-    longest = limit * median(lengths)
-    return longest / np.maximum(lengths, longest + 1e-30)
+@kernel
+def _joined(time_s: Floats1, intervals: Floats1) -> tuple[Floats1, Floats1, float, float]:
+    """The share to keep of the step into each beat; the intervals; their median; the mean rate.
+
+    A beat after a hole has a size but no interval, and gets one from its neighbours.
+    """
+    count, timed = len(time_s), 0
+    shares, timed_s, known = np.empty(count), np.empty(count), np.empty(count)
+    for i in range(count):
+        shares[i] = _HOLE_BRIDGED
+        if intervals[i] > 0:
+            shares[i] = 1.0 if time_s[i] - time_s[i - 1] <= 1.2 * intervals[i] else _BRIDGED
+            timed_s[timed], known[timed], timed = time_s[i], intervals[i], timed + 1
+    if timed < count:
+        intervals = interpolated(time_s, timed_s[:timed], known[:timed])
+    return shares, intervals, median(intervals), 60 * count / total(intervals)
+
+
+@kernel
+def _tamed(intervals: Floats1, interval_s: float, sizes: Floats2, shares: Floats1) -> Floats2:
+    """By row and beat, the sum of the steps from beat to beat, the longest of them cut short."""
+    count, measures = sizes.shape
+    timing, sizing, values = (
+        np.empty(count - 1),
+        np.zeros(count - 1),
+        np.zeros((1 + measures, count)),
+    )
+    for i in range(1, count):
+        timing[i - 1] = abs(intervals[i] - intervals[i - 1]) / interval_s
+        for k in range(measures):
+            sizing[i - 1] += (sizes[i, k] - sizes[i - 1, k]) ** 2
+        sizing[i - 1] = math.sqrt(sizing[i - 1])
+    most_timing, most_sizing = _INTERVAL_STEP_LIMIT * median(timing), _STEP_LIMIT * median(sizing)
+    for i in range(1, count):
+        share = shares[i] * most_timing / max(timing[i - 1], most_timing + 1e-30)
+        values[0, i] = values[0, i - 1] + share * (intervals[i] - intervals[i - 1]) / interval_s
+        share = shares[i] * most_sizing / max(sizing[i - 1], most_sizing + 1e-30)
+        for k in range(measures):
+            values[1 + k, i] = values[1 + k, i - 1] + share * (sizes[i, k] - sizes[i - 1, k])
+    return values
+
+
+@kernel
+def _on_grid(
+    values: Floats2, time_s: Floats1, interval_s: float, grid_s: Floats1
+) -> tuple[Floats2, Mask1]:
+    """By straight lines between the beats; and where a beat is near."""
+    rows, present = np.empty((len(values), len(grid_s))), np.empty(len(grid_s), np.bool_)
+    beat = 0
+    for i in range(len(grid_s)):
+        while beat < len(time_s) - 2 and time_s[beat + 1] <= grid_s[i]:
+            beat += 1
+        part = min(max((grid_s[i] - time_s[beat]) / (time_s[beat + 1] - time_s[beat]), 0.0), 1.0)
+        present[i] = abs(grid_s[i] - time_s[beat + int(part + 0.5)]) < 1.2 * interval_s
+        for k in range(len(values)):
+            rows[k, i] = values[k, beat] + part * (values[k, beat + 1] - values[k, beat])
+    return rows, present

@@ -1,7 +1,6 @@
 """Reads the windows in which no steps were found, and says how far to trust each rate."""
 
 import math
-from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -47,19 +46,13 @@ class RestReader:
         self._alias = AliasTest()
         self._resting = (0.0, math.inf)  # a window's end, and the slowest heart rate up to it
 
-    def __call__(
-        self, windows: Sequence[tuple[Window, Quality]], length_s: float
-    ) -> Iterator[tuple[Window, Answer]]:
-        bases, usable = bases_for(round(length_s * RATE_HZ)), []
-        for window, quality in windows:
-            sources, reason = self._sources(window, quality, window.start_s + bases.time_s)
-            if sources:
-                usable.append((window, quality, Observation(window.start_s, sources)))
-            else:
-                yield window, Answer(reason)
-        estimates = self._estimator(bases, (seen for *_, seen in usable))
-        for (window, quality, seen), estimate in zip(usable, estimates, strict=True):
-            yield window, self._answer(window, quality, seen, estimate)
+    def __call__(self, window: Window, quality: Quality) -> Answer:
+        bases = bases_for(round(round(window.end_s - window.start_s, 6) * RATE_HZ))
+        sources, reason = self._sources(window, quality, window.start_s + bases.time_s)
+        if not sources:
+            return Answer(reason)
+        seen = Observation(window.start_s, sources, tuple(source.name for source in sources))
+        return self._answer(window, quality, seen, self._estimator(bases, seen))
 
     def _sources(
         self, window: Window, quality: Quality, grid_s: Floats
@@ -152,7 +145,7 @@ def _of_ecg(window: Window, quality: Quality, grid_s: Floats) -> Modulations | s
         return "gap"
     if quality.moving:
         return "motion"
-    usable = beats.clean & at_times(quality.still, beats, window)
+    usable = beats.clean & at_times(quality.still, beats.time_s, window.start_s)
     least_s = quality.min_usable * (window.end_s - window.start_s)
     if covers(beats.features["interval_s"][usable], least_s):
         return modulations.of_ecg(beats, usable, grid_s)

@@ -4,10 +4,11 @@ import math
 from typing import Literal
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from bus.records import Floats
 from nodes.breathing.rest.modulations import Modulations
+from nodes.kernels import Floats1, Floats2, kernel
+from nodes.kernels.arithmetic import add_scaled, cholesky, dot, interpolated, mixed, solved
 
 Rhythm = Literal["present", "unclear", "absent"]
 
@@ -56,20 +57,44 @@ class RhythmTest:
 def _strength(source: Modulations, time_s: Floats, angles: Floats) -> tuple[float, float]:
     """Fit the rhythm to the beats themselves, whose noise interpolation has not smoothed."""
     count = len(source.beat_times_s)
-    # Drift would leak into any rate. A cubic takes it out and leaves the slowest breathing in.
-    drift = np.empty((4, count))
-    drift[0], drift[1:] = 1.0, source.beat_times_s - time_s[len(time_s) // 2]
-    drift = np.multiply.accumulate(drift)
-    trends = dposv(drift.dot(drift.T), drift.dot(source.beat_views.T))[1]
-    views = source.beat_views - trends.T.dot(drift)
-    phases = np.interp(source.beat_times_s, time_s, angles)
-    wave = np.array((np.cos(phases), np.sin(phases)))
-    fit = views.dot(wave.T) * (2 / count)
-    rest = views - fit.dot(wave)
-    steps = rest[:, 1:] - rest[:, :-1]
-    powers, noises = np.vecdot(fit, fit).tolist(), np.vecdot(steps, steps).tolist()
+    powers, noises = _fitted(source.beat_views, source.beat_times_s, time_s, angles).tolist()
     strengths = [
         power * count**2 / (noise + 1e-30) * power / (power + shallow**2)
         for power, noise, shallow in zip(powers, noises, source.shallow, strict=True)
     ]
     return max(strengths), math.sqrt(max(powers))
+
+
+@kernel
+def _fitted(views: Floats2, beats_s: Floats1, time_s: Floats1, angles: Floats1) -> Floats2:
+    """For each view, the rhythm's squared amplitude; and the energy of the steps that it leaves.
+
+    Drift would leak into any rate. A cubic takes it out and leaves the slowest breathing in.
+    """
+    count, phases = len(beats_s), interpolated(beats_s, time_s, angles)
+    cubic, gram, cosine, sine = (
+        np.empty((4, count)),
+        np.empty((4, 4)),
+        np.empty(count),
+        np.empty(count),
+    )
+    for i in range(count):
+        cubic[0, i], cosine[i], sine[i] = 1.0, math.cos(phases[i]), math.sin(phases[i])
+        for k in range(1, 4):
+            cubic[k, i] = cubic[k - 1, i] * (beats_s[i] - time_s[len(time_s) // 2])
+    for j in range(4):
+        for k in range(4):
+            gram[j, k] = dot(cubic[j], cubic[k])
+    factors, target, found = cholesky(gram), np.empty(4), np.zeros((2, len(views)))
+    for view in range(len(views)):
+        rest = views[view].copy()
+        for k in range(4):
+            target[k] = dot(cubic[k], rest)
+        add_scaled(rest, -1.0, mixed(solved(factors, target), cubic))
+        along, across = 2 * dot(rest, cosine) / count, 2 * dot(rest, sine) / count
+        add_scaled(rest, -along, cosine)
+        add_scaled(rest, -across, sine)
+        found[0, view] = along * along + across * across
+        for i in range(1, count):
+            found[1, view] += (rest[i] - rest[i - 1]) ** 2
+    return found

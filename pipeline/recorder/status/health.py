@@ -10,6 +10,7 @@ from typing import Literal
 from bus.records import NS
 from bus.status import PackStatus, RecorderStatus, SubjectStatus
 from gateway.clocks import host_clock
+from nodes.kernels import store
 from pipeline.recorder.graph_queue import GraphQueue
 from pipeline.recorder.intake.commits import Commits
 
@@ -101,6 +102,7 @@ class Health:
             "" if connecting else commits.publisher.client.problem,
             *commits.intake.complaints.recent(now_s, holds_up=True),
             *self._gateways.warnings,
+            store.COMPILING if store.compiling.is_set() else "",
             late_warning(commits.queue, now_s),
             *commits.intake.complaints.recent(now_s, holds_up=False),
         ]

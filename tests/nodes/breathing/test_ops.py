@@ -17,12 +17,12 @@ def as_published(series, order):
     return model
 
 
-def test_a_batch_gives_the_published_steps_row_by_row():
-    series = np.random.default_rng(0).standard_normal((2, 3, 90))
-    models = ops_fit(lag_gram(series, 12, padded=True))
-    expected = np.array([[as_published(one, 12) for one in rows] for rows in series])
-    assert models == pytest.approx(expected, abs=1e-8)
-    assert (models == 0).any(axis=-1).all()
+@pytest.mark.parametrize("seed", range(6))
+def test_the_fit_gives_what_the_published_steps_give(seed):
+    series = np.random.default_rng(seed).standard_normal(90)
+    model = ops_fit(lag_gram(np.pad(series, (12, 0)), 12))
+    assert model == pytest.approx(as_published(series, 12), abs=1e-8)
+    assert (model == 0).any()
 
 
 def test_a_known_process_is_recovered():

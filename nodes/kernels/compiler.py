@@ -1,0 +1,116 @@
+"""From a kernel's Python to its machine code. Numba is imported when the first one is called."""
+
+import inspect
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any, get_args
+
+import numpy as np
+
+from nodes.kernels import store
+
+log = logging.getLogger("breathline.nodes")
+
+Function = Callable[..., Any]
+
+ENTRIES: list[Function] = []  # the kernels of the modules imported so far
+# As in numpy, a division by zero gives no exception.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "boundscheck": True,
+    "fastmath": False,
+    "no_cfunc_wrapper": True,
+}
+_declared: dict[Function, tuple[Function, dict[str, Any]]] = {}
+_loaded: dict[Function, Function] = {}
+_lock = threading.Lock()
+
+
+def declare(name: Function, body: Function, **options: Any) -> None:
+    """Where compiled code calls `name`, it runs `body`."""
+    _declared[name] = body, _OPTIONS | options | {"no_cpython_wrapper": True}
+
+
+def loaded(function: Function) -> Function:
+    """From the store, which is built first if this computer has none."""
+    with _lock:
+        if function not in _loaded:
+            try:
+                _loaded[function] = compiled(function, stored())
+            except OSError:
+                log.debug("The compiled analysis cannot be read", exc_info=True)
+                _loaded[function] = compiled(function, None)
+        return _loaded[function]
+
+
+def unloaded() -> list[Function]:
+    """Kernels that their first call would have to wait for. None until any has been called."""
+    return [function for function in ENTRIES if function not in _loaded] if _loaded else []
+
+
+@cache
+def stored() -> Path | None:
+    """The folder of the machine code. Without one, each kernel is compiled when it is needed."""
+    import numba
+
+    config: Any = numba.config
+    return None if config.DISABLE_JIT else store.ready()
+
+
+def compiled(function: Function, folder: Path | None) -> Function:
+    """Read from numba's cache in `folder`, or compiled into it."""
+    import numba
+
+    signature = tuple(
+        numba.types.Array(numba.from_dtype(np.dtype(kind)), axes, "C")
+        if axes
+        else numba.typeof(kind(0))
+        for kind, axes in _parameters(function)
+    )
+    config: Any = numba.config
+    others, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
+    try:
+        dispatcher: Any = numba.njit(cache=folder is not None, **_OPTIONS)(_linked(function))
+    finally:
+        config.CACHE_DIR = others  # the program that imports us may use numba too
+    if not config.DISABLE_JIT:
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+    result: Function = dispatcher
+    return result
+
+
+def _linked(function: Function) -> Function:
+    """A copy that sees the compiled form of each step that it calls."""
+    names = dict(function.__globals__)
+    for name in function.__code__.co_names:
+        if inspect.isfunction(called := names.get(name)) and called in _declared:
+            names[name] = _as_step(called)
+    return FunctionType(function.__code__, names)
+
+
+@cache
+def _as_step(name: Function) -> Any:
+    import numba
+
+    body, options = _declared[name]
+    return numba.njit(**options)(_linked(body))
+
+
+def conformed(function: Function, arguments: Sequence[Any]) -> list[Any]:
+    """The arguments in the types that the kernel was compiled for."""
+    return [
+        np.require(argument, kind, ("C", "A", "W", "E")) if axes else kind(argument)
+        for argument, (kind, axes) in zip(arguments, _parameters(function), strict=True)
+    ]
+
+
+@cache
+def _parameters(function: Function) -> list[tuple[Any, int]]:
+    """Each one's kind of number, and its count of axes."""
+    annotations = (each.annotation for each in inspect.signature(function).parameters.values())
+    return [get_args(annotation)[1:] or (annotation, 0) for annotation in annotations]
