@@ -62,6 +62,7 @@ def main() -> None:
     # The matrices here are tiny: more BLAS threads only burn the other cores.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own holds 10 MB more
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that it cannot show is no failure
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

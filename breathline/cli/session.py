@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from breathline.cli.event_loop import as_viewer, run_loop, viewer_contained
 from breathline.cli.interrupt import Interrupt
+from breathline.cli.lean_imports import import_leanly
 from breathline.cli.output.progress_line import ProgressLine
 from bus.address import Address, read_secret
 from bus.broker import broker_for
@@ -183,6 +184,7 @@ def _left_over(gateway: Gateway) -> str:
 
 
 async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> None:
+    import_leanly()
     from breathline.cli.output.subject_table import SubjectTable
     from pipeline.recorder.archive_choice import choose_archive
     from pipeline.recorder.intake.share import Share
