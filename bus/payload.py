@@ -34,7 +34,6 @@ _EXTRAS = TypeAdapter(
         list[tuple[int, str, str, str, str]],
     ]
 )
-_SMALL_BYTES = 4096
 _MAX_SEQ = 2**62 - 1  # the most that an ack can confirm
 _MAX_VALUE = 1e15  # of an event; whole numbers are still exact
 _MAX_WORD_CHARS = 40  # of an event's kind or state
@@ -78,18 +77,10 @@ def encode(stream: str, seq: int, batch: Batch, final: bool = False) -> bytes:
     )
     flags = _FINAL if final else 0
     envelope = _ENVELOPE.pack(_MAGIC, PAYLOAD_VERSION, flags, bytes.fromhex(stream), seq)
-    payload = envelope + _compressed(body)
+    payload = envelope + zlib.compress(body, 1)
     if len(body) > limits.MAX_UNPACKED_BYTES or len(payload) > limits.MAX_MESSAGE_BYTES:
         raise PayloadError("the message is too large")
     return payload
-
-
-def _compressed(body: bytes) -> bytes:
-    """Clearing zlib's usual tables takes longer than packing a live message."""
-    if len(body) > _SMALL_BYTES:
-        return zlib.compress(body, 1)
-    packer = zlib.compressobj(1, wbits=_SMALL_BYTES.bit_length() - 1, memLevel=4)
-    return packer.compress(body) + packer.flush()
 
 
 def urgent(payload: bytes) -> bytes:

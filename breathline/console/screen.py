@@ -95,11 +95,11 @@ class Screen(Watcher):
             starts = (int(block.time_ns[0]) for block in batch.blocks if len(block))
             latest.first_ns = min(starts, default=batch.until_ns)
         for block in batch.blocks:
-            latest.kinds.add(block.channel.kind)
-            if len(block.values) and block.channel.kind == "battery":
-                latest.battery_pct = number(block.physical[-1])
-            elif len(block.values):
-                latest.sample_ns = max(latest.sample_ns, block.time_ns.item(-1))
+            latest.kinds.add(kind := block.channel.kind)
+            if kind == "battery" and block.values.size:
+                latest.battery_pct = number(block.physical.item(-1))
+            elif block.values.size and (last_ns := block.time_ns.item(-1)) > latest.sample_ns:
+                latest.sample_ns = last_ns
         if (latest.until_ns, latest.sample_ns) != before:
             latest.arrived = monotonic()
         kept = latest.batches

@@ -17,7 +17,9 @@ _DEVICE_TEXTS = ("profile", "address", "link", "detail")
 
 def number(value: Any) -> Any:
     """An int or float, or None."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if type(value) in (int, float):  # as nearly always; asking `Real` is slow
+        return value if abs(value) < _LARGEST else None
+    if value is None or isinstance(value, bool) or not isinstance(value, Real):
         return None
     plain = int(value) if isinstance(value, Integral) else float(value)
     return plain if abs(plain) < _LARGEST else None
@@ -29,6 +31,8 @@ def _text(value: Any) -> str | None:
 
 def _plain(value: Any, depth: int = _DEEPEST) -> Any:
     """What JSON can carry of it."""
+    if type(value) in (int, float):
+        return number(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     if value is None or isinstance(value, str | bool):

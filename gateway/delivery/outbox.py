@@ -132,18 +132,17 @@ class Outbox:
             raise
 
     def _write(self, updates: Sequence[Update]) -> None:
+        done = [(s.subject, 2**62 if replaces else s.confirmed) for s, _, replaces in updates]
+        new = [
+            (stream.subject, seq, payload)
+            for stream, payloads, _ in updates
+            for seq, payload in enumerate(payloads, stream.last - len(payloads) + 1)
+        ]
+        streams = [update.stream for update in updates]
         with self._db.transaction() as db:
-            for stream, payloads, replaces in updates:
-                db.execute(
-                    "DELETE FROM messages WHERE subject = ? AND seq <= ?",
-                    (stream.subject, 2**62 if replaces else stream.confirmed),
-                )
-                numbered = enumerate(payloads, stream.last - len(payloads) + 1)
-                db.executemany(
-                    "INSERT INTO messages VALUES (?, ?, ?)",
-                    [(stream.subject, seq, payload) for seq, payload in numbered],
-                )
-                db.execute("INSERT OR REPLACE INTO streams VALUES (?, ?, ?, ?, ?, ?)", stream)
+            db.executemany("DELETE FROM messages WHERE subject = ? AND seq <= ?", done)
+            db.executemany("INSERT INTO messages VALUES (?, ?, ?)", new)
+            db.executemany("INSERT OR REPLACE INTO streams VALUES (?, ?, ?, ?, ?, ?)", streams)
 
     def read(self, subject: str, after: int, limit: int) -> list[bytes]:
         sql = "SELECT payload FROM messages WHERE subject = ? AND seq > ? ORDER BY seq LIMIT ?"

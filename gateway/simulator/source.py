@@ -1,8 +1,9 @@
 """The `simulated` device: a trainee's sensors, sent and received as `open-pack` bytes."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 
-from bus.records import NS, Batch, Event, join_blocks
+from bus.records import NS, Batch, Block, Event, join_blocks
 from gateway.devices.open_pack import DESCRIPTION, OpenPack, Transmitter
 from gateway.packs.source import DeviceStatus, Source
 from gateway.simulator.sensors import BATTERY, CHANNELS, FORMATS, Stretch
@@ -11,6 +12,31 @@ from gateway.simulator.trainee import Trainee
 
 _STRETCH_S = 20  # rendered at a time: longer is cheaper a second, and holds more memory a pack
 _SILENT, _LOSS = "simulated silence", "simulated packet loss"
+
+
+class _Held:
+    """A rendered batch that is given out piece by piece, at half the cost of splitting it."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.until_ns, self._blocks, self._events = batch.until_ns, batch.blocks, batch.events
+        self._times = [block.time_ns.data for block in batch.blocks]
+        self._given = [0] * len(batch.blocks)
+
+    def take(self, until_ns: int) -> Batch:
+        blocks, events = [], self._events
+        for k, (block, first) in enumerate(zip(self._blocks, self._given, strict=True)):
+            if (end := bisect_left(self._times[k], until_ns, first)) > first:
+                blocks.append(
+                    Block(block.channel, block.time_ns[first:end], block.values[first:end])
+                )
+                self._given[k] = end
+        due = bisect_left(events, until_ns, key=lambda event: event.time_ns)
+        self._events = events[due:]
+        return Batch(until_ns, tuple(blocks), events[:due])
+
+    def rest(self) -> Batch:
+        blocks = (block[first:] for block, first in zip(self._blocks, self._given, strict=True))
+        return Batch(self.until_ns, tuple(blocks), self._events)
 
 
 class SimulatedSource(Source):
@@ -33,14 +59,16 @@ class SimulatedSource(Source):
         # Stretches end at seconds that depend on the seed, so that packs do not all render at once.
         second = (self._from_ns - start_ns) // NS
         self._rendered_s = second - (second - self.trainee.seed) % _STRETCH_S
-        self._held = Batch(self._from_ns)
+        self._held = _Held(Batch(self._from_ns))
 
     def take(self, until_ns: int) -> Batch:
         until_ns = self._taken_ns = max(until_ns, self._taken_ns)
-        parts = [self._held]
-        while parts[-1].until_ns < until_ns:
-            parts.append(self._render().split(self._from_ns)[1])
-        batch, self._held = Batch.join(parts).split(until_ns)
+        if self._held.until_ns < until_ns:
+            parts = [self._held.rest()]
+            while parts[-1].until_ns < until_ns:
+                parts.append(self._render().split(self._from_ns)[1])
+            self._held = _Held(Batch.join(parts))
+        batch = self._held.take(until_ns)
         for block in batch.blocks:
             if block.channel.name == BATTERY.name:
                 self.status.battery_pct = float(block.values[-1])

@@ -80,6 +80,8 @@ def compiled(function: Function, folder: Path | None) -> Function:
     if not config.DISABLE_JIT:
         dispatcher.compile(signature)
         dispatcher.disable_compile()
+        # Numba also holds the source for linking into other functions: 20 MB that nothing uses.
+        dispatcher.overloads[signature].library._shared_module = None
     result: Function = dispatcher
     return result
 

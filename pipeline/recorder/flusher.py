@@ -34,7 +34,8 @@ class Flusher:
         self._began_s = self._results_s = time.monotonic()
         self._journaled: dict[str, tuple[float, int]] = {}  # since when, and how many bytes
         self._subjects: set[str] = set()
-        self._outcomes: list[Outcome] = []
+        self._outcomes: list[Outcome] = []  # their rows alone
+        self._cursors: dict[str, dict[str, Any]] = {}  # each subject's latest
 
     def has_room(self) -> bool:
         return self.rows_waiting < 2 * _MAX_ROWS
@@ -45,7 +46,9 @@ class Flusher:
         self._subjects.add(subject)
 
     def on_outcome(self, outcome: Outcome) -> None:
-        self._outcomes.append(Outcome(outcome.subject, outcome.rows, cursor=outcome.cursor))
+        self._outcomes.append(Outcome(outcome.subject, outcome.rows))
+        if outcome.cursor:
+            self._cursors[outcome.subject] = outcome.cursor
         self.rows_waiting += 1 + sum(len(rows) for rows in outcome.rows.values())
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -91,8 +94,12 @@ class Flusher:
 
     async def flush_results(self) -> None:
         count, weight = len(self._outcomes), self.rows_waiting
-        await in_thread(store_outcomes, self._writer, self._outcomes[:count])
+        reached = [Outcome(subject, cursor=cursor) for subject, cursor in self._cursors.items()]
+        await in_thread(store_outcomes, self._writer, self._outcomes[:count] + reached)
         del self._outcomes[:count]
+        for outcome in reached:
+            if self._cursors.get(outcome.subject) is outcome.cursor:
+                del self._cursors[outcome.subject]
         self.rows_waiting -= weight
         self._results_s = time.monotonic()
 

@@ -19,7 +19,7 @@ _MAX_SAMPLES = 2_000_000  # waiting in all; beyond it the intake waits, and so d
 _MAX_BATCHES = 64  # of one subject, before they go to its graph whether a frame is due or not
 _STILL_LATE_S = 20.0  # over _MAX_BATCHES, which is how seldom a stalled graph is fed
 _TURN_S = 0.05  # of work before results are handed back; shorter costs more switches of thread
-_KERNELS_A_PAUSE = 8  # loaded ahead, so that the first window or the first run does not wait
+_KERNELS_A_TURN = 8  # loaded ahead in pauses, so that the first window or run does not wait
 
 
 class GraphQueue:
@@ -78,7 +78,7 @@ class GraphQueue:
     async def run(self, has_room: Callable[[], bool]) -> None:
         """`has_room` says whether more rows may be made."""
         while True:
-            if not self._ready and (kernels := compiler.unloaded()[:_KERNELS_A_PAUSE]):
+            while not self._ready and (kernels := compiler.unloaded()[:_KERNELS_A_TURN]):
                 await in_thread(list, map(compiler.loaded, kernels))
             if not self._ready:
                 self._wake.clear()
