@@ -100,6 +100,15 @@ def envelope_of(payload: bytes) -> Envelope:
     return Envelope(stream.hex(), seq, bool(flags & _FINAL), bool(flags & _URGENT))
 
 
+def promise_of(payload: bytes) -> int:
+    """Its batch's `until_ns`, unchecked, without unpacking the rest."""
+    try:
+        head = zlib.decompressobj().decompress(payload[_ENVELOPE.size :], _HEAD.size)
+        return int(_HEAD.unpack(head)[0])
+    except (zlib.error, struct.error):
+        raise PayloadError("the body is malformed") from None
+
+
 def decode(payload: bytes, on_refused: Callable[[str], None] | None = None) -> Batch:
     """With `on_refused`, an event beyond the limits costs only itself: that is told why."""
     envelope_of(payload)

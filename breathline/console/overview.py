@@ -66,6 +66,10 @@ class Overview(Watcher):
         self.recorder_stamp = 0
         self.epoch = stamp()  # changes when browsers must start afresh
 
+    @property
+    def wants_samples_at_once(self) -> bool:
+        return self.front.watched
+
     def on_samples(self, subject: str, batch: Batch) -> None:
         self.front.on_samples(subject, batch)
 

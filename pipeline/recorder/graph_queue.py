@@ -59,12 +59,15 @@ class GraphQueue:
     def _check(self, subject: str) -> None:
         waiting = self._waiting.get(subject)
         if waiting and (
-            waiting[-1].until_ns >= self._due_ns.get(subject, 0)
+            self.completes_frame(subject, waiting[-1].until_ns)
             or len(waiting) >= _MAX_BATCHES
             or self.full
             or any(map(is_sign_out, waiting[-1].events))
         ):
             self._ready[subject] = None
+
+    def completes_frame(self, subject: str, until_ns: int) -> bool:
+        return until_ns >= self._due_ns.get(subject, 0)
 
     def lag_s(self, subject: str, until_ns: int) -> float:
         """Signal that is durable and could have been analysed, but has not been."""

@@ -139,6 +139,8 @@ class Recorder:
 
     async def mark(self, marker: Marker) -> list[Row]:
         recording = await self._recording.get()
+        if len(self._inbox):  # it is placed where each pack's signal is now
+            await self._inbox.store([])
         await self._inbox.store(events := recording.marking.marker(marker))
         return [recording.intake.row(subject, event) for subject, event in events]
 

@@ -14,6 +14,11 @@ class Watcher:
     What is passed is shared with the recorder: read it, never change it.
     """
 
+    @property
+    def wants_samples_at_once(self) -> bool:
+        """If no watcher does, samples may take most of a second to become durable."""
+        return True
+
     def on_samples(self, subject: str, batch: Batch) -> None:
         """Samples that have just become durable."""
 

@@ -5,10 +5,11 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bus import limits
+from bus import limits, payload
 from bus.address import Address
 from bus.client import BusClient
 from bus.control import to_json
+from bus.errors import NewerFormatError
 from bus.roster import RefusedRequest, RosterAnswer, parse_request
 from bus.tasks import background
 from bus.topics import Topics
@@ -62,6 +63,7 @@ class Recording:
     ) -> None:
         writer, share, events = archive.writer, archive.share, archive.history.events
         self._topics, self._share, self._inbox = topics, share, inbox
+        self._watchers = watchers
         self.client = self._connect(address)
         alerts, links = OpenAlerts(events), writer.journal.facts("links")
         self.publisher = publisher = Publisher(self.client, topics, watchers, alerts)
@@ -148,8 +150,18 @@ class Recording:
             self.roster.on_request(parse_request(message))
         elif name and not self._share.takes(name):
             return
-        elif not self._inbox.put(Message(name, what, message)):
+        elif not self._inbox.put(Message(name, what, message), self._presses(name, what, message)):
             self.intake.counts["deferred"] += 1
+
+    def _presses(self, subject: str, what: str, message: bytes) -> bool:
+        """Whether a result, a viewer or the gateway waits for this message to be written."""
+        if what != "samples" or any(watcher.wants_samples_at_once for watcher in self._watchers):
+            return True
+        try:
+            envelope, until_ns = payload.envelope_of(message), payload.promise_of(message)
+        except (payload.PayloadError, NewerFormatError):
+            return True
+        return envelope.urgent or envelope.final or self.queue.completes_frame(subject, until_ns)
 
     def _on_outcome(self, outcome: Outcome) -> None:
         self.flusher.on_outcome(outcome)

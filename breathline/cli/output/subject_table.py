@@ -53,6 +53,10 @@ class SubjectTable(Watcher):
         self._rung: set[tuple[str, str]] = set()
         self._rung_s = -math.inf
 
+    @property
+    def wants_samples_at_once(self) -> bool:
+        return False
+
     def on_samples(self, subject: str, batch: Batch) -> None:
         self._screen.on_samples(subject, batch)
 

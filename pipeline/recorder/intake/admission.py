@@ -16,7 +16,7 @@ from storage.archive.losses import CAUSES as LOSSES
 from storage.archive.manifest import StoredSubject
 from storage.archive.schema import event_row
 
-_ACK_EVERY_S = 1.0  # unless the gateway is waiting; each ack costs as much as a message
+_ACK_EVERY_S = 0.9  # unless the gateway is waiting; each ack costs as much as a message
 _TAKE_OVER_S = 10.0  # of silence, before another outbox under the same gateway name is believed
 _SAME_CLOCK_NS = NS // 4  # less is taken for the delay of the message that told the time
 _OUT = ("roster", "out")

@@ -1,6 +1,7 @@
 """What waits for the journal: messages from the broker, and events that a viewer asked for."""
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +14,9 @@ _MAX_MESSAGES = 10_000
 _MAX_BYTES = 32 << 20
 _GATHER_S = 0.02  # for the other packs' messages, so that they share a write
 _IDLE_S = 0.5
+# Messages that nothing waits for are written together, just before their ack is due. They are safe
+# in the outbox meanwhile.
+_LINGER_S = 0.78
 
 
 class Message(NamedTuple):
@@ -34,17 +38,23 @@ class Inbox:
         self._bytes = 0
         self._work = asyncio.Event()
         self._closed = False
+        self._pressed = False  # whether anything waits for the messages
+        self._oldest_s = 0.0  # when the first of them came
 
     def __len__(self) -> int:
         return len(self._messages)
 
-    def put(self, message: Message) -> bool:
+    def put(self, message: Message, pressing: bool = True) -> bool:
         """Whether there was room."""
         if len(self._messages) >= _MAX_MESSAGES or self._bytes >= _MAX_BYTES:
             return False
+        if not self._messages:
+            self._oldest_s, self._pressed = time.monotonic(), False
         self._messages.append(message)
         self._bytes += len(message.content)
-        self._work.set()
+        if pressing:
+            self._pressed = True
+            self._work.set()
         return True
 
     def take(self) -> Iterator[Message]:
@@ -72,12 +82,22 @@ class Inbox:
 
     async def wait(self) -> None:
         """Until there is something to write, or at most a moment."""
-        if not self._messages and not self.requests and not self.stopping:
-            self._work.clear()
-            timer = asyncio.get_running_loop().call_later(_IDLE_S, self._work.set)
-            await self._work.wait()
-            timer.cancel()
-            await asyncio.sleep(_GATHER_S)
+        if not self._is_due():
+            await self._rest(_IDLE_S)
+            if self._messages and not self._is_due():
+                await self._rest(self._oldest_s + _LINGER_S - time.monotonic())
+            if self._pressed:
+                await asyncio.sleep(_GATHER_S)
+
+    def _is_due(self) -> bool:
+        old = time.monotonic() >= self._oldest_s + _LINGER_S
+        return bool(self.requests or self.stopping or (self._messages and (self._pressed or old)))
+
+    async def _rest(self, longest_s: float) -> None:
+        self._work.clear()
+        timer = asyncio.get_running_loop().call_later(longest_s, self._work.set)
+        await self._work.wait()
+        timer.cancel()
 
     def stop(self) -> None:
         self.stopping = True
