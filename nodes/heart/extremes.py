@@ -3,16 +3,16 @@
 Each test asks for a very plain signal, since its answer may call for help.
 """
 
+import math
+
 import numpy as np
-from numpy.typing import NDArray
 
 from bus.records import Floats
 from nodes.frame import Signal
 from nodes.heart.segments import HOP, LENGTH, RATE_HZ
 from nodes.heart.spectrum import STEP_BPM
-from nodes.holes import runs
-from nodes.kernels import Floats3, Mask2, kernel
-from nodes.kernels.arithmetic import changes, extent
+from nodes.kernels import Floats1, Floats3, Mask1, Mask2, kernel, step
+from nodes.kernels.arithmetic import changes, dot, extent, scale, top_place, total
 
 RACING_BPM = 215.0  # above any cadence that is kept up for long
 RACING_STILL_BPM = 150.0  # where an accelerometer rules steps out
@@ -78,42 +78,71 @@ def maybe_slow(windows: Floats3) -> Mask2:
     return slow
 
 
-def slow_upstrokes_s(slope: Floats, seen: NDArray[np.bool_]) -> list[float]:
+@kernel
+def slow_upstrokes_s(ppg: Floats1, seen: Mask1) -> Floats1:
     """The times of the latest run of slow, like pulses with calm between, back from the end.
 
     NaN stands between two that are parted by a hole.
     """
-    recent = slope[-LENGTH:]
-    if recent.max() < -recent.min():
-        slope, recent = -slope, -recent
-    top = recent.max()
-    edges = runs(slope >= _STRONG * top)
-    times_s: list[float] = []
-    later, later_form = len(slope), None
-    for first, last in edges[::-1].tolist():
-        at = first + int(slope[first:last].argmax())
-        if at + _FORM[-1] >= len(slope) or not seen[max(at - 3, 0) : at + 4].all():
-            later = at if later_form is None else later
+    slope, count = np.zeros(len(ppg)), len(ppg)
+    fall, rise = changes(ppg[-LENGTH - 1 :])
+    for i in range(1, count):
+        slope[i] = ppg[i] - ppg[i - 1] if rise >= fall else ppg[i - 1] - ppg[i]
+    top, times_s, kept = max(rise, fall), np.empty(count), count
+    first, later, later_form = count, count, np.empty(0)
+    while True:
+        first, last = _run_before(slope, first, _STRONG * top)
+        if first == last:
+            break
+        at = first + top_place(slope[first:last])
+        if at + _FORM[-1] >= count or not _all(seen[max(at - 3, 0) : at + 4]):
+            later = later if len(later_form) else at
             continue
-        form = slope.take(at + _FORM, mode="clip")
-        form /= np.sqrt(form @ form)
-        whole = seen[at:later].all()
-        if last - first > _WIDEST or slope[at] > top / _STRONG:
+        form, whole = _form(slope, at), _all(seen[at:later])
+        soon = later - at < _SLOW_S * RATE_HZ and later < count
+        if last - first > _WIDEST or slope[at] > top / _STRONG or soon:
             break
-        if later_form is not None:
+        if len(later_form):
             lull = slope[at + int(_CALM_FROM * (later - at)) : later - _WIDEST]
-            if later - at < _SLOW_S * RATE_HZ or lull.max() > _CALM * top:
+            comparable = whole and _all(seen[later : later + _FORM[-1]])
+            if extent(lull)[1] > _CALM * top or (comparable and dot(form, later_form) < _ALIKE):
                 break
-            if whole and seen[later : later + _FORM[-1]].all() and form @ later_form < _ALIKE:
-                break
-            times_s += [] if whole else [np.nan]
-        elif later - at < _SLOW_S * RATE_HZ and later < len(slope):
-            break
-        rise = slope[first:last]
-        centre = first + rise @ np.arange(len(rise)) / rise.sum()
-        times_s.append(float(centre - len(slope)) / RATE_HZ)
+            if not whole:
+                times_s[kept - 1], kept = math.nan, kept - 1
+        moment = 0.0
+        for i in range(first, last):
+            moment += i * slope[i]
+        times_s[kept - 1], kept = (moment / total(slope[first:last]) - count) / RATE_HZ, kept - 1
         later, later_form = at, form
-    return times_s[::-1]
+    return times_s[kept:]
+
+
+@step
+def _run_before(values: Floats1, end: int, least: float) -> tuple[int, int]:
+    """The last run of values this high before `end`: its first place, and the place after it."""
+    while end > 0 and not values[end - 1] >= least:
+        end -= 1
+    first = end
+    while first > 0 and values[first - 1] >= least:
+        first -= 1
+    return first, end
+
+
+@step
+def _all(mask: Mask1) -> bool:
+    count = 0
+    for entry in mask:
+        count += entry
+    return count == len(mask)
+
+
+@step
+def _form(slope: Floats1, at: int) -> Floats1:
+    form = np.empty(len(_FORM))
+    for k in range(len(_FORM)):
+        form[k] = slope[max(at + _FORM[k], 0)]
+    scale(form, 1 / math.sqrt(dot(form, form)))
+    return form
 
 
 @kernel

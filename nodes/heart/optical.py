@@ -1,5 +1,6 @@
 """Each window's heart rate from the PPG channels, with the accelerometer's help."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -133,8 +134,8 @@ class OpticalRate:
 def _counted(ppg: Floats, seen: NDArray[np.bool_], worth: list[bool]) -> Estimate | None:
     """The rate of a slow pulse, from the first channel that plainly holds one."""
     for channel in (k for k, maybe in enumerate(worth) if maybe):
-        slope = np.diff(ppg[channel], prepend=ppg[channel, 0])
-        times_s = extremes.slow_upstrokes_s(slope, seen[channel])
-        if rate_bpm := times_s and counting.slow_bpm(np.diff(times_s).tolist(), -times_s[-1]):
+        times_s = extremes.slow_upstrokes_s(ppg[channel], seen[channel]).tolist()
+        intervals_s = [later - earlier for earlier, later in pairwise(times_s)]
+        if rate_bpm := times_s and counting.slow_bpm(intervals_s, -times_s[-1]):
             return checked(rate_bpm, "ppg", counting.DOUBTFUL)
     return None

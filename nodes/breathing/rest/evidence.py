@@ -38,7 +38,7 @@ class Background:
 
     def level(self, spectra: Floats, at: Integers1, spacings_s: list[float], keep: float) -> None:
         """In place. `spacings_s` says how far apart each series' samples were taken."""
-        bands = np.array([_beat_band(round(spacing_s, 2)) for spacing_s in spacings_s])
+        bands = _beat_bands(tuple([round(100 * spacing_s) for spacing_s in spacings_s]))
         _level(spectra, bands, self._sums, at, keep, _FLATTEN)
 
 
@@ -135,6 +135,11 @@ def _log_likelihoods(
         for k in range(segments):
             support[k, rate] = short_weight * support[k, rate] + whole
     return support[:segments]
+
+
+@lru_cache(maxsize=256)
+def _beat_bands(centiseconds: tuple[int, ...]) -> Floats:
+    return np.array([_beat_band(count / 100) for count in centiseconds])
 
 
 @lru_cache(maxsize=256)
