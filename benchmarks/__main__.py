@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 import tempfile
+from functools import partial
 from pathlib import Path
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
@@ -18,6 +19,7 @@ def main() -> None:
         "window": window.cpu_per_window,
         "ecg": ecg.cpu_per_hour,
         "pack": release.full_pack,
+        "start": release.start_up,
         "help": batch.help_time,
         "size": batch.archive_size,
         "scaling": batch.scaling,
@@ -26,7 +28,11 @@ def main() -> None:
         "crowd": live.crowd,
         "memory": endurance.memory,
     }
-    asked_for = {"outbox": endurance.outbox, "chaos": endurance.chaos}
+    asked_for = {
+        "outbox": endurance.outbox,
+        "chaos": endurance.chaos,
+        "viewed": partial(live.eight_packs, viewed=True),
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "parts", nargs="*", help=f"Default: {' '.join(parts)}. Also: {' '.join(asked_for)}"
@@ -37,7 +43,7 @@ def main() -> None:
     if unknown := set(names) - set(known):
         parser.error(f"no part {', '.join(unknown)}; choose from {', '.join(known)}")
     records = sorted(arguments.data.resolve().glob("bidmc/*.hea"))
-    if not records and {"window", "ecg", "pack", "size"} & set(names):
+    if not records and {"window", "ecg", "pack", "start", "size"} & set(names):
         parser.error(f"{arguments.data} has no bidmc/*.hea; give the recordings' folder as --data")
     compiler.stored()  # so that no part pays for compiling
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")

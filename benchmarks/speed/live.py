@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
+import aiohttp
 import numpy as np
 import psutil
 
@@ -38,7 +39,17 @@ class Seen:
     latencies_s: list[tuple[float, float]] = field(default_factory=list)  # window's end, latency
 
 
-async def _watch(pid: int, port: int, length_s: float) -> Seen:
+async def _browse(port: int) -> None:
+    """What the console's page asks of the recorder, with every tile on screen."""
+    async with aiohttp.ClientSession() as session:
+        socket = await session.ws_connect(f"http://127.0.0.1:{port}/ws")
+        await socket.send_json({"tiles": [f"S{number:04d}" for number in range(1, 9)]})
+        async for _ in socket:
+            pass
+    raise ConnectionError("The console closed its socket.")
+
+
+async def _watch(pid: int, port: int, length_s: float, console_port: int) -> Seen:
     seen = Seen()
 
     def on_vitals(_topic: str, message: bytes, _retained: bool) -> None:
@@ -50,7 +61,7 @@ async def _watch(pid: int, port: int, length_s: float) -> Seen:
         return sum(sum(process.cpu_times()[:2]) for process in processes)
 
     client = BusClient(Address("127.0.0.1", port), ["breathline/v1/test/+/vitals"], on_vitals)
-    async with background(client.run()):
+    async with background(client.run(), *([_browse(console_port)] if console_port else [])):
         await asyncio.sleep(_SETTLING_S)
         processes, began_s = family(pid), time.monotonic()
         before_s = cpu_s()
@@ -61,26 +72,30 @@ async def _watch(pid: int, port: int, length_s: float) -> Seen:
     return seen
 
 
-def _run(folder: Path, packs: int, length_s: float, source: Path = ROOT) -> tuple[Seen, Archive]:
+def _run(
+    folder: Path, packs: int, length_s: float, source: Path = ROOT, viewed: bool = False
+) -> tuple[Seen, Archive]:
+    console_port = free_port() if viewed else 0
     port, subjects = free_port(), [f"S{number:04d}" for number in range(1, packs + 1)]
     settings = write_settings(folder / "live.toml", subjects, f"port = {port}")
-    arguments = [*BREATHLINE, "run", settings, "--out", folder / "a", "--port", 0]
+    arguments = [*BREATHLINE, "run", settings, "--out", folder / "a", "--port", console_port]
     with Process(folder / "log", arguments, cwd=source, env=environment(source)) as running:
         running.says("Recording to")
-        seen = asyncio.run(_watch(running.popen.pid, port, length_s))
+        seen = asyncio.run(_watch(running.popen.pid, port, length_s, console_port))
         running.popen.send_signal(signal.SIGINT)
         running.ends(timeout_s=600)
     return seen, Archive(folder / "a")
 
 
-def eight_packs(folder: Path, records: list[Path]) -> Rows:
+def eight_packs(folder: Path, records: list[Path], viewed: bool = False) -> Rows:
     """Side by side with the release, through one whole round of the simulator's activities."""
     (other := folder / "before").mkdir()
     with ThreadPoolExecutor() as pool:
-        earlier = pool.submit(_run, other, 8, 400, released(folder))
-        seen, before = _run(folder, 8, 400)[0], earlier.result()[0]
+        earlier = pool.submit(_run, other, 8, 400, released(folder), viewed)
+        seen, before = _run(folder, 8, 400, viewed=viewed)[0], earlier.result()[0]
     latencies_ms = [1000 * latency_s for _, latency_s in seen.latencies_s]
-    yield "Eight full packs live, all processes: CPU", f"{seen.cpu_share:.1%} of a core", "10 %"
+    how = "with the console open" if viewed else "all processes"
+    yield f"Eight full packs live, {how}: CPU", f"{seen.cpu_share:.1%} of a core", "10 %"
     share = f"{seen.cpu_share / before.cpu_share:.2f} of its CPU ({before.cpu_share:.1%} of a core)"
     yield f"The same against {RELEASE}", share, "0.8; aim 0.5"
     yield "The same: peak memory", f"{seen.peak_bytes / 1e6:.0f} MB", "400 MB"

@@ -1,9 +1,10 @@
-"""A full pack's cost against the first release's, both run from this checkout's history."""
+"""Costs against the first release's, both run from this checkout's history."""
 
 import os
 import subprocess
 import sys
 import tarfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
@@ -12,7 +13,7 @@ import numpy as np
 
 from bus.records import NS
 from gateway.simulator import SimulatedSettings, SimulatedSource
-from tests.support.parts import ROOT
+from tests.support.parts import BREATHLINE, ROOT
 
 RELEASE = "dd96554"
 _ROUNDS = 3
@@ -76,3 +77,27 @@ def full_pack(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str
             f"{now_s / then_s:.2f} of its CPU ({now_s:.2f} s against {then_s:.2f} s)",
             "0.7; aim 0.3",
         )
+
+
+def _analyze(source: Path, record: Path, **variables: str) -> tuple[float, float]:
+    """The seconds that it takes, and its peak memory in MB, on Linux."""
+    command, began_s = [*BREATHLINE, "analyze", str(record)], time.perf_counter()
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen(command, cwd=source, env=environment(source) | variables, **quiet)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise subprocess.CalledProcessError(status, command)
+    return time.perf_counter() - began_s, usage.ru_maxrss * 1024 / 1e6
+
+
+def start_up(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str]]:
+    first_s = _analyze(ROOT, records[0], NUMBA_CACHE_DIR=str(folder / "kernels"))[0]
+    yield "The first `analyze` on a computer, which compiles the kernels", f"{first_s:.0f} s", ""
+    before = released(folder)
+    runs = [(*_analyze(ROOT, records[0]), *_analyze(before, records[0])) for _ in range(5)]
+    now_s, now_mb, then_s, then_mb = map(median, zip(*runs, strict=True))
+    yield (
+        f"Later ones, of one 8-minute record, against {RELEASE}",
+        f"{now_s:.1f} s and {now_mb:.0f} MB, against {then_s:.1f} s and {then_mb:.0f} MB",
+        "",
+    )
