@@ -17,6 +17,8 @@ MAX_FRAME_S = 240  # longer frames spread the cost per call, and hold more memor
 # timestamp, costs a bounded number of empty rows.
 IDLE_S = 6 * 3600
 MAX_PENDING_SAMPLES = 4_000_000  # a channel's samples ahead of the promise; beyond, not analysed
+# No sensor reads more, and squaring it would overflow: such a sample counts as missing.
+_LARGEST, _LARGEST_G = 1e100, 1e9
 
 
 class _Lane:
@@ -80,7 +82,14 @@ class _Lane:
         grid = _on_grid(
             times, values, origin_ns, index, count, NS / rate_hz, NS / self.rate_hz, self.first_ns
         )
+        _blank_beyond(grid, _LARGEST_G if self.channel.kind == "acc" else _LARGEST)
         return Signal(self.channel, rate_hz, index, grid, 1 / rate_hz)
+
+
+@kernel
+def _blank_beyond(values: Floats1, largest: float) -> None:
+    for i in range(len(values)):
+        values[i] = values[i] if abs(values[i]) <= largest else math.nan
 
 
 @kernel

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bus.records import NS, Channel, Floats, Row
-from nodes.kernels import Floats1, kernel
+from nodes.kernels import Floats1, Integers1, kernel
 
 TICK_S = 2  # frames start and end on multiples of this
 
@@ -49,6 +49,12 @@ class Signal:
 
     def with_values(self, values: Floats) -> "Signal":
         return Signal(self.channel, self.rate_hz, self.index, values, self.delay_s)
+
+
+def tick_edges(signal: Signal, start_s: float, end_s: float) -> Integers1:
+    """Where in a frame's signal each tick begins, and where the last one ends."""
+    ticks_s = range(int(start_s), int(end_s) + 1, TICK_S)
+    return np.array([grid_index(tick_s, signal.rate_hz) - signal.index for tick_s in ticks_s])
 
 
 @dataclass(frozen=True, slots=True, eq=False)

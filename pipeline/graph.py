@@ -19,6 +19,7 @@ from nodes.body.mounting import MountingSettings
 from nodes.breathing.ops_ar import OpsAr, check_length
 from nodes.core import Core, WindowCore
 from nodes.frame import TICK_S, Frame
+from nodes.kernels import compiler
 from nodes.stream import Graph
 from nodes.window import SlidingWindow, WindowSettings
 
@@ -113,10 +114,11 @@ def _try_window(window: WindowSettings, core: Core[Any], where: str) -> None:
     pulse = Block.even(_TRIAL, 0, np.sin(7 * time_s) + 0.1 * np.sin(1.5 * time_s))
     graph = Graph(Aligner("trial"), [SlidingWindow(window), core])
     try:
-        if isinstance(core, OpsAr):  # spares a recording's start the loading of its kernels
+        if isinstance(core, OpsAr):  # which would take a while uncompiled
             check_length(window.window_s)
         else:
-            list(graph.push(Batch(round(length_s * NS), (pulse,))))
+            with compiler.interpreted():  # no recording's start may wait for the compiler
+                list(graph.push(Batch(round(length_s * NS), (pulse,))))
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
 

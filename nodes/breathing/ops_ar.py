@@ -1,5 +1,7 @@
 """The `ops_ar` node."""
 
+import math
+
 from pydantic import Field
 
 from bus.errors import InputError
@@ -53,7 +55,10 @@ class OpsAr(WindowCore[OpsArSettings]):
     def measure(self, window: Window) -> None:
         check_length(window.end_s - window.start_s)
         quality: Quality = window.notes.get(QUALITY_NOTE) or self._judge(window)
-        self._write(window, self._effort(window, quality) or self._rest(window, quality))
+        answer = self._effort(window, quality) or self._rest(window, quality)
+        if math.isnan((answer.rate_bpm or 0.0) + answer.confidence):  # it would stay in the readers
+            self._effort, self._rest, answer = EffortReader(), RestReader(), Answer("low_snr")
+        self._write(window, answer)
 
     def _write(self, window: Window, answer: Answer) -> None:
         if answer.spectrum is not None:

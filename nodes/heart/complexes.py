@@ -55,9 +55,9 @@ class Size(NamedTuple):
     amplitude: float = 0.0
     slope: float = 0.0
 
-    def is_p_wave(self, views: Views, lead: int, tick: int, place: float) -> bool:
+    def is_p_wave(self, views: Views, lead: int, tick: int, place: int) -> bool:
         """Far smaller and blunter than they were. Beats that only shrink keep their shape."""
-        found = ComplexMeter()(views, lead, np.array([tick]), np.array([int(place)]))
+        found = ComplexMeter()(views, lead, np.array([tick]), np.array([place]))
         amplitude, slope = float(found.amplitudes[0]), float(found.slopes[0])
         small = amplitude < _P_SIZE * self.amplitude
         return small and slope * self.amplitude < _P_SHARPNESS * self.slope * amplitude

@@ -34,7 +34,7 @@ _LEAD_MARGIN = 1.5  # how much quieter a lead must be to take over the timing
 
 # A beat's tick, the lead that is to time it, its place in their view, its clarity, and the usual
 # interval before it.
-Found = tuple[int, int, float, float, float]
+Found = tuple[int, int, int, float, float]
 
 
 class Detector:

@@ -74,13 +74,14 @@ class EcgBeats(Core[Options]):
             for number, run in groupby(found, itemgetter(1))
         ]
         table = lots[0] if len(lots) == 1 else np.concatenate([_NO_BEATS, *lots], axis=1)
-        _write(frame, table if frame.start_s else table.compress(table[0] >= 0, axis=1))
+        early = table.size and table.item(_TIME, 0) < 0
+        _write(frame, table.compress(table[_TIME] >= 0, axis=1) if early else table)
 
     def _judged(self, views: Views, lead: _Lead, number: int, found: Iterable[Found]) -> Floats:
         """Beats in a row that one lead times, as a table."""
         ticks, _, places, clarity, usual_s = zip(*found, strict=True)
         at_ticks = np.array(ticks)
-        qrs = lead.meter(views, number, at_ticks, np.array(places, np.int64))
+        qrs = lead.meter(views, number, at_ticks, np.array(places))
         table = np.zeros((len(_NO_BEATS), len(ticks)))
         table[_CLARITY:_BROKEN] = clarity, qrs.amplitudes, qrs.slopes, qrs.areas, qrs.echoes
         last_s, last_number, last_polarity = self._last

@@ -86,7 +86,7 @@ def blended(
 
 @vectorised
 def _envelope(responses: Singles1, band: int, into: Floats1) -> None:
-    assert len(responses) == WAVELETS * POINTS and len(into) == POINTS
+    assert len(responses) == WAVELETS * POINTS and len(into) == POINTS and 0 <= band < 2
     for i in range(POINTS):
         even, odd = responses[WAVELETS * i + 2 * band], responses[WAVELETS * i + 2 * band + 1]
         into[i] = math.sqrt(even * even + odd * odd)

@@ -110,7 +110,8 @@ def _reason(window: Window, kind: str) -> str:
 
 
 def _of_beats(beats: Beats, clean: Mask) -> _Intervals:
-    return _between_clean(beats.time_s, clean, beats.features.get("interval_s", beats.time_s))
+    timed = beats.features.get("interval_s", beats.time_s)  # without that feature, all are
+    return _between_clean(beats.time_s, clean, timed)
 
 
 @kernel

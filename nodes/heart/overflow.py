@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nodes.frame import TICK_S, Signal, grid_index
+from nodes.frame import Signal, tick_edges
 from nodes.kernels import Floats1, Integers1, kernel
 from nodes.kernels.arithmetic import changes, extent
 from nodes.medians import median
@@ -34,11 +34,10 @@ class Unwrapper:
     def __call__(self, signal: Signal, start_s: float, end_s: float) -> Signal:
         if signal.rate_hz < 1:
             return signal
-        ticks_s = range(int(start_s), int(end_s) + 1, TICK_S)
-        edges = [grid_index(tick_s, signal.rate_hz) - signal.index for tick_s in ticks_s]
+        edges = tick_edges(signal, start_s, end_s)
         known = np.concatenate((self._last, signal.values))
         self._last = known[-2:]
-        values, self._offset = _unwrapped(known, np.array(edges), self._offset)
+        values, self._offset = _unwrapped(known, edges, self._offset)
         return signal.with_values(values)
 
 

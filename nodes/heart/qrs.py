@@ -10,8 +10,8 @@ from nodes.heart import complexes
 from nodes.heart.envelopes import FIRST, KEPT, POINTS, STEP, WAVELETS, blended
 from nodes.heart.rhythm import HOPELESS
 from nodes.heart.views import RATE_HZ, Views
-from nodes.kernels import Floats1, Floats2, Floats3, Mask2, Singles2, kernel, step
-from nodes.kernels.arithmetic import dot, put
+from nodes.kernels import Floats1, Floats2, Mask2, Singles2, kernel, step
+from nodes.kernels.arithmetic import put
 
 _MIN_HEIGHT = 0.15  # of a usual beat
 _PROBES, _ALIGNMENTS = (-5, 0, 5), 2  # where a shape is read, in points; and how far it may shift
@@ -41,7 +41,7 @@ class Template(NamedTuple):
 class Peaks(NamedTuple):
     """A tick's candidate beats, in order. Heights and noise are shares of a usual beat."""
 
-    places: list[float]  # in samples from the start of the tick's view
+    places: list[int]  # in samples from the start of the tick's view
     times_s: list[float]
     heights: list[float]
     noise: list[float]
@@ -59,7 +59,8 @@ def find_peaks(views: Views, tick: int, responses: Singles2, usual: Template | N
     columns, *arrays = _peaks(
         responses, views.units[tick], present, views.starts_s[tick], known, levels, shape
     )
-    return Peaks(*columns.T.tolist(), *arrays)
+    places, *lists = columns.T.tolist()
+    return Peaks([*map(int, places)], *lists, *arrays)
 
 
 @kernel
@@ -74,6 +75,7 @@ def _peaks(
 ) -> tuple[Floats2, Floats2, Floats2, Floats2]:
     """The lists of `Peaks` as the columns of one array, and its arrays."""
     blend, fields, levels = blended(responses, units, usual_levels, present)
+    shares, noises, weights = fields[0], fields[1], fields[2]
     most, leads, count = POINTS // 2, len(units), 0
     columns, lead_noise = np.empty((most, 5)), np.empty((most, leads))
     strengths, shapes = np.empty((most, 2 * leads)), np.empty((most, len(usual_shape)))
@@ -84,19 +86,19 @@ def _peaks(
             continue
         noise, low, high = 0.0, 0.0, 0.0
         for band in range(2 * leads):
-            noise += fields[2, band, at] * fields[1, band, at]
-            strengths[count, band] = fields[0, band, at] * levels[band] * units[band // 2]
+            noise += weights[band, at] * noises[band, at]
+            strengths[count, band] = shares[band, at] * levels[band] * units[band // 2]
         for lead in range(leads):
-            low += fields[0, 2 * lead, at]
-            high += fields[0, 2 * lead + 1, at] * levels[2 * lead + 1] / levels[2 * lead]
+            low += shares[2 * lead, at]
+            high += shares[2 * lead + 1, at] * levels[2 * lead + 1] / levels[2 * lead]
             lead_noise[count, lead] = min(
-                _noise(fields, 2 * lead, at), _noise(fields, 2 * lead + 1, at)
+                _noise(noises, weights, 2 * lead, at), _noise(noises, weights, 2 * lead + 1, at)
             )
         even = math.hypot(EVEN_HEIGHT, noise * (_EVEN_CLARITY if known else _FIRST_CLARITY))
         odds = _HEIGHT_WEIGHT / even**2 * math.log(min(height, 1.0) / even)
         if odds + _LIKENESS_WEIGHT * (1 - _EVEN_LIKENESS) < HOPELESS:
             continue
-        likeness = _likeness(responses, at, levels, fields[2], usual_shape, shapes[count])
+        likeness = _likeness(responses, at, levels, weights, usual_shape, shapes[count])
         if known:
             odds += _LIKENESS_WEIGHT * (max(likeness, _LEAST_LIKENESS) - _EVEN_LIKENESS)
         blunt, place = high < _BLUNT * low, float(at * STEP + FIRST)
@@ -109,8 +111,8 @@ def _peaks(
 
 
 @step
-def _noise(fields: Floats3, band: int, at: int) -> float:
-    return float(fields[1, band, at] + (fields[2, band, at] < 1e-6))
+def _noise(noises: Floats2, weights: Floats2, band: int, at: int) -> float:
+    return float(noises[band, at] + (weights[band, at] < 1e-6))
 
 
 @step
@@ -118,8 +120,7 @@ def _likeness(
     responses: Singles2, at: int, levels: Floats1, weights: Floats2, usual: Floats1, shape: Floats1
 ) -> float:
     """A peak's best correlation with the usual beat. Its `shape` is read at that alignment."""
-    best, energy = -math.inf, 0.0
-    tried, trusted = np.empty(len(usual)), np.empty(len(usual))
+    best, tried, trust = -math.inf, np.empty(len(usual)), np.empty(len(usual))
     for centre in range(at - _ALIGNMENTS, at + _ALIGNMENTS + 1):
         k = 0
         for lead in range(len(responses)):
@@ -128,14 +129,20 @@ def _likeness(
                 for wavelet in range(WAVELETS):
                     band = 2 * lead + wavelet // 2
                     tried[k] = responses[lead, WAVELETS * point + wavelet] / levels[band]
-                    trusted[k], k = weights[band, at] * usual[k], k + 1
-        fit = dot(tried, trusted)
+                    trust[k], k = weights[band, at], k + 1
+        fit = _weighted(trust, tried, usual)
         if fit > best:
             best = fit
             put(shape, tried)
-    for k in range(len(usual)):
-        energy += weights[2 * (k // SHAPE_VALUES) + k // 2 % 2, at] * shape[k] ** 2
-    return best / math.sqrt(energy * dot(trusted, usual) + 1e-30)
+    return best / math.sqrt(_weighted(trust, shape, shape) * _weighted(trust, usual, usual) + 1e-30)
+
+
+@step
+def _weighted(weights: Floats1, first: Floats1, second: Floats1) -> float:
+    product = 0.0
+    for k in range(len(weights)):
+        product += weights[k] * first[k] * second[k]
+    return product
 
 
 @step

@@ -127,7 +127,7 @@ def _prominence(power: Floats1, at: int) -> float:
 
 
 def _spectra(windows: Floats, seen: NDArray[np.bool_] | bool = True) -> NDArray[np.complex64]:
-    """Of windows that are of about unit size."""
+    """In single precision, which holds windows of unit size, or in g."""
     padded = np.zeros((*windows.shape[:2], _FFT), np.float32)
     np.multiply(windows, _TAPER, out=padded[..., :LENGTH], where=seen)
     spectra: NDArray[np.complex64] = rfft(padded, overwrite_x=True)[..., :BIN_COUNT]

@@ -94,6 +94,8 @@ class RateTracker:
         self._belief, place, confidence, rate_bpm, clarity = _updated(
             self._before(), _TRANSITIONS, evidence.by_rate, evidence.power, evidence.moving
         )
+        if math.isnan(confidence):  # it would stay in the belief; a failed node starts afresh
+            raise FloatingPointError("the pulse's spectrum is not finite")
         if abs(rate_bpm - self._rate_bpm) > _JUMP_BPM:
             self._credit, self._locked = 0.0, False
         self._rate_bpm = rate_bpm

@@ -36,15 +36,18 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """For Python to call, without keywords, and for other kernels.
 
     It is compiled for the annotated types alone, so nothing is left to compile in mid-recording.
-    An array of another type or layout is passed as a copy.
+    An array of another type or layout is passed as a copy, so one that it changes must conform.
     """
 
+    plain: Any = function
     compiled: Any = None
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal compiled
         if compiled is None:
+            if compiler.interpreting.get():
+                return plain(*arguments)
             compiled = compiler.loaded(function)
         try:
             return compiled(*arguments)

@@ -3,7 +3,9 @@
 import inspect
 import logging
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -28,6 +30,8 @@ _OPTIONS: dict[str, Any] = {
 _declared: dict[Function, tuple[Function, dict[str, Any]]] = {}
 _loaded: dict[Function, Function] = {}
 _lock = threading.Lock()
+_from_a_store = threading.Event()  # whether the last kernel came from there
+interpreting = ContextVar("interpreting", default=False)
 
 
 def declare(name: Function, body: Function, **options: Any) -> None:
@@ -39,17 +43,54 @@ def loaded(function: Function) -> Function:
     """From the store, which is built first if this computer has none."""
     with _lock:
         if function not in _loaded:
-            try:
-                _loaded[function] = compiled(function, stored())
-            except OSError:
-                log.debug("The compiled analysis cannot be read", exc_info=True)
-                _loaded[function] = compiled(function, None)
+            _loaded[function] = _from_store(function) or _from_source(function)
         return _loaded[function]
 
 
+def _from_store(function: Function) -> Function | None:
+    if (folder := stored()) and not folder.is_dir():  # someone has cleared their caches
+        stored.cache_clear()
+    try:
+        if not (folder := stored()):
+            return None
+        found = compiled(function, folder)
+        _from_a_store.set()
+        return found
+    except Exception:
+        log.debug("The compiled analysis cannot be read", exc_info=True)
+        return None
+
+
+def _from_source(function: Function) -> Function:
+    _from_a_store.clear()
+    with store.announced():
+        return compiled(function, None)
+
+
+def load_ahead(count: int) -> None:
+    """Load so many of the `unloaded`. It never raises."""
+    for function in unloaded()[:count]:
+        try:
+            loaded(function)
+        except Exception:
+            log.debug("A kernel cannot be loaded", exc_info=True)
+            ENTRIES.remove(function)  # its node will meet the fault, and report it
+
+
 def unloaded() -> list[Function]:
-    """Kernels that their first call would have to wait for. None until any has been called."""
-    return [function for function in ENTRIES if function not in _loaded] if _loaded else []
+    """Kernels whose first call would wait for the store. None until any has been called."""
+    return [f for f in ENTRIES if f not in _loaded] if _from_a_store.is_set() else []
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """Meanwhile, kernels that are not loaded run as plain Python here: slowly, but at once."""
+    interpreting.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        interpreting.set(False)
 
 
 @cache

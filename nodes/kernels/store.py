@@ -13,6 +13,8 @@ import sys
 import tempfile
 import threading
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from platformdirs import user_cache_path, user_state_path
@@ -29,11 +31,10 @@ def _hashed(*parts: bytes) -> str:
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
 
 
-def _source_hash() -> str:
-    return _hashed(*(path.read_bytes() for path in sorted(SOURCE.rglob("[!.]*.py"))))
-
-
-_IMPORTED = _source_hash()  # the files may be upgraded under a running program
+# As they were imported: the files may be upgraded under a running program.
+_FILES = sorted(SOURCE.rglob("[!.]*.py"))
+_CONTENTS = _hashed(*(path.read_bytes() for path in _FILES))
+_DATES = str([path.stat().st_mtime_ns for path in _FILES])
 
 
 def name() -> str:
@@ -46,13 +47,15 @@ def name() -> str:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
-    facts = _IMPORTED, str(SOURCE), sys.version, numba.__version__, numpy.__version__
+    dates = _DATES if numba.version_info.short < (0, 68) else ""  # which its cache then goes by
+    facts = _CONTENTS, dates, str(SOURCE), sys.version, numba.__version__, numpy.__version__
     return _hashed(*map(os.fsencode, (*facts, binding.get_host_cpu_name(), features)))
 
 
 def _places() -> list[Path]:
     """In order of preference. A system service may be able to write only to its state folder."""
-    own = "kernels-" + _hashed(os.fsencode(SOURCE), os.fsencode(sys.prefix))
+    user = "" if sys.platform == "win32" else str(os.getuid())
+    own = "kernels-" + _hashed(*map(os.fsencode, (str(SOURCE), sys.prefix, user)))
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, own).absolute()]
     users = (folder("breathline", False) for folder in (user_cache_path, user_state_path))
@@ -84,6 +87,15 @@ def _is_writable(place: Path) -> bool:
     return True
 
 
+@contextmanager
+def announced() -> Iterator[None]:
+    compiling.set()
+    try:
+        yield
+    finally:
+        compiling.clear()
+
+
 def ready() -> Path | None:
     """A sealed folder, built now if there is none. None if that fails."""
     fault = "no folder for it can be written to"
@@ -91,31 +103,29 @@ def ready() -> Path | None:
         if is_sealed(folder := place / name()):
             return folder
         log.info(COMPILING)
-        compiling.set()
-        try:
+        with announced():
             fault = _build(folder)
-        finally:
-            compiling.clear()
         if is_sealed(folder):
             return folder
     log.warning(
-        "The compiled analysis cannot be kept (%s), so results will be late after each start. "
-        "Set NUMBA_CACHE_DIR to a folder with room that this user can write to.",
+        "The compiled analysis cannot be kept (%s), so results will come late. If this recurs, "
+        "set NUMBA_CACHE_DIR to a folder with room that this user can write to.",
         fault,
     )
     return None
 
 
 def _build(folder: Path) -> str:
-    """Returns the last thing that the builder said.
+    """Returns what the builder said of any failure.
 
     It is a process of its own, since compiling takes memory that is never given back; and in a
     session of its own, so that Ctrl-C finishes an archive without ending it.
     """
+    path = os.pathsep.join(map(os.path.abspath, sys.path))
     try:
         said = subprocess.run(
             [sys.executable, "-P", "-m", "nodes.kernels.build", str(folder)],
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=os.environ | {"PYTHONPATH": path, "PYTHONOPTIMIZE": ""},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
@@ -126,4 +136,5 @@ def _build(folder: Path) -> str:
     except OSError as error:
         return str(error)
     log.debug("The compiler said: %s", said)
-    return said.strip().rpartition("\n")[2] or "the compiler was stopped"
+    lines = said.strip().splitlines() or ["the compiler was stopped"]
+    return next((line for line in reversed(lines) if "Error" in line), lines[-1]).strip()

@@ -48,7 +48,8 @@ class PpgBeats(Core[Options]):
             if name not in self._detectors:
                 self._detectors[name] = PulseDetector(signal.rate_hz)
                 self._quality[name] = 0.0
-            found[name] = self._detectors[name](signal, frame.start_s, frame.end_s)
+            raw = frame.raw.get(name, signal)
+            found[name] = self._detectors[name](signal, raw, frame.start_s, frame.end_s)
             frame.beats[CHANNEL_PREFIX + name] = found[name]
         if not found:
             return

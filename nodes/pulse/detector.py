@@ -8,10 +8,10 @@ import numpy as np
 
 from bus.records import Floats
 from nodes.filters import RunningResampler
-from nodes.frame import TICK_S, Beats, Signal
+from nodes.frame import TICK_S, Beats, Signal, tick_edges
 from nodes.holes import has_nan, runs
-from nodes.kernels import Floats1, Floats2, Mask1, kernel
-from nodes.kernels.arithmetic import dot, matched, push, scale, shift, total
+from nodes.kernels import Floats1, Floats2, Integers1, Mask1, kernel
+from nodes.kernels.arithmetic import dot, extent, matched, push, scale, shift, total
 from nodes.medians import middle
 from nodes.pulse.upstrokes import HELD, RATE_HZ, SHAPE_STEPS, TICK, UpstrokeFinder
 
@@ -41,17 +41,24 @@ class PulseDetector:
         self._find = UpstrokeFinder()
         self._held = np.full(HELD, np.nan)
         self._last_s = -math.inf
+        self._dead = True  # whether the last tick was constant
         self._holes_s: list[float] = []  # where each began that no beat has followed yet
         self._forms = np.zeros((_RECENT, _MATCHED))
         self._sizes, self._intervals_s = np.full((2, _RECENT), np.nan)
 
-    def __call__(self, signal: Signal, start_s: float, end_s: float) -> Beats:
+    def __call__(self, signal: Signal, raw: Signal, start_s: float, end_s: float) -> Beats:
         signal = self._resample(signal, start_s, end_s)
         values = np.concatenate((self._held, signal.values))
         if has_nan(values):
             self._note_holes(values, (signal.index - HELD) / RATE_HZ - signal.delay_s)
         self._held = values[-HELD:]
         places, ticks, shapes = self._find(values, signal.index)
+        # What filters make of a constant is rounding error, however like a pulse it looks.
+        dead = [self._dead, *_constant(raw.values, tick_edges(raw, start_s, end_s)).tolist()]
+        self._dead = dead[-1]
+        if any(dead):
+            real = np.array([not (dead[k] and dead[k + 1]) for k in map(int, ticks)], np.bool_)
+            places, ticks, shapes = places[real], ticks[real], shapes[real]
         time_s = places / RATE_HZ - signal.delay_s
         matches = _matches(shapes, self._forms, self._sizes)
         intervals_s, clean = _timing(
@@ -75,6 +82,16 @@ class PulseDetector:
             else:
                 self._holes_s.append(first_s + first / RATE_HZ)
         del self._holes_s[1 : bisect(self._holes_s, first_s)]  # the first says all that they do
+
+
+@kernel
+def _constant(values: Floats1, edges: Integers1) -> Mask1:
+    """For each tick, whether it never changes."""
+    constant = np.empty(len(edges) - 1, np.bool_)
+    for k in range(len(constant)):
+        low, high = extent(values[edges[k] : edges[k + 1]])
+        constant[k] = not low < high
+    return constant
 
 
 @kernel

@@ -94,6 +94,7 @@ def _polarities(slope: Floats1, leaning: Floats1) -> Floats1:
 
 @vectorised
 def _skew(values: Floats1) -> float:
+    assert len(values) == len(_TAPER)
     mean, squares, cubes = dot(values, _TAPER), 0.0, 0.0
     for i in range(len(_TAPER)):
         away = values[i] - mean

@@ -81,8 +81,8 @@ class GraphQueue:
     async def run(self, has_room: Callable[[], bool]) -> None:
         """`has_room` says whether more rows may be made."""
         while True:
-            while not self._ready and (kernels := compiler.unloaded()[:_KERNELS_A_TURN]):
-                await in_thread(list, map(compiler.loaded, kernels))
+            while not self._ready and compiler.unloaded():
+                await in_thread(compiler.load_ahead, _KERNELS_A_TURN)
             if not self._ready:
                 self._wake.clear()
                 await self._wake.wait()

@@ -63,10 +63,12 @@ def _learn(
     keep: float,
 ) -> None:
     count, samples = rows.shape
-    thinned = np.empty((count, 2 * len(range(_THINNING // 2, samples, _THINNING))))
+    kept, first = range(_THINNING // 2, samples, _THINNING), demodulated.shape[1] - count
+    thinned = np.empty((count, 2 * len(kept)))  # the real and the imaginary part of each in turn
     for i in range(count):
-        for k in range(thinned.shape[1]):
-            thinned[i, k] = demodulated[k % 2, i - count, _THINNING // 2 + k // 2 * _THINNING]
+        for k, sample in enumerate(kept):
+            thinned[i, 2 * k] = demodulated[0, first + i, sample]
+            thinned[i, 2 * k + 1] = demodulated[1, first + i, sample]
     for i in range(len(total)):
         scale(breathing[i], keep)
         scale(total[i], keep)

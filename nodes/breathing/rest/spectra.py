@@ -68,7 +68,8 @@ class Bases:
         return np.reshape(_turned_back(series, angles).dot(self._smoother), (2, *series.shape))
 
     def at_rates(self, series: Singles, harmonic: int) -> Singles:
-        """Each series' complex half-amplitude at 1 or 2 times every rate, likewise."""
+        """Each series' complex half-amplitude at 1 or 2 times every rate: along its row, first the
+        real parts, then the imaginary."""
         return series @ self._whole[harmonic]
 
 

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+import threading
+
 import numpy as np
 import pytest
 
@@ -35,3 +39,23 @@ def test_every_kernel_of_the_default_graph_comes_from_the_store():
     missed = [f.__name__ for f in compiler.ENTRIES if compiler.loaded(f).stats.cache_misses]
     assert len(compiler.ENTRIES) > 50
     assert not missed
+
+
+def test_a_kernel_that_cannot_be_loaded_ahead_stops_nothing(monkeypatch):
+    def broken(value: float) -> float:
+        return object()
+
+    median(np.ones(1))
+    monkeypatch.setattr(compiler, "ENTRIES", [broken])
+    monkeypatch.setattr(compiler, "_from_a_store", threading.Event())
+    compiler._from_a_store.set()
+    compiler.load_ahead(8)
+    assert not compiler.ENTRIES
+
+
+def test_checking_settings_never_waits_for_the_compiler():
+    code = (
+        "import sys; from pipeline.graph import GraphPlan, methods;"
+        "[GraphPlan.of_method(method) for method in methods()]; sys.exit('numba' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -81,5 +81,5 @@ def test_a_service_that_can_write_only_its_state_keeps_it_there(package):
 def test_with_nowhere_to_keep_it_the_analysis_still_runs_and_says_what_to_do(package):
     result, said = used(package, NUMBA_CACHE_DIR=str(package / "factor.py"))
     assert result == "6.0\n"
-    assert "Set NUMBA_CACHE_DIR" in said
+    assert "set NUMBA_CACHE_DIR" in said
     assert "Traceback" not in said
