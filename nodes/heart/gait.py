@@ -7,30 +7,23 @@ the two. A hidden Markov model follows both at once, and also the case of no ste
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bus.records import Floats
-from nodes.heart.spectrum import BIN_COUNT, STEP_BPM, Evidence
-from nodes.kernels import Floats1, Floats2, Singles1, Singles2, Singles3, kernel, step, vectorised
+from nodes.heart.lines import PULSE_BINS, STRIDE_BINS, bell, line_scores
+from nodes.heart.spectrum import STEP_BPM, Evidence
+from nodes.kernels import Floats1, Floats2, Singles1, Singles2, Singles3, kernel, vectorised
 from nodes.kernels.arithmetic import add_scaled, dot, put, scale, shift, top_place, total
-from nodes.medians import middle
 
 _Singles = NDArray[np.float32]
 
-_PULSE_BINS, _STRIDE_BINS = np.arange(24, 150), np.arange(28, 68)
-_PULSES_BPM = np.asarray(_PULSE_BINS * STEP_BPM, np.float64)
-_STRIDES_BPM = _STRIDE_BINS * STEP_BPM  # two steps each: 84-200 steps a minute
+_PULSES_BPM = np.asarray(PULSE_BINS * STEP_BPM, np.float64)
+_STRIDES_BPM = STRIDE_BINS * STEP_BPM  # two steps each: 84-200 steps a minute
 _MULTIPLES = np.arange(1, 4)[:, None]
 
-# A line's height is the log of 1 + its power over a floor, which is made of the median power and
-# the power close by. The second keeps a strong line's side lobes from counting as lines.
-_MEDIAN_FLOOR, _LOCAL_FLOOR, _LOCAL_BINS = 2.0, 0.15, 12
-_PAR = 1.0  # the height from which a line speaks for its rate
-# Of the first three multiples. The stride's may be no larger, or a lone pulse would pass for steps.
-_PULSE_WEIGHTS, _STRIDE_WEIGHTS = np.array([1.0, 0.6, 0.3]), np.array([1.0, 0.6, 0.1])
 _SAME_BPM = 5.0  # a pulse's line this close to one of the stride's cannot be seen
 _STEPS_COST = 0.3  # per window: lower finds faint steps, and takes breathing's side bands for some
 _GROWTH = (0.2, 0.9)  # log size over the usual, between which it counts more and more for steps
@@ -66,10 +59,6 @@ class Gait(NamedTuple):
     bright: bool  # whether its own lines have plainly shown
 
 
-def _bell(away: Floats, width: float) -> Floats:
-    return np.exp(-0.5 * (away / width) ** 2)
-
-
 class _Model(NamedTuple):
     """Arrays by stride and pulse. The last stride is that of no steps."""
 
@@ -82,59 +71,23 @@ class _Model(NamedTuple):
 @cache
 def _model() -> _Model:
     lines = (_MULTIPLES * _PULSES_BPM).T[:, :, None, None]
-    hidden = _bell(lines - np.arange(1, 5)[:, None] * _STRIDES_BPM, _SAME_BPM).max(axis=2)
+    hidden = bell(lines - np.arange(1, 5)[:, None] * _STRIDES_BPM, _SAME_BPM).max(axis=2)
     visible = np.pad(1 - hidden, ((0, 0), (0, 0), (0, 1)), constant_values=1)
     slower = (_STRIDES_BPM + _ABOVE_STRIDE_BPM - _PULSES_BPM[:, None]) / _SOFTNESS_BPM
     prior = np.pad(-np.logaddexp(0, slower) - _STEPS_COST, ((0, 0), (0, 1)))
 
     change = _PULSES_BPM[:, None] - _PULSES_BPM
-    pulse = _bell(change, _PULSE_DRIFT_BPM) / _PULSE_DRIFT_BPM
-    pulse += _SURGE_SHARE * _bell(change - _SURGE_BPM, _SURGE_SPREAD_BPM) / _SURGE_SPREAD_BPM
+    pulse = bell(change, _PULSE_DRIFT_BPM) / _PULSE_DRIFT_BPM
+    pulse += _SURGE_SHARE * bell(change - _SURGE_BPM, _SURGE_SPREAD_BPM) / _SURGE_SPREAD_BPM
     pulse = pulse / pulse.sum(axis=0) + _LEAP / len(pulse)
 
     count = len(_STRIDES_BPM)
-    drift = _bell(_STRIDES_BPM[:, None] - _STRIDES_BPM, _STRIDE_DRIFT_BPM)
+    drift = bell(_STRIDES_BPM[:, None] - _STRIDES_BPM, _STRIDE_DRIFT_BPM)
     drift *= (1 - _NEW_PACE - _STOP) / drift.sum(axis=1, keepdims=True)
     stride = np.pad(drift + _NEW_PACE / count, (0, 1), constant_values=_STOP)
     stride[-1], stride[-1, -1] = _START / count, 1 - _START
     parts = visible.transpose(1, 2, 0), prior.T, pulse.T, stride.T
     return _Model(*(np.ascontiguousarray(part, np.float32) for part in parts))
-
-
-_BELL = _bell(np.arange(-4.0 * _LOCAL_BINS, 4 * _LOCAL_BINS + 1), _LOCAL_BINS)
-_LOCAL = _LOCAL_FLOOR * _BELL / _BELL.sum()
-_MIRRORED = np.pad(np.arange(BIN_COUNT), len(_LOCAL) // 2, mode="symmetric")
-
-
-@kernel
-def _scores(power: Floats1) -> tuple[Floats2, Floats1]:
-    """Weighted heights over par: by multiple and pulse, and of all multiples by stride."""
-    mirrored, floor = np.empty(len(_MIRRORED)), _MEDIAN_FLOOR * middle(power[_PULSE_BINS[0] : 200])
-    for i in range(len(_MIRRORED)):
-        mirrored[i] = power[_MIRRORED[i]]
-    heights = np.zeros(BIN_COUNT)
-    for k in range(len(_LOCAL)):
-        add_scaled(heights, _LOCAL[k], mirrored[k : k + BIN_COUNT])
-    for i in range(BIN_COUNT):
-        heights[i] = math.log(1 + power[i] / (floor + heights[i])) - _PAR
-    pulses, strides = np.empty((3, len(_PULSE_BINS))), np.zeros(len(_STRIDE_BINS))
-    for k in range(3):
-        for place in range(len(_PULSE_BINS)):
-            pulses[k, place] = _PULSE_WEIGHTS[k] * _line(heights, k + 1, _PULSE_BINS[place])
-        for place in range(len(_STRIDE_BINS)):
-            strides[place] += _STRIDE_WEIGHTS[k] * _line(heights, k + 1, _STRIDE_BINS[place])
-    return pulses, strides
-
-
-@step
-def _line(heights: Floats1, multiple: int, rate_bin: int) -> float:
-    """The grid is coarse for a third multiple, so its neighbours count."""
-    at = multiple * rate_bin
-    if at >= len(heights):
-        return 0.0
-    if multiple < 3:
-        return float(heights[at])
-    return float(max(max(heights[at - 1], heights[at]), heights[min(at + 1, len(heights) - 1)]))
 
 
 @kernel
@@ -151,12 +104,10 @@ def _log_likelihoods(
     for k in range(3):
         put(lines[k], pulses[k])
     for pace in range(len(prior)):
-        steps, swell = (
-            (strides[pace] + kept_up, growth - kept_up) if pace < len(strides) else (0.0, 0.0)
-        )
-        _score_row(
-            result[pace], visible, pace, prior[pace], lines, np.float32(steps), np.float32(swell)
-        )
+        steps = swell = np.float32(0)
+        if pace < len(strides):
+            steps, swell = np.float32(strides[pace] + kept_up), np.float32(growth - kept_up)
+        _score_row(result[pace], visible, pace, prior[pace], lines, steps, swell)
     return result
 
 
@@ -167,8 +118,8 @@ def _score_row(
     pace: int,
     prior: Singles1,
     lines: Singles2,
-    steps: Any,
-    swell: Any,
+    steps: np.float32,
+    swell: np.float32,
 ) -> None:
     assert len(into) == len(prior) == lines.shape[1] == visible.shape[2]
     assert len(lines) == len(visible) == 3 and 0 <= pace < visible.shape[1]
@@ -233,7 +184,7 @@ class GaitTracker:
         return self._last
 
     def _looked_at(self, evidence: Evidence, growth: float) -> Gait:
-        pulse_scores, stride_scores = _scores(evidence.mean_power)
+        pulse_scores, stride_scores = line_scores(evidence.mean_power)
         self._belief = self._updated(pulse_scores, stride_scores, growth)
         place, pace, chance, mass, pulse_bpm = _likeliest(self._belief)
         if abs(pulse_bpm - self._pulse_bpm) > _LEAP_BPM:
@@ -270,7 +221,7 @@ class GaitTracker:
         if self._belief is not None:
             return self._belief
         rate_bpm, chance = self._known
-        pulses = _bell(_PULSES_BPM - (rate_bpm or 0.0), STEP_BPM if rate_bpm else np.inf) + 1e-12
+        pulses = bell(_PULSES_BPM - (rate_bpm or 0.0), STEP_BPM if rate_bpm else np.inf) + 1e-12
         paces = np.append(np.full(len(_STRIDES_BPM), chance / len(_STRIDES_BPM)), 1 - chance)
         return np.outer(paces, pulses).astype(np.float32)
 

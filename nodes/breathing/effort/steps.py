@@ -9,20 +9,9 @@ from scipy import fft
 
 from bus.records import Floats
 from nodes.breathing.bands import SLOW_HZ, Singles, stretches
-from nodes.breathing.regression import harmonics
-from nodes.kernels import (
-    Complexes2,
-    Complexes3,
-    Floats1,
-    Floats2,
-    Integers1,
-    Mask1,
-    Singles2,
-    kernel,
-    step,
-    vectorised,
-)
-from nodes.kernels.arithmetic import add_scaled, extent, interpolated, power_of, top_place, total
+from nodes.breathing.effort.lock import lock
+from nodes.kernels import Floats1, Floats2, Integers1, Mask1, Singles2, kernel, vectorised
+from nodes.kernels.arithmetic import add_scaled, extent, interpolated, top_place
 from nodes.medians import middle, running_median
 
 STEP_BAND_HZ = (0.6, 9.0)
@@ -34,6 +23,7 @@ _ORDERS = np.arange(1, len(_WEIGHTS) + 1)
 _SPAN, _HOP, _PADDED = 10 * SLOW_HZ, 3 * SLOW_HZ, 512  # short-time spectra, in samples
 _TAPER = np.hanning(_SPAN + 2)[1:-1].astype(np.float32)
 _BINS = np.outer(_ORDERS, STRIDES_BPM / 60 / SLOW_HZ * _PADDED)
+_NEAREST_BINS = np.rint(_BINS.T).astype(np.intp)
 _BACKGROUND_BINS = 25  # 73 a minute: wider than a line, narrower than the noise's slope
 _USED_BINS = int(_BINS.max()) + 2 + _BACKGROUND_BINS // 2
 _JOLT = 3.0  # samples are cut to this many times their usual size, so that a knock is no step
@@ -41,9 +31,6 @@ _JOLT = 3.0  # samples are cut to this many times their usual size, so that a kn
 # of gait sooner, and strays to half or twice the stride sooner.
 _COST, _MOST_COST = 0.35, 7.0
 _CHANGE = np.minimum(_COST * 100 * np.abs(np.log(STRIDES_BPM[:, None] / STRIDES_BPM)), _MOST_COST)
-_BLOCK, _FOLLOW = 10, 13  # the phase is followed in blocks of so many samples, over so many blocks
-_TRIANGLE = 1 - np.abs(np.arange(_FOLLOW) - _FOLLOW // 2) / (_FOLLOW / 2)
-_SMOOTHER = _TRIANGLE / (_TRIANGLE.sum() * _BLOCK)  # from blocks' sums to a sample's mean
 
 
 class Steps(NamedTuple):
@@ -62,8 +49,7 @@ def find_steps(rows: Singles, unlikely: np.ndarray, cost: float) -> Steps:
     scores = _scores(np.log1p(heights))
     path = _best_path(scores, unlikely, cost, _CHANGE)
     phase, clarity = _along(path, scores, centres, rows.shape[1])
-    phasors = _phasors(harmonics(phase, len(_ORDERS)), rows)
-    powers = _lock(phase, phasors, noise, path[len(path) // 2]).tolist()
+    powers = lock(phase, rows, noise.take(_NEAREST_BINS[path[len(path) // 2]]))
     cadences_spm, first_share = 2 * STRIDES_BPM.take(path), powers[0] / (sum(powers) + 1e-300)
     return Steps(phase, cadences_spm, clarity, math.sqrt(sum(powers)), first_share)
 
@@ -162,69 +148,3 @@ def _along(path: Integers1, scores: Floats2, centres: Floats1, count: int) -> tu
     for i in range(1, count):
         phase[i] += phase[i - 1]
     return phase, clarity
-
-
-@kernel
-def _phasors(waves: Singles2, rows: Singles2) -> Complexes3:
-    """By line, row and block: the sum of the samples, turned back by the line's phase."""
-    lines, blocks = len(waves) // 2, rows.shape[1] // _BLOCK
-    phasors = np.empty((lines, len(rows), blocks), np.complex128)
-    for line in range(lines):
-        for k in range(len(rows)):
-            for block in range(blocks):
-                real = imaginary = 0.0
-                for i in range(block * _BLOCK, (block + 1) * _BLOCK):
-                    real += waves[line, i] * rows[k, i]
-                    imaginary -= waves[lines + line, i] * rows[k, i]
-                phasors[line, k, block] = complex(real, imaginary)
-    return phasors
-
-
-@kernel
-def _lock(phase: Floats1, phasors: Complexes3, noise: Floats1, stride: int) -> Floats1:
-    """Correct the phase by how the lines drift against it. Returns the power of each line."""
-    lines, blocks = len(phasors), phasors.shape[2]
-    slip, powers = np.zeros(blocks), np.empty(lines)
-    for _ in range(2):
-        pull, trust = np.zeros(blocks), np.zeros(blocks)
-        for line in range(lines):
-            turns, sizes = _drifts(phasors[line], slip, line + 1)
-            usual, floor = total(sizes) / blocks, noise[int(np.rint(_BINS[line, stride]))]
-            weight = (line + 1) * math.sqrt(usual / floor) / floor
-            for block in range(1, blocks):
-                pull[block] += weight * turns[block]
-                trust[block] += weight * (line + 1) * (sizes[block] + 0.2 * usual)
-            powers[line] = 2 * usual
-        gained = 0.0
-        for block in range(1, blocks):
-            gained += pull[block] / (trust[block] + 1e-300)
-            slip[block] += gained
-    for i in range(len(phase)):
-        place = min(max(i / _BLOCK - 0.5, 0.0), blocks - 1.0)
-        block = min(int(place), blocks - 2)
-        phase[i] += slip[block] + (place - block) * (slip[block + 1] - slip[block])
-    return powers
-
-
-@step
-def _drifts(phasors: Complexes2, slip: Floats1, order: int) -> tuple[Floats1, Floats1]:
-    """How one line, smoothed, turns into each block from the one before: over all rows, the
-    imaginary part of that turn and its size."""
-    (count, blocks), reach = phasors.shape, len(_SMOOTHER) // 2
-    parts, lines = np.zeros((2 * count, blocks + 2 * reach)), np.zeros((2 * count, blocks))
-    for block in range(blocks):
-        back = complex(math.cos(order * slip[block]), -math.sin(order * slip[block]))
-        for k in range(count):
-            turned = phasors[k, block] * back
-            parts[k, reach + block], parts[count + k, reach + block] = turned.real, turned.imag
-    for k in range(2 * count):
-        for lag in range(len(_SMOOTHER)):
-            add_scaled(lines[k], _SMOOTHER[lag], parts[k, lag : lag + blocks])
-    turns, sizes = np.zeros(blocks), np.zeros(blocks)
-    for block in range(1, blocks):
-        turn = 0j
-        for k in range(count):
-            now = complex(lines[k, block], lines[count + k, block])
-            turn += now * complex(lines[k, block - 1], -lines[count + k, block - 1])
-        turns[block], sizes[block] = turn.imag, math.sqrt(power_of(turn))
-    return turns, sizes
