@@ -6,6 +6,7 @@ import sys
 import tarfile
 import time
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
@@ -13,13 +14,13 @@ import numpy as np
 
 from bus.records import NS
 from gateway.simulator import SimulatedSettings, SimulatedSource
-from tests.support.parts import BREATHLINE, ROOT
+from tests.support.parts import ROOT
 
 RELEASE = "dd96554"
-_ROUNDS = 3
+_ROUNDS = 9
 _LENGTH_S = 3040  # eight of the simulator's rounds
 _TIMED = """
-import sys, time, numpy, breathline
+import os, sys, time, numpy, breathline
 def run():
     if sys.argv[1].endswith(".npz"):
         signals = dict(numpy.load(sys.argv[1]))
@@ -27,10 +28,18 @@ def run():
     else:
         for path in sys.argv[1:]:
             breathline.analyze(path)
-run()
-began_s = time.process_time()
-run()
-print(time.process_time() - began_s)
+while os.read(0, 1):
+    began_s = time.process_time()
+    run()
+    print(time.process_time() - began_s, flush=True)
+"""
+# A child inherits its parent's peak in `getrusage`, but not here.
+_PEAK = """
+import atexit, pathlib, re
+from breathline.cli import main
+status = pathlib.Path("/proc/self/status")
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]))
+main()
 """
 
 
@@ -47,9 +56,22 @@ def environment(source: Path) -> dict[str, str]:
     return {**os.environ, "PYTHONPATH": str(source)}
 
 
-def _cpu_s(source: Path, arguments: list[object]) -> float:
+def _in_turns(sources: list[Path], arguments: list[object]) -> list[list[float]]:
+    """By round, each source's CPU seconds. They take turns, since a machine's speed drifts."""
     command = [sys.executable, "-c", _TIMED, *map(str, arguments)]
-    return float(subprocess.check_output(command, cwd=source, env=environment(source)))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+
+    def turn(process: subprocess.Popen[bytes]) -> float:
+        process.stdin.write(b"x")
+        return float(process.stdout.readline())
+
+    with ExitStack() as stack:
+        processes = [
+            stack.enter_context(subprocess.Popen(command, cwd=s, env=environment(s), **pipes))
+            for s in sources
+        ]
+        rounds = [list(map(turn, processes)) for _ in range(1 + _ROUNDS)]
+    return rounds[1:]  # the first pays for imports
 
 
 def _simulated(path: Path) -> Path:
@@ -70,24 +92,21 @@ def full_pack(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str
     }
     before = released(folder)
     for name, arguments in cases.items():
-        pairs = [(_cpu_s(ROOT, arguments), _cpu_s(before, arguments)) for _ in range(_ROUNDS)]
+        pairs = _in_turns([ROOT, before], arguments)
+        share = median(now_s / then_s for now_s, then_s in pairs)
         now_s, then_s = map(median, zip(*pairs, strict=True))
         yield (
             f"A full pack through the default graph, against {RELEASE}: {name}",
-            f"{now_s / then_s:.2f} of its CPU ({now_s:.2f} s against {then_s:.2f} s)",
+            f"{share:.2f} of its CPU ({now_s:.2f} s against {then_s:.2f} s)",
             "0.7; aim 0.3",
         )
 
 
 def _analyze(source: Path, record: Path, **variables: str) -> tuple[float, float]:
     """The seconds that it takes, and its peak memory in MB, on Linux."""
-    command, began_s = [*BREATHLINE, "analyze", str(record)], time.perf_counter()
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen(command, cwd=source, env=environment(source) | variables, **quiet)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise subprocess.CalledProcessError(status, command)
-    return time.perf_counter() - began_s, usage.ru_maxrss * 1024 / 1e6
+    command, began_s = [sys.executable, "-c", _PEAK, "analyze", str(record)], time.perf_counter()
+    said = subprocess.check_output(command, cwd=source, env=environment(source) | variables)
+    return time.perf_counter() - began_s, int(said.split()[-1]) * 1024 / 1e6
 
 
 def start_up(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str]]:

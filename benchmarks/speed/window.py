@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from operator import truediv
 from pathlib import Path
 from statistics import median
 
@@ -11,7 +12,7 @@ from benchmarks.accuracy.peers import answer, peers
 from breathline.cli.app import build_app
 from storage.formats import open_recording
 
-_ROUNDS = 3
+_ROUNDS = 5
 
 
 def cpu_per_window(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str]]:
@@ -50,8 +51,9 @@ def cpu_per_window(folder: Path, records: list[Path]) -> Iterator[tuple[str, str
     cost_ms = {name: median(times[1:]) for name, times in times_ms.items()}
     ours_ms = cost_ms.pop("Breathline")
     for name, theirs_ms in cost_ms.items():
+        ratio = median(map(truediv, times_ms[name][1:], times_ms["Breathline"][1:]))
         yield (
             f"CPU per window, whole default PPG graph, against {name}",
-            f"{theirs_ms / ours_ms:.1f}x faster ({ours_ms:.2f} ms against {theirs_ms:.2f} ms)",
+            f"{ratio:.1f}x faster ({ours_ms:.2f} ms against {theirs_ms:.2f} ms)",
             "5x; aim 10x" if name.startswith("NeuroKit2") else "",
         )

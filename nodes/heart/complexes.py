@@ -10,6 +10,7 @@ from nodes.designs import low_pass_taps
 from nodes.heart.views import RATE_HZ, Views
 from nodes.kernels import Floats1, Floats2, Integers1, Mask1, Singles1, Singles3, kernel, step
 from nodes.kernels.arithmetic import (
+    correlated,
     dot,
     extent,
     matched,
@@ -130,9 +131,7 @@ def _measured(
 @step
 def _smoothed(samples: Singles1) -> Floats1:
     """Less the level of its ends."""
-    wave, count = np.empty(2 * REACH + 2 - len(_SMOOTHING)), len(_SMOOTHING)
-    for i in range(len(wave)):
-        wave[i] = dot(_SMOOTHING, samples[i : i + count])
+    wave = correlated(samples, _SMOOTHING)
     shift(wave, -(wave[0] + wave[-1]) / 2)
     return wave
 

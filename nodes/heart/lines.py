@@ -7,7 +7,7 @@ import numpy as np
 from bus.records import Floats
 from nodes.heart.spectrum import BIN_COUNT
 from nodes.kernels import Floats1, Floats2, kernel, step
-from nodes.kernels.arithmetic import add_scaled
+from nodes.kernels.arithmetic import correlated
 from nodes.medians import middle
 
 PULSE_BINS, STRIDE_BINS = np.arange(24, 150), np.arange(28, 68)
@@ -35,9 +35,7 @@ def line_scores(power: Floats1) -> tuple[Floats2, Floats1]:
     mirrored, floor = np.empty(len(_MIRRORED)), _MEDIAN_FLOOR * middle(power[PULSE_BINS[0] : 200])
     for i in range(len(_MIRRORED)):
         mirrored[i] = power[_MIRRORED[i]]
-    heights = np.zeros(BIN_COUNT)
-    for k in range(len(_LOCAL)):
-        add_scaled(heights, _LOCAL[k], mirrored[k : k + BIN_COUNT])
+    heights = correlated(mirrored, _LOCAL)
     for i in range(BIN_COUNT):
         heights[i] = math.log(1 + power[i] / (floor + heights[i])) - _PAR
     pulses, strides = np.empty((3, len(PULSE_BINS))), np.zeros(len(STRIDE_BINS))

@@ -78,6 +78,21 @@ def mixed(weights: Numbers, rows: Numbers) -> Floats1:
 
 
 @vectorised
+def correlated(values: Numbers, taps: Numbers) -> Floats1:
+    """As `numpy.correlate`: the sum under the taps, wherever they all have a value."""
+    assert len(taps) <= len(values)
+    result, fours = np.zeros(len(values) - len(taps) + 1), len(taps) // 4
+    for four in range(fours):
+        part, k = values[4 * four :], 4 * four
+        a, b, c, d = taps[k], taps[k + 1], taps[k + 2], taps[k + 3]
+        for i in range(len(result)):
+            result[i] += a * part[i] + b * part[i + 1] + c * part[i + 2] + d * part[i + 3]
+    for k in range(4 * fours, len(taps)):
+        add_scaled(result, taps[k], values[k : k + len(result)])
+    return result
+
+
+@vectorised
 def to_unit_size(values: Floats1, level_share: float, into: Numbers) -> float:
     """The changes since the first value, in a unit that is returned: their root mean square, and
     this share of that first value."""

@@ -51,8 +51,22 @@ class PpgBeats(Core[Options]):
             raw = frame.raw.get(name, signal)
             found[name] = self._detectors[name](signal, raw, frame.start_s, frame.end_s)
             frame.beats[CHANNEL_PREFIX + name] = found[name]
-        if not found:
-            return
+        if len(found) == 1 and self._last[0] in found and self._last[1] > 0:
+            self._pass_on(frame, found[self._last[0]])
+        elif found:
+            self._merge(frame, found)
+
+    def _pass_on(self, frame: Frame, beats: Beats) -> None:
+        """A lone channel's beats need no choosing."""
+        times, intervals = beats.time_s.tolist(), beats.features["interval_s"]
+        statuses = list(map(_status, beats.clean.tolist(), beats.features["match"].tolist()))
+        frame.add_beats("ppg", times, intervals.tolist(), statuses)
+        frame.beats["ppg"] = Beats(
+            beats.time_s, beats.known_s, beats.clean, {"interval_s": intervals}
+        )
+        self._last = (self._last[0], times[-1]) if times else self._last
+
+    def _merge(self, frame: Frame, found: dict[str, Beats]) -> None:
         times, knowns, cleans, intervals, statuses, joined = [], [], [], [], [], []
         for name, time_s, known_s, clean, interval_s, match in self._leading(frame, found):
             last_name, last_s = self._last
@@ -65,7 +79,7 @@ class PpgBeats(Core[Options]):
             cleans.append(clean)
             intervals.append(interval_s)
             joined.append(interval_s if name == last_name else math.nan)
-            statuses.append("ok" if clean else "irregular" if match >= MIN_MATCH else "low_snr")
+            statuses.append(_status(clean, match))
         frame.add_beats("ppg", times, intervals, statuses)
         features = {"interval_s": np.array(joined)}
         frame.beats["ppg"] = Beats(
@@ -91,6 +105,10 @@ class PpgBeats(Core[Options]):
                 self._lead = best
             chosen += by_tick.get((self._lead, end_s), ())
         return chosen
+
+
+def _status(clean: bool, match: float) -> str:
+    return "ok" if clean else "irregular" if match >= MIN_MATCH else "low_snr"
 
 
 def _listed(name: str, b: Beats) -> list[_Beat]:

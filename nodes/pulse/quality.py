@@ -1,7 +1,9 @@
 """How far one window's PPG can be trusted, and which of its beats."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from operator import sub
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,24 +56,22 @@ class QualitySettings(Options):
     )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Pulse:
+class Pulse(NamedTuple):
     """The verdict on one channel. The arrays hold its usable beats."""
 
     reason: str | None  # why the window cannot be used
     snr_db: float | None = None
     channel: str = ""
-    time_s: Floats = field(default_factory=lambda: np.empty(0))
-    interval_s: Floats = field(default_factory=lambda: np.empty(0))  # NaN after a hole
-    cycles: Floats = field(default_factory=lambda: np.empty((0, CYCLE_POINTS)))
-    typical: Floats = field(default_factory=lambda: np.zeros(CYCLE_POINTS))  # the mean cycle
+    time_s: Floats = np.empty(0)
+    interval_s: Floats = np.empty(0)  # NaN after a hole
+    cycles: Floats = np.empty((0, CYCLE_POINTS))
+    typical: Floats = np.zeros(CYCLE_POINTS)  # the mean cycle
     height: float = 0.0  # of `typical`
     own_db: float = 0.0  # the SNR of these beats alone
     disturbed: bool = False  # whether artifacts of a still wearer, or odd beats, lie between them
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Quality:
+class Quality(NamedTuple):
     """The best PPG channel of a window, and the movement in each of its seconds."""
 
     pulse: Pulse
@@ -92,7 +92,9 @@ class Judge:
         self._settings = settings
         self._meter = MotionMeter()
         self._channel = ""
-        self._usual: dict[str, tuple[float, Floats]] = {}  # when it was updated, and what it is
+        self._usual: dict[
+            str, tuple[float, Sequence[float]]
+        ] = {}  # when it was set, and to what
 
     def __call__(self, window: Window) -> Quality:
         settings = self._settings
@@ -175,14 +177,15 @@ class Judge:
         self, name: str, now_s: float, snr_db: float, height: float, interval_s: float
     ) -> bool:
         """Compare a window with the channel's usual, and move that towards it."""
-        now = np.array(
-            (min(snr_db, _CLEAN_DB + _SNR_DROP_DB), math.log(height), math.log(interval_s))
-        )
+        now = min(snr_db, _CLEAN_DB + _SNR_DROP_DB), math.log(height), math.log(interval_s)
         then_s, usual = self._usual.get(name, (now_s, now))
-        cleaner_db, growth, slowing = (change := now - usual).tolist()
+        cleaner_db, growth, slowing = change = list(map(sub, now, usual))
         unusual = cleaner_db < -_SNR_DROP_DB or (growth > _GROWTH and abs(slowing) > _PACE_CHANGE)
         step = 1 - math.exp(-min(now_s - then_s, 30) / (_UNUSUAL_S if unusual else _USUAL_S))
-        self._usual[name] = (now_s, usual + step * change)
+        self._usual[name] = (
+            now_s,
+            [was + step * by for was, by in zip(usual, change, strict=True)],
+        )
         return bool(unusual)
 
 

@@ -9,7 +9,7 @@ from bus.records import Floats
 from nodes.designs import low_pass_taps
 from nodes.frame import TICK_S
 from nodes.kernels import Floats1, Floats2, kernel, step, vectorised
-from nodes.kernels.arithmetic import add_scaled, dot, extent, on_parabola, push, total
+from nodes.kernels.arithmetic import correlated, dot, extent, on_parabola, push, total
 from nodes.medians import ranked
 
 RATE_HZ = 50
@@ -64,9 +64,7 @@ class UpstrokeFinder:
 @kernel
 def _smoothed(values: Floats1) -> tuple[Floats1, Floats1]:
     """The pulse and its slope. Rounding errors of a constant have none, and nor has a hole."""
-    smooth = np.zeros(len(values) - len(_SMOOTHING) + 1)
-    for k in range(len(_SMOOTHING)):
-        add_scaled(smooth, _SMOOTHING[k], values[k : k + len(smooth)])
+    smooth = correlated(values, _SMOOTHING)
     slope = np.empty(len(smooth) - 2 * _SPAN)
     for i in range(len(slope)):
         later = smooth[i + 2 * _SPAN]

@@ -19,7 +19,7 @@ from nodes.breathing.effort.spectra import (
 from nodes.breathing.rates import RATES_BPM
 from nodes.breathing.tracker import Tracker, drift, likeliest_path, nearness
 from nodes.kernels import Floats1, Floats2, Singles1, kernel
-from nodes.kernels.arithmetic import dot, interpolated, scale
+from nodes.kernels.arithmetic import correlated, interpolated, scale
 
 _WORTH_S, _MIXTURE_S = 100.0, 200.0  # how long each series' worth and the best mixture are recalled
 _MIX_EVERY_S = 30.0  # how often that mixture is solved for
@@ -147,10 +147,9 @@ def _waveform(series: Singles1, centres_s: Floats1, path: Floats1) -> Floats1:
             series[i] * carrier[0, i],
             series[i] * carrier[1, i],
         )
+    along, across = correlated(turned[0], _ENVELOPE), correlated(turned[1], _ENVELOPE)
     for i in range(count):
-        along = dot(_ENVELOPE, turned[0, i : i + len(_ENVELOPE)])
-        across = dot(_ENVELOPE, turned[1, i : i + len(_ENVELOPE)])
-        wave[i] = along * carrier[0, i] + across * carrier[1, i]
-        size += math.sqrt(along * along + across * across) / count
+        wave[i] = along[i] * carrier[0, i] + across[i] * carrier[1, i]
+        size += math.sqrt(along[i] ** 2 + across[i] ** 2) / count
     scale(wave, 1 / (size + 1e-300))
     return wave

@@ -8,7 +8,7 @@ from bus.records import Floats
 from nodes.breathing.bands import Singles
 from nodes.breathing.regression import harmonics
 from nodes.kernels import Complexes2, Complexes3, Floats1, Singles2, kernel, step
-from nodes.kernels.arithmetic import add_scaled, power_of, total
+from nodes.kernels.arithmetic import correlated, power_of, put, total
 
 _BLOCK, _FOLLOW = 10, 13  # the phase is followed in blocks of so many samples, over so many blocks
 _TRIANGLE = 1 - np.abs(np.arange(_FOLLOW) - _FOLLOW // 2) / (_FOLLOW / 2)
@@ -79,8 +79,7 @@ def _drifts(phasors: Complexes2, slip: Floats1, order: int) -> tuple[Floats1, Fl
             turned = phasors[k, block] * back
             parts[k, reach + block], parts[count + k, reach + block] = turned.real, turned.imag
     for k in range(2 * count):
-        for lag in range(len(_SMOOTHER)):
-            add_scaled(lines[k], _SMOOTHER[lag], parts[k, lag : lag + blocks])
+        put(lines[k], correlated(parts[k], _SMOOTHER))
     turns, sizes = np.zeros(blocks), np.zeros(blocks)
     for block in range(1, blocks):
         turn = 0j

@@ -11,7 +11,7 @@ from nodes.breathing.effort.complexes import Complexes
 from nodes.breathing.heartbeat import Heartbeat
 from nodes.breathing.regression import fitted, harmonics, trends, waves_of, without
 from nodes.kernels import Floats1, Mask1, Singles1, Singles2, kernel, step
-from nodes.kernels.arithmetic import add_scaled, dot, multiply, put, shift, total
+from nodes.kernels.arithmetic import add_scaled, correlated, dot, multiply, put, shift, total
 from nodes.medians import middle, running_median
 
 RATE_HZ = 5
@@ -207,8 +207,4 @@ def _smoothed(values: Floats1, weights: Floats1, every: int) -> Floats1:
     padded = np.empty(len(values) + 2 * reach)
     for i in range(len(padded)):
         padded[i] = values[min(max(i - reach, 0), len(values) - 1)]
-    result = np.empty(len(range(every // 2, len(values), every)))
-    for i in range(len(result)):
-        first = every // 2 + i * every
-        result[i] = dot(weights, padded[first : first + len(weights)])
-    return result
+    return correlated(padded, weights)[every // 2 :: every].copy()

@@ -5,15 +5,21 @@ import math
 import numpy as np
 
 from nodes.breathing.rest.modulations import RATE_HZ
-from nodes.kernels import Floats1, Singles3, kernel, step
-from nodes.kernels.arithmetic import dot, scale, top_place, total
+from nodes.kernels import Floats1, Floats2, Singles3, kernel, step
+from nodes.kernels.arithmetic import dot, mixed, scale, top_place, total
 
 _RADIANS = 2 * np.pi / 60 / RATE_HZ  # a sample, at one breath a minute
 _FAINT = 0.1  # of the rhythm's mean power: where it is fainter, its phase is mostly noise
 
 
-def phase_of(rates_bpm: Floats1) -> Floats1:
-    return _RADIANS * rates_bpm.cumsum()
+@kernel
+def phase_of(path: Floats1, to_samples: Floats2) -> tuple[Floats1, Floats1]:
+    """The rate at each sample, and the phase that it has built up."""
+    rates_bpm = mixed(path, to_samples)
+    angles, angle = np.empty(len(rates_bpm)), 0.0
+    for i in range(len(angles)):
+        angles[i] = angle = angle + _RADIANS * rates_bpm[i]
+    return rates_bpm, angles
 
 
 @kernel

@@ -1,7 +1,6 @@
 """From a window's modulations to a breathing rate. docs/methods/breathing.md explains the steps."""
 
 import math
-from dataclasses import dataclass
 from functools import cache, reduce
 from operator import or_
 from typing import NamedTuple
@@ -17,8 +16,8 @@ from nodes.breathing.rest.modulations import SOURCES, Modulations
 from nodes.breathing.rest.rhythm import Rhythm, RhythmTest
 from nodes.breathing.rest.spectra import Bases
 from nodes.breathing.tracker import Tracker, drift, likeliest_path, nearness
-from nodes.kernels import Floats1, Floats2, Floats3, Integers1, Singles2, kernel
-from nodes.kernels.arithmetic import dot, put, scale, shift, total
+from nodes.kernels import Floats1, Floats2, Floats3, Integers1, Mask1, Singles2, kernel
+from nodes.kernels.arithmetic import add_scaled, dot, put, scale, shift, total
 
 # What is learnt about the wearer fades over this much signal: longer is steadier, shorter forgets
 # a wrong turn sooner. An unusable stretch counts as `_LONGEST_STEP_S` at most.
@@ -41,8 +40,7 @@ _STEP = 0.9 * drift(0.06) + 0.1 * drift(0.25) + 0.004 / len(RATES_BPM)
 _NEAR = nearness(2.0)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Estimate:
+class Estimate(NamedTuple):
     rate_bpm: float
     doubt: float  # grows with the error to be expected
     rhythm: Rhythm
@@ -97,13 +95,12 @@ class Estimator:
         series, rows, stack = self._series(sources)
         spectra = bases.spectra(series, stack[: len(series)])
         self._background.level(spectra, series_at, _spacings_s(sources), keep)
-        fused = (self._trust @ spectra.reshape(len(series), -1)).reshape(-1, len(RATES_BPM))
+        fused = self._trust.dot(spectra.reshape(len(series), -1)).reshape(-1, len(RATES_BPM))
         lock = self._lock(stack, self._trust, rows_at, bases, keep)
         chances = self._tracked(bases, window, log_likelihoods(fused, lock))
         path, spread_bpm = likeliest_path(chances, _NEAR)
 
-        rates_bpm = path @ bases.to_samples
-        angles = phase_of(rates_bpm)
+        rates_bpm, angles = phase_of(path, bases.to_samples)
         demodulated = bases.demodulated(stack, angles)
         rate_bpm, unevenness, waveform = breaths_along(rates_bpm, angles, demodulated, self._trust)
         doubt = _doubt(spread_bpm, unevenness, chances, fused)
@@ -129,16 +126,14 @@ class Estimator:
         """The series to be read, the rows that they are mixed from, and the two stacked."""
         blocks = [_emphasised(source.rows) for source in sources]
         rows = np.concatenate(blocks)
-        views = [source.views @ block for source, block in zip(sources, blocks, strict=True)]
-        series = np.concatenate((*views, self._mixtures @ rows))
+        views = [source.views.dot(block) for source, block in zip(sources, blocks, strict=True)]
+        series = np.concatenate((*views, self._mixtures.dot(rows)))
         return series, rows, _stacked(series, rows)
 
     def _tracked(self, bases: Bases, window: Observation, evidence: Floats) -> Floats:
         """The chance of each rate. A segment counts as far as some source was present in it."""
         present = reduce(or_, (source.present for source in window.sources))
-        evidence *= (bases.to_segments @ present)[:, None]
-        if disturbed := min(source.disturbed for source in window.sources):
-            evidence += disturbed * _WHEN_DISTURBED
+        _discount(evidence, bases.to_segments, present, min(s.disturbed for s in window.sources))
         if window.names == ("intervals",):
             evidence = _ALONE * evidence + _OF_INTERVALS
         return self._tracker(window.start_s + bases.centres_s, evidence)
@@ -175,6 +170,13 @@ def _stacked(series: Floats2, rows: Floats2) -> Singles2:
     for k in range(len(rows)):
         put(stack[len(series) + k], rows[k])
     return stack
+
+
+@kernel
+def _discount(evidence: Floats2, to_segments: Floats2, present: Mask1, disturbed: float) -> None:
+    for segment in range(len(evidence)):
+        scale(evidence[segment], dot(to_segments[segment], present))
+        add_scaled(evidence[segment], disturbed, _WHEN_DISTURBED)
 
 
 @kernel

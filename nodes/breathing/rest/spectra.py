@@ -59,18 +59,20 @@ class Bases:
 
     def spectra(self, series: Floats, singles: Singles) -> Floats:
         """Power by series, segment and rate. After the segments comes the AR spectrum."""
-        sums = stretches(singles, self._firsts, len(self._short)) @ self._short
+        sums = stretches(singles, self._firsts, len(self._short)).dot(self._short)
         return _powers(sums, self._scale, series, _LAG_WAVES)
 
     def demodulated(self, series: Singles, angles: Floats) -> Singles3:
         """Each series' complex half-amplitude around the phase `angles`, sample by sample: first
         the real parts, then the imaginary."""
-        return np.reshape(_turned_back(series, angles).dot(self._smoother), (2, *series.shape))
+        smooth: Singles = _turned_back(series, angles).dot(self._smoother)
+        return smooth.reshape(2, *series.shape)
 
     def at_rates(self, series: Singles, harmonic: int) -> Singles:
         """Each series' complex half-amplitude at 1 or 2 times every rate: along its row, first the
         real parts, then the imaginary."""
-        return series @ self._whole[harmonic]
+        sums: Singles = series.dot(self._whole[harmonic])
+        return sums
 
 
 @kernel

@@ -21,8 +21,8 @@ _SAME_ZERO_G = 0.06  # an estimate this near a power of two is that power of two
 
 def _samples(axes: Sequence[Floats]) -> Floats:
     count = min(map(len, axes))
-    samples = np.column_stack([axis[:count] for axis in axes])
-    return np.asarray(samples[np.isfinite(samples).all(axis=1) & samples.any(axis=1)])
+    rows = np.array([axis[:count] for axis in axes])  # by axis, which numpy reduces far faster
+    return rows.compress(np.isfinite(rows).all(axis=0) & rows.any(axis=0), axis=1).T
 
 
 def gravity_in(axes: Sequence[Floats], rate_hz: float) -> Floats:
@@ -31,8 +31,8 @@ def gravity_in(axes: Sequence[Floats], rate_hz: float) -> Floats:
     if not len(samples):
         return np.zeros((1, len(axes)))
     size = int(np.clip(_MEAN_S * rate_hz, 1, len(samples)))
-    pieces = samples[: len(samples) // size * size].reshape(-1, size, len(axes))
-    return np.asarray(pieces.mean(axis=1))
+    pieces = samples[: len(samples) // size * size].T.reshape(len(axes), -1, size)
+    return np.asarray(pieces.mean(axis=2).T)
 
 
 def size_of(gravity: Floats) -> float:

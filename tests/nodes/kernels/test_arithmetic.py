@@ -38,3 +38,9 @@ def test_extremes_pass_over_missing_values():
     values = np.array([np.nan, 2.0, 5.0, np.nan, -4.0, -5.0])
     assert arithmetic.extent(values) == (-5, 5)
     assert arithmetic.changes(values) == (1, 3)
+
+
+@pytest.mark.parametrize("count", [1, 4, 13, 30])
+def test_correlation_is_numpys(count):
+    values, taps = RANDOM[0], RANDOM[1, :count]
+    assert arithmetic.correlated(values, taps) == pytest.approx(np.correlate(values, taps))
