@@ -92,9 +92,7 @@ class Judge:
         self._settings = settings
         self._meter = MotionMeter()
         self._channel = ""
-        self._usual: dict[
-            str, tuple[float, Sequence[float]]
-        ] = {}  # when it was set, and to what
+        self._usual: dict[str, tuple[float, Sequence[float]]] = {}  # when it was set, and to what
 
     def __call__(self, window: Window) -> Quality:
         settings = self._settings
