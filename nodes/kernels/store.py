@@ -54,7 +54,7 @@ def name() -> str:
 
 def _places() -> list[Path]:
     """In order of preference. A system service may be able to write only to its state folder."""
-    user = "" if sys.platform == "win32" else str(os.getuid())
+    user = str(getattr(os, "getuid", str)())  # Windows has none
     own = "kernels-" + _hashed(*map(os.fsencode, (str(SOURCE), sys.prefix, user)))
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, own).absolute()]
