@@ -141,22 +141,20 @@ class Batch:
 
     def split(self, at_ns: int) -> tuple["Batch", "Batch"]:
         """Everything before `at_ns`, and the rest."""
-        early, late = [], []
-        for block in self.blocks:
-            channel, times, values = block.channel, block.time_ns, block.values
-            if not len(times):
-                continue
-            if times.item(0) >= at_ns:
-                late.append(block)
-            elif times.item(-1) < at_ns:
-                early.append(block)
-            else:
-                cut = int(times.searchsorted(at_ns))
-                early.append(Block(channel, times[:cut], values[:cut]))
-                late.append(Block(channel, times[cut:], values[cut:]))
-        events, packets = _parted(self.events, at_ns), _parted(self.packets, at_ns)
-        before = Batch(min(at_ns, self.until_ns), tuple(early), events[0], packets[0])
-        return before, Batch(self.until_ns, tuple(late), events[1], packets[1])
+        cuts = [(block, int(block.time_ns.searchsorted(at_ns))) for block in self.blocks]
+        before = Batch(
+            min(at_ns, self.until_ns),
+            tuple(block[:cut] for block, cut in cuts if cut),
+            tuple(e for e in self.events if e.time_ns < at_ns),
+            tuple(p for p in self.packets if p.time_ns < at_ns),
+        )
+        rest = Batch(
+            self.until_ns,
+            tuple(block[cut:] for block, cut in cuts if cut < len(block)),
+            tuple(e for e in self.events if e.time_ns >= at_ns),
+            tuple(p for p in self.packets if p.time_ns >= at_ns),
+        )
+        return before, rest
 
     @staticmethod
     def join(batches: Sequence["Batch"]) -> "Batch":
@@ -169,13 +167,6 @@ class Batch:
             tuple(event for batch in batches for event in batch.events),
             tuple(packet for batch in batches for packet in batch.packets),
         )
-
-
-def _parted(items: tuple[Any, ...], at_ns: int) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    if not items:
-        return (), ()
-    before = tuple(item for item in items if item.time_ns < at_ns)
-    return before, tuple(item for item in items if item.time_ns >= at_ns)
 
 
 def extremes(values: NDArray[Any]) -> tuple[Any, Any]:

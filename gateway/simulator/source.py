@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 
-from bus.records import NS, Batch, Block, Event, join_blocks
+from bus.records import NS, Batch, Event, join_blocks
 from gateway.devices.open_pack import DESCRIPTION, OpenPack, Transmitter
 from gateway.packs.source import DeviceStatus, Source
 from gateway.simulator.sensors import BATTERY, CHANNELS, FORMATS, Stretch
@@ -26,9 +26,7 @@ class _Held:
         blocks, events = [], self._events
         for k, (block, first) in enumerate(zip(self._blocks, self._given, strict=True)):
             if (end := bisect_left(self._times[k], until_ns, first)) > first:
-                blocks.append(
-                    Block(block.channel, block.time_ns[first:end], block.values[first:end])
-                )
+                blocks.append(block[first:end])
                 self._given[k] = end
         due = bisect_left(events, until_ns, key=lambda event: event.time_ns)
         self._events = events[due:]

@@ -42,7 +42,7 @@ def work(folder: Path, aside: Path) -> None:
     if store.name() != folder.name:
         sys.exit("Breathline was changed while it ran")
     gc.set_threshold(100_000)  # numba makes millions of objects
-    for path in sorted(store.SOURCE.rglob("[!.]*.py"), key=lambda path: -path.stat().st_size):
+    for path in sorted(store.FILES, key=lambda path: -path.stat().st_size):
         if b"\n@kernel" not in path.read_bytes():
             continue
         module = ".".join(path.relative_to(store.SOURCE.parent).with_suffix("").parts)

@@ -32,9 +32,9 @@ def _hashed(*parts: bytes) -> str:
 
 
 # As they were imported: the files may be upgraded under a running program.
-_FILES = sorted(SOURCE.rglob("[!.]*.py"))
-_CONTENTS = _hashed(*(path.read_bytes() for path in _FILES))
-_DATES = str([path.stat().st_mtime_ns for path in _FILES])
+FILES = sorted(SOURCE.rglob("[!.]*.py"))
+_CONTENTS = _hashed(*(path.read_bytes() for path in FILES))
+_DATES = str([path.stat().st_mtime_ns for path in FILES])
 
 
 def name() -> str:
