@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from breathline.api.analysis import Results, analyze, read
     from breathline.api.archive import Archive, open_archive
     from breathline.api.live import subscribe
-    from bus.errors import BreathlineError, InputError
-    from bus.options import Options
-    from bus.records import Batch, Block, Channel
+    from bus.messages.records import Batch, Block, Channel
+    from bus.plumbing.errors import BreathlineError, InputError
+    from bus.plumbing.options import Options
     from nodes.catalog import register_node
     from nodes.core import Core, WindowCore
     from nodes.frame import Frame, Signal, Window
@@ -32,9 +32,9 @@ _HOMES = {
     "breathline.api.analysis": ("Results", "analyze", "read"),
     "breathline.api.archive": ("Archive", "open_archive"),
     "breathline.api.live": ("subscribe",),
-    "bus.errors": ("BreathlineError", "InputError"),
-    "bus.options": ("Options",),
-    "bus.records": ("Batch", "Block", "Channel"),
+    "bus.plumbing.errors": ("BreathlineError", "InputError"),
+    "bus.plumbing.options": ("Options",),
+    "bus.messages.records": ("Batch", "Block", "Channel"),
     "nodes.catalog": ("register_node",),
     "nodes.core": ("Core", "WindowCore"),
     "nodes.frame": ("Frame", "Signal", "Window"),

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from bus.limits import MAX_TIME_NS
-from bus.records import NS, SEVERITIES, Row
-from nodes.body.alert_rules import default_severity
+from bus.messages.records import NS, SEVERITIES, Row
+from bus.plumbing.limits import MAX_TIME_NS
+from nodes.alerts.rules import default_severity
 
 _OPENS = ("start", "raised")
 _CLOSES = ("end", "cleared")

@@ -8,8 +8,8 @@ from typing import get_args
 from pydantic_core import to_jsonable_python
 
 from benchmarks.accuracy.markdown import table, with_part
-from bus.address import BrokerSettings
-from bus.options import Options
+from bus.mqtt.address import BrokerSettings
+from bus.plumbing.options import Options
 from nodes import catalog
 from pipeline.settings import file
 

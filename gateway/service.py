@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bus.address import Address
-from bus.control import iso_time, to_json
-from bus.errors import BreathlineError, InputError
-from bus.status import GatewayStatus, json_form
-from bus.tasks import background, wait_at_most
-from bus.topics import Topics
+from bus.messages.control import iso_time, to_json
+from bus.messages.status import GatewayStatus, json_form
+from bus.messages.topics import Topics
+from bus.mqtt.address import Address
+from bus.plumbing.errors import BreathlineError, InputError
+from bus.plumbing.tasks import background, wait_at_most
 from gateway.clocks import host_clock
 from gateway.delivery.backlog import Backlogs, Keeper
 from gateway.delivery.outbox import Outbox

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 from itertools import filterfalse
 from typing import Any
 
-from bus.records import NS, Batch, Event, Row
-from nodes.align import TICK_NS, Aligner
-from nodes.body.alerts import close_alerts
+from bus.messages.records import NS, Batch, Event, Row
+from nodes.alerts.raising import close_alerts
 from nodes.frame import TICK_S, Frame
+from nodes.signals.align import TICK_NS, Aligner
 from nodes.stream import Graph
 
 _MEMO = "attendance"

@@ -4,17 +4,17 @@ from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Any
 
-from bus.errors import InputError
-from bus.options import did_you_mean
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import did_you_mean
 from nodes.core import Core
 
 ENTRY_POINT_GROUP = "breathline.nodes"
 
 _NODES: dict[str, str | type[Core[Any]]] = {
-    "bandpass": "nodes.filters:Bandpass",
-    "notch": "nodes.filters:Notch",
-    "resample": "nodes.filters:Resample",
-    "window": "nodes.window:SlidingWindow",
+    "bandpass": "nodes.signals.filters:Bandpass",
+    "notch": "nodes.signals.filters:Notch",
+    "resample": "nodes.signals.filters:Resample",
+    "window": "nodes.signals.windows:SlidingWindow",
     "ppg_beats": "nodes.pulse.beats:PpgBeats",
     "snr_check": "nodes.pulse.snr_check:SnrCheck",
     "ops_ar": "nodes.breathing.ops_ar:OpsAr",
@@ -25,15 +25,15 @@ _NODES: dict[str, str | type[Core[Any]]] = {
     "ar_peak": "nodes.papers.lin:ArPeak",
     "pca": "nodes.papers.pca:Pca",
     "coherence": "nodes.papers.coherence:Coherence",
-    "ecg_beats": "nodes.heart.ecg_beats:EcgBeats",
+    "ecg_beats": "nodes.ecg.beats:EcgBeats",
     "heart_rate": "nodes.heart.rate:HeartRate",
     "heart_summary": "nodes.heart.summary:HeartSummary",
-    "hrv": "nodes.heart.hrv:Hrv",
+    "hrv": "nodes.heart.variability:Hrv",
     "spo2": "nodes.body.spo2:Spo2",
     "temperature": "nodes.body.temperature:Temperature",
-    "movement": "nodes.body.movement:Movement",
-    "fall": "nodes.body.fall:Fall",
-    "alerts": "nodes.body.alerts:Alerts",
+    "movement": "nodes.movement.activity:Movement",
+    "fall": "nodes.movement.fall:Fall",
+    "alerts": "nodes.alerts.raising:Alerts",
 }
 BUILT_IN = tuple(_NODES)
 

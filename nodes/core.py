@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, TypeVar
 
-from bus.options import Options
+from bus.plumbing.options import Options
 from nodes.frame import Frame, Window
 
 SettingsT = TypeVar("SettingsT", bound=Options)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bus.records import NS, Channel, Floats, Row
+from bus.messages.records import NS, Channel, Floats, Row
 from nodes.kernels import Floats1, Integers1, kernel
 
 TICK_S = 2  # frames start and end on multiples of this
@@ -199,5 +199,5 @@ class Frame(Span):
             self.rows.setdefault("beats", []).extend(rows)
 
     def add_event(self, at_s: float, kind: str, text: str, **columns: Any) -> Row:
-        """Add a row to `events`; `columns` are those of `bus.records.Event`."""
+        """Add a row to `events`; `columns` are those of `bus.messages.records.Event`."""
         return self.add_row("events", at_s, time_s=at_s, kind=kind, text=text, **columns)

@@ -6,11 +6,11 @@ from typing import Any
 
 from streamz import Stream
 
-from bus.records import Batch
+from bus.messages.records import Batch
 from nodes import catalog
-from nodes.align import Aligner
 from nodes.core import Core
 from nodes.frame import Frame
+from nodes.signals.align import Aligner
 
 log = logging.getLogger("breathline.nodes")
 

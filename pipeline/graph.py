@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.options import Options, did_you_mean
-from bus.records import NS, Batch, Block, Channel
+from bus.messages.records import NS, Batch, Block, Channel
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import Options, did_you_mean
 from nodes import catalog
-from nodes.align import Aligner
+from nodes.alerts.raising import Alerts
 from nodes.attendance import AttendedGraph
-from nodes.body.alerts import Alerts
-from nodes.body.mounting import MountingSettings
 from nodes.breathing.ops_ar import OpsAr, check_length
 from nodes.core import Core, WindowCore
 from nodes.frame import TICK_S, Frame
 from nodes.kernels import compiler
+from nodes.movement.mounting import MountingSettings
+from nodes.signals.align import Aligner
+from nodes.signals.windows import SlidingWindow, WindowSettings
 from nodes.stream import Graph
-from nodes.window import SlidingWindow, WindowSettings
 
 DEFAULT_METHOD = "ops-ar"
 _PRESETS = files("configs") / "graphs"

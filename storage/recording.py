@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bus.errors import InputError
-from bus.options import did_you_mean
-from bus.records import KINDS, NS, Batch, Block, Channel
+from bus.messages.records import KINDS, NS, Batch, Block, Channel
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import did_you_mean
 
 BATCH_S = 240  # how much signal a reader holds at a time
 

@@ -9,7 +9,7 @@ import lzma
 from pathlib import Path
 from typing import IO, Any
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 log = logging.getLogger("breathline.storage")
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import breathline
-from bus.tables import TABLES
+from bus.messages.tables import TABLES
 from docs import tables
 from pipeline.settings.file import parse_settings
 from tests.support.archives import make_archive

@@ -14,7 +14,7 @@ from benchmarks.accuracy.coherence import Coherences
 from benchmarks.accuracy.intervals import Intervals
 from benchmarks.accuracy.markdown import with_part
 from benchmarks.accuracy.records import SETS, headers, records
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "methods" / "accuracy.md"
 SHARING_RECORDS = {"breathing": Breathing, "coherence": Coherences, "intervals": Intervals}

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import headers
-from bus.records import SEVERITIES, Channel, Row
+from bus.messages.records import SEVERITIES, Channel, Row
 from pipeline.graph import GraphPlan
 from storage.formats import open_recording
 from storage.recording import Recording

@@ -7,7 +7,7 @@ from dataclasses import replace
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.peers import answer, peers
 from benchmarks.accuracy.records import SETS, Record
-from bus.records import Row
+from bus.messages.records import Row
 from pipeline.evaluation.breathing_channel import find_breaths
 from pipeline.evaluation.rates import (
     WINDOW_S,

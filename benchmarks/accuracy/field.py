@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import headers
-from bus.records import NS, Batch, Block, Channel, Row
+from bus.messages.records import NS, Batch, Block, Channel, Row
 from nodes.frame import Window
 from pipeline.evaluation.rates import reference_rates
 from pipeline.evaluation.references import marks_beside, read_marks

@@ -16,8 +16,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import headers
-from bus.records import NS, Block, Floats, Row
-from nodes.heart.segments import WINDOW_S
+from bus.messages.records import NS, Block, Floats, Row
+from nodes.signals.short_windows import WINDOW_S
 from pipeline.graph import GraphPlan
 from storage.formats import open_recording
 

@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 
 CONSTANT_BPM = 17.0
 

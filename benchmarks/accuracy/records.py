@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from bus.errors import InputError
-from bus.records import Batch
-from nodes.align import Aligner
+from bus.messages.records import Batch
+from bus.plumbing.errors import InputError
 from nodes.frame import Signal
+from nodes.signals.align import Aligner
 from pipeline.evaluation.references import BreathMarks, marks_beside, read_marks
 from storage.formats import open_recording
 from storage.recording import Recording

@@ -14,7 +14,7 @@ from scipy import signal as dsp
 from benchmarks.accuracy.field import windows_of
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import SETS, headers, records
-from bus.records import Channel, Floats, Row
+from bus.messages.records import Channel, Floats, Row
 from nodes.breathing.ops_ar import OpsAr
 from nodes.breathing.rest import estimator, evidence, mixer
 from nodes.frame import Signal, Window

@@ -18,10 +18,10 @@ from typing import Any
 
 from breathline.cli.output.roster_lines import roster_text
 from breathline.cli.output.subject_table import SubjectTable
-from bus.control import Ack, Hello, to_json
-from bus.errors import InputError
-from bus.roster import RosterAnswer, RosterChange, parse_request
-from bus.status import GatewayStatus, PackStatus, json_form, parse, time_ns_of
+from bus.messages.control import Ack, Hello, to_json
+from bus.messages.roster import RosterAnswer, RosterChange, parse_request
+from bus.messages.status import GatewayStatus, PackStatus, json_form, parse, time_ns_of
+from bus.plumbing.errors import InputError
 from gateway.delivery.lane import Lane
 from gateway.delivery.outbox import Stream
 from gateway.packs.roster import Device, Entry, Roster
@@ -30,7 +30,7 @@ from pipeline.recorder.events.markers import Marking, parse_marker
 from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.links import Group
 from pipeline.recorder.intake.share import Share
-from storage.archive.schema import rows_to_table
+from storage.archive.layout.schema import rows_to_table
 
 MAX_REFUSAL_CHARS = 1500
 _STREAM, _TIME = "0" * 32, "2026-05-04T10:00:00.000000Z"

@@ -22,7 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats import ReadOptions
 from storage.formats.opening import open_recordings
 from tests.support import samples

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 from tests.support.cluster import cluster, kill_a_busy_worker
 from tests.support.parts import breathline
 from tests.support.processes import command

@@ -9,10 +9,10 @@ from statistics import median
 
 import numpy as np
 
-from bus.records import Floats
-from nodes.align import MAX_FRAME_S, Aligner
+from bus.messages.records import Floats
+from nodes.ecg.beats import EcgBeats
 from nodes.frame import TICK_S, Frame, Signal
-from nodes.heart.ecg_beats import EcgBeats
+from nodes.signals.align import MAX_FRAME_S, Aligner
 from storage.formats import open_recording
 
 _ROUNDS = 5

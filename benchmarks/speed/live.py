@@ -15,12 +15,12 @@ import numpy as np
 import psutil
 
 from benchmarks.speed.release import RELEASE, environment, released
-from bus.address import Address
-from bus.client import BusClient
-from bus.records import NS
-from bus.tasks import background
+from bus.messages.records import NS
+from bus.mqtt.address import Address
+from bus.mqtt.client import BusClient
+from bus.plumbing.tasks import background
 from gateway.simulator import SimulatedSettings, SimulatedSource
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 from tests.support.parts import BREATHLINE, ROOT
 from tests.support.processes import Process, free_port, write_settings
 

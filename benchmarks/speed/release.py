@@ -12,7 +12,7 @@ from statistics import median
 
 import numpy as np
 
-from bus.records import NS
+from bus.messages.records import NS
 from gateway.simulator import SimulatedSettings, SimulatedSource
 from tests.support.parts import ROOT
 

@@ -23,19 +23,19 @@ from breathline.api.arguments import (
     words_in,
 )
 from breathline.api.arrays import recording_of
-from bus.errors import InputError
-from bus.options import did_you_mean
-from bus.records import Row
-from bus.tables import TABLES
-from nodes.align import Aligner
+from bus.messages.records import Row
+from bus.messages.tables import TABLES
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import did_you_mean
 from nodes.core import Core, WindowCore
 from nodes.frame import Frame
+from nodes.signals.align import Aligner
+from nodes.signals.windows import SlidingWindow
 from nodes.stream import Graph
-from nodes.window import SlidingWindow
 from pipeline.batch.analyze import check_usable
 from pipeline.batch.inputs import find_inputs
 from pipeline.graph import GraphPlan, preset_nodes
-from storage.archive.schema import event_row, rows_to_table
+from storage.archive.layout.schema import event_row, rows_to_table
 from storage.formats import ReadOptions, open_recording
 from storage.formats.opening import open_joined
 from storage.recording import Recording

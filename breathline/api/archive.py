@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from bus.errors import InputError
-from bus.limits import MAX_TIME_NS
-from bus.options import did_you_mean
-from bus.records import NS, Channel
-from storage.archive import reader as archive
-from storage.archive.schema import TIME
+from bus.messages.records import NS, Channel
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_TIME_NS
+from bus.plumbing.options import did_you_mean
+from storage.archive.layout.schema import TIME
+from storage.archive.reading import reader as archive
 from storage.recording import Recording
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
-from bus.errors import InputError
-from bus.names import check_name
+from bus.plumbing.errors import InputError
+from bus.plumbing.names import check_name
 
 
 def described(value: object) -> str:

@@ -7,10 +7,10 @@ from typing import Any, cast
 import numpy as np
 
 from breathline.api.arguments import described, name_of, number_of
-from bus.errors import InputError
-from bus.limits import MAX_CHANNELS, MAX_RATE_HZ
-from bus.options import did_you_mean
-from bus.records import KINDS, Channel, Floats, Kind
+from bus.messages.records import KINDS, Channel, Floats, Kind
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_CHANNELS, MAX_RATE_HZ
+from bus.plumbing.options import did_you_mean
 from storage.formats import ReadOptions
 from storage.formats.assembly import assemble, reading
 from storage.formats.tabular.series import contents_of

@@ -8,11 +8,11 @@ from os import PathLike
 from typing import Any, Literal
 
 from breathline.api.arguments import described, name_of, text_of
-from bus.client import BusClient, probe
-from bus.control import json_object
-from bus.errors import InputError
-from bus.options import did_you_mean
-from bus.topics import Topics
+from bus.messages.control import json_object
+from bus.messages.topics import Topics
+from bus.mqtt.client import BusClient, probe
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import did_you_mean
 from pipeline.recorder.clients.registry import find_site
 from pipeline.settings.file import load_settings
 

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from breathline.cli import commands
-from bus.errors import BreathlineError
+from bus.plumbing.errors import BreathlineError
 from bus.version import __version__
 
 # Each module of `commands` is one, with a function `command`. The help lists them in this order.

@@ -14,11 +14,11 @@ from breathline.cli.event_loop import as_viewer, run_loop, viewer_contained
 from breathline.cli.interrupt import Interrupt
 from breathline.cli.lean_imports import import_leanly
 from breathline.cli.output.progress_line import ProgressLine
-from bus.address import Address, read_secret
-from bus.broker import broker_for
-from bus.client import BrokerRefusal, probe
-from bus.errors import BreathlineError, InputError
-from bus.tasks import background
+from bus.mqtt.address import Address, read_secret
+from bus.mqtt.broker import broker_for
+from bus.mqtt.client import BrokerRefusal, probe
+from bus.plumbing.errors import BreathlineError, InputError
+from bus.plumbing.tasks import background
 from gateway.clocks.pace import Pace
 from gateway.packs.pack import PackPlan
 from gateway.packs.roster_store import Destination

@@ -13,14 +13,14 @@ from breathline.console.feed import Feed, View
 from breathline.console.overview import Overview
 from breathline.console.refusals import refusal
 from breathline.console.tidy import tidy_roster
-from bus.control import iso_time, to_json
-from bus.errors import InputError
-from bus.limits import MAX_JSON_BYTES
-from bus.markers import Marker
-from bus.options import Options, did_you_mean
-from bus.records import NS, Row
-from bus.roster import RosterChange
-from bus.tables import TABLES
+from bus.messages.control import iso_time, to_json
+from bus.messages.markers import Marker
+from bus.messages.records import NS, Row
+from bus.messages.roster import RosterChange
+from bus.messages.tables import TABLES
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_JSON_BYTES
+from bus.plumbing.options import Options, did_you_mean
 from pipeline.recorder.watch import Watched
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 from breathline.console.screen import stamp
 from breathline.console.tidy import tidy_row
 from breathline.episodes import Episode, fold_events
-from bus.records import Row
+from bus.messages.records import Row
 
 EVENT_ROWS = 1000  # the oldest go first, but never an open alert
 WHOLE_HISTORY = sys.maxsize  # rows to ask for after a restart: the very first may still be open

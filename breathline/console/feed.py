@@ -14,10 +14,10 @@ from pydantic import Field
 
 from breathline.console.overview import TREND_COLUMNS, Overview, Track
 from breathline.console.screen import LATE_S, ROW_STALE_S, STALE_S, WAVE_NS, Latest, stamp
-from bus.limits import MAX_RATE_HZ
-from bus.options import Options
-from bus.records import NS, SEVERITIES, Block, Floats, join_blocks
-from bus.tables import REASONS
+from bus.messages.records import NS, SEVERITIES, Block, Floats, join_blocks
+from bus.messages.tables import REASONS
+from bus.plumbing.limits import MAX_RATE_HZ
+from bus.plumbing.options import Options
 
 TILE_TREND_S = 600.0
 MAX_WAVE_TILES = 64

@@ -9,7 +9,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from breathline.console.refusals import refusal
-from bus.address import is_loopback
+from bus.mqtt.address import is_loopback
 
 COOKIE = "breathline_console"
 LOGIN = "/login"

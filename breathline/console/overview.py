@@ -13,7 +13,7 @@ from breathline.console.event_log import EventLog
 from breathline.console.screen import ROW_STALE_S, STALE_S, Screen, backlog_s, stamp
 from breathline.console.tidy import number, tidy_pack, tidy_row, time_of
 from breathline.episodes import Episode, open_alerts
-from bus.records import NS, Batch, Floats, Row
+from bus.messages.records import NS, Batch, Floats, Row
 from pipeline.recorder.watch import Watcher
 
 TREND_COLUMNS = (

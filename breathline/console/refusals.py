@@ -5,8 +5,8 @@ import logging
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from bus.errors import BreathlineError, InputError
-from bus.limits import MAX_JSON_BYTES
+from bus.plumbing.errors import BreathlineError, InputError
+from bus.plumbing.limits import MAX_JSON_BYTES
 
 log = logging.getLogger("breathline.console")
 

@@ -9,7 +9,7 @@ from time import monotonic
 from typing import Any
 
 from breathline.console.tidy import number, tidy_row
-from bus.records import NS, Batch, Row
+from bus.messages.records import NS, Batch, Row
 from pipeline.recorder.watch import Watcher
 
 WAVE_NS = 10 * NS  # as much as the widest waveform shows

@@ -17,9 +17,9 @@ from breathline.console.event_log import WHOLE_HISTORY
 from breathline.console.guard import HEADERS, LOGIN, Guard
 from breathline.console.overview import TREND_ROWS, Overview
 from breathline.console.refusals import explain_failures
-from bus.address import is_loopback
-from bus.errors import InputError
-from bus.limits import MAX_JSON_BYTES
+from bus.mqtt.address import is_loopback
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_JSON_BYTES
 from pipeline.recorder.watch import Watched
 
 if TYPE_CHECKING:

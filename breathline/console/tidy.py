@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
-from bus.limits import MAX_TIME_NS
-from bus.records import Row
-from bus.tables import TABLES
+from bus.messages.records import Row
+from bus.messages.tables import TABLES
+from bus.plumbing.limits import MAX_TIME_NS
 
 _LARGEST = 1e19  # above any count or time in nanoseconds
 _DEEPEST = 6

@@ -9,7 +9,7 @@ import numpy as np
 from breathline.reporting import words
 from breathline.reporting.markup import Content, Html, tag
 from breathline.reporting.study import BEYOND, BREATHING, CHARTED, Measure, Series, Subject
-from bus.records import Floats
+from bus.messages.records import Floats
 
 _UNITS = 4000  # across a chart: finer than any printer, and short to write
 _LANE_PX = 18

@@ -10,7 +10,7 @@ import numpy as np
 from breathline.episodes import Episode
 from breathline.reporting.recovery import AFTER_S, Recovery, recovery_of
 from breathline.reporting.study import BEYOND, BREATHING, HEART, Indices, Measure, Series, Subject
-from bus.records import Row
+from bus.messages.records import Row
 from storage.exports.csv_text import CsvWriter
 
 PHASES = ("before", "during", "after")

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from breathline.episodes import Episode
 from breathline.reporting.study import Stretch, Subject
-from bus.records import WAVEFORM_KINDS, Channel
-from storage.archive.losses import FILE_LOST
+from bus.messages.records import WAVEFORM_KINDS, Channel
+from storage.archive.bookkeeping.losses import FILE_LOST
 
 # A device's real rate may be this far from its nominal one, so a count alone cannot tell a small
 # loss from a slow clock. Within it, the recorded gaps are the better measure.

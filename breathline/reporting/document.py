@@ -15,8 +15,8 @@ from breathline.reporting.recovery_table import group_recovery
 from breathline.reporting.study import Subject, load_subjects
 from breathline.reporting.subject_section import subject_section
 from breathline.reporting.zones import zones_section
-from storage.archive.reader import Archive
-from storage.archive.redaction import names_in
+from storage.archive.reading.reader import Archive
+from storage.archive.reading.redaction import names_in
 from storage.exports.replacement import replacing
 
 _HEAD = Html(

@@ -6,7 +6,7 @@ from typing import Any
 
 from breathline.reporting.markup import Content, Html, note, table, tag
 from bus.version import __version__
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 
 
 def provenance(archive: Archive) -> Html:

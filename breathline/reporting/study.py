@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from breathline.episodes import Episode, fold_events
-from bus.records import NS, Channel, Floats
-from storage.archive.manifest import StoredChannel, StoredSubject
-from storage.archive.reader import Archive
-from storage.archive.schema import event_row, table_to_rows
+from bus.messages.records import NS, Channel, Floats
+from storage.archive.layout.manifest import StoredChannel, StoredSubject
+from storage.archive.layout.schema import event_row, table_to_rows
+from storage.archive.reading.reader import Archive
 
 _SLACK_S = 1e-3  # forgives the rounding of a marker's time
 _WILD = 1e12  # no measure is this large; a channel with a wild scale can make one so

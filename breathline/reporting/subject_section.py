@@ -11,8 +11,8 @@ from breathline.reporting.markup import Content, Html, note, table, tag
 from breathline.reporting.phase_table import phase_table
 from breathline.reporting.recovery_table import own_recovery
 from breathline.reporting.study import BEYOND, BREATHING, CHARTED, SPO2, Subject
-from bus.records import SEVERITIES
-from storage.archive.losses import FILE_LOST
+from bus.messages.records import SEVERITIES
+from storage.archive.bookkeeping.losses import FILE_LOST
 
 _MAX_LISTED = 200  # alerts or gaps a subject; the archive's `events` table has them all
 _REST = "`breathline export --table events` gives them all."

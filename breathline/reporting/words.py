@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
 from breathline.reporting.study import Subject
-from bus.records import NS
-from bus.tables import REASONS
+from bus.messages.records import NS
+from bus.messages.tables import REASONS
 
 _DATED_FROM_NS = 365 * 86_400 * NS  # a recording that does not say when it was made starts in 1970
 _DAY_S = 86_400

@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from bus.records import NS, Block
+from bus.messages.records import NS, Block
 from gateway.devices.decoder import BEAT_INTERVAL
 
 MAX_SLEW = 0.01  # the share by which the time between two stamps may differ from their interval

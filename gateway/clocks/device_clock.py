@@ -12,7 +12,7 @@ a crystal can explain, they lag, and the line runs on without them.
 
 import numpy as np
 
-from bus.records import NS, Floats
+from bus.messages.records import NS, Floats
 from gateway.devices.decoder import Timing
 
 CRYSTAL = 50e-6  # the spread of slopes expected: smaller is steadier, but slower to see drift

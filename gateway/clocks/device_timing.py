@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from bus.records import NS, Batch, Block, Event, join_blocks
+from bus.messages.records import NS, Batch, Block, Event, join_blocks
 from gateway.clocks.beat_clock import BeatClock
 from gateway.clocks.device_clock import DeviceClock
 from gateway.clocks.stream_clock import PATIENCE_S, Shared, StreamClock

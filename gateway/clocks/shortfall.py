@@ -7,7 +7,7 @@ the missing time adds up.
 
 from collections import deque
 
-from bus.records import NS
+from bus.messages.records import NS
 
 # Slopes of the clock that mean loss. Less can be a poor oscillator; more is a wrong nominal rate.
 LEAST, MOST = 0.02, 0.5

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bus.limits import MAX_RATE_HZ
-from bus.records import NS, Block, Channel, Event, Times
+from bus.messages.records import NS, Block, Channel, Event, Times
+from bus.plumbing.limits import MAX_RATE_HZ
 from gateway.clocks.device_clock import ON_TIME_S, DeviceClock
 from gateway.clocks.shortfall import LEAST, MOST, Shortfall
 from gateway.devices.decoder import Run, Timing

@@ -7,10 +7,10 @@ from collections.abc import Awaitable, Callable, Iterator
 from datetime import UTC, datetime
 from typing import Protocol
 
-from bus import payload
-from bus.errors import BreathlineError
-from bus.records import NS
-from bus.tasks import in_thread
+from bus.messages import payload
+from bus.messages.records import NS
+from bus.plumbing.errors import BreathlineError
+from bus.plumbing.tasks import in_thread
 from gateway.delivery.lane import Lane
 from gateway.delivery.outbox import Outbox
 

@@ -4,9 +4,9 @@ import random
 import uuid
 from collections import deque
 
-from bus import payload
-from bus.control import Ack
-from bus.records import Batch
+from bus.messages import payload
+from bus.messages.control import Ack
+from bus.messages.records import Batch
 from gateway.delivery.outbox import Stream, Update
 
 _HELLO_EVERY_S = 1.0

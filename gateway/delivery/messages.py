@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from bus.limits import MAX_SPAN_NS
-from bus.records import Batch
+from bus.messages.records import Batch
+from bus.plumbing.limits import MAX_SPAN_NS
 
 _MAX_SAMPLES = 40_000  # 640 kB before compression, whatever the values
 _MAX_EXTRA_BYTES = 200_000

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
-from bus.database import Database, DiskError
-from bus.errors import InputError
+from bus.plumbing.database import Database, DiskError
+from bus.plumbing.errors import InputError
 
 OUTBOX_VERSION = 1
 

@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 
 from pydantic import ValidationError
 
-from bus import payload
-from bus.address import Address
-from bus.client import BusClient
-from bus.control import Ack, Hello, to_json
-from bus.database import DiskError
-from bus.limits import MAX_JSON_BYTES
-from bus.topics import Topics
+from bus.messages import payload
+from bus.messages.control import Ack, Hello, to_json
+from bus.messages.topics import Topics
+from bus.mqtt.address import Address
+from bus.mqtt.client import BusClient
+from bus.plumbing.database import DiskError
+from bus.plumbing.limits import MAX_JSON_BYTES
 from gateway.delivery.backlog import ANOTHER_DAY_NS, oldest_ns
 from gateway.delivery.lane import Lane
 from gateway.delivery.outbox import Outbox, Update

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
 from gateway.devices.decoder import HEART_RATE, SPO2, Decoded, Decoder, LinkError, Port, Run
 from gateway.devices.options import DeviceOptions
 

@@ -10,7 +10,7 @@ from datetime import date
 
 import numpy as np
 
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
 from gateway.devices.decoder import (
     BATTERY,
     CORE_TEMPERATURE,

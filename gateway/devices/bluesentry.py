@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
 from gateway.devices.decoder import SERIAL, Decoded, Decoder, Port, Run
 from gateway.devices.options import FIXED_UNITS, AnalogInput, DeviceOptions
 

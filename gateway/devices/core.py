@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from bus.records import Channel
+from bus.messages.records import Channel
 from gateway.devices import thermometer
 from gateway.devices.decoder import (
     CORE_TEMPERATURE,

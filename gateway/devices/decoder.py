@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, ClassVar, Literal, Protocol
 
-from bus.errors import BreathlineError
-from bus.records import Channel, Floats
+from bus.messages.records import Channel, Floats
+from bus.plumbing.errors import BreathlineError
 from gateway.devices.options import DeviceOptions
 
 SERIAL = "serial"  # the source of bytes that came through a serial port

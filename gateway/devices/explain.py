@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.options import did_you_mean
-from bus.records import Channel
+from bus.messages.records import Channel
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import did_you_mean
 from gateway.devices.decoder import BEAT_INTERVAL, SERIAL, Decoded, sig_uuid
 from gateway.devices.sig import BATTERY_LEVEL, decode_battery
 from gateway.devices.table import PROFILES, decoder_of

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
+from bus.plumbing.errors import InputError
 from gateway.devices.decoder import (
     HEART_RATE,
     TEMPERATURE,

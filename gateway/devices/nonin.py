@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
 from gateway.devices.decoder import HEART_RATE, SERIAL, SPO2, Decoded, Decoder, Port, Run
 from gateway.devices.options import DeviceOptions
 

@@ -7,8 +7,8 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
-from bus.limits import MAX_CHANNELS, MAX_RATE_HZ
-from bus.records import KINDS, NS, Block, Channel, Floats, Kind
+from bus.messages.records import KINDS, NS, Block, Channel, Floats, Kind
+from bus.plumbing.limits import MAX_CHANNELS, MAX_RATE_HZ
 from gateway.devices.decoder import Decoded, Decoder, LinkError, PacketError, Port, Run
 from gateway.devices.options import CHANNEL_NAME, FIXED_UNITS, DeviceOptions
 

@@ -5,8 +5,8 @@ from typing import Any, Literal, Self, cast
 
 from pydantic import Field, model_validator
 
-from bus.options import Options
-from bus.records import KINDS, Kind
+from bus.messages.records import KINDS, Kind
+from bus.plumbing.options import Options
 
 CHANNEL_NAME = re.compile(r"[a-z][a-z0-9_]{0,31}")
 FIXED_UNITS = {

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
 from gateway.devices.decoder import (
     BATTERY,
     HEART_RATE,

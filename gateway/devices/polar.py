@@ -4,7 +4,7 @@ import contextlib
 import math
 from typing import ClassVar
 
-from bus.records import Channel
+from bus.messages.records import Channel
 from gateway.devices import heart_rate
 from gateway.devices.decoder import Decoded, Decoder, Fields, LinkError, PacketError, Port, Run
 from gateway.devices.options import DeviceOptions

@@ -1,6 +1,6 @@
 """The Bluetooth SIG Health Thermometer service."""
 
-from bus.records import Channel
+from bus.messages.records import Channel
 from gateway.devices.decoder import TEMPERATURE, Decoded, Decoder, Fields, sig_uuid
 from gateway.devices.sig import date_time, dated, medical_float
 

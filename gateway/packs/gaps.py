@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bus.records import GAP_PERIODS, NS, Block, Event
+from bus.messages.records import GAP_PERIODS, NS, Block, Event
 
 # A device's channels stop and start a packet or so apart. Within this, it is one gap.
 _SAME_GAP_NS = 3 * NS

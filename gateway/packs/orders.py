@@ -7,9 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Protocol
 
-from bus.errors import BreathlineError, InputError
-from bus.limits import MAX_NEARBY
-from bus.roster import (
+from bus.messages.roster import (
     SIMULATED,
     RefusedRequest,
     RosterAnswer,
@@ -17,8 +15,10 @@ from bus.roster import (
     RosterQuery,
     parse_request,
 )
-from bus.status import NearbyDevice
-from bus.tasks import background, in_thread, wait_at_most
+from bus.messages.status import NearbyDevice
+from bus.plumbing.errors import BreathlineError, InputError
+from bus.plumbing.limits import MAX_NEARBY
+from bus.plumbing.tasks import background, in_thread, wait_at_most
 from gateway.delivery.sender import Sender
 from gateway.packs.pack import PackPlan
 from gateway.packs.roster import Entry, Roster

@@ -9,8 +9,8 @@ from functools import partial
 from itertools import chain, count
 from typing import Self
 
-from bus.records import NS, Batch, Block, Event
-from bus.status import ChannelStatus, DeviceStatus, PackStatus
+from bus.messages.records import NS, Batch, Block, Event
+from bus.messages.status import ChannelStatus, DeviceStatus, PackStatus
 from gateway.delivery.lane import Lane
 from gateway.packs.gaps import GapFinder
 from gateway.packs.roster import Entry

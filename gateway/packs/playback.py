@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 
-from bus.records import Batch
+from bus.messages.records import Batch
 from gateway.packs.source import DeviceStatus, Source
 
 

@@ -6,9 +6,9 @@ import logging
 import math
 from dataclasses import replace
 
-from bus.payload import PayloadError
-from bus.records import NS, Batch, Event
-from bus.status import Ending, PackStatus
+from bus.messages.payload import PayloadError
+from bus.messages.records import NS, Batch, Event
+from bus.messages.status import Ending, PackStatus
 from gateway.clocks import host_clock
 from gateway.delivery.backlog import ANOTHER_DAY_NS
 from gateway.delivery.lane import Lane

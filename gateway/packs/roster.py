@@ -11,10 +11,10 @@ from dataclasses import asdict, dataclass, field, replace
 from itertools import count
 from typing import Any, Self
 
-from bus.errors import InputError
-from bus.limits import MAX_DEVICES, MAX_SUBJECTS
-from bus.options import did_you_mean
-from bus.roster import SIMULATED, RosterChange
+from bus.messages.roster import SIMULATED, RosterChange
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_DEVICES, MAX_SUBJECTS
+from bus.plumbing.options import did_you_mean
 
 _REMEMBERED = 64  # changes whose repeat is recognised
 

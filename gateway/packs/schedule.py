@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from bus.records import NS
+from bus.messages.records import NS
 from gateway.clocks import host_clock
 from gateway.clocks.pace import Pace
 

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 
-from bus.records import Batch
-from bus.status import DeviceStatus
+from bus.messages.records import Batch
+from bus.messages.status import DeviceStatus
 
 __all__ = ["DeviceStatus", "Source"]
 

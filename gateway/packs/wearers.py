@@ -4,7 +4,7 @@ import asyncio
 import json
 from collections.abc import Collection, Mapping, Sequence
 
-from bus.records import Batch, Event
+from bus.messages.records import Batch, Event
 from gateway.clocks import host_clock
 from gateway.delivery.lane import Lane
 from gateway.delivery.sender import Sender

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from gateway.simulator.settings import Activity, Phase
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bus.records import Channel, Floats
+from bus.messages.records import Channel, Floats
 from gateway.devices.open_pack import SampleFormat
 from gateway.simulator.trainee import TAU, State, Trainee
 

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from bus.options import Options
+from bus.plumbing.options import Options
 
 Activity = Literal[
     "rest", "talking", "head movement", "walking", "running", "sprinting", "hopping", "recovery"

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 
-from bus.records import NS, Batch, Event, join_blocks
+from bus.messages.records import NS, Batch, Event, join_blocks
 from gateway.devices.open_pack import DESCRIPTION, OpenPack, Transmitter
 from gateway.packs.source import DeviceStatus, Source
 from gateway.simulator.sensors import BATTERY, CHANNELS, FORMATS, Stretch

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from gateway.simulator.schedule import Moment, Schedule
 from gateway.simulator.settings import (
     HEART_INCIDENTS_BPM,

@@ -15,7 +15,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, TextIO
 
-from bus.records import NS
+from bus.messages.records import NS
 from bus.version import __version__
 from gateway.clocks import host_clock
 from gateway.devices.options import DeviceOptions

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
-from bus.errors import InputError, NewerFormatError
-from bus.records import NS, Block, Event
+from bus.messages.records import NS, Block, Event
+from bus.plumbing.errors import InputError, NewerFormatError
 from gateway.devices.decoder import SERIAL, Decoded
 from gateway.devices.options import DeviceOptions
 from gateway.devices.table import PROFILES, decoder_of

@@ -11,8 +11,8 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 from functools import partial
 
-from bus.records import NS, Batch, Event, Packet
-from bus.tasks import background
+from bus.messages.records import NS, Batch, Event, Packet
+from bus.plumbing.tasks import background
 from gateway.clocks import host_clock
 from gateway.devices.decoder import SERIAL, Decoded, Decoder, LinkError
 from gateway.devices.sig import BATTERY_LEVEL, REVISIONS

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from bus.names import printable
+from bus.plumbing.names import printable
 from gateway.devices.table import profile_for
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from bus.options import did_you_mean
+from bus.plumbing.options import did_you_mean
 from gateway.devices.options import DeviceOptions
 from gateway.devices.table import PROFILES, decoder_of
 from gateway.links.connection import Connection, Receiver

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from datetime import UTC, datetime
 
-from bus.records import NS, Batch
+from bus.messages.records import NS, Batch
 from gateway.clocks.device_timing import DeviceTiming
 from gateway.devices.decoder import SERIAL, Decoded, Decoder
 from gateway.devices.sig import BATTERY_LEVEL, decode_battery

@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-from bus.records import NS
+from bus.messages.records import NS
 
 
 @dataclass

@@ -7,7 +7,7 @@ dropped only if it is also too soon to be new, or one of a stream in which every
 from collections import deque
 from statistics import median_low
 
-from bus.records import NS
+from bus.messages.records import NS
 
 Arrival = tuple[bytes, int]  # the bytes, and when they came
 

@@ -1,1 +1,1 @@
-"""SpO2, temperature, movement and falls, and the alerts on all vital signs."""
+"""SpO2 and temperature."""

@@ -8,14 +8,14 @@ from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 from pydantic import Field
 
-from bus.options import Options
-from bus.records import Floats
-from nodes.body.acceleration import activity_g, axes_of, present_of
+from bus.messages.records import Floats
+from bus.plumbing.options import Options
 from nodes.body.readings import Pace, reported
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
-from nodes.holes import bridged
+from nodes.movement.acceleration import activity_g, axes_of, present_of
 from nodes.pulse.snr_check import QUALITY_NOTE
+from nodes.signals.holes import bridged
 
 _TEXTBOOK_LINE = (110.0, -25.0)
 _REPORTED_PCT = (35.0, 100.0)  # devices send 0 or 127 for no reading

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from bus.options import Options
+from bus.plumbing.options import Options
 from nodes.body.readings import reported
 from nodes.core import WindowCore
 from nodes.frame import Window

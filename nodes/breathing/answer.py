@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.rates import RANGE_BPM
 
 _SLACK = 0.03  # of the range's ends: room for the error

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.frame import Signal, Window
-from nodes.holes import bridged, has_gap, has_nan
 from nodes.kernels import Floats1, Integers1, Singles1, Singles2, kernel
 from nodes.kernels.arithmetic import put
+from nodes.signals.holes import bridged, has_gap, has_nan
 
 SLOW_HZ = 25  # the grid of baselines and steps
 

@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from bus.options import Options
-from bus.records import Floats
+from bus.messages.records import Floats
+from bus.plumbing.options import Options
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
-from nodes.holes import bridged, has_gap
+from nodes.signals.holes import bridged, has_gap
 
 _RATE_HZ = 8.0  # about what the signal is averaged down to
 _DRIFT_BPM, _TOP_BPM = 3.0, 70.0  # corners of the band that breaths are counted in

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.kernels import Floats1, kernel
 from nodes.kernels.arithmetic import interpolated
-from nodes.medians import running_median
+from nodes.signals.medians import running_median
 
 
 class Heartbeat(NamedTuple):

@@ -4,8 +4,8 @@ import math
 
 from pydantic import Field
 
-from bus.errors import InputError
-from bus.options import Options
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import Options
 from nodes.breathing.answer import Answer
 from nodes.breathing.effort.reader import EffortReader
 from nodes.breathing.rest.reader import RestReader

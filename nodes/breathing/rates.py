@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 
 RANGE_BPM = (4.0, 80.0)
 RATES_BPM: Floats = (2 + (63**0.5 - 2) / 63 * np.arange(76)) ** 2  # closer where rates are low

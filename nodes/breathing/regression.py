@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import Singles
 from nodes.kernels import Floats1, Singles2, kernel, vectorised
 from nodes.kernels.arithmetic import cholesky, put, solved

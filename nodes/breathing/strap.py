@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.frame import Window
-from nodes.medians import running_median
 from nodes.pulse.detector import MAX_INTERVAL_S, MIN_INTERVAL_S
+from nodes.signals.medians import running_median
 
 _RATIOS = (0.75, 1.35)  # of the neighbours' median: sinus arrhythmia stays inside
 _FEWEST = 6

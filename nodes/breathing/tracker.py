@@ -5,7 +5,7 @@ from bisect import bisect_left
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.rates import RATES_BPM, SEGMENT_S, WIDTHS_BPM
 from nodes.kernels import Floats1, Floats2, kernel
 from nodes.kernels.arithmetic import dot, mixed, scale, top_place, total

@@ -1,1 +1,1 @@
-"""Heartbeats from the ECG, heart rate from every source, and its variability."""
+"""Heart rate from every source, and its variability."""

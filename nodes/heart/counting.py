@@ -6,10 +6,10 @@ from statistics import median_high
 
 import numpy as np
 
+from nodes.ecg.beat_sequence import median
 from nodes.frame import Beats, Readings
 from nodes.heart.estimate import Estimate, checked
-from nodes.heart.rhythm import median
-from nodes.heart.segments import LOOK_BACK_S, WINDOW_S
+from nodes.signals.short_windows import LOOK_BACK_S, WINDOW_S
 
 DOUBTFUL = 0.5  # with no more confidence than this, a rate gives way to the PPG's
 

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bus.options import Options
+from bus.plumbing.options import Options
 from nodes.core import Core
 from nodes.frame import TICK_S, Beats, Frame, Signal, Span, grid_index
-from nodes.heart import counting, extremes, reports
+from nodes.heart import counting, device_rates, extreme_rates
 from nodes.heart.estimate import Estimate, better, checked
-from nodes.heart.optical import OpticalRate
-from nodes.heart.overflow import Unwrapper
-from nodes.heart.segments import LOOK_BACK_S, WINDOW_S, bridged, lost_s, segments
-from nodes.heart.spectrum import STEP_BPM, power_of
-from nodes.holes import has_nan
+from nodes.heart.optical.pulse_rate import OpticalRate
+from nodes.heart.optical.spectrum import STEP_BPM, power_of
+from nodes.pulse.overflow import Unwrapper
+from nodes.signals.holes import has_nan
+from nodes.signals.short_windows import LOOK_BACK_S, WINDOW_S, bridged, lost_s, segments
 
 _STILL_G = 0.05  # standard deviation of every axis: steps shake the body by more
 _HOLDING_S = 60  # for how long after its last beat a strap is suspected of repeating its rate
@@ -111,9 +111,9 @@ class HeartRate(Core[Options]):
             if loss_s < math.inf:
                 count = found[end_s] = counting.from_ecg(beats, end_s, loss_s)
                 # Up to twice the counted rate a line may be a harmonic; beyond, beats were skipped.
-                least_bpm = max(2.5 * (count.rate_bpm or 0), extremes.RACING_STILL_BPM)
+                least_bpm = max(2.5 * (count.rate_bpm or 0), extreme_rates.RACING_STILL_BPM)
                 unsure = count.confidence != 1 and count.status != "too_fast"
-                if unsure and least_bpm < extremes.FASTEST_BPM:
+                if unsure and least_bpm < extreme_rates.FASTEST_BPM:
                     doubtful[end_s] = least_bpm
         for lead, losses in zip(leads, losses_s, strict=True):
             readable = {s: bpm for s, bpm in doubtful.items() if losses[ends.index(s)] < math.inf}
@@ -132,16 +132,18 @@ class HeartRate(Core[Options]):
         for k, (end_s, least) in enumerate(least_bpm.items()):
             if tops_bpm[k] < least:
                 continue
-            rate_bpm = extremes.racing_bpm(powers[k], extremes.RACING_STILL_BPM)
+            rate_bpm = extreme_rates.racing_bpm(powers[k], extreme_rates.RACING_STILL_BPM)
             if not rate_bpm or rate_bpm < least or not self._is_no_cadence(rate_bpm, end_s):
                 continue
-            if not extremes.is_hum(lead.between(end_s - WINDOW_S, end_s), waves[k, 0]):
+            if not extreme_rates.is_hum(lead.between(end_s - WINDOW_S, end_s), waves[k, 0]):
                 yield end_s, rate_bpm
 
     def _is_no_cadence(self, rate_bpm: float, end_s: int) -> bool:
         axes = [axis for axis in self._joined("acc") if _lost_s(axis, end_s) < math.inf]
         swings_g = [np.nanstd(axis.between(end_s - WINDOW_S, end_s).values) for axis in axes]
-        return bool(max(swings_g) < _STILL_G if any(swings_g) else rate_bpm >= extremes.RACING_BPM)
+        return bool(
+            max(swings_g) < _STILL_G if any(swings_g) else rate_bpm >= extreme_rates.RACING_BPM
+        )
 
     def _reported(self, end_s: int) -> Estimate:
         """A device's own figure, unless it has stood still ever since a strap's beats ended."""
@@ -150,8 +152,10 @@ class HeartRate(Core[Options]):
         last_s = max((float(at_s[0]) for at_s in beats_s if len(at_s)), default=math.inf)
         found = Estimate("no_signal")
         for device in self._held.readings_of("heart_rate"):
-            if last_s > end_s - WINDOW_S or not reports.frozen_since(device, last_s + 2, end_s):
-                found = better(found, reports.from_reports(device, end_s - WINDOW_S, end_s))
+            if last_s > end_s - WINDOW_S or not device_rates.frozen_since(
+                device, last_s + 2, end_s
+            ):
+                found = better(found, device_rates.from_reports(device, end_s - WINDOW_S, end_s))
         return found
 
 

@@ -3,14 +3,14 @@
 from bisect import bisect_left, bisect_right
 from operator import itemgetter
 
-from bus.errors import InputError
-from bus.options import Options
-from bus.records import Row
+from bus.messages.records import Row
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import Options
 from nodes.core import WindowCore
 from nodes.frame import Frame, Readings, Window
-from nodes.heart import reports
+from nodes.heart import device_rates
 from nodes.heart.estimate import BEYOND
-from nodes.heart.segments import WINDOW_S
+from nodes.signals.short_windows import WINDOW_S
 
 _MIN_SHARE = 0.5  # of the short windows: with fewer, their mean would not stand for the long one
 _LONGEST_WINDOW_S = 600
@@ -39,7 +39,7 @@ class HeartSummary(WindowCore[Options]):
         self._rows += frame.rows.get("heart", ())
         for new in frame.readings_of("heart_rate"):
             old = self._reports.get(new.channel.name)
-            span = frame.start_s - self._keep_s - reports.FRESH_S, frame.end_s
+            span = frame.start_s - self._keep_s - device_rates.FRESH_S, frame.end_s
             self._reports[new.channel.name] = old.between(*span).followed_by(new) if old else new
         super().__call__(frame)
         del self._rows[: bisect_left(self._rows, frame.end_s - self._keep_s, key=_END)]
@@ -61,8 +61,8 @@ class HeartSummary(WindowCore[Options]):
             reasons = [row["heart_status"] for row in rows if row["heart_status"] != "ok"]
             status = _commonest(reasons or ["gap"])
             for device in self._reports.values() if status not in BEYOND else ():
-                found = reports.from_reports(device, window.start_s, window.end_s)
-                if found.measured and reports.sparse(device, window.start_s, window.end_s):
+                found = device_rates.from_reports(device, window.start_s, window.end_s)
+                if found.measured and device_rates.sparse(device, window.start_s, window.end_s):
                     status, rate_bpm, source, _ = found
         window.row.update(
             heart_rate_bpm=rate_bpm and round(rate_bpm, 2), heart_status=status, heart_source=source

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from bus.records import Floats
+from bus.messages.records import Floats
 
 GRID_STEP_BPM = 0.1  # of the rates at which a spectrum is searched
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
 from nodes.papers.ar import highest_peak

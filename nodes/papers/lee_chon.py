@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 from pydantic import Field
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.ops import lag_gram, ops_fit
 from nodes.papers import ar
 from nodes.papers.method import Estimate, Method, MethodSettings, require_samples

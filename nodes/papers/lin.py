@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.papers import ar
 from nodes.papers.method import Estimate, Method, MethodSettings, require_samples
 from nodes.papers.stretch import detrended, resampled

@@ -6,9 +6,9 @@ from typing import Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
-from bus.errors import InputError
-from bus.options import Options
-from bus.records import Floats
+from bus.messages.records import Floats
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import Options
 from nodes.core import WindowCore
 from nodes.frame import Window
 from nodes.papers.stretch import fault

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 from scipy import signal as dsp
 
-from bus.errors import InputError
-from bus.records import Floats
+from bus.messages.records import Floats
+from bus.plumbing.errors import InputError
 from nodes.papers import ar
 from nodes.papers.method import Estimate, Method, MethodSettings
 from nodes.papers.stretch import detrended, resampled

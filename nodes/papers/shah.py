@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field
 from scipy import signal as dsp
 
-from bus.errors import InputError
-from bus.records import Floats
+from bus.messages.records import Floats
+from bus.plumbing.errors import InputError
 from nodes.papers import ar
 from nodes.papers.method import Estimate, Method, MethodSettings, require_samples
 from nodes.papers.stretch import resampled

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import signal as dsp
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.frame import Signal
 
 FLAT_S = 10.0  # longer lets a loose sensor through; shorter refuses a clipped, slow breath

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.papers.ar import phasors
 
 _RIDGE = 1e-10  # of a channel's power: keeps channels that copy each other solvable

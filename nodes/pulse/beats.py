@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bus.options import Options
+from bus.plumbing.options import Options
 from nodes.core import Core
 from nodes.frame import TICK_S, Beats, Frame, Span
 from nodes.pulse.detector import MIN_MATCH, PulseDetector

@@ -6,14 +6,14 @@ from functools import cache
 
 import numpy as np
 
-from bus.records import Floats
-from nodes.filters import RunningResampler
+from bus.messages.records import Floats
 from nodes.frame import TICK_S, Beats, Signal, tick_edges
-from nodes.holes import has_nan, runs
 from nodes.kernels import Floats1, Floats2, Integers1, Mask1, kernel
 from nodes.kernels.arithmetic import dot, extent, matched, push, scale, shift, total
-from nodes.medians import middle
 from nodes.pulse.upstrokes import HELD, RATE_HZ, SHAPE_STEPS, TICK, UpstrokeFinder
+from nodes.signals.filters import RunningResampler
+from nodes.signals.holes import has_nan, runs
+from nodes.signals.medians import middle
 
 SHAPE_S = SHAPE_STEPS / RATE_HZ
 MIN_INTERVAL_S, MAX_INTERVAL_S = 0.23, 2.5

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.frame import Beats
 from nodes.kernels import Floats1, Floats2, kernel
 from nodes.kernels.arithmetic import dot, scale
-from nodes.medians import column_middles, median
 from nodes.pulse.detector import CYCLE_POINTS, over_one_cycle
+from nodes.signals.medians import column_middles, median
 
 NO_PULSE_DB = -20.0
 # Between artifacts, a good beat has this fit, and keeps within these ratios of the usual.

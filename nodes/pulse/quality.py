@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from bus.options import Options
-from bus.records import Floats
+from bus.messages.records import Floats
+from bus.plumbing.options import Options
 from nodes.frame import Beats, Signal, Window
-from nodes.holes import has_gap, has_nan
 from nodes.kernels import Floats1, Floats2, Mask1, kernel
 from nodes.kernels.arithmetic import add_scaled, extent
-from nodes.medians import median
+from nodes.movement.stillness import MotionMeter, second_of
 from nodes.pulse.beats import channel_beats
 from nodes.pulse.detector import CYCLE_POINTS, over_one_cycle
 from nodes.pulse.likeness import GOOD_FIT, NO_PULSE_DB, between_artifacts, decibels, fits_of
-from nodes.pulse.stillness import MotionMeter, second_of
+from nodes.signals.holes import has_gap, has_nan
+from nodes.signals.medians import median
 
 Mask = NDArray[np.bool_]
 

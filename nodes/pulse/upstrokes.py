@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bus.records import Floats
-from nodes.designs import low_pass_taps
+from bus.messages.records import Floats
 from nodes.frame import TICK_S
 from nodes.kernels import Floats1, Floats2, kernel, step, vectorised
 from nodes.kernels.arithmetic import correlated, dot, extent, on_parabola, push, total
-from nodes.medians import ranked
+from nodes.signals.designs import low_pass_taps
+from nodes.signals.medians import ranked
 
 RATE_HZ = 50
 TICK = TICK_S * RATE_HZ

@@ -6,9 +6,9 @@ from operator import itemgetter
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import Row
-from nodes.align import Aligner
+from bus.messages.records import Row
+from bus.plumbing.errors import InputError
+from nodes.signals.align import Aligner
 from pipeline.graph import GraphPlan
 from storage.formats.channels.naming import flags_for_pulses
 from storage.recording import Recording
@@ -54,7 +54,7 @@ def table_rows(
     for batch in recording.batches():
         rows = [row for frame in graph.push(batch) for row in frame.rows.get(table, ())]
         if table == "events" and batch.events:
-            from storage.archive.schema import event_row
+            from storage.archive.layout.schema import event_row
 
             origin_ns = graph.aligner.origin_ns
             rows += [event_row(recording.subject, event, origin_ns) for event in batch.events]

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
 
-from bus.errors import BreathlineError
-from bus.names import escape
-from bus.records import NS
+from bus.messages.records import NS
+from bus.plumbing.errors import BreathlineError
+from bus.plumbing.names import escape
 from gateway.delivery.lane import Lane
 from pipeline.settings.file import Settings
 
@@ -25,7 +25,7 @@ class BacklogArchives:
     def keep(self, lane: Lane, messages: Iterator[bytes], day_ns: int) -> str:
         # Imported late: a gateway seldom needs the archive's libraries.
         from pipeline.recorder.intake.links import Link
-        from storage.archive.writer import ArchiveWriter, check_target
+        from storage.archive.writing.writer import ArchiveWriter, check_target
 
         settings, day = self._settings, datetime.fromtimestamp(day_ns // NS, UTC).astimezone()
         root = self._folder() / f"{escape(settings.site)[:100]}-backlog-{day:%Y%m%d}"

@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import pyarrow.compute as pc
 
-from bus.errors import InputError
-from bus.names import check_name
-from bus.options import did_you_mean
+from bus.plumbing.errors import InputError
+from bus.plumbing.names import check_name
+from bus.plumbing.options import did_you_mean
 from pipeline.batch.verify import Progress, verify
-from storage.archive import durable
+from storage.archive.bookkeeping.journal import has_journal
+from storage.archive.bookkeeping.ledger_file import writers_of
 from storage.archive.copying.rewrite import Rewrite
 from storage.archive.copying.snapshot import take_snapshot
-from storage.archive.journal import has_journal
-from storage.archive.ledger_file import writers_of
-from storage.archive.manifest import Manifest
-from storage.archive.reader import Archive
-from storage.archive.redaction import Redaction, addresses_of, names_in
-from storage.archive.schema import table_to_rows
+from storage.archive.layout import durable
+from storage.archive.layout.manifest import Manifest
+from storage.archive.layout.schema import table_to_rows
+from storage.archive.reading.reader import Archive
+from storage.archive.reading.redaction import Redaction, addresses_of, names_in
 
 
 class Copied(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from bus.errors import BreathlineError
+from bus.plumbing.errors import BreathlineError
 
 _MAX_NAMED = 10
 

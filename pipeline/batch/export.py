@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bus.errors import InputError
-from bus.options import did_you_mean
-from bus.records import NS, Batch
+from bus.messages.records import NS, Batch
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import did_you_mean
 from pipeline.batch.time_bounds import moment_ns
-from storage.archive.parquet import write_parquet
-from storage.archive.reader import Archive
+from storage.archive.layout.parquet import write_parquet
+from storage.archive.reading.reader import Archive
 from storage.exports import tables
 from storage.exports.replacement import replacing, text_target
 from storage.formats.labels import in_ascii

@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bus.errors import InputError
-from bus.limits import MAX_NAME_BYTES
-from storage.archive.manifest import is_archive
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_NAME_BYTES
+from storage.archive.layout.manifest import is_archive
 from storage.formats import ReadOptions
 from storage.formats.folders import device_files, named_in, recordings_in
 from storage.formats.opening import main_file, open_joined, open_recordings, stem_of, subject_name

@@ -16,16 +16,16 @@ from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from bus.control import iso_time
-from bus.errors import BreathlineError, InputError
-from bus.tables import DERIVED_EVENTS
+from bus.messages.control import iso_time
+from bus.messages.tables import DERIVED_EVENTS
+from bus.plumbing.errors import BreathlineError, InputError
 from pipeline.graph import GraphPlan
-from storage.archive import losses
-from storage.archive.location import is_url
-from storage.archive.manifest import Manifest
-from storage.archive.reader import Archive
-from storage.archive.results import ResultFolder
-from storage.archive.schema import event_row, rows_to_table, table_to_rows
+from storage.archive.bookkeeping import losses
+from storage.archive.layout.location import is_url
+from storage.archive.layout.manifest import Manifest
+from storage.archive.layout.schema import event_row, rows_to_table, table_to_rows
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.results import ResultFolder
 
 log = logging.getLogger("breathline.reprocess")
 

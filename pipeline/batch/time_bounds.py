@@ -3,10 +3,10 @@
 import math
 from datetime import UTC, datetime
 
-from bus.control import ns_of
-from bus.errors import InputError
-from bus.limits import MAX_TIME_NS
-from bus.records import NS
+from bus.messages.control import ns_of
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_TIME_NS
 
 
 def moment_ns(text: str, origin_ns: int, flag: str) -> int:

@@ -7,12 +7,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bus.errors import BreathlineError
-from bus.records import Row
-from storage.archive.journal import has_journal
-from storage.archive.ledger import is_whole, parquet_files, set_aside
-from storage.archive.ledger_file import author_of, inside, read_ledger, writers_among, writers_of
-from storage.archive.manifest import (
+from bus.messages.records import Row
+from bus.plumbing.errors import BreathlineError
+from storage.archive.bookkeeping.journal import has_journal
+from storage.archive.bookkeeping.ledger import is_whole, parquet_files, set_aside
+from storage.archive.bookkeeping.ledger_file import (
+    author_of,
+    inside,
+    read_ledger,
+    writers_among,
+    writers_of,
+)
+from storage.archive.layout.manifest import (
     DAMAGED,
     JOURNAL,
     MANIFEST,
@@ -21,10 +27,10 @@ from storage.archive.manifest import (
     read_manifest,
     signal_folder,
 )
-from storage.archive.parquet import UNREADABLE, note_of, open_parquet
-from storage.archive.reader import Archive
-from storage.archive.schema import duration_of, table_to_rows
-from storage.archive.writer import SOLE_WRITER, ArchiveWriter, mend_manifest
+from storage.archive.layout.parquet import UNREADABLE, note_of, open_parquet
+from storage.archive.layout.schema import duration_of, table_to_rows
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import SOLE_WRITER, ArchiveWriter, mend_manifest
 
 Progress = Callable[[str, int, int], None]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 
 LIMIT_SDS = 1.96  # 95 % of normally distributed differences lie within this many deviations
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 from scipy import signal as dsp
 
-from bus.records import Floats
-from nodes.designs import butterworth
+from bus.messages.records import Floats
+from nodes.signals.designs import butterworth
 from pipeline.evaluation.references import BreathMarks
 
 TRACE_HZ = 10.0

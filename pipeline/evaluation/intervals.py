@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, stats
 
-from bus.records import Floats, Row
+from bus.messages.records import Floats, Row
 from pipeline.evaluation.agreement import LIMIT_SDS, agreement
 from pipeline.evaluation.rates import column
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from pipeline.evaluation.breathing_channel import find_breaths
 from pipeline.evaluation.intervals import IntervalPair, pair_intervals
 from pipeline.evaluation.rates import WINDOW_S, RatePair, pair_rates, reference_rates

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bus.records import Floats, Row
+from bus.messages.records import Floats, Row
 from pipeline.evaluation.agreement import agreement
 from pipeline.evaluation.breathing_channel import likeness
 from pipeline.evaluation.references import Reference

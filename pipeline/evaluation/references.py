@@ -11,8 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS, Event, Floats
+from bus.messages.records import NS, Event, Floats
+from bus.plumbing.errors import InputError
 from storage.formats.opening import stem_of
 from storage.text import read_text
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from bus.records import NS, Row
-from nodes.align import Aligner
+from bus.messages.records import NS, Row
 from nodes.frame import TICK_S
 from nodes.papers.coherence import Coherence, CoherenceSettings, Spectra
+from nodes.signals.align import Aligner
+from nodes.signals.windows import SlidingWindow
 from nodes.stream import Graph
-from nodes.window import SlidingWindow
 from pipeline.evaluation.trial import only
 from storage.recording import Recording
 

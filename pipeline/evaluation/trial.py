@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.options import did_you_mean
-from bus.records import Batch, Channel, Event, Floats, Row
-from nodes.align import Aligner
-from nodes.filters import Resample
+from bus.messages.records import Batch, Channel, Event, Floats, Row
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import did_you_mean
 from nodes.frame import Frame, Signal
+from nodes.signals.align import Aligner
+from nodes.signals.filters import Resample
 from nodes.stream import Graph
 from pipeline.evaluation.breathing_channel import TRACE_HZ, Trace
 from pipeline.graph import GraphPlan

@@ -5,12 +5,12 @@ from datetime import datetime
 from itertools import count
 from pathlib import Path
 
-from bus.errors import InputError
-from bus.names import escape
+from bus.plumbing.errors import InputError
+from bus.plumbing.names import escape
 from pipeline.recorder.intake.share import Share
-from storage.archive.ledger import is_locked
-from storage.archive.manifest import JOURNAL, MANIFEST
-from storage.archive.writer import check_target
+from storage.archive.bookkeeping.ledger import is_locked
+from storage.archive.layout.manifest import JOURNAL, MANIFEST
+from storage.archive.writing.writer import check_target
 
 _RECENT_S = 6 * 3600  # an archive interrupted longer ago belongs to another day
 

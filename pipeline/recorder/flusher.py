@@ -6,11 +6,11 @@ import math
 import time
 from typing import Any
 
-from bus.database import DiskError
-from bus.records import Row
-from bus.tasks import in_thread
+from bus.messages.records import Row
+from bus.plumbing.database import DiskError
+from bus.plumbing.tasks import in_thread
 from pipeline.recorder.subject_graphs import Outcome
-from storage.archive.writer import ArchiveWriter
+from storage.archive.writing.writer import ArchiveWriter
 
 log = logging.getLogger("breathline.recorder")
 

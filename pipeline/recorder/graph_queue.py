@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from bus.records import NS, Batch
-from bus.tasks import in_thread
+from bus.messages.records import NS, Batch
+from bus.plumbing.tasks import in_thread
 from nodes.attendance import is_sign_out
 from nodes.kernels import compiler
 from pipeline.graph import GraphPlan
 from pipeline.recorder.subject_graphs import Outcome, SubjectGraphs
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 
 _MAX_SAMPLES = 2_000_000  # waiting in all; beyond it the intake waits, and so do the gateways
 _MAX_BATCHES = 64  # of one subject, before they go to its graph whether a frame is due or not

@@ -4,12 +4,12 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Self
 
-from bus.records import NS, Row
+from bus.messages.records import NS, Row
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.intake.share import Share
-from storage.archive.reader import Archive
-from storage.archive.schema import table_to_rows
-from storage.archive.writer import ArchiveWriter
+from storage.archive.layout.schema import table_to_rows
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter
 
 _VITALS_S = 3600
 

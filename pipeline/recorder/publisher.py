@@ -4,11 +4,11 @@ import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from bus.client import BusClient
-from bus.control import Ack, to_json
-from bus.records import Batch, Row
-from bus.status import RecorderStatus, json_form
-from bus.topics import Topics
+from bus.messages.control import Ack, to_json
+from bus.messages.records import Batch, Row
+from bus.messages.status import RecorderStatus, json_form
+from bus.messages.topics import Topics
+from bus.mqtt.client import BusClient
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.subject_graphs import Outcome
 from pipeline.recorder.watch import Watcher

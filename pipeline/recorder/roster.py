@@ -13,12 +13,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from bus.control import first_fault
-from bus.errors import BreathlineError, InputError
-from bus.options import did_you_mean
-from bus.records import Event
-from bus.roster import SIMULATED, RosterAnswer, RosterChange, RosterQuery
-from bus.status import GatewayStatus, LinkState, PackStatus, json_form
+from bus.messages.control import first_fault
+from bus.messages.records import Event
+from bus.messages.roster import SIMULATED, RosterAnswer, RosterChange, RosterQuery
+from bus.messages.status import GatewayStatus, LinkState, PackStatus, json_form
+from bus.plumbing.errors import BreathlineError, InputError
+from bus.plumbing.options import did_you_mean
 from gateway.devices.table import PROFILES
 from pipeline.recorder.events.silences import Silences
 from pipeline.recorder.intake.admission import Intake

@@ -6,15 +6,15 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from bus.address import Address
-from bus.database import DiskError
-from bus.errors import BreathlineError
-from bus.markers import Marker
-from bus.records import Row
-from bus.roster import RosterChange
-from bus.status import json_form
-from bus.tasks import Later, in_thread
-from bus.topics import Topics
+from bus.messages.markers import Marker
+from bus.messages.records import Row
+from bus.messages.roster import RosterChange
+from bus.messages.status import json_form
+from bus.messages.topics import Topics
+from bus.mqtt.address import Address
+from bus.plumbing.database import DiskError
+from bus.plumbing.errors import BreathlineError
+from bus.plumbing.tasks import Later, in_thread
 from pipeline.graph import GraphPlan
 from pipeline.recorder.history import History
 from pipeline.recorder.intake.inbox import Inbox
@@ -23,10 +23,10 @@ from pipeline.recorder.status.metrics import prometheus_text
 from pipeline.recorder.watch import Watcher
 from pipeline.recorder.wiring import OpenArchive, Recording
 from pipeline.settings.file import RecorderSettings
-from storage.archive.ledger import ArchiveBusy, is_locked
-from storage.archive.manifest import State
-from storage.archive.reader import Archive
-from storage.archive.writer import ArchiveWriter
+from storage.archive.bookkeeping.ledger import ArchiveBusy, is_locked
+from storage.archive.layout.manifest import State
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter
 
 log = logging.getLogger("breathline.recorder")
 

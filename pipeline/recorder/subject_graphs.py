@@ -8,16 +8,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from bus.records import NS, Batch, Row
-from nodes.align import Aligner
+from bus.messages.records import NS, Batch, Row
+from nodes.alerts.raising import Alerts, open_alert_keys
 from nodes.attendance import attended_since_s
-from nodes.body.alerts import Alerts, open_alert_keys
 from nodes.frame import TICK_S, Frame
+from nodes.signals.align import Aligner
 from nodes.stream import Graph
 from pipeline.graph import GraphPlan
 from pipeline.recorder.events.alerts import Recall
-from storage.archive.reader import Archive
-from storage.archive.schema import table_to_rows
+from storage.archive.layout.schema import table_to_rows
+from storage.archive.reading.reader import Archive
 
 log = logging.getLogger("breathline.recorder")
 

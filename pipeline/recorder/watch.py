@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
-from bus.markers import Marker
-from bus.records import Batch, Row
-from bus.roster import RosterChange
+from bus.messages.markers import Marker
+from bus.messages.records import Batch, Row
+from bus.messages.roster import RosterChange
 
 
 class Watcher:

@@ -5,14 +5,15 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bus import limits, payload
-from bus.address import Address
-from bus.client import BusClient
-from bus.control import to_json
-from bus.errors import NewerFormatError
-from bus.roster import RefusedRequest, RosterAnswer, parse_request
-from bus.tasks import background
-from bus.topics import Topics
+from bus.messages import payload
+from bus.messages.control import to_json
+from bus.messages.roster import RefusedRequest, RosterAnswer, parse_request
+from bus.messages.topics import Topics
+from bus.mqtt.address import Address
+from bus.mqtt.client import BusClient
+from bus.plumbing import limits
+from bus.plumbing.errors import NewerFormatError
+from bus.plumbing.tasks import background
 from pipeline.graph import GraphPlan
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.events.markers import Marking
@@ -31,8 +32,8 @@ from pipeline.recorder.status.health import DiskWatch, Health
 from pipeline.recorder.subject_graphs import Outcome
 from pipeline.recorder.watch import Watcher
 from pipeline.settings.file import RecorderSettings
-from storage.archive.reader import Archive
-from storage.archive.writer import ArchiveWriter
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter
 
 _GRAPHS_RETRY_S = 0.02
 

@@ -5,18 +5,18 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bus.errors import InputError
-from bus.options import did_you_mean
-from bus.records import NS, Batch, Event
+from bus.messages.records import NS, Batch, Event
+from bus.plumbing.errors import InputError
+from bus.plumbing.options import did_you_mean
 from gateway.clocks import host_clock
 from pipeline.batch.inputs import open_inputs
 from pipeline.batch.time_bounds import moment_ns
 from pipeline.graph import GraphPlan
 from pipeline.settings.file import GraphSettings, Settings, load_settings
 from pipeline.settings.packs import on_calendar, playable
-from storage.archive.losses import EVENTS_LOST
-from storage.archive.manifest import is_archive
-from storage.archive.reader import Archive
+from storage.archive.bookkeeping.losses import EVENTS_LOST
+from storage.archive.layout.manifest import is_archive
+from storage.archive.reading.reader import Archive
 from storage.formats import ReadOptions
 from storage.recording import Recording
 

@@ -14,10 +14,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
-from bus.records import NS, Batch, Row
+from bus.messages.records import NS, Batch, Row
 from gateway.clocks.pace import Pace
-from nodes.align import Aligner
 from nodes.frame import Frame
+from nodes.signals.align import Aligner
 from pipeline.graph import GraphPlan
 from pipeline.recorder.watch import Watcher
 from storage.recording import Recording

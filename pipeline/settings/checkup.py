@@ -11,10 +11,10 @@ from typing import Literal, NamedTuple
 
 from filelock import FileLock, Timeout
 
-from bus.broker import broker_for
-from bus.client import probe
-from bus.errors import BreathlineError
-from bus.tasks import background, in_thread
+from bus.mqtt.broker import broker_for
+from bus.mqtt.client import probe
+from bus.plumbing.errors import BreathlineError
+from bus.plumbing.tasks import background, in_thread
 from gateway.clocks import host_clock
 from gateway.packs.gaps import GapFinder
 from gateway.worn.capture import Capture

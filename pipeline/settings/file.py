@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 from pydantic import ConfigDict, Field, PrivateAttr
 
-from bus.address import BrokerSettings
-from bus.control import Name
-from bus.errors import InputError
-from bus.limits import MAX_DEVICES, MAX_SUBJECTS
-from bus.options import Options, did_you_mean
-from bus.roster import Age, MaxHeartRate, max_heart_rate
+from bus.messages.control import Name
+from bus.messages.roster import Age, MaxHeartRate, max_heart_rate
+from bus.mqtt.address import BrokerSettings
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_DEVICES, MAX_SUBJECTS
+from bus.plumbing.options import Options, did_you_mean
 from gateway.devices.table import PROFILES
 from gateway.simulator import SimulatedSettings
 from gateway.worn.hardware import HardwareSettings
-from nodes.body.mounting import MountingName
+from nodes.movement.mounting import MountingName
 from storage.formats import ReadOptions
 from storage.text import read_text
 

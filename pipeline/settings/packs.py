@@ -7,10 +7,10 @@ from pathlib import Path
 
 from platformdirs import user_state_path
 
-from bus.errors import InputError
-from bus.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_TIME_NS
-from bus.names import escape
-from bus.status import NearbyDevice
+from bus.messages.status import NearbyDevice
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_CHANNELS, MAX_RATE_HZ, MAX_TIME_NS
+from bus.plumbing.names import escape
 from gateway.packs.pack import PackPlan
 from gateway.packs.playback import Playback
 from gateway.packs.roster import Device, Entry

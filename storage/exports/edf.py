@@ -11,8 +11,8 @@ from typing import Any
 import edfio
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
 from storage.exports.even import Lane, changes, common_rate, digital_parts, per_frame, surveyed
 from storage.exports.replacement import replacing
 from storage.formats.binary.edf import END_ANNOTATION, EQUIPMENT, GAP_ANNOTATION

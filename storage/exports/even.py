@@ -7,8 +7,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import GAP_PERIODS, NS, Block, Channel, Event, Floats, Times, join_blocks
+from bus.messages.records import GAP_PERIODS, NS, Block, Channel, Event, Floats, Times, join_blocks
+from bus.plumbing.errors import InputError
 from storage.formats.survey import ChannelSurvey, survey
 from storage.recording import Recording
 

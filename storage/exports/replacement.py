@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 
 @contextmanager

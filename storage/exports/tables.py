@@ -8,9 +8,9 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
-from bus.records import NS, Block
-from storage.archive.parquet import signal_table, write_parquet
-from storage.archive.schema import TIME, table_to_rows
+from bus.messages.records import NS, Block
+from storage.archive.layout.parquet import signal_table, write_parquet
+from storage.archive.layout.schema import TIME, table_to_rows
 from storage.exports.csv_text import CsvWriter, iso_times
 from storage.recording import Recording
 

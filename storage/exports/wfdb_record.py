@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import wfdb
 
-from bus.records import NS, Event
+from bus.messages.records import NS, Event
 from storage.exports.even import Lane, changes, common_rate, digital_parts, per_frame, surveyed
 from storage.formats.binary.wfdb_record import MARKER_EXTENSION, UTC_COMMENT
 from storage.recording import Recording

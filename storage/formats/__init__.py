@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats.options import ReadOptions
 
 if TYPE_CHECKING:

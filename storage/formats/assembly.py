@@ -11,10 +11,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from bus.errors import BreathlineError, InputError
-from bus.limits import MAX_CHANNELS, MAX_TIME_NS
-from bus.options import did_you_mean
-from bus.records import KINDS, NS, Batch, Block, Channel, Event, Floats, join_blocks
+from bus.messages.records import KINDS, NS, Batch, Block, Channel, Event, Floats, join_blocks
+from bus.plumbing.errors import BreathlineError, InputError
+from bus.plumbing.limits import MAX_CHANNELS, MAX_TIME_NS
+from bus.plumbing.options import did_you_mean
 from storage.formats.channels.naming import flags_for_pulses, name_channels
 from storage.formats.channels.units import in_standard_units, signed, turns_of
 from storage.formats.content import Content, Track

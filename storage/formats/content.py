@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bus.limits import MAX_TEXT_CHARS
-from bus.records import NS, Event, Floats, Times, sample_offsets_ns
+from bus.messages.records import NS, Event, Floats, Times, sample_offsets_ns
+from bus.plumbing.limits import MAX_TEXT_CHARS
 
 CHUNK_VALUES = 1 << 19  # read at a time: more costs memory, fewer costs calls into the libraries
 

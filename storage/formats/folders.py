@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 
-from bus.errors import InputError
-from bus.records import NS
-from storage.archive.manifest import is_archive
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
+from storage.archive.layout.manifest import is_archive
 from storage.formats.assembly import reading
 from storage.formats.content import Content
 from storage.formats.joining import continued

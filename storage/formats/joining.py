@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from bus.errors import InputError
-from bus.records import NS
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
 from storage.formats.assembly import to_utc_ns
 from storage.formats.content import Chunk, Column, Content, Track
 from storage.formats.labels import role_of, words_of

@@ -6,10 +6,10 @@ from collections.abc import Collection, Sequence
 from itertools import takewhile
 from pathlib import Path
 
-from bus.errors import InputError
-from bus.limits import MAX_NAME_BYTES
-from bus.options import did_you_mean
-from storage.archive.manifest import is_archive
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_NAME_BYTES
+from bus.plumbing.options import did_you_mean
+from storage.archive.layout.manifest import is_archive
 from storage.formats.assembly import assemble, reading
 from storage.formats.content import Content
 from storage.formats.folders import read_device_folder, recordings_in
@@ -47,7 +47,7 @@ def open_recordings(path: Path, options: ReadOptions, use: Collection[str] = ())
     path = main_file(path)
     with reading(path):
         if path.exists() and is_archive(path):
-            from storage.archive.reader import Archive
+            from storage.archive.reading.reader import Archive
 
             archive = Archive(path)
             return [archive.recording(s).using(use) for s in _wanted(archive.subjects, options)]

@@ -6,9 +6,9 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
-from bus.limits import MAX_RATE_HZ
-from bus.options import Options, did_you_mean
-from bus.records import KINDS
+from bus.messages.records import KINDS
+from bus.plumbing.limits import MAX_RATE_HZ
+from bus.plumbing.options import Options, did_you_mean
 
 _NUMBERED = [*(k for k in KINDS if k != "acc"), "acc_x", "acc_y", "acc_z", "core_temperature"]
 _CHANNEL_NAME = re.compile(rf"ppg_(red|ir)|({'|'.join(_NUMBERED)})(_\d+)?")

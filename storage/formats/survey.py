@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bus.records import GAP_PERIODS, NS, Block, Channel, Event
+from bus.messages.records import GAP_PERIODS, NS, Block, Channel, Event
 from storage.recording import Recording
 
 

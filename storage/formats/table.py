@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats.foreign import foreign_format
 from storage.formats.options import ReadOptions
 from storage.text import open_bytes, open_text

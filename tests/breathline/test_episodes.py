@@ -2,7 +2,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from breathline.episodes import fold_events, open_alerts
-from bus.records import NS
+from bus.messages.records import NS
 
 
 def row(at_s, kind, text, key="", state="", **more):

@@ -6,10 +6,10 @@ from dataclasses import replace
 import psutil
 import pytest
 
-from bus import broker
-from bus.address import BrokerSettings
-from bus.client import probe
-from bus.errors import BreathlineError
+from bus.mqtt import broker
+from bus.mqtt.address import BrokerSettings
+from bus.mqtt.client import probe
+from bus.plumbing.errors import BreathlineError
 from tests.support.live import eventually
 from tests.support.parts import program
 

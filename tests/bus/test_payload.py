@@ -6,11 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bus import limits, payload
-from bus.errors import NewerFormatError
-from bus.names import escape, unescape
-from bus.records import KINDS, Batch, Block, Channel, Event, Packet
-from bus.topics import Topics
+from bus.messages import payload
+from bus.messages.records import KINDS, Batch, Block, Channel, Event, Packet
+from bus.messages.topics import Topics
+from bus.plumbing import limits
+from bus.plumbing.errors import NewerFormatError
+from bus.plumbing.names import escape, unescape
 from gateway.delivery.messages import fitting
 from tests.support import wild_payloads
 

@@ -4,11 +4,11 @@ import asyncio
 import random
 import socket
 
-from bus.address import BrokerSettings
-from bus.broker import broker_for
-from bus.client import BusClient
-from bus.read_ahead import ReadAhead
-from bus.tasks import background
+from bus.mqtt.address import BrokerSettings
+from bus.mqtt.broker import broker_for
+from bus.mqtt.client import BusClient
+from bus.mqtt.read_ahead import ReadAhead
+from bus.plumbing.tasks import background
 from tests.support.station import until
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from bus.records import Block, Channel
-from nodes.filters import Bandpass, Resample
+from bus.messages.records import Block, Channel
 from nodes.pulse.beats import PpgBeats
+from nodes.signals.filters import Bandpass, Resample
 from pipeline.graph import GraphPlan
 from tests.support.graphs import frames_of, whole
 from tests.support.simulated import simulated, simulated_recording

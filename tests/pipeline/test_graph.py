@@ -1,6 +1,6 @@
 import pytest
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from pipeline.graph import GraphPlan, methods, preset_nodes
 from tests.support.body import FLAT, axes, holding
 from tests.support.graphs import whole

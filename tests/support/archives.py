@@ -2,11 +2,11 @@
 
 import hashlib
 
-from bus import payload
+from bus.messages import payload
 from gateway.delivery.messages import fitting
-from nodes.align import Aligner
+from nodes.signals.align import Aligner
 from pipeline.graph import GraphPlan
-from storage.archive.writer import ArchiveWriter
+from storage.archive.writing.writer import ArchiveWriter
 
 
 def journal_recording(writer, recording, ended=True):

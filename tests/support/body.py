@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bus.records import NS, Block, Channel
+from bus.messages.records import NS, Block, Channel
 
 RATE_HZ = 50
 UP, FLAT = (0, 1, 0), (0, 0, 1)

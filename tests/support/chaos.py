@@ -14,15 +14,15 @@ from dataclasses import replace
 import numpy as np
 import psutil
 
-from bus.address import Address
-from bus.errors import BreathlineError, InputError
-from bus.records import NS, Batch
-from bus.roster import RosterChange
+from bus.messages.records import NS, Batch
+from bus.messages.roster import RosterChange
+from bus.mqtt.address import Address
+from bus.plumbing.errors import BreathlineError, InputError
 from gateway.simulator import SimulatedSettings, SimulatedSource
 from pipeline.graph import GraphPlan
 from pipeline.recorder.clients.roster import RosterClient
-from storage.archive.reader import Archive
-from storage.archive.schema import rows_to_table
+from storage.archive.layout.schema import rows_to_table
+from storage.archive.reading.reader import Archive
 from tests.support.forked import breathline, command
 from tests.support.processes import Relay, free_port, mosquitto, wait_for, write_settings
 

@@ -14,17 +14,17 @@ import numpy as np
 import typer
 
 from breathline.cli.app import build_app
-from bus import payload
-from bus.errors import BreathlineError
-from bus.records import NS, Batch, Block, Channel, Event
+from bus.messages import payload
+from bus.messages.records import NS, Batch, Block, Channel, Event
+from bus.plumbing.errors import BreathlineError
 from pipeline.batch.verify import verify
 from pipeline.graph import GraphPlan
 from pipeline.recorder.flusher import store_outcomes
 from pipeline.recorder.subject_graphs import SubjectGraphs
 from pipeline.replay.choice import Choice, open_replay
-from storage.archive.reader import Archive
-from storage.archive.schema import event_row
-from storage.archive.writer import ArchiveWriter
+from storage.archive.layout.schema import event_row
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter
 from storage.formats import ReadOptions
 from tests.support.parts import ROOT
 

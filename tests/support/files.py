@@ -4,7 +4,7 @@ import numpy as np
 import typer
 from typer.testing import CliRunner
 
-from bus.records import join_blocks
+from bus.messages.records import join_blocks
 from storage.formats import ReadOptions, open_recording
 
 

@@ -21,7 +21,7 @@ _CONTEXT.set_forkserver_preload(
         "breathline.cli.session",
         "breathline.cli.output.subject_table",
         "pipeline.recorder.service",
-        "nodes.filters",
+        "nodes.signals.filters",
     ]
 )
 

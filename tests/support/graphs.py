@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bus.records import NS, Batch
-from nodes.align import Aligner
+from bus.messages.records import NS, Batch
+from nodes.signals.align import Aligner
 from nodes.stream import Graph
 
 

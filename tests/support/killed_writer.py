@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bus.database import Database
-from bus.records import NS, Batch, Block, Channel, Event
+from bus.messages.records import NS, Batch, Block, Channel, Event
+from bus.plumbing.database import Database
 from pipeline.batch.verify import verify
 from pipeline.graph import GraphPlan
 from pipeline.recorder.flusher import store_outcomes
 from pipeline.recorder.subject_graphs import SubjectGraphs
-from storage.archive.writer import ArchiveWriter
+from storage.archive.writing.writer import ArchiveWriter
 from storage.recording import Recording
 from tests.support.archives import journal_recording
 

@@ -6,8 +6,8 @@ import time
 
 import numpy as np
 
-from bus.records import GAP_PERIODS, NS
-from bus.tasks import background
+from bus.messages.records import GAP_PERIODS, NS
+from bus.plumbing.tasks import background
 from gateway.clocks.host_clock import now_ns
 from gateway.worn.hardware import Hardware, HardwareSettings
 

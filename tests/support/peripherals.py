@@ -9,7 +9,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
 from gateway.devices import (
     berrymed,
     bioharness,

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from bus.records import Block, Channel
+from bus.messages.records import Block, Channel
 from nodes.breathing.ops_ar import OpsAr
-from nodes.filters import Bandpass
 from nodes.pulse.beats import PpgBeats
 from nodes.pulse.snr_check import SnrCheck
-from nodes.window import SlidingWindow
+from nodes.signals.filters import Bandpass
+from nodes.signals.windows import SlidingWindow
 from tests.support.graphs import rows_of, whole
 
 # Waves of one beat: centre and width as shares of the interval, and height.

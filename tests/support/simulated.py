@@ -1,6 +1,6 @@
 """Simulated trainees as recordings. `gateway.simulator.Trainee(settings)` has their truth."""
 
-from bus.records import NS
+from bus.messages.records import NS
 from gateway.simulator import SimulatedSettings, SimulatedSource
 from gateway.simulator.sensors import CHANNELS
 from storage.recording import BATCH_S, Recording

@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from bus.address import BrokerSettings
-from bus.broker import broker_for
-from bus.client import BusClient
-from bus.records import NS, Batch, Block, Channel
-from bus.status import DeviceStatus, NearbyDevice
-from bus.tasks import background
+from bus.messages.records import NS, Batch, Block, Channel
+from bus.messages.status import DeviceStatus, NearbyDevice
+from bus.mqtt.address import BrokerSettings
+from bus.mqtt.broker import broker_for
+from bus.mqtt.client import BusClient
+from bus.plumbing.tasks import background
 from gateway.clocks import host_clock
 from gateway.clocks.pace import Pace
 from gateway.packs.pack import PackPlan
@@ -25,7 +25,7 @@ from pipeline.graph import GraphPlan
 from pipeline.recorder.intake.share import Share
 from pipeline.recorder.service import Recorder
 from pipeline.settings.file import RecorderSettings
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 from tests.support.simulated import simulated
 
 WINDOWS = GraphPlan.of_nodes([{"type": "window"}])

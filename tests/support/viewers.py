@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from breathline.console import Console
-from bus.records import NS, Batch, Block, Channel
+from bus.messages.records import NS, Batch, Block, Channel
 
 START_NS = 1_800_000_000 * NS
 PPG = Channel("ppg", "ppg", 500.0, scale=2.0)

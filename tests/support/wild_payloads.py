@@ -8,12 +8,12 @@ import zlib
 import numpy as np
 
 from breathline.reporting import write_report
-from bus import payload
-from bus.errors import NewerFormatError
-from bus.records import NS, Batch, Block, Channel, Event, Packet
+from bus.messages import payload
+from bus.messages.records import NS, Batch, Block, Channel, Event, Packet
+from bus.plumbing.errors import NewerFormatError
 from pipeline.batch.verify import verify
-from storage.archive.reader import Archive
-from storage.archive.writer import ArchiveWriter
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter
 
 START_NS = 1_800_000_000 * NS
 STREAM = "ab" * 16

@@ -15,9 +15,9 @@ import pytest
 
 from breathline.cli.output.subject_table import SubjectTable
 from breathline.cli.session import Session, run_whole
-from bus import payload
-from bus.errors import InputError
-from bus.records import NS, Batch, Block, Channel
+from bus.messages import payload
+from bus.messages.records import NS, Batch, Block, Channel
+from bus.plumbing.errors import InputError
 from gateway.clocks import host_clock
 from gateway.clocks.pace import Pace
 from gateway.delivery.backlog import last_of_earlier_days
@@ -29,7 +29,7 @@ from pipeline.batch.verify import verify
 from pipeline.settings.file import Settings, load_settings, parse_settings
 from pipeline.settings.outboxes import claim_outbox
 from pipeline.settings.packs import outbox_of
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 from tests.support.processes import write_settings
 from tests.support.station import Shelf, recording, samples_of, until, worn_gateway
 
@@ -82,7 +82,9 @@ def test_resume_carries_on_a_finished_archive_and_the_refusal_names_it(tmp_path)
 def test_the_day_goes_on_without_its_journal(tmp_path, monkeypatch, damage):
     settings, out = write_settings(tmp_path / "a.toml", ["S"], extra=WINDOWS), tmp_path / "day"
     with monkeypatch.context() as killed:
-        killed.setattr("storage.archive.writer.ArchiveWriter.close", lambda w, _: w.flush_all())
+        killed.setattr(
+            "storage.archive.writing.writer.ArchiveWriter.close", lambda w, _: w.flush_all()
+        )
         run(settings, out, 40)
     for path in out.glob("journal/all.sqlite*"):
         path.unlink()

@@ -9,7 +9,7 @@ import time
 import pandas as pd
 import pytest
 
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 from tests.support.chaos import check_against_simulator
 from tests.support.forked import breathline, command
 from tests.support.parts import missing

@@ -12,7 +12,7 @@ import polars as pl
 import pytest
 import wfdb
 
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 from tests.support.forked import breathline, command
 from tests.support.parts import BREATHLINE, shared
 from tests.support.processes import free_port, mosquitto

@@ -8,12 +8,12 @@ from dataclasses import replace
 import pytest
 import trustme
 
-from bus.address import BrokerSettings
-from bus.broker import broker_for
-from bus.client import BusClient, probe
-from bus.errors import BreathlineError, InputError
-from bus.tasks import background
-from storage.archive.reader import Archive
+from bus.mqtt.address import BrokerSettings
+from bus.mqtt.broker import broker_for
+from bus.mqtt.client import BusClient, probe
+from bus.plumbing.errors import BreathlineError, InputError
+from bus.plumbing.tasks import background
+from storage.archive.reading.reader import Archive
 from tests.support.forked import breathline, command
 from tests.support.parts import ROOT, program
 from tests.support.processes import free_port, mosquitto, write_settings

@@ -8,11 +8,11 @@ import shutil
 import numpy as np
 import pytest
 
-from bus.errors import InputError
-from bus.records import NS, Batch
+from bus.messages.records import NS, Batch
+from bus.plumbing.errors import InputError
 from pipeline.batch.verify import verify
-from storage.archive.reader import Archive
-from storage.archive.writer import ArchiveWriter, check_target
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter, check_target
 from storage.recording import Recording
 from tests.support.archives import journal_recording
 from tests.support.parts import ROOT, breathline

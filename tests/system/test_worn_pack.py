@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from bus.tasks import background
-from storage.archive.reader import Archive
+from bus.plumbing.tasks import background
+from storage.archive.reading.reader import Archive
 from tests.support.forked import command
 from tests.support.peripherals import nonin_frame
 from tests.support.processes import free_port, write_settings

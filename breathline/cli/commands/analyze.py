@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from breathline.cli.flags.file_flags import comma_list, with_file_flags
-from bus.errors import BreathlineError, InputError
+from bus.plumbing.errors import BreathlineError, InputError
 
 if TYPE_CHECKING:
     from pipeline.graph import GraphPlan
@@ -52,7 +52,7 @@ def command(
     """
     from breathline.cli.output.progress_line import ProgressLine
     from breathline.cli.output.row_output import RowOutput
-    from bus.names import printable
+    from bus.plumbing.names import printable
     from pipeline.batch.analyze import table_rows
     from pipeline.batch.damage import check_whole
     from pipeline.batch.inputs import find_inputs, open_paths
@@ -117,8 +117,8 @@ def _plan(method: str | None, config: Path | None) -> "GraphPlan":
 
 
 def _check_table(table: str, plan: "GraphPlan") -> None:
-    from bus.options import did_you_mean
-    from bus.tables import TABLES
+    from bus.messages.tables import TABLES
+    from bus.plumbing.options import did_you_mean
 
     known = [name for name in TABLES if name != "packets"]
     known += [name for _, _, values in plan.steps if (name := getattr(values, "table", ""))]

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from breathline.cli.flags.file_flags import with_file_flags
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 if TYPE_CHECKING:
-    from bus.records import Row
+    from bus.messages.records import Row
     from nodes.papers.coherence import Spectra
     from storage.formats import ReadOptions
 
@@ -75,7 +75,7 @@ def command(
     negative phase means that the second channel lags.
     """
     from breathline.cli.output.scores import Opened, check_targets, choose_format, write_rows
-    from bus.records import NS
+    from bus.messages.records import NS
     from nodes.papers.coherence import CoherenceSettings
     from pipeline.batch.inputs import find_inputs
     from pipeline.evaluation.stretches import coherence_stretches

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 
 def command(

@@ -6,7 +6,7 @@ import typer
 
 from breathline.cli.flags import run_flags as flags
 from breathline.cli.interrupt import Interrupt
-from bus.limits import MAX_SUBJECTS
+from bus.plumbing.limits import MAX_SUBJECTS
 
 _HEAD_START_S = 30.0  # one window, so that rates appear at once
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bus.errors import BreathlineError, InputError
+from bus.plumbing.errors import BreathlineError, InputError
 
 CAPTURE_S = 60.0
 

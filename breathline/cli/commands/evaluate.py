@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from breathline.cli.flags.file_flags import comma_list, with_file_flags
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 if TYPE_CHECKING:
     from breathline.cli.output.scores import Opened
@@ -155,7 +155,7 @@ def _gather(
 ) -> list[Any]:
     """The pairs of every recording that has a reference."""
     from breathline.cli.output.progress_line import ProgressLine
-    from bus.names import printable
+    from bus.plumbing.names import printable
     from pipeline.evaluation.judging import NoReferenceError
 
     found: list[Any] = []

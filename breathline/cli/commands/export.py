@@ -9,7 +9,7 @@ import typer
 
 from breathline.cli.flags.file_flags import comma_list
 from breathline.cli.output.progress_line import ProgressLine
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 if TYPE_CHECKING:
     from pipeline.batch.export import Selection
@@ -62,7 +62,7 @@ def command(
     """
     from pipeline.batch.damage import check_whole
     from pipeline.batch.export import TABLE_FORMATS, Selection, export_table
-    from storage.archive.reader import Archive
+    from storage.archive.reading.reader import Archive
 
     format_name = _format(format_name, out)
     table = table or ("vitals" if format_name in TABLE_FORMATS else "signals")
@@ -105,7 +105,7 @@ def command(
 
 
 def _format(said: str | None, out: Path) -> str:
-    from bus.options import did_you_mean
+    from bus.plumbing.options import did_you_mean
     from pipeline.batch.export import SUFFIXES
 
     by_name = next((name for name, end in SUFFIXES.items() if out.suffix.lower() == end), "csv")

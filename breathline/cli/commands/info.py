@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from breathline.cli.flags.file_flags import with_file_flags
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 if TYPE_CHECKING:
     from storage.formats import ReadOptions
@@ -28,7 +28,7 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")] = False,
 ) -> None:
     """Show how recordings are understood: channels, rates, length, gaps and markers."""
-    from bus.names import printable
+    from bus.plumbing.names import printable
     from pipeline.batch.damage import check_whole
     from pipeline.batch.inputs import find_inputs, open_paths
 

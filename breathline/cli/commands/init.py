@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from breathline.cli.flags.scan_flags import DEFAULT_SCAN_S, Adapters, ScanDuration
-from bus.errors import BreathlineError, InputError
+from bus.plumbing.errors import BreathlineError, InputError
 
 
 def command(
@@ -22,7 +22,7 @@ def command(
     import asyncio
     import shlex
 
-    from bus.names import check_name
+    from bus.plumbing.names import check_name
     from gateway.worn.discovery import nearby_bluetooth, nearby_serial
     from pipeline.settings.first import first_settings
 

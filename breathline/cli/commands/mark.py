@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from breathline.cli.flags import run_flags as flags
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 
 def command(
@@ -37,7 +37,7 @@ def command(
     asked_s = time.monotonic()
     import asyncio
 
-    from bus.markers import Marker
+    from bus.messages.markers import Marker
     from pipeline.recorder.clients.marks import send_marker
     from pipeline.recorder.clients.registry import find_site
     from pipeline.settings.file import load_settings

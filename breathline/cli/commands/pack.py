@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from breathline.cli.flags import run_flags as flags
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 if TYPE_CHECKING:
     from pipeline.recorder.clients.roster import RosterClient
@@ -62,8 +62,8 @@ def command(
     """
     import asyncio
 
-    from bus.options import did_you_mean
-    from bus.roster import RosterChange
+    from bus.messages.roster import RosterChange
+    from bus.plumbing.options import did_you_mean
     from pipeline.recorder.clients.registry import find_site
     from pipeline.recorder.clients.roster import RosterClient
     from pipeline.settings.file import load_settings

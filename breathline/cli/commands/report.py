@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 log = logging.getLogger("breathline.report")
 
@@ -46,7 +46,7 @@ def command(
     activity, alerts, gaps and the settings used.
     """
     from breathline.reporting import write_report
-    from storage.archive.reader import Archive
+    from storage.archive.reading.reader import Archive
 
     for flag, seconds in (("--before", before), ("--after", after)):
         if not 0 < seconds <= _LONGEST_PHASE_S:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from breathline.cli.flags import run_flags as flags
-from bus.errors import BreathlineError, InputError
+from bus.plumbing.errors import BreathlineError, InputError
 
 
 def command(

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from breathline.cli.flags.scan_flags import DEFAULT_SCAN_S, Adapters, ScanDuration
-from bus.errors import BreathlineError
+from bus.plumbing.errors import BreathlineError
 
 
 def command(

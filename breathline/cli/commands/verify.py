@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bus.errors import BreathlineError
+from bus.plumbing.errors import BreathlineError
 
 _MAX_GAPS_SHOWN = 200
 
@@ -18,8 +18,8 @@ def command(
     It exits with 0 if the archive is sound. Gaps are no fault of the archive.
     """
     from breathline.cli.output.progress_line import ProgressLine
-    from bus.control import iso_time
-    from bus.names import printable
+    from bus.messages.control import iso_time
+    from bus.plumbing.names import printable
     from pipeline.batch.verify import verify
 
     line = ProgressLine()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 
 if TYPE_CHECKING:
     from storage.formats import ReadOptions

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bus.names import printable
+from bus.plumbing.names import printable
 
 
 def roster_text(view: Mapping[str, Any]) -> str:

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from bus.names import printable
-from bus.records import Row
-from bus.tables import TABLES
+from bus.messages.records import Row
+from bus.messages.tables import TABLES
+from bus.plumbing.names import printable
 from storage.exports.csv_text import CsvWriter
 from storage.exports.replacement import replacing, text_target
 
@@ -69,8 +69,8 @@ class RowOutput:
                     writer.write(rows)
 
     def _write_parquet(self, path: Path) -> None:
-        from storage.archive.parquet import write_parquet
-        from storage.archive.schema import common_schema, conform, rows_to_table, schema_of
+        from storage.archive.layout.parquet import write_parquet
+        from storage.archive.layout.schema import common_schema, conform, rows_to_table, schema_of
 
         schemas = {rows_to_table(self.table, rows).schema: None for rows in self._parts()}
         schema = common_schema([schema_of(self.table), *schemas])

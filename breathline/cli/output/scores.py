@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bus.errors import InputError
-from bus.names import printable
-from bus.options import did_you_mean
-from bus.records import Row
+from bus.messages.records import Row
+from bus.plumbing.errors import InputError
+from bus.plumbing.names import printable
+from bus.plumbing.options import did_you_mean
 from pipeline.batch.damage import check_whole
 from pipeline.batch.inputs import is_input, open_paths
 from storage.exports.csv_text import CsvWriter

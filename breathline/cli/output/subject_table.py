@@ -21,9 +21,9 @@ from breathline.console.event_log import WHOLE_HISTORY, EventLog
 from breathline.console.screen import LATE_S, ROW_STALE_S, Screen, backlog_s, lag_s
 from breathline.console.tidy import number, tidy_pack
 from breathline.episodes import Episode, open_alerts
-from bus.names import printable
-from bus.records import Batch, Row
-from bus.tables import REASONS
+from bus.messages.records import Batch, Row
+from bus.messages.tables import REASONS
+from bus.plumbing.names import printable
 from pipeline.recorder.watch import Watched, Watcher
 
 log = logging.getLogger("breathline.console")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from breathline.reporting.figures.canvas import COLOURS, GUIDE, panels
-from bus.records import Floats
+from bus.messages.records import Floats
 from pipeline.evaluation.agreement import agreement, error_by_coverage
 from pipeline.evaluation.intervals import IntervalPair
 from pipeline.evaluation.rates import RatePair, column, grouped

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from breathline.reporting.figures.canvas import COLOURS, GUIDE, panels
-from bus.records import Channel, Floats
+from bus.messages.records import Channel, Floats
 from nodes.papers.coherence import COHERENT, Spectra
 
 _MOST_LINES = 30  # single stretches drawn; the bold line takes them all

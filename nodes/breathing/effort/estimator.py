@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import Singles
 from nodes.breathing.effort.series import RATE_HZ, TRUST
 from nodes.breathing.effort.spectra import (

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import Singles
 from nodes.breathing.regression import harmonics
 from nodes.kernels import Complexes2, Complexes3, Floats1, Singles2, kernel, step

@@ -4,8 +4,8 @@ import math
 
 from nodes.breathing.answer import Answer
 from nodes.breathing.effort.estimator import STRIDE_BPM, Estimate, Estimator
-from nodes.breathing.effort.gait import Gait
 from nodes.breathing.effort.series import RATE_HZ
+from nodes.breathing.effort.stepping import Gait
 from nodes.breathing.rates import RATES_BPM
 from nodes.frame import Window
 from nodes.pulse.quality import Quality

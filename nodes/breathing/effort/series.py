@@ -5,14 +5,14 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import SLOW_HZ, Bands, Singles
-from nodes.breathing.effort.complexes import Complexes
+from nodes.breathing.effort.aligned_qrs import Complexes
 from nodes.breathing.heartbeat import Heartbeat
 from nodes.breathing.regression import fitted, harmonics, trends, waves_of, without
 from nodes.kernels import Floats1, Mask1, Singles1, Singles2, kernel, step
 from nodes.kernels.arithmetic import add_scaled, correlated, dot, multiply, put, shift, total
-from nodes.medians import middle, running_median
+from nodes.signals.medians import middle, running_median
 
 RATE_HZ = 5
 # Of each row of `of_beats` and then `of_lead`, by how well it shows breathing in most runners.

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import Singles, stretches
 from nodes.breathing.effort.series import RATE_HZ
 from nodes.breathing.rates import RATES_BPM, SEGMENT_S, WIDTHS_BPM, hann

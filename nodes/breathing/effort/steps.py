@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import SLOW_HZ, Singles, stretches
 from nodes.breathing.effort.lock import lock
 from nodes.kernels import Floats1, Floats2, Integers1, Mask1, Singles2, kernel, vectorised
 from nodes.kernels.arithmetic import add_scaled, extent, interpolated, top_place
-from nodes.medians import middle, running_median
+from nodes.signals.medians import middle, running_median
 
 STEP_BAND_HZ = (0.6, 9.0)
 STRIDES_BPM: Floats = np.geomspace(40, 112, 84)  # a stride is two steps

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import Singles, means_around
 from nodes.breathing.heartbeat import Heartbeat
 from nodes.breathing.rates import hann

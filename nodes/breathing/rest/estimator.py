@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.rates import RATES_BPM
-from nodes.breathing.rest.counting import breaths_along, phase_of
+from nodes.breathing.rest.breaths import breaths_along, phase_of
 from nodes.breathing.rest.evidence import Background, HarmonicLock, log_likelihoods
 from nodes.breathing.rest.mixer import MIXTURES, Mixer
 from nodes.breathing.rest.modulations import SOURCES, Modulations
-from nodes.breathing.rest.rhythm import Rhythm, RhythmTest
+from nodes.breathing.rest.presence import Rhythm, RhythmTest
 from nodes.breathing.rest.spectra import Bases
 from nodes.breathing.tracker import Tracker, drift, likeliest_path, nearness
 from nodes.kernels import Floats1, Floats2, Floats3, Integers1, Mask1, Singles2, kernel

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import Singles
 from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM
 from nodes.breathing.rest.spectra import Bases

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.kernels import Floats2, Integers1, Singles3, kernel
 from nodes.kernels.arithmetic import dot, scale
 

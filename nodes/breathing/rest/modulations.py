@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.strap import StrapBeats
 from nodes.frame import Beats
 from nodes.kernels import Floats1, Floats2, Mask1, kernel
 from nodes.kernels.arithmetic import dot, interpolated, scale, shift, total
-from nodes.medians import median
 from nodes.pulse.detector import CYCLE_POINTS
 from nodes.pulse.quality import Mask, Pulse
+from nodes.signals.medians import median
 
 RATE_HZ = 2.8
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.answer import Answer
 from nodes.breathing.rates import RATES_BPM
 from nodes.breathing.rest import modulations
@@ -15,8 +15,8 @@ from nodes.breathing.rest.spectra import bases_for
 from nodes.breathing.rest.torso import of_torso
 from nodes.breathing.strap import strap_beats
 from nodes.frame import Window
-from nodes.holes import bridged, has_gap
 from nodes.pulse.quality import Quality, at_times, covers
+from nodes.signals.holes import bridged, has_gap
 
 # The doubt at which a rate is as often within 2 a minute as not, and how fast that chance falls.
 _EVEN_DOUBT, _STEEPNESS = 1.2, 1.3

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import Singles, stretches
 from nodes.breathing.ops import lag_gram, ops_fit
 from nodes.breathing.rates import RATES_BPM, SEGMENT_S, hann

@@ -5,12 +5,12 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from nodes.breathing.bands import means_around, unbroken_axes
 from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM, hann
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.frame import Window
-from nodes.medians import median
+from nodes.signals.medians import median
 
 _LOWEST_RATE_HZ = 4.0
 # Breathing tilts a chest by a degree or so. A fainter swing is the sensor's noise or rounding, and

@@ -5,13 +5,13 @@ import contextlib
 import time
 from typing import NamedTuple
 
-from bus.address import Address
-from bus.client import BusClient, probe
-from bus.control import json_object
-from bus.errors import BreathlineError
-from bus.markers import Marker
-from bus.tasks import background
-from bus.topics import Topics
+from bus.messages.control import json_object
+from bus.messages.markers import Marker
+from bus.messages.topics import Topics
+from bus.mqtt.address import Address
+from bus.mqtt.client import BusClient, probe
+from bus.plumbing.errors import BreathlineError
+from bus.plumbing.tasks import background
 
 _TRIES = 8
 _RETRY_S = 1.0

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
-from bus.address import Address, BrokerSettings
-from bus.errors import InputError
+from bus.mqtt.address import Address, BrokerSettings
+from bus.plumbing.errors import InputError
 from pipeline.settings.file import Settings, load_settings
 from pipeline.settings.packs import state_folder
 

@@ -6,12 +6,12 @@ import time
 from collections.abc import AsyncIterator
 from typing import Any
 
-from bus.address import Address
-from bus.client import BusClient, probe
-from bus.errors import BreathlineError
-from bus.roster import RosterAnswer, RosterChange, RosterQuery
-from bus.tasks import background
-from bus.topics import Topics
+from bus.messages.roster import RosterAnswer, RosterChange, RosterQuery
+from bus.messages.topics import Topics
+from bus.mqtt.address import Address
+from bus.mqtt.client import BusClient, probe
+from bus.plumbing.errors import BreathlineError
+from bus.plumbing.tasks import background
 
 _QUERY_S = 8.0
 _CHANGE_S = 40.0  # longer than a recorder waits for its gateway

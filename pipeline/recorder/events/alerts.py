@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from bus.records import Row
+from bus.messages.records import Row
 from nodes.frame import Frame
 
 

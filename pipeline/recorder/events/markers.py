@@ -3,16 +3,16 @@
 import json
 from collections.abc import Iterable, Sequence
 
-from bus.control import ns_of
-from bus.errors import InputError
-from bus.limits import MAX_JSON_BYTES, MAX_TIME_NS
-from bus.markers import Marker
-from bus.names import check_name
-from bus.records import NS, Event, Row
+from bus.messages.control import ns_of
+from bus.messages.markers import Marker
+from bus.messages.records import NS, Event, Row
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_JSON_BYTES, MAX_TIME_NS
+from bus.plumbing.names import check_name
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.share import Share
-from storage.archive.schema import row_event
+from storage.archive.layout.schema import row_event
 
 _MAX_NESTED = 32  # open spans of one label that an end can still find
 _MAX_REMEMBERED = 200_000

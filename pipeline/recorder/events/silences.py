@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from bus.records import NS, Event
-from bus.status import PackStatus
+from bus.messages.records import NS, Event
+from bus.messages.status import PackStatus
 from gateway.clocks import host_clock
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.intake.admission import Intake

@@ -4,17 +4,18 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bus import limits, payload
-from bus.control import Ack, Hello
-from bus.errors import NewerFormatError
-from bus.names import printable
-from bus.records import NS, Batch, Event, Row
+from bus.messages import payload
+from bus.messages.control import Ack, Hello
+from bus.messages.records import NS, Batch, Event, Row
+from bus.plumbing import limits
+from bus.plumbing.errors import NewerFormatError
+from bus.plumbing.names import printable
 from gateway.clocks import host_clock
 from pipeline.recorder.intake.complaints import Complaints
 from pipeline.recorder.intake.links import Group, Link, Tally
-from storage.archive.losses import CAUSES as LOSSES
-from storage.archive.manifest import StoredSubject
-from storage.archive.schema import event_row
+from storage.archive.bookkeeping.losses import CAUSES as LOSSES
+from storage.archive.layout.manifest import StoredSubject
+from storage.archive.layout.schema import event_row
 
 _ACK_EVERY_S = 0.9  # unless the gateway is waiting; each ack costs as much as a message
 _TAKE_OVER_S = 10.0  # of silence, before another outbox under the same gateway name is believed

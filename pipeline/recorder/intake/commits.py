@@ -8,11 +8,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from bus.control import Hello, first_fault
-from bus.database import DiskError
-from bus.errors import InputError
-from bus.records import Batch, Row
-from bus.tasks import in_thread
+from bus.messages.control import Hello, first_fault
+from bus.messages.records import Batch, Row
+from bus.plumbing.database import DiskError
+from bus.plumbing.errors import InputError
+from bus.plumbing.tasks import in_thread
 from pipeline.recorder.events.markers import Marking, parse_marker
 from pipeline.recorder.events.silences import Silences
 from pipeline.recorder.flusher import Flusher
@@ -23,7 +23,7 @@ from pipeline.recorder.intake.links import Group
 from pipeline.recorder.intake.share import Share
 from pipeline.recorder.publisher import Publisher
 from pipeline.recorder.status.gateways import Gateways
-from storage.archive.writer import ArchiveWriter
+from storage.archive.writing.writer import ArchiveWriter
 
 log = logging.getLogger("breathline.recorder")
 

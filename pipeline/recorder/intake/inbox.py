@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from bus.errors import BreathlineError
-from bus.records import Event
+from bus.messages.records import Event
+from bus.plumbing.errors import BreathlineError
 
 # What does not fit is left unconfirmed, so it comes again from the gateway's outbox.
 _MAX_MESSAGES = 10_000

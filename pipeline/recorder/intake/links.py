@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from bus.control import Ack
-from bus.records import Batch, Event
+from bus.messages.control import Ack
+from bus.messages.records import Batch, Event
 
 _CLOCK_READINGS = 4
 

@@ -3,8 +3,8 @@
 import zlib
 from typing import NamedTuple, Self
 
-from bus.errors import InputError
-from storage.archive.writer import SOLE_WRITER
+from bus.plumbing.errors import InputError
+from storage.archive.writing.writer import SOLE_WRITER
 
 
 class Share(NamedTuple):

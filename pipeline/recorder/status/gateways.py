@@ -3,9 +3,9 @@
 import time
 from dataclasses import replace
 
-from bus.control import to_json
-from bus.limits import MAX_SUBJECTS
-from bus.status import GatewayStatus, PackStatus, json_form, parse, time_ns_of
+from bus.messages.control import to_json
+from bus.messages.status import GatewayStatus, PackStatus, json_form, parse, time_ns_of
+from bus.plumbing.limits import MAX_SUBJECTS
 from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.share import Share
 from pipeline.recorder.publisher import Publisher

@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 from typing import Literal
 
-from bus.records import NS
-from bus.status import PackStatus, RecorderStatus, SubjectStatus
+from bus.messages.records import NS
+from bus.messages.status import PackStatus, RecorderStatus, SubjectStatus
 from gateway.clocks import host_clock
 from nodes.kernels import store
 from pipeline.recorder.graph_queue import GraphQueue

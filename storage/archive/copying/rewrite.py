@@ -8,19 +8,20 @@ from typing import Any
 
 import pyarrow as pa
 
-from bus.records import NS, Row
-from storage.archive import durable, losses
-from storage.archive.compaction import FILE_ROWS
-from storage.archive.ledger import entry_of, writing_to
-from storage.archive.ledger_file import Facts, ledger_bytes, ledger_path
-from storage.archive.manifest import MANIFEST, Manifest, StoredChannel, signal_folder
+from bus.messages.records import NS, Row
+from storage.archive.bookkeeping import losses
+from storage.archive.bookkeeping.ledger import entry_of, writing_to
+from storage.archive.bookkeeping.ledger_file import Facts, ledger_bytes, ledger_path
+from storage.archive.layout import durable
+from storage.archive.layout.manifest import MANIFEST, Manifest, StoredChannel, signal_folder
+from storage.archive.layout.parquet import signal_table, write_parquet
+from storage.archive.layout.schema import common_schema, conform, event_row, rows_to_table
 from storage.archive.mending.tails import UNKNOWN_LINK
-from storage.archive.parquet import signal_table, write_parquet
-from storage.archive.reader import Archive
-from storage.archive.redaction import Redaction
-from storage.archive.schema import common_schema, conform, event_row, rows_to_table
-from storage.archive.signal_reader import ChannelReader
-from storage.archive.writer import SOLE_WRITER
+from storage.archive.reading.reader import Archive
+from storage.archive.reading.redaction import Redaction
+from storage.archive.reading.signal_reader import ChannelReader
+from storage.archive.writing.compaction import FILE_ROWS
+from storage.archive.writing.writer import SOLE_WRITER
 
 _STEP_NS = 600 * NS  # of one channel in memory
 

@@ -6,11 +6,11 @@ import time
 from contextlib import closing, suppress
 from pathlib import Path
 
-from bus.errors import BreathlineError
-from storage.archive.journal import files_of_journal, has_journal, journal_path
-from storage.archive.ledger import is_locked, parquet_files
-from storage.archive.ledger_file import author_of, inside, ledger_path, writers_of
-from storage.archive.manifest import DAMAGED, JOURNAL, MANIFEST
+from bus.plumbing.errors import BreathlineError
+from storage.archive.bookkeeping.journal import files_of_journal, has_journal, journal_path
+from storage.archive.bookkeeping.ledger import is_locked, parquet_files
+from storage.archive.bookkeeping.ledger_file import author_of, inside, ledger_path, writers_of
+from storage.archive.layout.manifest import DAMAGED, JOURNAL, MANIFEST
 from storage.archive.mending.salvage import read_only
 
 _TRIES, _RETRY_S = 600, 0.2  # a recorder that closes replaces its files for a while

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from bus.records import NS, Event
-from storage.archive import losses
-from storage.archive.journal import Change
-from storage.archive.ledger import Ledger, entry_of, set_aside
-from storage.archive.ledger_file import by_folder, inside
-from storage.archive.manifest import (
+from bus.messages.records import NS, Event
+from storage.archive.bookkeeping import losses
+from storage.archive.bookkeeping.journal import Change
+from storage.archive.bookkeeping.ledger import Ledger, entry_of, set_aside
+from storage.archive.bookkeeping.ledger_file import by_folder, inside
+from storage.archive.bookkeeping.repeats import Held
+from storage.archive.layout.manifest import (
     DAMAGED,
     Manifest,
     StoredChannel,
@@ -22,10 +23,15 @@ from storage.archive.manifest import (
     signal_folder,
     signal_of,
 )
+from storage.archive.layout.parquet import (
+    UNREADABLE,
+    note_of,
+    open_parquet,
+    samples_of,
+    sound_groups,
+)
+from storage.archive.layout.schema import event_row, rows_to_table, table_to_rows
 from storage.archive.mending.rebuild import END_UNKNOWN
-from storage.archive.parquet import UNREADABLE, note_of, open_parquet, samples_of, sound_groups
-from storage.archive.repeats import Held
-from storage.archive.schema import event_row, rows_to_table, table_to_rows
 
 
 @dataclass

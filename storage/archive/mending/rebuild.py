@@ -11,13 +11,13 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
-from bus import payload
-from bus.control import iso_time
-from bus.errors import NewerFormatError
-from bus.names import check_name
-from storage.archive import durable, losses
-from storage.archive.journal import Change, Journal, crc, files_of_journal, journal_path
-from storage.archive.ledger_file import (
+from bus.messages import payload
+from bus.messages.control import iso_time
+from bus.plumbing.errors import NewerFormatError
+from bus.plumbing.names import check_name
+from storage.archive.bookkeeping import losses
+from storage.archive.bookkeeping.journal import Change, Journal, crc, files_of_journal, journal_path
+from storage.archive.bookkeeping.ledger_file import (
     KINDS,
     Facts,
     Listing,
@@ -26,7 +26,8 @@ from storage.archive.ledger_file import (
     ledger_path,
     read_ledger,
 )
-from storage.archive.manifest import DAMAGED, JOURNAL, Manifest, read_manifest
+from storage.archive.layout import durable
+from storage.archive.layout.manifest import DAMAGED, JOURNAL, Manifest, read_manifest
 from storage.archive.mending.salvage import Salvage
 
 # The writer's fact `mending` says what is in doubt until it has emptied the new journal.

@@ -9,11 +9,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from bus.database import DiskError
-from bus.errors import NewerFormatError
-from bus.records import Row
-from storage.archive import journal
-from storage.archive.ledger_file import KINDS, Facts, check_facts, is_inside
+from bus.messages.records import Row
+from bus.plumbing.database import DiskError
+from bus.plumbing.errors import NewerFormatError
+from storage.archive.bookkeeping import journal
+from storage.archive.bookkeeping.ledger_file import KINDS, Facts, check_facts, is_inside
 
 _NOT_DAMAGE = ("CANTOPEN", "FULL", "IOERR", "PERM", "BUSY", "LOCKED", "PROTOCOL")
 _PROBES = 50_000  # rows asked for one by one, on either side of a page that cannot be read

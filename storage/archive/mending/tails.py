@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bus.records import Row
-from storage.archive import losses
-from storage.archive.manifest import StoredSubject
-from storage.archive.schema import event_row
+from bus.messages.records import Row
+from storage.archive.bookkeeping import losses
+from storage.archive.layout.manifest import StoredSubject
+from storage.archive.layout.schema import event_row
 
 # Any gateway may claim a subject whose link is lost.
 UNKNOWN_LINK = {"gateway": "", "outbox": "", "stream": "0" * 32, "seq": 0}

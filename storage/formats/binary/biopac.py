@@ -7,8 +7,8 @@ from typing import Any
 
 import bioread
 
-from bus.errors import InputError
-from bus.records import NS
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
 from storage.formats.content import (
     Chunk,
     Column,

@@ -15,8 +15,8 @@ from typing import Any
 import edfio
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS, Event, Floats, Times, sample_offsets_ns
+from bus.messages.records import NS, Event, Floats, Times, sample_offsets_ns
+from bus.plumbing.errors import InputError
 from storage.formats.content import CHUNK_VALUES, Chunk, Column, Content, Track, epoch_ns, marker
 from storage.formats.labels import role_of
 from storage.formats.options import ReadOptions

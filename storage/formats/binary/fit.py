@@ -10,8 +10,8 @@ from typing import Any
 import fitdecode
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content, marker
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.series import contents_of

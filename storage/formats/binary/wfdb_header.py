@@ -8,7 +8,7 @@ from typing import Any
 from wfdb.io._signal import BYTES_PER_SAMPLE
 from wfdb.io.header import rx_signal
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats.labels import in_ascii
 from storage.formats.tabular.stamps import moment_ns
 from storage.text import read_text

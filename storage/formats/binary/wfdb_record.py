@@ -10,8 +10,8 @@ import numpy as np
 import wfdb
 from wfdb.io._signal import BYTES_PER_SAMPLE, INVALID_SAMPLE_VALUE, _rd_segment
 
-from bus.errors import InputError
-from bus.records import NS, Event
+from bus.messages.records import NS, Event
+from bus.plumbing.errors import InputError
 from storage.formats.binary.wfdb_header import read_header
 from storage.formats.content import (
     CHUNK_VALUES,

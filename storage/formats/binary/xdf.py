@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pyxdf
 
-from bus.errors import InputError
-from bus.records import NS, Event
+from bus.messages.records import NS, Event
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content, Track, marker
 from storage.formats.labels import role_of, words_of
 from storage.formats.options import ReadOptions

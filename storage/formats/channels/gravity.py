@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 
 _MEAN_S = 2  # over this long, steps cancel and gravity is left
 _STANDARD = (9.80665, 1000.0)  # one g in m/s2 and in mg

@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.limits import MAX_RATE_HZ
-from bus.records import KINDS, Channel, Floats, Kind
+from bus.messages.records import KINDS, Channel, Floats, Kind
+from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_RATE_HZ
 from storage.formats.channels.shapes import channel_flags, shape_of
 from storage.formats.content import Column
 from storage.formats.labels import in_ascii, role_of, unit_in, without_unit, words_of

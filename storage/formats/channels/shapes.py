@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 
 _PIECE_S = 6
 _MOST_PIECES = 10

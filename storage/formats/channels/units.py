@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bus.records import Channel, Floats
+from bus.messages.records import Channel, Floats
 from storage.formats.channels.gravity import fits_unit, turn_of, zero_and_scale
 from storage.formats.labels import conversion
 

@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from bus.errors import InputError
-from bus.records import NS
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.layout import Layout, is_blank, trimmed

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bus.records import NS, Event, Floats
+from bus.messages.records import NS, Event, Floats
 from storage.formats.content import Content, marker
 from storage.formats.labels import in_ascii, words_of
 from storage.formats.options import ReadOptions

@@ -5,8 +5,8 @@ from dataclasses import replace
 from itertools import dropwhile
 from pathlib import Path
 
-from bus.errors import InputError
-from bus.records import NS, Event
+from bus.messages.records import NS, Event
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content, marker
 from storage.formats.options import ReadOptions
 from storage.formats.table import E4_START

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content
 from storage.formats.labels import words_of
 from storage.formats.options import ReadOptions

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS, Floats, Times
+from bus.messages.records import NS, Floats, Times
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content, marker, plain_rate
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.layout import SPACES, Layout, trimmed

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
-from bus.errors import InputError
-from bus.records import Floats
+from bus.messages.records import Floats
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content
 from storage.formats.labels import role_of
 from storage.formats.options import ReadOptions

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import Event, Floats
+from bus.messages.records import Event, Floats
+from bus.plumbing.errors import InputError
 from storage.formats.content import Column, Content, marker
 from storage.formats.labels import unit_in, words_of
 from storage.formats.options import ReadOptions

@@ -4,7 +4,7 @@ import re
 from itertools import islice
 from pathlib import Path
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.layout import SPACES, Layout, is_blank

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bus.errors import InputError
-from bus.records import NS, Event
+from bus.messages.records import NS, Event
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content, marker
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.layout import Layout, find_layout, trimmed

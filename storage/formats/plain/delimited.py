@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content
 from storage.formats.options import ReadOptions
 from storage.formats.plain.titles import stated_rate, stated_start, with_stated_labels

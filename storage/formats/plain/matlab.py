@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.io import loadmat
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content
 from storage.formats.joining import as_one
 from storage.formats.labels import role_of, words_of

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from storage.formats.content import Content
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.layout import column_types

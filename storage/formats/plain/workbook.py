@@ -9,7 +9,7 @@ from pathlib import Path
 
 from python_calamine import CalamineWorkbook, PasswordError
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats.content import Content
 from storage.formats.options import ReadOptions
 from storage.formats.plain import delimited

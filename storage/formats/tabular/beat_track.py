@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from bus.errors import InputError
-from bus.records import NS, Floats
+from bus.messages.records import NS, Floats
+from bus.plumbing.errors import InputError
 from storage.formats.content import Chunk, Column, Track
 from storage.formats.tabular.even_grid import MAX_GAP_NS
 from storage.formats.tabular.interval_column import unit_s

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bus.errors import InputError
-from bus.records import NS, Floats, Times
+from bus.messages.records import NS, Floats, Times
+from bus.plumbing.errors import InputError
 from storage.formats.tabular.spool import Spool
 
 _NEAR_ROWS = 64  # looked at on each side of a step: more withstands noise, but needs a truer period

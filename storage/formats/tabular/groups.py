@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import Floats
+from bus.messages.records import Floats
+from bus.plumbing.errors import InputError
 from storage.formats.tabular.sheet import Sheet
 from storage.formats.tabular.spool import Shelf, Spool
 from storage.spreadsheet_text import original_text

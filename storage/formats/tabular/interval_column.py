@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from storage.formats.channels.naming import find_column
 from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import chain, islice, pairwise
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats.labels import role_of
 from storage.formats.tabular.numbers import decimal_mark, is_missing, is_number, to_number
 from storage.formats.tabular.stamps import is_stamp, is_time_label

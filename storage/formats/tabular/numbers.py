@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 
 Mark = Literal[".", ",", "?", ""]  # "?" for one that could be either; empty if none was seen
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bus.records import Floats, Times
+from bus.messages.records import Floats, Times
 
 REACH_ROWS = 4096  # the longest packet
 

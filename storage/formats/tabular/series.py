@@ -6,8 +6,8 @@ from itertools import chain
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS, Event, Floats, sample_offsets_ns
+from bus.messages.records import NS, Event, Floats, sample_offsets_ns
+from bus.plumbing.errors import InputError
 from storage.formats.content import Chunk, Column, Content, Track, marker
 from storage.formats.labels import role_of, words_of
 from storage.formats.options import ReadOptions, is_channel_name

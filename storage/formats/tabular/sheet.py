@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 from storage.formats.labels import words_of
 
 _MAX_WORDS = 100_000  # different texts kept of one column

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bus.records import Floats
+from bus.messages.records import Floats
 
 _HELD_BYTES = 4 << 20  # beyond this, rows wait in a temporary file
 _CHUNK_VALUES = 1 << 17

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS, Floats
+from bus.messages.records import NS, Floats
+from bus.plumbing.errors import InputError
 from storage.formats.labels import words_of
 
 DAY_NS = 86_400 * NS

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import Floats
+from bus.messages.records import Floats
+from bus.plumbing.errors import InputError
 from storage.formats.labels import role_of
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.layout import (

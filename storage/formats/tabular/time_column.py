@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS, Floats
+from bus.messages.records import NS, Floats
+from bus.plumbing.errors import InputError
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.packet_times import rows_to_a_time
 from storage.formats.tabular.sheet import Sheet

@@ -5,8 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import Floats
+from bus.messages.records import Floats
+from bus.plumbing.errors import InputError
 from storage.formats.channels.naming import find_column
 from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions

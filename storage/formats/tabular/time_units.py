@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bus.errors import InputError
-from bus.records import NS, Floats
+from bus.messages.records import NS, Floats
+from bus.plumbing.errors import InputError
 from storage.formats.channels.shapes import shape_of
 from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions

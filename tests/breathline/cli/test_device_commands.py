@@ -11,14 +11,14 @@ from filelock import FileLock
 from typer.testing import CliRunner
 
 from breathline.cli.app import build_app
-from bus.errors import BreathlineError
-from bus.records import join_blocks
+from bus.messages.records import join_blocks
+from bus.plumbing.errors import BreathlineError
 from gateway.links import serial_port
 from gateway.worn.capture_player import play_capture
 from gateway.worn.discovery import Nearby
 from pipeline.settings.file import load_settings, parse_settings
 from pipeline.settings.first import first_settings
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 from tests.support import peripherals as fake
 from tests.support.bluez import Adapter, bluez
 from tests.support.parts import BREATHLINE

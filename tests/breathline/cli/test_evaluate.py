@@ -14,8 +14,8 @@ from matplotlib.image import imread
 from typer.testing import CliRunner
 
 from breathline.cli.app import build_app
-from bus.errors import InputError
-from bus.records import NS, Channel, Event
+from bus.messages.records import NS, Channel, Event
+from bus.plumbing.errors import InputError
 from pipeline.graph import GraphPlan
 from storage.recording import Recording
 from tests.support.archives import make_archive

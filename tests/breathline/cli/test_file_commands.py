@@ -14,8 +14,8 @@ import pytest
 
 from breathline.cli.commands import analyze, coherence, evaluate, export, info
 from breathline.cli.output.row_output import RowOutput
-from bus.errors import BreathlineError, InputError
-from bus.tables import TABLES
+from bus.messages.tables import TABLES
+from bus.plumbing.errors import BreathlineError, InputError
 from storage.formats import open_recording
 from tests.support import samples
 from tests.support.archives import make_archive

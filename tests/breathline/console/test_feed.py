@@ -6,8 +6,8 @@ from breathline.console import screen
 from breathline.console.event_log import EVENT_ROWS
 from breathline.console.feed import Feed, View
 from breathline.console.overview import TREND_ROWS, Overview
-from bus.control import to_json
-from bus.records import Channel
+from bus.messages.control import to_json
+from bus.messages.records import Channel
 from tests.support.viewers import event, second, vitals
 
 

@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from breathline.console import feed
-from bus.tables import TABLES
-from storage.archive.reader import Archive
+from bus.messages.tables import TABLES
+from storage.archive.reading.reader import Archive
 from tests.support.archives import make_archive
 from tests.support.browser import PHONE, Visit, part, serving, tile, until
 from tests.support.simulated import START_NS, simulated, simulated_recording

@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from bus.status import NearbyDevice, json_form
-from storage.archive.reader import Archive
+from bus.messages.status import NearbyDevice, json_form
+from storage.archive.reading.reader import Archive
 from tests.support.bluez import bluez
 from tests.support.browser import PHONE, Visit, part, serving, until
 from tests.support.peripherals import OpenPack

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from breathline.console import Console, api, server
-from bus.errors import BreathlineError, InputError
-from bus.records import NS, Batch, Block, Channel
+from bus.messages.records import NS, Batch, Block, Channel
+from bus.plumbing.errors import BreathlineError, InputError
 from gateway.clocks.pace import Pace
 from pipeline.replay.controls import ReplayControls
 from tests.support.live import eventually

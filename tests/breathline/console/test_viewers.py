@@ -11,9 +11,9 @@ from breathline.cli.output.subject_table import SubjectTable
 from breathline.console import event_log
 from breathline.console.feed import Feed, View
 from breathline.console.overview import Overview
-from bus.control import to_json
-from bus.records import SEVERITIES
-from bus.tables import TABLES
+from bus.messages.control import to_json
+from bus.messages.records import SEVERITIES
+from bus.messages.tables import TABLES
 from tests.support.viewers import ODD_VALUES, Desk, alert, event, printed, second, stored, vitals
 
 

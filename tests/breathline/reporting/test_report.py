@@ -12,11 +12,11 @@ import pytest
 from breathline.reporting import write_report
 from breathline.reporting.recovery import recovery_of
 from breathline.reporting.study import Series
-from bus.records import NS, Batch, Channel, Event
+from bus.messages.records import NS, Batch, Channel, Event
 from bus.version import __version__
-from storage.archive.reader import Archive
-from storage.archive.schema import event_row
-from storage.archive.writer import ArchiveWriter
+from storage.archive.layout.schema import event_row
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter
 from storage.recording import Recording
 from tests.support.archives import journal_recording, make_archive
 from tests.support.browser import LAPTOP, PHONE, Visit, chromium

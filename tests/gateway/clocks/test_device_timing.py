@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
 from gateway.clocks import device_timing
 from gateway.clocks.device_timing import DeviceTiming
 from gateway.devices.decoder import SPO2, Decoded, Run

@@ -8,10 +8,11 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from bus import limits, payload
-from bus.control import Ack, Hello
-from bus.errors import BreathlineError, InputError, NewerFormatError
-from bus.records import NS, Batch, Block, Channel
+from bus.messages import payload
+from bus.messages.control import Ack, Hello
+from bus.messages.records import NS, Batch, Block, Channel
+from bus.plumbing import limits
+from bus.plumbing.errors import BreathlineError, InputError, NewerFormatError
 from gateway.delivery.lane import Lane
 from gateway.delivery.outbox import Outbox
 from pipeline.recorder.intake.admission import Intake

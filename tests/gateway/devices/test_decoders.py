@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bus.errors import InputError
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
+from bus.plumbing.errors import InputError
 from gateway.clocks.device_timing import DeviceTiming
 from gateway.devices import open_pack, pc60fw, polar
 from gateway.devices.decoder import SERIAL, Decoded, PacketError

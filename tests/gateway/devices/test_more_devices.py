@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bus.errors import InputError
-from bus.records import NS
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
 from gateway.devices import bioharness, core, movesense
 from gateway.devices.decoder import SERIAL, sig_uuid
 from gateway.devices.explain import explain_packet, parse_hex

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from gateway.devices.explain import explain_packet
 from gateway.devices.polar_frames import pack_settings, parse_deltas
 from gateway.devices.sig import medical_float

@@ -6,7 +6,7 @@ import pytest
 from bleak import BleakClient, BleakScanner
 from bleak.exc import BleakError
 
-from bus.records import NS
+from bus.messages.records import NS
 from gateway.clocks.host_clock import now_ns
 from gateway.devices import polar
 from tests.support import peripherals as fake

@@ -14,7 +14,7 @@ from bumble.profiles.device_information_service import DeviceInformationService
 from bumble.profiles.heart_rate_service import HeartRateService
 from bumble.transport.common import AsyncPipeSink
 
-from bus.tasks import background
+from bus.plumbing.tasks import background
 from gateway.clocks.host_clock import now_ns
 from gateway.devices.decoder import sig_uuid
 from gateway.devices.heart_rate import HeartRate

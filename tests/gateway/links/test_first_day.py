@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 
-from bus.records import NS
+from bus.messages.records import NS
 from gateway.worn.hardware import Hardware
 from tests.support import peripherals as fake
 from tests.support.bluez import Adapter, bluez

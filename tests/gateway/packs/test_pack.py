@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 
-from bus.records import NS, Batch, Channel
+from bus.messages.records import NS, Batch, Channel
 from gateway.packs.pack import Pack, PackState
 from gateway.packs.playback import Playback
 from storage.recording import Recording

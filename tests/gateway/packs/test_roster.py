@@ -2,9 +2,9 @@ import contextlib
 
 import pytest
 
-from bus.errors import InputError
-from bus.records import NS
-from bus.roster import RosterChange
+from bus.messages.records import NS
+from bus.messages.roster import RosterChange
+from bus.plumbing.errors import InputError
 from gateway.clocks import host_clock
 from gateway.delivery.outbox import Outbox
 from gateway.packs.pack import PackState

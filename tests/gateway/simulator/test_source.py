@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bus.errors import InputError
-from bus.records import NS, Batch
+from bus.messages.records import NS, Batch
+from bus.plumbing.errors import InputError
 from gateway.simulator import SimulatedSettings, SimulatedSource
 from gateway.simulator.sensors import CHANNELS
 from tests.support.simulated import START_NS, simulated
@@ -106,7 +106,7 @@ def test_memory_does_not_grow():
 
 
 def test_it_needs_no_scipy():
-    code = "import sys, gateway.simulator, nodes.body.alert_rules; sys.exit('scipy' in sys.modules)"
+    code = "import sys, gateway.simulator, nodes.alerts.rules; sys.exit('scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

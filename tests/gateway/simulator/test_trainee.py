@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import find_peaks
 
-from bus.records import NS
+from bus.messages.records import NS
 from gateway.simulator import SimulatedSource, Trainee
 from gateway.simulator.schedule import DEMANDS
 from tests.support.simulated import simulated

@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from bus.errors import InputError
-from bus.records import NS
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
 from gateway.clocks import host_clock
 from gateway.worn.hardware import Hardware, HardwareSettings
 

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from bus.tasks import background
+from bus.plumbing.tasks import background
 from gateway.devices.decoder import sig_uuid
 from gateway.worn.hardware import Hardware
 from tests.support import peripherals as fake

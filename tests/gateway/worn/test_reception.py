@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
 from gateway.devices import open_pack
 from gateway.devices.table import decoder_of
 from gateway.worn.notes import link_notes

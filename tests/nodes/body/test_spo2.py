@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from bus.records import Block, Channel
+from bus.messages.records import Block, Channel
 from nodes.body.spo2 import Spo2
-from nodes.window import SlidingWindow
+from nodes.signals.windows import SlidingWindow
 from tests.support.body import UP, axes, holding, readings, with_lost_packets
 from tests.support.graphs import rows_of, whole
 from tests.support.parts import shared

@@ -1,5 +1,5 @@
 from nodes.body.temperature import Temperature
-from nodes.window import SlidingWindow
+from nodes.signals.windows import SlidingWindow
 from tests.support.body import readings
 from tests.support.graphs import rows_of, whole
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nodes.breathing.chest_band import ChestBand
-from nodes.window import SlidingWindow
+from nodes.signals.windows import SlidingWindow
 from tests.support.graphs import rows_of
 from tests.support.pulses import batch_of, breathing_chain, pulse
 

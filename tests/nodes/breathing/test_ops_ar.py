@@ -3,16 +3,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bus.errors import InputError
-from bus.records import NS
-from nodes.align import Aligner
+from bus.messages.records import NS
+from bus.plumbing.errors import InputError
 from nodes.breathing.ops_ar import OpsAr
-from nodes.filters import Bandpass
-from nodes.heart.ecg_beats import EcgBeats
+from nodes.ecg.beats import EcgBeats
 from nodes.pulse.beats import PpgBeats
 from nodes.pulse.snr_check import SnrCheck
+from nodes.signals.align import Aligner
+from nodes.signals.filters import Bandpass
+from nodes.signals.windows import SlidingWindow
 from nodes.stream import Graph
-from nodes.window import SlidingWindow
 from tests.support.ecgs import beat_times, ecg
 from tests.support.graphs import frames_of, pieces, rows_of
 from tests.support.pulses import (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy import field
-from bus.records import NS, Block, Channel
+from bus.messages.records import NS, Block, Channel
 from tests.support.graphs import rows_of, whole
 from tests.support.pulses import batch_of, breathing_chain, pulse, share_near, statuses, vitals
 from tests.support.simulated import simulated, simulated_recording

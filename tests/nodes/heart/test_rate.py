@@ -3,17 +3,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bus.errors import InputError
-from bus.records import NS, Block, Channel
-from nodes.align import Aligner
+from bus.messages.records import NS, Block, Channel
+from bus.plumbing.errors import InputError
+from nodes.ecg.beats import EcgBeats
 from nodes.frame import Beats, Signal
 from nodes.heart.counting import from_ecg
-from nodes.heart.ecg_beats import EcgBeats
 from nodes.heart.rate import HeartRate
-from nodes.heart.segments import averaged
 from nodes.heart.summary import HeartSummary
+from nodes.signals.align import Aligner
+from nodes.signals.short_windows import averaged
+from nodes.signals.windows import SlidingWindow
 from nodes.stream import Graph
-from nodes.window import SlidingWindow
 from tests.support.ecgs import beat_times, ecg, with_lost_packets
 from tests.support.graphs import pieces, rows_of, whole
 from tests.support.pulses import SHAPES, batch_of, pulse

@@ -7,8 +7,8 @@ import pytest
 
 from nodes.breathing.ops import lag_gram
 from nodes.kernels import compiler
-from nodes.medians import median
 from nodes.pulse.quality import at_times
+from nodes.signals.medians import median
 from pipeline.graph import GraphPlan
 
 

@@ -3,10 +3,10 @@ import pytest
 
 from benchmarks.accuracy.coherence import Coherences
 from benchmarks.accuracy.records import records
-from bus.errors import InputError
-from bus.records import Block, Channel
+from bus.messages.records import Block, Channel
+from bus.plumbing.errors import InputError
 from nodes.papers.coherence import Coherence
-from nodes.window import SlidingWindow
+from nodes.signals.windows import SlidingWindow
 from tests.support.graphs import frames_of, pieces, rows_of, whole
 from tests.support.parts import shared
 

@@ -3,14 +3,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bus.errors import InputError
-from bus.records import NS, Block, Channel
-from nodes.align import Aligner
+from bus.messages.records import NS, Block, Channel
+from bus.plumbing.errors import InputError
 from nodes.papers.lee_chon import Burg, OpsPaper
 from nodes.papers.lin import ArPeak
 from nodes.papers.pca import Pca
 from nodes.papers.shah import Aic
-from nodes.window import SlidingWindow
+from nodes.signals.align import Aligner
+from nodes.signals.windows import SlidingWindow
 from pipeline.graph import GraphPlan
 from tests.support.graphs import pieces, rows_of, whole
 from tests.support.pulses import pulse

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from nodes.filters import Bandpass
 from nodes.pulse.beats import PpgBeats
+from nodes.signals.filters import Bandpass
 from storage.formats import open_recording
 from tests.support.graphs import pieces, rows_of
 from tests.support.parts import shared

@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from bus.records import NS, Batch, Event, Packet
+from bus.messages.records import NS, Batch, Event, Packet
 from pipeline.batch.verify import verify
-from storage.archive.losses import FILE_LOST
-from storage.archive.reader import Archive
-from storage.archive.redaction import Redaction
-from storage.archive.writer import ArchiveWriter
+from storage.archive.bookkeeping.losses import FILE_LOST
+from storage.archive.reading.reader import Archive
+from storage.archive.reading.redaction import Redaction
+from storage.archive.writing.writer import ArchiveWriter
 from storage.recording import Recording
 from tests.support.archives import journal_recording
 from tests.support.damage import NODES, PPG, START_NS, Day, all_samples, run, samples

@@ -1,4 +1,4 @@
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from pipeline.batch.inputs import is_input, open_inputs
 from storage.formats import ReadOptions
 from tests.support.files import table_text, wave

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bus.records import NS, Batch, Block, Event
+from bus.messages.records import NS, Batch, Block, Event
 from pipeline.batch.reprocess import plan_jobs, reprocess
 from pipeline.graph import GraphPlan
 from pipeline.replay.choice import Choice, open_replay
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 from storage.formats import ReadOptions
 from storage.recording import Recording
 from tests.support.archives import make_archive

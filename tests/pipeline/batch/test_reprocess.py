@@ -5,11 +5,11 @@ from dataclasses import replace
 import fsspec
 import pytest
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from pipeline.batch.reprocess import plan_jobs, reprocess, run_task
 from pipeline.batch.verify import verify
 from pipeline.graph import GraphPlan
-from storage.archive.reader import Archive
+from storage.archive.reading.reader import Archive
 from tests.support.archives import make_archive
 from tests.support.cluster import cluster, kill_a_busy_worker
 from tests.support.damage import run

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bus.records import Channel
+from bus.messages.records import Channel
 from nodes.core import Core
 from pipeline.evaluation.agreement import Agreement, agreement, error_by_coverage
 from pipeline.evaluation.intervals import pair_intervals, summarise_intervals

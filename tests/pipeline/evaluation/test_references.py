@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from bus.errors import InputError
-from bus.records import NS, Event
+from bus.messages.records import NS, Event
+from bus.plumbing.errors import InputError
 from pipeline.evaluation.breathing_channel import TRACE_HZ, Trace, find_breaths, likeness
 from pipeline.evaluation.rates import reference_rates
 from pipeline.evaluation.references import BreathMarks, pace_of, read_marks

@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from bus import payload
-from bus.records import Batch
+from bus.messages import payload
+from bus.messages.records import Batch
 from pipeline.recorder.intake import inbox as module
 from pipeline.recorder.intake.inbox import Inbox, Message
 

@@ -2,9 +2,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from bus.control import Hello
-from bus.markers import Marker
-from bus.records import NS
+from bus.messages.control import Hello
+from bus.messages.markers import Marker
+from bus.messages.records import NS
 from gateway.clocks import host_clock
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.events.markers import Marking

@@ -6,12 +6,12 @@ import time
 import numpy as np
 
 from benchmarks.fuzz.messages import fuzz
-from bus import payload
-from bus.address import BrokerSettings
-from bus.broker import broker_for
-from bus.client import BusClient
-from bus.control import Hello
-from bus.records import NS, Batch, Block, Channel, Event
+from bus.messages import payload
+from bus.messages.control import Hello
+from bus.messages.records import NS, Batch, Block, Channel, Event
+from bus.mqtt.address import BrokerSettings
+from bus.mqtt.broker import broker_for
+from bus.mqtt.client import BusClient
 from pipeline.recorder.graph_queue import GraphQueue
 from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.links import Group

@@ -15,11 +15,11 @@ import pytest
 
 import breathline
 from breathline.cli.output.log_thread import logging_in_thread
-from bus.address import Address, BrokerSettings
-from bus.broker import broker_for
-from bus.records import NS, Batch, Block, Channel
-from bus.tasks import background
-from bus.topics import Topics
+from bus.messages.records import NS, Batch, Block, Channel
+from bus.messages.topics import Topics
+from bus.mqtt.address import Address, BrokerSettings
+from bus.mqtt.broker import broker_for
+from bus.plumbing.tasks import background
 from gateway.clocks import host_clock
 from gateway.clocks.pace import Pace
 from gateway.delivery.lane import Lane
@@ -39,8 +39,8 @@ from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.share import Share
 from pipeline.recorder.subject_graphs import WARM_UP_S, SubjectGraphs
 from pipeline.recorder.watch import Watcher
-from storage.archive.reader import Archive
-from storage.archive.writer import ArchiveWriter
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter
 from tests.support.archives import make_archive
 from tests.support.simulated import simulated, simulated_recording
 from tests.support.station import ROOT, WINDOWS, gateway_for, on, recording, until

@@ -2,13 +2,13 @@
 
 import pytest
 
-from bus.records import NS, Batch, Event
+from bus.messages.records import NS, Batch, Event
 from pipeline.graph import GraphPlan
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.flusher import store_outcomes
 from pipeline.recorder.subject_graphs import SubjectGraphs
-from storage.archive.reader import Archive
-from storage.archive.writer import ArchiveWriter
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter
 from storage.recording import Recording
 from tests.support.archives import journal_recording
 from tests.support.simulated import START_NS, simulated, simulated_recording

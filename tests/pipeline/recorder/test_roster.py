@@ -9,9 +9,9 @@ from unittest.mock import Mock
 import pytest
 
 from breathline.cli.commands import mark, pack
-from bus.errors import BreathlineError, InputError
-from bus.markers import Marker
-from bus.roster import RosterChange
+from bus.messages.markers import Marker
+from bus.messages.roster import RosterChange
+from bus.plumbing.errors import BreathlineError, InputError
 from gateway.delivery.outbox import Outbox
 from gateway.packs import orders
 from gateway.packs.roster import Roster

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from bus.records import NS, Batch
+from bus.messages.records import NS, Batch
 from gateway.clocks.pace import Pace
 from pipeline.graph import GraphPlan
 from pipeline.recorder.watch import Watcher

@@ -1,6 +1,6 @@
 import pytest
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from pipeline.batch.time_bounds import moment_ns
 from pipeline.graph import GraphPlan, methods
 from pipeline.settings.file import load_settings, parse_settings, preset_text

@@ -9,12 +9,12 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from bus.errors import InputError, NewerFormatError
-from bus.records import NS, Batch, Block, Channel
+from bus.messages.records import NS, Batch, Block, Channel
+from bus.plumbing.errors import InputError, NewerFormatError
 from pipeline.batch.verify import verify
 from pipeline.graph import GraphPlan
-from storage.archive.reader import Archive
-from storage.archive.writer import ArchiveWriter, check_target
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter, check_target
 from storage.recording import Recording
 from tests.support.archives import journal_recording, make_archive
 from tests.support.damage import run

@@ -10,17 +10,17 @@ import duckdb
 import numpy as np
 import pytest
 
-from bus.database import DiskError
-from bus.records import NS, Channel
+from bus.messages.records import NS, Channel
+from bus.plumbing.database import DiskError
 from pipeline.batch.verify import verify
 from pipeline.graph import GraphPlan
-from storage.archive import ledger
-from storage.archive.ledger_file import read_ledger
-from storage.archive.losses import EVENTS_LOST, FILE_LOST, JOURNAL_LOST
+from storage.archive.bookkeeping import ledger
+from storage.archive.bookkeeping.ledger_file import read_ledger
+from storage.archive.bookkeeping.losses import EVENTS_LOST, FILE_LOST, JOURNAL_LOST
+from storage.archive.layout.parquet import ROW_GROUP_ROWS
 from storage.archive.mending.salvage import Salvage
-from storage.archive.parquet import ROW_GROUP_ROWS
-from storage.archive.reader import Archive
-from storage.archive.writer import ArchiveWriter, check_target
+from storage.archive.reading.reader import Archive
+from storage.archive.writing.writer import ArchiveWriter, check_target
 from storage.recording import Recording
 from tests.support.archives import journal_recording, make_archive
 from tests.support.damage import NODES, PPG, START_NS, Day, Originals, run, samples

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import wfdb
 
-from bus.records import NS, Batch, Block, Channel, Event
+from bus.messages.records import NS, Batch, Block, Channel, Event
 from storage.exports.edf import write_edf
 from storage.exports.tables import signals_as_csv, signals_as_parquet
 from storage.exports.wfdb_record import write_wfdb

@@ -7,7 +7,7 @@ import pytest
 import wfdb
 from bioread import headers
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats import open_recording
 from tests.support.files import assert_samples, blocks_of, markers_of, saved, wave
 

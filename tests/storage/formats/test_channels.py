@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats import ReadOptions
 from storage.formats.labels import role_of
 from tests.support.files import blocks_of, saved, table_text, wave

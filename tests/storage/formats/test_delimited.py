@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats import ReadOptions, open_recording
 from storage.formats.opening import open_recordings
 from storage.text import read_text

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats import open_recording
 from tests.support.files import assert_samples, blocks_of, markers_of, saved, table_text, wave
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from storage.formats import open_recording
 from tests.support import samples
 from tests.support.files import blocks_of, saved, table_text

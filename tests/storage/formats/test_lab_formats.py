@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from pipeline.batch.inputs import open_inputs
 from storage.formats import ReadOptions, open_recording
 from tests.support import samples

@@ -6,7 +6,7 @@ import edfio
 import numpy as np
 import pytest
 
-from bus.errors import InputError
+from bus.plumbing.errors import InputError
 from pipeline.batch.analyze import check_usable
 from pipeline.batch.inputs import open_inputs
 from storage.formats import ReadOptions, open_recording

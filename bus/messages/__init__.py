@@ -1,0 +1,1 @@
+"""What parts say to each other: records, payloads, status, rosters and their topics."""

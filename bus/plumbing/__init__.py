@@ -1,0 +1,1 @@
+"""What all floors share: errors, limits, names, settings tables, SQLite and tasks."""

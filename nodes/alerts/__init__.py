@@ -1,0 +1,1 @@
+"""The rules of the alerts, what they watch, and the node that raises them."""

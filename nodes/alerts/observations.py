@@ -1,0 +1,193 @@
+"""What alert rules watch, drawn from a frame as a series for each measure."""
+
+import math
+from collections.abc import Container, Iterator, Sequence
+from statistics import median_low
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bus.messages.records import Row
+from nodes.alerts.pulse_watch import PulseWatch
+from nodes.body.readings import OVERDUE_SPACINGS
+from nodes.frame import TICK_S, Frame
+from nodes.movement.exertion import Effort, Motion
+from nodes.movement.fall import BODY_NOTE, Body
+from nodes.signals.holes import has_nan
+
+# The status column of each level in `vitals`.
+VITALS = {
+    "resp_rate_bpm": "resp_status",
+    "spo2_pct": "spo2_status",
+    "temperature_c": "temperature_status",
+    "core_temperature_c": "core_temperature_status",
+}
+# A clean signal beyond the measuring range is beyond every limit on that side.
+_BEYOND = {"too_fast": math.inf, "too_slow": -math.inf, "too_low": -math.inf}
+# `no_rhythm` is given only to a signal that has passed the SNR check.
+_NO_BREATHING = {"no_rhythm": True, "ok": False, "too_fast": False}
+_OF_WEARER = ("fall", "down", "collapse", "no_pulse", "pulse_unreadable")
+# A pack with readings alone is quiet between them. Until it has shown its spacing, it is given
+# the time that the slowest thermometers take.
+_FIRST_SPACING_S = 60
+_BATTERY_GONE_S = 180  # without a report, in a pack that is heard: devices are asked every minute
+
+
+class Observation(NamedTuple):
+    """A level, or whether a condition holds. None is a withheld value."""
+
+    time_s: float
+    measure: str
+    value: float | None
+    in_effort: bool = False
+    gone: bool = False  # what was measured has left the pack, so its alerts end
+
+
+class Series(NamedTuple):
+    """What one measure was in a frame. Most show nothing amiss, and are never looked at closely."""
+
+    measure: str
+    times_s: Sequence[float]
+    values: Sequence[float | None]
+    effort_s: Container[int] = ()  # the ends of the ticks that count as effort
+    none_is_gone: bool = False
+
+    def observations(self) -> Iterator[Observation]:
+        for time_s, value in zip(self.times_s, self.values, strict=True):
+            in_effort = math.ceil(time_s / TICK_S) * TICK_S in self.effort_s
+            gone = self.none_is_gone and value is None
+            yield Observation(time_s, self.measure, value, in_effort, gone)
+
+
+def observe(
+    frame: Frame, after_s: float, state: dict[str, Any], watched: Container[str]
+) -> list[Series]:
+    """`state` is JSON that carries over from frame to frame, and knows all up to `after_s`."""
+    first_s = int(max(frame.start_s, after_s)) + TICK_S
+    ticks_s = range(first_s, int(frame.end_s) + 1, TICK_S)
+    if not ticks_s:
+        return []
+    heard = _heard(frame)[-len(ticks_s) :]
+    hearts = {row["window_end_s"]: row for row in frame.rows.get("heart", ())}
+    rates_bpm = {s: _level(row, "heart_rate_bpm", "heart_status") for s, row in hearts.items()}
+    found, effort_s = _wearer(frame, ticks_s, heard, hearts, rates_bpm, state, "fall" in watched)
+    found.append(Series("heart_rate_bpm", [*rates_bpm], [*rates_bpm.values()], effort_s))
+    if rows := frame.rows.get("vitals"):
+        found += _of_vitals(rows, effort_s)
+    if charges := _battery(frame, ticks_s, heard, state):
+        found.append(Series("battery_pct", [*charges], [*charges.values()], effort_s, True))
+    found.append(Series("silence", ticks_s, _silence(frame, ticks_s, heard, state)))
+    return found
+
+
+def _level(row: Row, column: str, status_column: str) -> float | None:
+    status = row.get(status_column, "")
+    return row.get(column) if status == "ok" else _BEYOND.get(status)
+
+
+def _of_vitals(rows: list[Row], effort_s: set[int]) -> Iterator[Series]:
+    times_s = [row["window_end_s"] for row in rows]
+    for column, status in VITALS.items():
+        yield Series(column, times_s, [_level(row, column, status) for row in rows], effort_s)
+    absent = [
+        False if row.get("band_status") == "ok" else _NO_BREATHING.get(row.get("resp_status", ""))
+        for row in rows
+    ]
+    yield Series("no_breathing", times_s, absent)
+
+
+def _wearer(
+    frame: Frame,
+    ticks_s: range,
+    heard: list[bool],
+    hearts: dict[float, Row],
+    rates_bpm: dict[float, float | None],
+    state: dict[str, Any],
+    falls_alert: bool,
+) -> tuple[list[Series], set[int]]:
+    """The conditions that take movement and heart together, and the ticks that count as effort."""
+    by_second: dict[int, Body] = frame.notes.get(BODY_NOTE, {})
+    effort = Effort(state.setdefault("effort", {}))
+    pulse = PulseWatch(frame, state.setdefault("pulse", {})) if hearts else None
+    verdicts, effort_s = [], set()
+    for end_s, alive in zip(ticks_s, heard, strict=True):
+        motion = fell = lay = collapsed = vanished = unreadable = None
+        if by_second:
+            bodies = [by_second[s] for s in range(end_s - TICK_S + 1, end_s + 1) if s in by_second]
+            motion = Motion.of(bodies) if bodies else None
+        effort.follow(end_s, motion, rates_bpm.get(end_s))
+        if effort.is_recent(end_s):
+            effort_s.add(end_s)
+        if motion:
+            fell, lay = motion.last.down == "fell", motion.last.down == "lay"
+            collapsed = effort.collapsed(end_s, motion)
+        if pulse and (row := hearts.get(end_s)):
+            vanished, unreadable = pulse.follow(row, motion, alive, bool(fell or collapsed))
+        if fell and falls_alert:
+            collapsed = None  # one alert for one mishap
+        verdicts.append((fell, lay, collapsed, vanished, unreadable))
+    by_measure = zip(_OF_WEARER, zip(*verdicts, strict=True), strict=True)
+    return [Series(measure, ticks_s, values) for measure, values in by_measure], effort_s
+
+
+def _heard(frame: Frame) -> list[bool]:
+    """For each tick, whether any channel but the battery has a sample in it."""
+    count = round((frame.end_s - frame.start_s) / TICK_S)
+    for signal in frame.raw.values():
+        if signal.rate_hz >= 1 and not has_nan(signal.values):
+            return [True] * count
+    heard = np.zeros(count, dtype=bool)
+    for signal in frame.raw.values():
+        present = np.isfinite(signal.values)
+        time_s = (signal.index + np.flatnonzero(present) + 1e-6) / signal.rate_hz
+        heard[((time_s - frame.start_s) // TICK_S).astype(int)] = True
+    for readings in frame.readings.values():
+        if readings.channel.kind != "battery":
+            heard[((readings.time_s - frame.start_s) // TICK_S).astype(int)] = True
+    return list(heard.tolist())
+
+
+def _silence(frame: Frame, ticks_s: range, heard: list[bool], state: dict[str, Any]) -> list[bool]:
+    """For each tick, whether the pack is overdue."""
+    if state.get("streams") or any(signal.rate_hz >= 1 for signal in frame.raw.values()):
+        state["streams"] = True
+        return [not alive for alive in heard]
+    spacings_s, overdue = state.setdefault("spacings_s", []), []
+    for end_s, alive in zip(ticks_s, heard, strict=True):
+        if alive:
+            if "heard_s" in state:
+                spacings_s[:] = [*spacings_s[-4:], end_s - state["heard_s"]]
+            state["heard_s"] = end_s
+        usual_s = median_low(spacings_s or [_FIRST_SPACING_S])
+        overdue.append(end_s - state.get("heard_s", 0) > OVERDUE_SPACINGS * usual_s)
+    return overdue
+
+
+def _battery(
+    frame: Frame, ticks_s: range, heard: list[bool], state: dict[str, Any]
+) -> dict[int, float | None]:
+    """The emptiest of the pack's batteries, after each tick in which one reported or left."""
+    reports: dict[int, dict[str, float]] = {}
+    for readings in frame.readings_of("battery"):
+        for time_s, charge in zip(readings.time_s.tolist(), readings.values.tolist(), strict=True):
+            if 0 <= charge <= 100:
+                end_s = int(time_s // TICK_S + 1) * TICK_S
+                reports.setdefault(end_s, {})[readings.channel.name] = charge
+    charges_pct = state.setdefault("batteries_pct", {})
+    lowest_pct: dict[int, float | None] = {}
+    if not reports and not charges_pct:
+        return lowest_pct
+    ages_s = state.setdefault("battery_ages_s", {})
+    spacings_s = state.setdefault("battery_spacings_s", {})
+    for end_s, alive in zip(ticks_s, heard, strict=True):
+        for name, charge in (news := reports.get(end_s, {})).items():
+            charges_pct[name], spacings_s[name], ages_s[name] = charge, ages_s.get(name, 0), 0
+        left = False
+        for name in list(charges_pct) if alive else ():
+            ages_s[name] = ages_s.get(name, 0) + TICK_S
+            if ages_s[name] > max(_BATTERY_GONE_S, OVERDUE_SPACINGS * spacings_s.get(name, 0)):
+                del charges_pct[name]
+                left = True
+        if news or left:
+            lowest_pct[end_s] = min(charges_pct.values(), default=None)
+    return lowest_pct

@@ -1,0 +1,1 @@
+"""Heart rate from the spectrum of a PPG, also in motion."""

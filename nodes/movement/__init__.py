@@ -1,0 +1,1 @@
+"""What an accelerometer says: stillness, steps, posture and falls."""

@@ -1,0 +1,1 @@
+"""Waveforms on even grids: aligning, filtering, bridging holes and cutting windows."""

@@ -1,0 +1,1 @@
+"""What an archive holds and what it has lost: its journal, ledgers and inventory."""

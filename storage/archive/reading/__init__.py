@@ -1,0 +1,1 @@
+"""Tables and signals out of an archive."""

@@ -1,0 +1,369 @@
+"""Writing an archive: from the journal into Parquet, and closing it."""
+
+import logging
+import time
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from itertools import compress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from bus.messages import payload
+from bus.messages.control import iso_time
+from bus.messages.records import NS, Batch, Event, Row
+from bus.plumbing.errors import InputError, NewerFormatError
+from bus.plumbing.limits import MAX_TIME_NS
+from storage.archive.bookkeeping import losses
+from storage.archive.bookkeeping.journal import Change, has_journal
+from storage.archive.bookkeeping.ledger import Ledger, is_whole, writing_to
+from storage.archive.bookkeeping.ledger_file import by_folder, read_ledger, writers_of
+from storage.archive.bookkeeping.repeats import Held
+from storage.archive.layout import durable
+from storage.archive.layout.manifest import (
+    JOURNAL,
+    LEDGER,
+    MANIFEST,
+    Manifest,
+    State,
+    StoredSubject,
+    read_manifest,
+    signal_folder,
+    table_folder,
+)
+from storage.archive.layout.parquet import signal_table
+from storage.archive.layout.schema import event_row, packet_row, rows_to_table
+from storage.archive.mending import tails
+from storage.archive.mending.adoption import adopt
+from storage.archive.mending.rebuild import END_UNKNOWN
+from storage.archive.writing.compaction import compact
+
+log = logging.getLogger("breathline.storage")
+
+SOLE_WRITER = "all"
+_FLUSH_SAMPLES = 1_000_000  # of one subject in one step, which bounds the memory
+_READ_MESSAGES = 64
+_LOOK_BACK_NS = 600 * NS  # a graph that is taken up again runs over this much earlier signal
+
+
+def check_target(
+    root: Path, writer: str = SOLE_WRITER, carry_on: bool = False, resume: bool = False
+) -> None:
+    """Raises InputError unless this writer may record here. Changes nothing.
+
+    `carry_on` admits an interrupted or stopped archive, and `resume` a finished one too.
+    """
+    remedy = "It is never overwritten: choose another --out."
+    if not root.exists():
+        return
+    # A recorder killed as it began, or one with another share, may have made only these.
+    entries = {path.name for path in root.iterdir()} if root.is_dir() else {root.name}
+    if not entries or (JOURNAL in entries and entries <= {JOURNAL, LEDGER}):
+        return
+    if not (root / MANIFEST).is_file() and not writers_of(root):
+        raise InputError(f"{root} already exists and is not an archive. {remedy}")
+    manifest = _current_manifest(root)
+    if not carry_on and not resume:
+        raise InputError(f"The archive {root} already exists. {remedy}")
+    if manifest.reprocessed_from:
+        raise InputError(f"{root} already exists and holds results only. {remedy}")
+    finished = manifest.writers.get(writer) == "finished" and not has_journal(root, writer)
+    if finished and not resume:
+        raise InputError(
+            f"The archive {root} already exists and is finished. Add --resume to carry it on, or "
+            "choose another --out."
+        )
+    for other in manifest.writers:
+        if other.partition("of")[2] != writer.partition("of")[2]:
+            raise InputError(
+                f"The subjects of {root} were shared out differently (as '{other}'). "
+                "Use the same number of shares, or choose another --out."
+            )
+
+
+class ArchiveWriter:
+    """One recorder's part of an archive. Opening it takes up whatever a kill or damage left
+    behind; `mended` says what had to be rebuilt.
+
+    `journal.append` may be called from any thread; everything else from one at a time. A write
+    that fails raises DiskError and can be tried again.
+    """
+
+    def __init__(
+        self,
+        root: Path,
+        writer: str = SOLE_WRITER,
+        site: str = "",
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.root = root
+        self._ledger = Ledger(root, writer)
+        self.journal = self._ledger.journal
+        try:
+            self.mended = [*self._ledger.mended, *adopt(self._ledger)]
+            self._about = self.journal.facts("writer")
+            if "mending" in self._about:
+                self._about.setdefault("was", self._about.get("state", "recording"))
+            self._about.setdefault("id", uuid.uuid4().hex[:16])
+            self._about.setdefault("created", iso_time(time.time_ns()))
+            self._about.setdefault("site", site)
+            self._about.setdefault("settings", {})
+            if settings is not None:
+                self._about["settings"] = dict(settings)
+            self.subjects = {
+                name: StoredSubject.model_validate(stored)
+                for name, stored in self.journal.facts("subjects").items()
+            }
+            if self._results_will_lack_signals():
+                self._about = losses.with_causes(self._about, [losses.FILE_LOST])
+            self._set_state("recording")
+            if "mending" in self._about:
+                self._mend()
+            self.describe()
+        except BaseException:
+            self._ledger.release()
+            raise
+        for text in self.mended:
+            log.warning("%s: %s", root, text)
+
+    def _results_will_lack_signals(self) -> bool:
+        """Whether results that are still to be computed need a file that is damaged or missing.
+
+        They stay as they are even if it is restored, so the archive has to say so for good.
+        """
+        cursors, folders = self.journal.facts("cursors"), by_folder(self._ledger.files())
+        interrupted = self._about.get("state") == "recording"
+        for subject, stored in self.subjects.items():
+            done_ns = (stored.origin_ns or 0) + cursors.get(subject, {}).get("position_s", 0) * NS
+            if interrupted or done_ns < stored.end_ns - losses.STAGGER_NS:
+                for name in stored.channels:
+                    for path, entry in folders.get(signal_folder(subject, name), {}).items():
+                        needed = entry.get("last_ns", done_ns) >= done_ns - _LOOK_BACK_NS
+                        if needed and not is_whole(self.root, path, entry):
+                            return True
+        return False
+
+    def _mend(self) -> None:
+        """After a rebuild: store what was saved, and let the gateways send all they still have."""
+        for subject in self.journal.subjects_waiting():
+            while self.flush_signals(subject):
+                pass
+        about, links = dict(self._about), self.journal.facts("links")
+        unknown = about.pop("mending") == END_UNKNOWN
+        closed = about.pop("was", "recording")
+        links, lost = tails.rewound(links, self.subjects, unknown, closed == "finished")
+        about["tails"] = {**about.get("tails", {}), **lost}
+        ends = [entry.get("last_ns", 0) for entry in self._ledger.files().values()]
+        about["held_until_ns"] = max([0, *ends, *(s.last_ns for s in self.subjects.values())])
+        if lost or unknown:
+            about = losses.with_causes(about, [losses.JOURNAL_LOST])
+        self.journal.commit(
+            Change({"writer": {**about, "mending": None, "was": None}, "links": links})
+        )
+        self._about = about
+
+    def _held(self, from_ns: int) -> Held | None:
+        """The files to compare rows with, if those from this time on may be stored already."""
+        until_ns = MAX_TIME_NS if "mending" in self._about else self._about.get("held_until_ns", -1)
+        return Held(self.root, self._ledger.files()) if from_ns <= until_ns else None
+
+    def _add_rows(self, change: Change, table: str, rows: Sequence[Row]) -> None:
+        folder, times = table_folder(table), [row.get("time") for row in rows]
+        timed = "held_until_ns" in self._about or "mending" in self._about
+        if timed and rows and all(isinstance(time_ns, int) for time_ns in times):
+            from_ns = min(row["time"] for row in rows)
+            if (held := self._held(from_ns)) and table in ("events", "packets"):
+                rows = list(compress(rows, held.new_rows(folder, rows)))
+            elif held:
+                rows = held.later_rows(folder, rows, from_ns)
+        if rows:
+            note = {"archive": self.id}
+            self._ledger.add_file(change, folder, [rows_to_table(table, rows)], note)
+        if table == "events" and (causes := losses.causes_in(rows)):
+            change.facts["writer"] = self._about = losses.with_causes(self._about, causes)
+
+    @property
+    def id(self) -> str:
+        return str(self._about["id"])
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self._about["settings"])
+
+    def flush_signals(self, subject: str) -> bool:
+        """Move a subject's oldest messages into Parquet. Returns whether more are waiting."""
+        self._ledger.settle()
+        batches: list[Batch] = []
+        last_id = samples = 0
+        lost, more, before = False, False, None
+        while not more and (messages := self.journal.messages(subject, last_id, _READ_MESSAGES)):
+            for number, message in messages:
+                batch, envelope = _decoded(message)
+                skips = before and envelope and envelope[:2] != (before.stream, before.seq + 1)
+                # A hole is measured from what is stored, so all before it is stored first.
+                if batches and (batch is None or (skips and "mending" in self._about)):
+                    more = True
+                    break
+                last_id, before, lost = number, envelope, lost or batch is None
+                if batch is not None:
+                    batches.append(batch)
+                    samples += batch.samples + 20 * (1 + len(batch.events) + len(batch.packets))
+                if more := samples >= _FLUSH_SAMPLES:
+                    break
+        if last_id:
+            self._store(subject, Batch.join(batches or [Batch(0)]), last_id, lost)
+        return more
+
+    def _lost_before(self, subject: str, batch: Batch, certain: bool) -> list[Event]:
+        """The gap that damaged messages have left, or may have, ahead of this batch."""
+        stored = self.subjects.get(subject, StoredSubject())
+        if hole := losses.hole_before(batch, stored):
+            return [losses.gap(losses.JOURNAL_LOST, *hole)]
+        if not certain:
+            return []
+        reached_ns = self.journal.facts("links").get(subject, {}).get("until_ns", 0)
+        firsts = (int(block.time_ns[0]) for block in batch.blocks)
+        end_ns = min(firsts, default=batch.until_ns or reached_ns)
+        return [losses.gap(losses.JOURNAL_LOST, stored.end_ns or end_ns, end_ns)]
+
+    def _store(self, subject: str, batch: Batch, last_id: int, lost: bool) -> None:
+        stored = self.subjects.get(subject, StoredSubject()).model_copy(deep=True)
+        # As in the graph, the first sample is settled once the promise has passed it.
+        if batch.blocks and (stored.origin_ns is None or stored.end_ns <= stored.origin_ns):
+            firsts = [int(block.time_ns[0]) for block in batch.blocks]
+            stored.origin_ns = min(firsts + [c.first_ns for c in stored.channels.values()])
+        events = [event for event in batch.events if not _before_start(event, stored.origin_ns)]
+        stored.end_ns = max(stored.end_ns, batch.until_ns)
+        if lost or "mending" in self._about:
+            for gap in self._lost_before(subject, batch, lost):
+                events.append(gap)
+                stored.end_ns = max(stored.end_ns, gap.time_ns + round((gap.duration_s or 0) * NS))
+        held = self._held(min((int(b.time_ns.min()) for b in batch.blocks), default=2**63))
+        with self._ledger.change() as change:
+            for block in batch.blocks:
+                if held:
+                    name = stored.name_of(block.channel)
+                    block = held.new_block(signal_folder(subject, name) if name else "", block)
+                if len(block):
+                    name = stored.take(block)
+                    note = {"archive": self.id, "channel": stored.channels[name].model_dump()}
+                    table = signal_table(block.time_ns, block.values)
+                    self._ledger.add_file(change, signal_folder(subject, name), [table], note)
+            rows = [event_row(subject, event, stored.origin_ns) for event in events]
+            self._add_rows(change, "events", rows)
+            self._add_rows(change, "packets", [packet_row(subject, p) for p in batch.packets])
+            change.facts["subjects"] = {subject: stored.model_dump(mode="json")}
+            change.messages_upto = (subject, last_id)
+        self.subjects[subject] = stored
+        self._ledger.settle()
+        if lost:
+            log.warning(
+                "%s: a damaged message in the journal leaves a gap in %s.", self.root, subject
+            )
+
+    def flush_results(self, rows: Mapping[str, Sequence[Row]], cursors: Mapping[str, Any]) -> None:
+        """Store result rows with the cursors that say how far they reach, and journaled events.
+
+        If it raises, the rows are not stored.
+        """
+        self._ledger.settle()
+        journaled = self.journal.events()
+        events = [row for _, row in journaled if row]
+        if len(events) < len(journaled):
+            events.append(losses.events_lost(s.end_ns for s in self.subjects.values()))
+        with self._ledger.change() as change:
+            for table, new in {**rows, "events": [*rows.get("events", ()), *events]}.items():
+                self._add_rows(change, table, new)
+            change.facts["cursors"] = dict(cursors)
+            change.events_upto = journaled[-1][0] if journaled else None
+
+    def flush_all(self) -> None:
+        """Empty the journal into Parquet."""
+        for subject in self.journal.subjects_waiting():
+            while self.flush_signals(subject):
+                pass
+        self.flush_results({}, {})
+        self.describe(now=True)
+
+    def describe(self, now: bool = False) -> None:
+        """Put committed files in place, and bring the ledger and `archive.json` up to date."""
+        self._ledger.settle()
+        with writing_to(self.root), FileLock(self.root / JOURNAL / "manifest.lock"):
+            manifest = _current_manifest(self.root)
+            manifest.merge(self._ledger.writer, self._about, self.subjects)
+            if self._about.get("manifest") != (own := manifest.own_facts()):
+                self.journal.commit(Change({"writer": {"manifest": own}}))
+                self._about["manifest"] = own
+            self._ledger.publish(now)
+            durable.write_file(self.root / MANIFEST, manifest.as_bytes(), self._ledger.scratch())
+
+    def _note_lost_tails(self) -> None:
+        """Where nobody has carried on since a rebuild, the recording ends in a gap."""
+        subjects = {name: stored.model_copy(deep=True) for name, stored in self.subjects.items()}
+        rows = tails.closing_gaps(self._about["tails"], subjects)
+        with self._ledger.change() as change:
+            self._add_rows(change, "events", rows)
+            change.facts["subjects"] = {n: s.model_dump(mode="json") for n, s in subjects.items()}
+            change.facts["writer"] = {**self._about, "tails": {}}
+        self.subjects, self._about["tails"] = subjects, {}
+        self.describe(now=True)
+
+    def _set_state(self, state: State) -> None:
+        self._about["state"] = state
+        with self._ledger.change() as change:
+            change.facts["writer"] = self._about
+
+    def close(self, progress: Callable[[int, int], None] = lambda done, of: None) -> State:
+        """Empty the journal, compact and unlock. It is finished if every pack has ended."""
+        self.flush_all()
+        if self._about.get("tails"):
+            self._note_lost_tails()
+        compact(self._ledger, progress)
+        links = self.journal.facts("links").values()
+        state: State = "finished" if links and all(link["ended"] for link in links) else "stopped"
+        self._set_state(state)
+        self.describe(now=True)
+        self._ledger.remove_journal()
+        self.release()
+        return state
+
+    def release(self) -> None:
+        """Unlock, leaving the archive as a kill would."""
+        self._ledger.release()
+
+
+def _before_start(event: Event, origin_ns: int | None) -> bool:
+    """A gateway that was down since an earlier recording reports a gap that is not this one's."""
+    if event.kind != "gap" or origin_ns is None or event.time_ns >= origin_ns:
+        return False
+    if event.text in losses.CAUSES:
+        return False
+    return event.time_ns + (event.duration_s or 0) * NS < origin_ns + NS
+
+
+def _decoded(message: bytes) -> tuple[Batch | None, payload.Envelope | None]:
+    """An earlier release let wild events in. They must not cost the samples beside them."""
+    with suppress(payload.PayloadError, NewerFormatError):
+        return payload.decode(message, on_refused=lambda why: None), payload.envelope_of(message)
+    return None, None
+
+
+def _current_manifest(root: Path, all_ledgers: bool = False) -> Manifest:
+    """`archive.json`, completed from the ledgers of writers that it does not know."""
+    manifest = read_manifest(root) or Manifest()
+    wanted = (w for w in writers_of(root) if all_ledgers or w not in manifest.writers)
+    listings = {w: listing for w in wanted if (listing := read_ledger(root, w))}
+    # A ledger with no checksum is no more likely to be right than `archive.json` is.
+    facts = {w: one.facts for w, one in listings.items() if one.sealed or w not in manifest.writers}
+    return manifest.going_by(facts, alone=False) if facts else manifest
+
+
+def mend_manifest(root: Path) -> bool:
+    """Rebuild `archive.json` if it is lost or damaged, or lacks a share that was copied in."""
+    manifest, stored = _current_manifest(root, all_ledgers=True), read_manifest(root)
+    if stored and stored.model_dump() == manifest.model_dump():
+        return False
+    durable.write_file(root / MANIFEST, manifest.as_bytes(), root / f".{MANIFEST}")
+    return True
