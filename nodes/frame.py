@@ -42,8 +42,9 @@ class Signal:
         part = self.values[first:last]
         return Signal(self.channel, self.rate_hz, self.index + first, part, self.delay_s)
 
-    def followed_by(self, *later: "Signal") -> "Signal":
-        values, last = np.concatenate([self.values, *(part.values for part in later)]), later[-1]
+    def followed_by(self, later: "Signal", *more: "Signal") -> "Signal":
+        parts = (self, later, *more)
+        values, last = np.concatenate([part.values for part in parts]), parts[-1]
         index = last.index + len(last.values) - len(values)
         return Signal(last.channel, last.rate_hz, index, values, last.delay_s)
 
@@ -69,11 +70,12 @@ class Readings:
         first, last = self.time_s.searchsorted((start_s, end_s))
         return Readings(self.channel, self.time_s[first:last], self.values[first:last])
 
-    def followed_by(self, *later: "Readings") -> "Readings":
+    def followed_by(self, later: "Readings", *more: "Readings") -> "Readings":
+        parts = (self, later, *more)
         return Readings(
-            later[-1].channel,
-            np.concatenate([part.time_s for part in (self, *later)]),
-            np.concatenate([part.values for part in (self, *later)]),
+            parts[-1].channel,
+            np.concatenate([part.time_s for part in parts]),
+            np.concatenate([part.values for part in parts]),
         )
 
 
@@ -98,8 +100,8 @@ class Beats:
         features = {name: values[keep] for name, values in self.features.items()}
         return Beats(self.time_s[keep], self.known_s[keep], self.clean[keep], features)
 
-    def followed_by(self, *later: "Beats") -> "Beats":
-        parts = [part for part in (self, *later) if len(part.time_s)] or [self]
+    def followed_by(self, later: "Beats", *more: "Beats") -> "Beats":
+        parts = [part for part in (self, later, *more) if len(part.time_s)] or [self]
         if len(parts) == 1:
             return parts[0]
         return Beats(

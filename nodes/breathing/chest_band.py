@@ -4,11 +4,13 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
+from scipy.signal import detrend
 
 from bus.messages.records import Floats
 from bus.plumbing.options import Options
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
+from nodes.signals.averaging import means_between
 from nodes.signals.holes import bridged, has_gap
 
 _RATE_HZ = 8.0  # about what the signal is averaged down to
@@ -44,9 +46,8 @@ def _measure(band: Signal, raw: Signal) -> tuple[float | None, str]:
         return None, "no_signal"
     step = max(int(band.rate_hz / _RATE_HZ), 1)
     rate_hz, count = band.rate_hz / step, len(band.values) // step
-    values = band.values[: count * step].reshape(count, step).mean(axis=1)
-    ramp = np.arange(count) - (count - 1) / 2
-    values = values - values.mean() - ramp * (values @ ramp) / (ramp @ ramp)
+    starts = np.arange(count, dtype=np.float64) * step
+    values = detrend(means_between(band.values, starts, starts + step))
     if not values.std() > 1e-6 * np.ptp(band.values):
         return None, "no_rhythm"
     spectrum = np.fft.rfft(np.concatenate((values, values[::-1])))  # mirrored: no step at the ends

@@ -3,8 +3,8 @@
 import math
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterable
 from itertools import pairwise
+from statistics import median
 
 MAX_INTERVAL_S = 2.8  # anything longer is a pause or a loss of signal
 
@@ -25,13 +25,6 @@ Candidates = tuple[list[float], list[float], list[float]]  # times, heights and 
 # A possible last beat: its path's score, the top score so far, its time and height, and the path.
 # A search back through such ends stops where even the top score could not win.
 _End = tuple[float, float, float, float, list[int]]
-
-
-def median(values: Iterable[float]) -> float:
-    """As the standard library's, in half the time."""
-    ordered = sorted(values)
-    half = len(ordered) // 2
-    return (ordered[half] + ordered[~half]) / 2
 
 
 class Rhythm:

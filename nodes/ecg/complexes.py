@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import firwin
 
 from bus.messages.records import Floats
 from nodes.ecg.tick_leads import RATE_HZ, Views
@@ -20,10 +21,9 @@ from nodes.kernels.arithmetic import (
     shift,
     top_place,
 )
-from nodes.signals.designs import low_pass_taps
 from nodes.signals.medians import median
 
-_SMOOTHING = low_pass_taps(41, 36.0, RATE_HZ)  # as wide as it can be and still stop 50 Hz
+_SMOOTHING = firwin(41, 36.0, fs=RATE_HZ)  # as wide as it can be and still stop 50 Hz
 _SEARCH = 12  # samples from the envelope's peak within which the main wave lies
 _HALF = 18  # samples of a complex on each side of its main wave
 REACH = _SEARCH + _HALF + 1 + len(_SMOOTHING) // 2

@@ -2,11 +2,10 @@
 
 import math
 from itertools import pairwise
-from statistics import median_high
+from statistics import median, median_high
 
 import numpy as np
 
-from nodes.ecg.beat_sequence import median
 from nodes.frame import Beats, Readings
 from nodes.heart.estimate import Estimate, checked
 from nodes.signals.short_windows import LOOK_BACK_S, WINDOW_S

@@ -6,7 +6,6 @@ from pydantic import Field
 from bus.messages.records import Floats
 from nodes.core import WindowCore
 from nodes.frame import Frame, Window
-from nodes.movement import cadence
 from nodes.movement.acceleration import (
     Vector,
     activity_g,
@@ -17,6 +16,7 @@ from nodes.movement.acceleration import (
     seconds_of,
 )
 from nodes.movement.mounting import LYING_DEG, UPRIGHT_DEG, Mounting, MountingSettings
+from nodes.movement.steps import cadence
 
 _LEVELS_G = (("still", 0.04), ("light", 0.15), ("moderate", 0.5), ("vigorous", np.inf))
 _POSTURE_S = 3  # longer steadies it against steps, shorter follows a change sooner

@@ -6,6 +6,7 @@ A model is the polynomial [1, a1, ..., ap] of x[n] + a1 x[n-1] + ... + ap x[n-p]
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.signal import find_peaks
 
 from bus.messages.records import Floats
 
@@ -68,6 +69,5 @@ def rate_grid(low_bpm: float, high_bpm: float) -> Floats:
 
 def highest_peak(power: Floats) -> int | None:
     """The index of the highest local maximum. A spectrum that only slopes has none."""
-    inner = power[1:-1]
-    peaks = np.flatnonzero((inner > power[:-2]) & (inner >= power[2:])) + 1
+    peaks = find_peaks(power)[0]
     return int(peaks[power[peaks].argmax()]) if len(peaks) else None

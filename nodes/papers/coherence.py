@@ -6,13 +6,14 @@ from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from scipy import signal as dsp
 
 from bus.messages.records import Floats
 from nodes.core import WindowCore
 from nodes.frame import Signal, Window
 from nodes.papers.ar import highest_peak
 from nodes.papers.method import BandSettings, require_samples
-from nodes.papers.stretch import detrended, fault, resampled
+from nodes.papers.stretch import fault, resampled
 from nodes.papers.vieira_morf import cross_spectra, vieira_morf
 
 COHERENT = 0.5  # the paper's threshold
@@ -44,7 +45,7 @@ def spectra_of(first: Signal, second: Signal, rate_hz: float, order: int) -> Spe
     require_samples(len(times_s), 4 * order, "coherence")
     rows = []
     for signal in (first, second):
-        values, reached_hz = resampled(detrended(signal.values), signal.rate_hz, rate_hz)
+        values, reached_hz = resampled(dsp.detrend(signal.values), signal.rate_hz, rate_hz)
         rows.append(np.interp(times_s, np.arange(len(values)) / reached_hz, values))
     frequency_hz = np.arange(math.floor(rate_hz / 2 / _STEP_HZ) + 1, dtype=np.float64) * _STEP_HZ
     sizes = np.std(rows, axis=1)

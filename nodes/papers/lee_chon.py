@@ -4,12 +4,13 @@ from abc import abstractmethod
 
 import numpy as np
 from pydantic import Field
+from scipy import signal as dsp
 
 from bus.messages.records import Floats
 from nodes.breathing.ops import lag_gram, ops_fit
 from nodes.papers import ar
 from nodes.papers.method import Estimate, Method, MethodSettings, require_samples
-from nodes.papers.stretch import detrended, resampled
+from nodes.papers.stretch import resampled
 
 
 class PoleSettings(MethodSettings):
@@ -24,7 +25,7 @@ class _LargestPole(Method[PoleSettings]):
 
     def estimate(self, values: Floats, rate_hz: float) -> Estimate:
         s = self.settings
-        series, rate_hz = resampled(detrended(values), rate_hz, s.rate_hz)
+        series, rate_hz = resampled(dsp.detrend(values), rate_hz, s.rate_hz)
         series = series / series.std()
         model = self.fit(series)
         rates_bpm, radii = ar.poles_within(model, rate_hz, s.low_bpm, s.high_bpm)

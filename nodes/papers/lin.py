@@ -1,11 +1,12 @@
 """Lin's project report of 2009, section 4.2: the low-frequency peak of the PPG's AR spectrum."""
 
 from pydantic import Field
+from scipy import signal as dsp
 
 from bus.messages.records import Floats
 from nodes.papers import ar
 from nodes.papers.method import Estimate, Method, MethodSettings, require_samples
-from nodes.papers.stretch import detrended, resampled
+from nodes.papers.stretch import resampled
 from nodes.papers.vieira_morf import vieira_morf
 
 
@@ -25,7 +26,7 @@ class ArPeak(Method[ArPeakSettings]):
 
     def estimate(self, values: Floats, rate_hz: float) -> Estimate:
         s = self.settings
-        series, rate_hz = resampled(detrended(values), rate_hz, s.rate_hz)
+        series, rate_hz = resampled(dsp.detrend(values), rate_hz, s.rate_hz)
         require_samples(len(series), 2 * s.order, "ar_peak")
         series = series / series.std()
         model = vieira_morf(series[None], s.order)[0][:, 0, 0]

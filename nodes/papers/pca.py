@@ -12,7 +12,7 @@ from bus.messages.records import Floats
 from bus.plumbing.errors import InputError
 from nodes.papers import ar
 from nodes.papers.method import Estimate, Method, MethodSettings
-from nodes.papers.stretch import detrended, resampled
+from nodes.papers.stretch import resampled
 
 RATE_HZ = 125.0  # the paper's; it sets the step between the periods tried
 WAVEFORM_HZ = 4.0
@@ -79,7 +79,7 @@ class Pca(Method[PcaSettings]):
 
     def estimate(self, values: Floats, rate_hz: float) -> Estimate:
         s = self.settings
-        pulse, rate_hz = resampled(detrended(values), rate_hz, RATE_HZ)
+        pulse, rate_hz = resampled(dsp.detrend(values), rate_hz, RATE_HZ)
         pulse = pulse / pulse.std()
         shortest, longest = (round(60 * rate_hz / h) for h in (s.high_heart_bpm, s.low_heart_bpm))
         if len(pulse) < MIN_PERIODS * longest:
@@ -94,7 +94,7 @@ class Pca(Method[PcaSettings]):
             starts = upstrokes if len(upstrokes) > 2 else starts
         weights = first_component(pulse[starts[:, None] + np.arange(period)])
         grid_s = np.arange(round(len(pulse) / rate_hz * WAVEFORM_HZ)) / WAVEFORM_HZ
-        waveform = detrended(np.interp(grid_s, (starts + period / 2) / rate_hz, weights))
+        waveform = dsp.detrend(np.interp(grid_s, (starts + period / 2) / rate_hz, weights))
         rates_bpm = np.linspace(0, 30 * WAVEFORM_HZ, _SPECTRUM_POINTS // 2 + 1)
         power = np.abs(np.fft.rfft(waveform * np.hanning(len(waveform)), _SPECTRUM_POINTS)) ** 2
         # One weight a period says nothing above half the rate of the periods.

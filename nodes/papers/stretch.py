@@ -13,14 +13,6 @@ FLAT_S = 10.0  # longer lets a loose sensor through; shorter refuses a clipped, 
 _ROUNDING = 1e-9  # of a signal's size: what is left of a straight line after detrending
 
 
-def detrended(values: Floats) -> Floats:
-    """What is left after the best straight line."""
-    ramp = np.arange(len(values)) - (len(values) - 1) / 2
-    centred = values - values.mean()
-    result: Floats = centred - ramp * ((ramp @ centred) / (ramp @ ramp))
-    return result
-
-
 def fault(raw: Signal, *filtered: Signal) -> str | None:
     """Why a window cannot be analysed, if there is a reason: `gap` or `no_signal`."""
     values = raw.values
@@ -30,7 +22,7 @@ def fault(raw: Signal, *filtered: Signal) -> str | None:
     longest = np.diff(changes, prepend=-1, append=len(values) - 1).max()
     if not len(changes) or longest >= FLAT_S * raw.rate_hz:
         return "no_signal"
-    return "no_signal" if np.ptp(detrended(values)) <= _ROUNDING * np.abs(values).max() else None
+    return "no_signal" if np.ptp(dsp.detrend(values)) <= _ROUNDING * np.abs(values).max() else None
 
 
 @lru_cache(maxsize=32)

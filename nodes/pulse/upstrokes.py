@@ -4,19 +4,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import firwin
 
 from bus.messages.records import Floats
 from nodes.frame import TICK_S
 from nodes.kernels import Floats1, Floats2, kernel, step, vectorised
 from nodes.kernels.arithmetic import correlated, dot, extent, on_parabola, push, total
-from nodes.signals.designs import low_pass_taps
 from nodes.signals.medians import ranked
 
 RATE_HZ = 50
 TICK = TICK_S * RATE_HZ
 SHAPE_STEPS = np.arange(-16, 37, 2)  # where a beat's shape is read, in samples from its upstroke
 
-_SMOOTHING = low_pass_taps(13, 7.0, RATE_HZ)  # wider keeps more of the shape, and more noise
+_SMOOTHING = firwin(13, 7.0, fs=RATE_HZ)  # wider keeps more of the shape, and more noise
 _AFTER = 40  # samples after an upstroke that decide whether it is a beat: the detector's latency
 _BEFORE = TICK - _AFTER
 _SPAN = 3  # a slope is taken over this many samples each way: more suits round, noisy pulses

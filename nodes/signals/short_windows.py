@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from bus.messages.records import Floats
 from nodes.frame import TICK_S, Signal
-from nodes.kernels import Floats1, Floats2, Floats3, Integers1, Mask2, kernel, step
+from nodes.kernels import Floats2, Floats3, Integers1, Mask2, kernel
 from nodes.kernels.arithmetic import changes, put
 from nodes.signals import holes
+from nodes.signals.averaging import averaged
 
 RATE_HZ = 25
 WINDOW_S = 8
@@ -21,43 +22,12 @@ LOOK_BACK_S = 20  # holds the few beats that show a heart to be too slow for a w
 _SHORT_HOLE_S, _MOST_LOST_S = 1.2, 1.8
 
 
-def averaged(signal: Signal, start_s: int, end_s: int) -> Floats:
-    """The mean of the signal over each period of `RATE_HZ`; NaN where a sample is missing.
-
-    Averaging is deaf at multiples of the new rate, which is just what would fold into the band of
-    the pulse. It has no state, so stretches that nobody asks for cost nothing.
-    """
-    first, end = start_s * RATE_HZ, end_s * RATE_HZ
-    return _averaged(signal.values, signal.index, first, end, signal.rate_hz / RATE_HZ)
-
-
-@kernel
-def _averaged(values: Floats1, index: int, first: int, end: int, ratio: float) -> Floats1:
-    means = np.empty(end - first)
-    whole, shared = _edge(values, index, first * ratio)
-    for k in range(len(means)):
-        next_whole, next_shared = _edge(values, index, (first + k + 1) * ratio)
-        sums = next_shared - shared
-        for i in range(whole, next_whole):
-            sums += values[i] if 0 <= i < len(values) else math.nan
-        means[k], whole, shared = sums / ratio, next_whole, next_shared
-    return means
-
-
-@step
-def _edge(values: Floats1, index: int, place: float) -> tuple[int, float]:
-    """The sample that this place falls in, and as much of it as lies before."""
-    whole = math.floor(place + 1e-6)
-    at, part = whole - index, place - whole
-    value = values[at] if 0 <= at < len(values) else math.nan
-    return at, part * value if part > 1e-6 else 0.0
-
-
 def segments(signals: list[Signal], ends_s: list[int], length_s: int = WINDOW_S) -> Floats:
     """The windows that end at these moments, by window, channel and sample."""
     if not signals:
         return np.empty((len(ends_s), 0, length_s * RATE_HZ))
-    rows = np.array([averaged(signal, ends_s[0] - length_s, ends_s[-1]) for signal in signals])
+    first, end = (ends_s[0] - length_s) * RATE_HZ, ends_s[-1] * RATE_HZ
+    rows = np.array([averaged(signal, RATE_HZ, first, end) for signal in signals])
     firsts = (np.array(ends_s) - ends_s[0]) * RATE_HZ
     return _cut(rows, firsts, length_s * RATE_HZ)
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import Bands
 from nodes.kernels import Floats1, Floats2, Mask1, Singles1, kernel, step
 from nodes.kernels.arithmetic import add_scaled, dot, extent, scale, top_place
+from nodes.signals.bands import Bands
 from nodes.signals.medians import column_middles
 
 _BAND_HZ = (12.0, 45.0)  # steps live below it, muscles above

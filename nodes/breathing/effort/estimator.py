@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import Singles
 from nodes.breathing.effort.series import RATE_HZ, TRUST
 from nodes.breathing.effort.spectra import (
     SHARES,
@@ -20,6 +19,7 @@ from nodes.breathing.rates import RATES_BPM
 from nodes.breathing.tracker import Tracker, drift, likeliest_path, nearness
 from nodes.kernels import Floats1, Floats2, Singles1, kernel
 from nodes.kernels.arithmetic import correlated, interpolated, scale
+from nodes.signals.bands import Singles
 
 _WORTH_S, _MIXTURE_S = 100.0, 200.0  # how long each series' worth and the best mixture are recalled
 _MIX_EVERY_S = 30.0  # how often that mixture is solved for

@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.signal.windows import gaussian
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import SLOW_HZ, Bands, Singles
 from nodes.breathing.effort.aligned_qrs import Complexes
 from nodes.breathing.heartbeat import Heartbeat
-from nodes.breathing.regression import fitted, harmonics, trends, waves_of, without
 from nodes.kernels import Floats1, Mask1, Singles1, Singles2, kernel, step
 from nodes.kernels.arithmetic import add_scaled, correlated, dot, multiply, put, shift, total
+from nodes.signals.bands import SLOW_HZ, Bands, Singles
 from nodes.signals.medians import middle, running_median
+from nodes.signals.regression import fitted, harmonics, trends, waves_of, without
 
 RATE_HZ = 5
 # Of each row of `of_beats` and then `of_lead`, by how well it shows breathing in most runners.
@@ -176,7 +177,7 @@ def _rows(
 
 def _gaussian(spread: float) -> Floats:
     """Weights whose deviation is `spread` samples."""
-    weights = np.exp(-0.5 * (np.arange(-round(3 * spread), round(3 * spread) + 1) / spread) ** 2)
+    weights = gaussian(2 * round(3 * spread) + 1, spread)
     return np.asarray(weights / weights.sum())
 
 

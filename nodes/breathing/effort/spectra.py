@@ -10,7 +10,6 @@ from functools import lru_cache
 import numpy as np
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import Singles, stretches
 from nodes.breathing.effort.series import RATE_HZ
 from nodes.breathing.rates import RATES_BPM, SEGMENT_S, WIDTHS_BPM, hann
 from nodes.kernels import (
@@ -25,6 +24,7 @@ from nodes.kernels import (
     vectorised,
 )
 from nodes.kernels.arithmetic import dot
+from nodes.signals.bands import Singles, stretches
 
 _SPAN_S = 15.0  # of a segment's taper: a runner's breathing wanders too much for longer
 SHARES = WIDTHS_BPM / WIDTHS_BPM.sum()

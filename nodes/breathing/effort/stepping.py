@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import SLOW_HZ, Bands, Singles, means_around, slow_grid_s, unbroken_axes
 from nodes.breathing.effort import series
 from nodes.breathing.effort.aligned_qrs import Complexes, aligned
-from nodes.breathing.effort.steps import STEP_BAND_HZ, STRIDES_BPM, Steps, find_steps
 from nodes.breathing.heartbeat import Heartbeat
-from nodes.breathing.regression import harmonics, trends, without
 from nodes.breathing.strap import strap_beats
 from nodes.frame import Window
+from nodes.movement.steps.stride import STEP_BAND_HZ, STRIDES_BPM, Steps, find_steps
 from nodes.pulse.quality import Quality
+from nodes.signals.averaging import means_around
+from nodes.signals.bands import SLOW_HZ, Bands, Singles, slow_grid_s, unbroken_axes
 from nodes.signals.holes import has_gap
+from nodes.signals.regression import harmonics, trends, without
 
 _CLEAR = 3.2  # `Steps.clarity` that shows steps; lower also finds them in fidgeting
 _LOWEST_ACC_HZ = 10.0

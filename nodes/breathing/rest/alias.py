@@ -12,12 +12,13 @@ from functools import lru_cache
 import numpy as np
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import Singles, means_around
 from nodes.breathing.heartbeat import Heartbeat
 from nodes.breathing.rates import hann
-from nodes.breathing.regression import harmonics, trends, waves_of, without
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.frame import Signal, Window
+from nodes.signals.averaging import means_around
+from nodes.signals.bands import Singles
+from nodes.signals.regression import harmonics, trends, waves_of, without
 
 _FASTEST_BPM = 95.0  # that anyone keeps up
 _GRID_HZ = 12

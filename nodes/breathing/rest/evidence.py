@@ -6,11 +6,11 @@ from functools import lru_cache
 import numpy as np
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import Singles
 from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM
 from nodes.breathing.rest.spectra import Bases
 from nodes.kernels import Complexes2, Floats1, Floats2, Floats3, Integers1, Singles2, kernel
 from nodes.kernels.arithmetic import add_scaled, dot, interpolated, multiply, power_of, scale
+from nodes.signals.bands import Singles
 
 # The accuracy benchmark varies five of these, so kernels take those as arguments.
 _FLATTEN = 0.5  # share of a series' usual spectral slope taken out: all of it lifts beat noise

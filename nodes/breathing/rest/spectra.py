@@ -5,12 +5,12 @@ from functools import lru_cache
 import numpy as np
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import Singles, stretches
 from nodes.breathing.ops import lag_gram, ops_fit
 from nodes.breathing.rates import RATES_BPM, SEGMENT_S, hann
 from nodes.breathing.rest.modulations import RATE_HZ
 from nodes.kernels import Floats1, Floats2, Floats3, Singles2, Singles3, kernel, step
 from nodes.kernels.arithmetic import mixed
+from nodes.signals.bands import Singles, stretches
 
 _ORDER = 19  # seven seconds of lags: fewer cannot part 6 a minute from 12
 _AR_NOISE = 0.02  # white noise added before the fit, so that a pure tone's peak spans a grid step

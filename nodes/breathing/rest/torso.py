@@ -6,10 +6,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import means_around, unbroken_axes
 from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM, hann
 from nodes.breathing.rest.modulations import RATE_HZ, Modulations
 from nodes.frame import Window
+from nodes.signals.averaging import means_around
+from nodes.signals.bands import unbroken_axes
 from nodes.signals.medians import median
 
 _LOWEST_RATE_HZ = 4.0

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import rfft
+from scipy.signal.windows import tukey
 
 from bus.messages.records import Floats
 from nodes.heart.optical.motion_canceller import MotionCanceller, band_passed
 from nodes.kernels import Floats1, Floats2, Floats3, kernel, step
 from nodes.kernels.arithmetic import dot, extent, mixed, put, scale, total
-from nodes.signals.designs import tukey
 from nodes.signals.short_windows import LENGTH, RATE_HZ
 
 _FFT = 1000

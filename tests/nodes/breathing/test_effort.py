@@ -7,11 +7,11 @@ import pytest
 
 from benchmarks.accuracy.field import vitals
 from gateway.simulator import Trainee
-from nodes.breathing.bands import SLOW_HZ, slow_grid_s
 from nodes.breathing.effort.estimator import Estimator
 from nodes.breathing.effort.series import TRUST
-from nodes.breathing.effort.steps import STRIDES_BPM, find_steps
 from nodes.ecg.beats import EcgBeats
+from nodes.movement.steps.stride import STRIDES_BPM, find_steps
+from nodes.signals.bands import SLOW_HZ, slow_grid_s
 from tests.support.ecgs import beat_times, ecg
 from tests.support.graphs import pieces, rows_of
 from tests.support.pulses import batch_of, breathing_chain, share_near, statuses

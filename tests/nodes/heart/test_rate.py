@@ -6,12 +6,11 @@ from hypothesis import strategies as st
 from bus.messages.records import NS, Block, Channel
 from bus.plumbing.errors import InputError
 from nodes.ecg.beats import EcgBeats
-from nodes.frame import Beats, Signal
+from nodes.frame import Beats
 from nodes.heart.counting import from_ecg
 from nodes.heart.rate import HeartRate
 from nodes.heart.summary import HeartSummary
 from nodes.signals.align import Aligner
-from nodes.signals.short_windows import averaged
 from nodes.signals.windows import SlidingWindow
 from nodes.stream import Graph
 from tests.support.ecgs import beat_times, ecg, with_lost_packets
@@ -246,13 +245,6 @@ def test_the_summary_is_a_mean_or_the_commonest_reason():
 def test_the_summary_names_the_node_that_it_needs():
     with pytest.raises(InputError, match="heart_rate"):
         rows_of([SlidingWindow(), HeartSummary()], [batch_of(RATE_HZ, ppg=ppg(70))])
-
-
-@pytest.mark.parametrize("rate_hz", [10.0, 25.0, 51.2, 64.0, 500.0])
-def test_averaging_keeps_a_slow_wave_at_any_rate(rate_hz):
-    middles_s = (np.arange(np.ceil(8 * rate_hz)) + 0.5) / rate_hz
-    means = averaged(Signal(Channel("ppg", "ppg", rate_hz), rate_hz, 0, np.sin(middles_s)), 2, 8)
-    np.testing.assert_allclose(means, np.sin(2.02 + np.arange(150) / 25), atol=0.4 / rate_hz)
 
 
 @settings(derandomize=True, deadline=None, max_examples=12)

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import Singles
-from nodes.breathing.regression import harmonics
 from nodes.kernels import Complexes2, Complexes3, Floats1, Singles2, kernel, step
 from nodes.kernels.arithmetic import correlated, power_of, put, total
+from nodes.signals.bands import Singles
+from nodes.signals.regression import harmonics
 
 _BLOCK, _FOLLOW = 10, 13  # the phase is followed in blocks of so many samples, over so many blocks
-_TRIANGLE = 1 - np.abs(np.arange(_FOLLOW) - _FOLLOW // 2) / (_FOLLOW / 2)
+_TRIANGLE = np.bartlett(2 * _FOLLOW + 1)[1::2]  # at the middle of each block
 _SMOOTHER = _TRIANGLE / (_TRIANGLE.sum() * _BLOCK)  # from blocks' sums to a sample's mean
 
 

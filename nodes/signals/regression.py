@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import Singles
 from nodes.kernels import Floats1, Singles2, kernel, vectorised
 from nodes.kernels.arithmetic import cholesky, put, solved
+from nodes.signals.bands import Singles
 
 _RIDGE = 1e-3
 _TREND_S = 20.0  # the shortest period that counts as a trend: 3 a minute

@@ -3,7 +3,6 @@
 Single precision is ample once the level is taken off, and halves the cost.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -93,29 +92,6 @@ def _levelled(values: Floats1) -> Singles1:
 @lru_cache(maxsize=16)
 def slow_grid_s(length_s: float) -> Floats:
     return np.arange(round(length_s * SLOW_HZ), dtype=np.float64) / SLOW_HZ
-
-
-def means_around(signals: Sequence[Signal], time_s: Floats, width_s: float) -> Floats:
-    """A row for each of some waveforms on one grid: its mean over `width_s` around each time."""
-    first = signals[0]
-    centres = time_s * first.rate_hz + (first.delay_s * first.rate_hz - first.index + 0.5)
-    half = width_s * first.rate_hz / 2
-    return np.array([_means(bridged(signal.values), centres, half) for signal in signals])
-
-
-@kernel
-def _means(values: Floats1, centres: Floats1, half: float) -> Floats1:
-    """Places count from the start of the first sample's period."""
-    count, sums, means = len(values), np.empty(len(values)), np.empty(len(centres))
-    so_far = 0.0
-    for i in range(count):
-        sums[i], so_far = so_far, so_far + values[i]
-    for k in range(len(centres)):
-        centre = min(max(centres[k], half), count - half)
-        first, last = min(int(centre - half), count - 1), min(int(centre + half), count - 1)
-        before = sums[first] + (centre - half - first) * values[first]
-        means[k] = (sums[last] + (centre + half - last) * values[last] - before) / (2 * half)
-    return means
 
 
 @kernel

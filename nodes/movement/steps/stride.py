@@ -8,10 +8,10 @@ import numpy as np
 from scipy import fft
 
 from bus.messages.records import Floats
-from nodes.breathing.bands import SLOW_HZ, Singles, stretches
-from nodes.breathing.effort.lock import lock
 from nodes.kernels import Floats1, Floats2, Integers1, Mask1, Singles2, kernel, vectorised
 from nodes.kernels.arithmetic import add_scaled, extent, interpolated, top_place
+from nodes.movement.steps.phase_lock import lock
+from nodes.signals.bands import SLOW_HZ, Singles, stretches
 from nodes.signals.medians import middle, running_median
 
 STEP_BAND_HZ = (0.6, 9.0)

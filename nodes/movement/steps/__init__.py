@@ -1,0 +1,1 @@
+"""Finding steps: how fast they come, and the phase of the stride."""
