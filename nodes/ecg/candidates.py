@@ -8,9 +8,9 @@ import numpy as np
 from bus.messages.records import Floats
 from nodes.ecg import complexes
 from nodes.ecg.beat_sequence import HOPELESS
-from nodes.ecg.envelopes import FIRST, KEPT, POINTS, STEP, WAVELETS, blended
+from nodes.ecg.envelopes import FIRST, KEPT, POINTS, STEP, WAVELETS, Blend, blended
 from nodes.ecg.tick_leads import RATE_HZ, Views
-from nodes.kernels import Floats1, Floats2, Mask2, Singles2, kernel, step
+from nodes.kernels import Floats1, Floats2, Integers1, Mask2, Singles2, kernel, step
 from nodes.kernels.arithmetic import put
 
 _MIN_HEIGHT = 0.15  # of a usual beat
@@ -51,15 +51,24 @@ class Peaks(NamedTuple):
     shapes: Floats  # by peak, each as a template has it
 
 
+class _Table(NamedTuple):
+    """`Peaks` as a kernel fills them in, a row each."""
+
+    figures: Floats2  # a column for each of their lists
+    lead_noise: Floats2
+    strengths: Floats2
+    shapes: Floats2
+
+
 def find_peaks(views: Views, tick: int, responses: Singles2, usual: Template | None) -> Peaks:
     """`responses` are the tick's own."""
     leads, known = len(responses), usual is not None
     levels, shape = usual or (np.zeros(2 * leads), np.zeros(SHAPE_VALUES * leads))
     present = views.present[:, tick, KEPT].copy() if tick in views.holed else np.empty((0, 0), bool)
-    columns, *arrays = _peaks(
+    figures, *arrays = _peaks(
         responses, views.units[tick], present, views.starts_s[tick], known, levels, shape
     )
-    places, *lists = columns.T.tolist()
+    places, *lists = figures.T.tolist()
     return Peaks([*map(int, places)], *lists, *arrays)
 
 
@@ -72,64 +81,88 @@ def _peaks(
     known: bool,
     usual_levels: Floats1,
     usual_shape: Floats1,
-) -> tuple[Floats2, Floats2, Floats2, Floats2]:
-    """The lists of `Peaks` as the columns of one array, and its arrays."""
-    blend, fields, levels = blended(responses, units, usual_levels, present)
-    shares, noises, weights = fields[0], fields[1], fields[2]
-    most, leads, count = POINTS // 2, len(units), 0
-    columns, lead_noise = np.empty((most, 5)), np.empty((most, leads))
-    strengths, shapes = np.empty((most, 2 * leads)), np.empty((most, len(usual_shape)))
-    sharp = np.zeros(POINTS)  # the high band of each likely beat
-    for at in range(1, POINTS - 1):
-        height = blend[at]
-        if not (height > _MIN_HEIGHT and height > blend[at - 1] and height >= blend[at + 1]):
+) -> _Table:
+    """Each top of the envelope is judged by its height, then by its shape, then as a T wave."""
+    blend = blended(responses, units, usual_levels, present)
+    tops, sharp = _tops(blend.heights), np.zeros(POINTS)
+    table, count = _room_for(len(tops), len(units)), 0
+    for at in tops:
+        height, noise = blend.heights[at], _noise(blend, at)
+        odds = _odds_of_height(height, noise, known)
+        if odds + _odds_of_likeness(1.0) < HOPELESS:
             continue
-        noise, low, high = 0.0, 0.0, 0.0
-        for band in range(2 * leads):
-            noise += weights[band, at] * noises[band, at]
-            strengths[count, band] = shares[band, at] * levels[band] * units[band // 2]
-        for lead in range(leads):
-            low += shares[2 * lead, at]
-            high += shares[2 * lead + 1, at] * levels[2 * lead + 1] / levels[2 * lead]
-            lead_noise[count, lead] = min(
-                _noise(noises, weights, 2 * lead, at), _noise(noises, weights, 2 * lead + 1, at)
-            )
-        even = math.hypot(EVEN_HEIGHT, noise * (_EVEN_CLARITY if known else _FIRST_CLARITY))
-        odds = _HEIGHT_WEIGHT / even**2 * math.log(min(height, 1.0) / even)
-        if odds + _LIKENESS_WEIGHT * (1 - _EVEN_LIKENESS) < HOPELESS:
-            continue
-        likeness = _likeness(responses, at, levels, weights, usual_shape, shapes[count])
-        if known:
-            odds += _LIKENESS_WEIGHT * (max(likeness, _LEAST_LIKENESS) - _EVEN_LIKENESS)
-        blunt, place = high < _BLUNT * low, float(at * STEP + FIRST)
-        sharp[at] = high if odds > 0 and not blunt else 0.0
-        t_wave = blunt and _follows_sharper(sharp, at, max(high / _BLUNTER, _BLUNT * low))
+        likeness = _likeness(responses, at, blend, usual_shape, table.shapes[count])
+        odds += _odds_of_likeness(likeness) if known else 0.0
+        t_wave, place = _is_t_wave(blend, at, odds > 0, sharp), float(at * STEP + FIRST)
         if odds >= HOPELESS and place >= complexes.REACH and not t_wave:
-            put(columns[count], (place, start_s + place / RATE_HZ, height, noise, odds))
+            put(table.figures[count], (place, start_s + place / RATE_HZ, height, noise, odds))
+            _read_leads(blend, at, units, table.lead_noise[count], table.strengths[count])
             count += 1
-    return columns[:count], lead_noise[:count], strengths[:count], shapes[:count]
+    return _first_rows(table, count)
 
 
 @step
-def _noise(noises: Floats2, weights: Floats2, band: int, at: int) -> float:
-    return float(noises[band, at] + (weights[band, at] < 1e-6))
+def _tops(heights: Floats1) -> Integers1:
+    tops, count = np.empty(len(heights) // 2, np.int64), 0
+    for at in range(1, len(heights) - 1):
+        height = heights[at]
+        if height > _MIN_HEIGHT and height > heights[at - 1] and height >= heights[at + 1]:
+            tops[count], count = at, count + 1
+    return tops[:count]
 
 
 @step
-def _likeness(
-    responses: Singles2, at: int, levels: Floats1, weights: Floats2, usual: Floats1, shape: Floats1
-) -> float:
+def _room_for(count: int, leads: int) -> _Table:
+    return _Table(
+        figures=np.empty((count, 5)),
+        lead_noise=np.empty((count, leads)),
+        strengths=np.empty((count, 2 * leads)),
+        shapes=np.empty((count, SHAPE_VALUES * leads)),
+    )
+
+
+@step
+def _first_rows(table: _Table, count: int) -> _Table:
+    figures, lead_noise, strengths, shapes = table
+    return _Table(figures[:count], lead_noise[:count], strengths[:count], shapes[:count])
+
+
+@step
+def _noise(blend: Blend, at: int) -> float:
+    noise = 0.0
+    for band in range(len(blend.levels)):
+        noise += blend.weights[band, at] * blend.noise[band, at]
+    return noise
+
+
+@step
+def _odds_of_height(height: float, noise: float, known: bool) -> float:
+    even = math.hypot(EVEN_HEIGHT, noise * (_EVEN_CLARITY if known else _FIRST_CLARITY))
+    return _HEIGHT_WEIGHT / even**2 * math.log(min(height, 1.0) / even)
+
+
+@step
+def _odds_of_likeness(likeness: float) -> float:
+    return _LIKENESS_WEIGHT * (max(likeness, _LEAST_LIKENESS) - _EVEN_LIKENESS)
+
+
+@step
+def _read_leads(blend: Blend, at: int, units: Floats1, noise: Floats1, strengths: Floats1) -> None:
+    """Fill in one peak's `lead_noise` and `strengths`."""
+    for band in range(len(strengths)):
+        lead, own = band // 2, blend.noise[band, at] + (blend.weights[band, at] < 1e-6)
+        noise[lead] = min(noise[lead], own) if band % 2 else own
+        strengths[band] = blend.shares[band, at] * blend.levels[band] * units[lead]
+
+
+@step
+def _likeness(responses: Singles2, at: int, blend: Blend, usual: Floats1, shape: Floats1) -> float:
     """A peak's best correlation with the usual beat. Its `shape` is read at that alignment."""
     best, tried, trust = -math.inf, np.empty(len(usual)), np.empty(len(usual))
+    for k in range(len(trust)):
+        trust[k] = blend.weights[2 * (k // SHAPE_VALUES) + k % WAVELETS // 2, at]
     for centre in range(at - _ALIGNMENTS, at + _ALIGNMENTS + 1):
-        k = 0
-        for lead in range(len(responses)):
-            for probe in _PROBES:
-                point = min(max(centre + probe, 0), POINTS - 1)
-                for wavelet in range(WAVELETS):
-                    band = 2 * lead + wavelet // 2
-                    tried[k] = responses[lead, WAVELETS * point + wavelet] / levels[band]
-                    trust[k], k = weights[band, at], k + 1
+        _read_shape(responses, centre, blend.levels, tried)
         fit = _weighted(trust, tried, usual)
         if fit > best:
             best = fit
@@ -138,11 +171,35 @@ def _likeness(
 
 
 @step
+def _read_shape(responses: Singles2, centre: int, levels: Floats1, shape: Floats1) -> None:
+    k = 0
+    for lead in range(len(responses)):
+        for probe in _PROBES:
+            point = min(max(centre + probe, 0), POINTS - 1)
+            for wavelet in range(WAVELETS):
+                level = levels[2 * lead + wavelet // 2]
+                shape[k], k = responses[lead, WAVELETS * point + wavelet] / level, k + 1
+
+
+@step
 def _weighted(weights: Floats1, first: Floats1, second: Floats1) -> float:
     product = 0.0
     for k in range(len(weights)):
         product += weights[k] * first[k] * second[k]
     return product
+
+
+@step
+def _is_t_wave(blend: Blend, at: int, likely: bool, sharp: Floats1) -> bool:
+    """`sharp` holds, by point, the high band of each likely beat so far. This one's is added."""
+    low = high = 0.0
+    for band in range(0, len(blend.levels), 2):
+        low += blend.shares[band, at]
+        high += blend.shares[band + 1, at] * blend.levels[band + 1] / blend.levels[band]
+    if high < _BLUNT * low:
+        return _follows_sharper(sharp, at, max(high / _BLUNTER, _BLUNT * low))
+    sharp[at] = high if likely else 0.0
+    return False
 
 
 @step

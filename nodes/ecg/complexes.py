@@ -50,6 +50,15 @@ class Complexes(NamedTuple):
     areas: Floats  # above and below the line through its ends, times seconds
 
 
+class _Outline(NamedTuple):
+    """One complex above the line through its ends, in samples and its view's unit."""
+
+    amplitude: float
+    slope: float
+    area: float
+    form: Floats1  # its steps from sample to sample, of length 1
+
+
 class Size(NamedTuple):
     """Of a lead's clean beats."""
 
@@ -105,25 +114,15 @@ def _measured(
     forms: Floats2,
 ) -> Floats2:
     """A row for each field of `Complexes`."""
-    fields, steps = np.empty((7, len(ticks))), np.empty(_LENGTH)
+    fields = np.empty((7, len(ticks)))
     for beat in range(len(ticks)):
         place, unit = places[beat], units[ticks[beat], lead]
         wave = _smoothed(views[ticks[beat], lead, place - REACH : place + REACH + 1])
-        near = wave[_HALF + 1 : -_HALF - 1].copy()
-        polarity = _polarity(near, leaning)
-        scale(near, polarity)
-        tip = top_place(near)
+        polarity, tip = _main_wave(wave[_HALF + 1 : -_HALF - 1].copy(), leaning)
         part, shape = _aligned(wave[tip : tip + _LENGTH + 2])
-        start, rise, before, area = shape[0], shape[-1] - shape[0], 0.0, 0.0
-        for k in range(_LENGTH):  # above the line through its ends
-            shape[k] -= start + rise * k / (_LENGTH - 1)
-            steps[k], before, area = shape[k] - before, shape[k], area + abs(shape[k])
-        (low, high), (fall, climb) = extent(shape), extent(steps)
-        # A step, as from an amplifier's last bit, is like nothing: a beat comes back.
-        returns = abs(rise) < _STEP_SHARE * (high - low)
-        scale(steps, returns / (math.sqrt(dot(steps, steps)) + 1e-20))
-        match, echo = _compared(steps, forms)
-        sizes = (high - low) * unit, (climb - fall) * unit * RATE_HZ, area * unit / RATE_HZ
+        amplitude, slope, area, form = _outline(shape)
+        match, echo = _compared(form, forms)
+        sizes = amplitude * unit, slope * unit * RATE_HZ, area * unit / RATE_HZ
         put(fields[:, beat], (place - _SEARCH + tip + part, polarity, match, echo, *sizes))
     return fields
 
@@ -137,8 +136,15 @@ def _smoothed(samples: Singles1) -> Floats1:
 
 
 @step
+def _main_wave(near: Floats1, leaning: Floats1) -> tuple[float, int]:
+    """Which way it points, and where its tip is. `near` is turned upright."""
+    polarity = _polarity(near, leaning)
+    scale(near, polarity)
+    return polarity, top_place(near)
+
+
+@step
 def _polarity(near: Floats1, leaning: Floats1) -> float:
-    """Which way this complex's main wave points."""
     down, up = extent(near)
     lean = (up + down) / (abs(up) + abs(down) + 1e-30)
     leaning[0] += (1 - _POLARITY_MEMORY) * (lean - leaning[0])
@@ -159,6 +165,20 @@ def _aligned(wave: Floats1) -> tuple[float, Floats1]:
     for k in range(_LENGTH):
         shape[k] = on_parabola(wave, k + 1, part)
     return part, shape
+
+
+@step
+def _outline(shape: Floats1) -> _Outline:
+    steps, start, rise = np.empty(_LENGTH), shape[0], shape[-1] - shape[0]
+    before = area = 0.0
+    for k in range(_LENGTH):
+        shape[k] -= start + rise * k / (_LENGTH - 1)
+        steps[k], before, area = shape[k] - before, shape[k], area + abs(shape[k])
+    (low, high), (fall, climb) = extent(shape), extent(steps)
+    # A step, as from an amplifier's last bit, is like nothing: a beat comes back.
+    returns = abs(rise) < _STEP_SHARE * (high - low)
+    scale(steps, returns / (math.sqrt(dot(steps, steps)) + 1e-20))
+    return _Outline(amplitude=high - low, slope=climb - fall, area=area, form=steps)
 
 
 @step

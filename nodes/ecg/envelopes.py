@@ -1,13 +1,14 @@
 """How strongly each moment of an ECG resembles a QRS complex, judged from all leads at once."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bus.messages.records import Floats
 from nodes.ecg.tick_leads import LEAST, LENGTH, RATE_HZ
-from nodes.kernels import Floats1, Floats3, Mask2, Singles1, Singles2, Singles3, step, vectorised
-from nodes.kernels.arithmetic import extent, put, running_mean, total
+from nodes.kernels import Floats1, Floats2, Mask2, Singles1, Singles2, Singles3, step, vectorised
+from nodes.kernels.arithmetic import add_products, add_scaled, extent, put, running_mean, total
 
 STEP = 2  # envelopes are kept for every second sample
 _REACH = 30  # samples on each side that a filter sees
@@ -60,28 +61,38 @@ def responses_of(views: Singles3) -> Singles3:
     return (spans.reshape(len(spans), -1, len(_FILTERS)) @ _FILTERS).reshape(*views.shape[:2], -1)
 
 
-@step
-def blended(
-    responses: Singles2, units: Floats1, usual: Floats1, present: Mask2
-) -> tuple[Floats1, Floats3, Floats1]:
-    """The mean of all leads' bands, each by how clear it is at that moment.
+class Blend(NamedTuple):
+    """The mean of all leads' bands, each by how clear it is at that moment."""
 
-    Also what went into it: by band and point, its share of a usual beat, its noise and its weight;
-    and by band, that beat in the view's unit. `usual` is 0 where nothing is known, and `present`
-    is empty where no sample is missing.
-    """
+    heights: Floats1  # by point, as shares of a usual beat
+    # What went into it, by band and point. The weights of a point add up to 1.
+    shares: Floats2
+    noise: Floats2
+    weights: Floats2
+    levels: Floats1  # by band: a usual beat in the view's unit
+
+
+@step
+def blended(responses: Singles2, units: Floats1, usual: Floats1, present: Mask2) -> Blend:
+    """`usual` is 0 where nothing is known, and `present` is empty where no sample is missing."""
     fields, levels = np.empty((3, len(usual), POINTS)), np.empty(len(usual))
+    shares, noise, weights = fields[0], fields[1], fields[2]
     for band in range(len(usual)):
-        shares, noise, weights = fields[0, band], fields[1, band], fields[2, band]
-        _envelope(responses[band // 2], band % 2, shares)
-        top = extent(shares)[1]
-        level = min(usual[band] / units[band // 2], _FLAT)
-        levels[band] = level = max(level if level > 0.02 * top else top, LEAST)
-        say = min(3 * top / level, 1.0) ** 4 if top > LEAST else 0.0  # a dead band would seem clear
-        _weigh(shares, level, say, noise, weights)
+        _envelope(responses[band // 2], band % 2, shares[band])
+        levels[band], say = _level_and_say(extent(shares[band])[1], usual[band] / units[band // 2])
+        _weigh(shares[band], levels[band], say, noise[band], weights[band])
         for point in range(present.shape[1]):
-            weights[point] *= present[band // 2, point]
-    return _blend(fields), fields, levels
+            weights[band, point] *= present[band // 2, point]
+    _normalise(weights)
+    return Blend(_heights(shares, noise, weights), shares, noise, weights, levels)
+
+
+@step
+def _level_and_say(top: float, usual: float) -> tuple[float, float]:
+    """The height of a beat in a band, and how much the band counts: a dead one would seem clear."""
+    level = min(usual, _FLAT)
+    level = max(level if level > 0.02 * top else top, LEAST)
+    return level, min(3 * top / level, 1.0) ** 4 if top > LEAST else 0.0
 
 
 @vectorised
@@ -105,24 +116,26 @@ def _weigh(shares: Floats1, level: float, say: float, noise: Floats1, weights: F
 
 
 @vectorised
-def _blend(fields: Floats3) -> Floats1:
+def _normalise(weights: Floats2) -> None:
+    assert weights.shape[1] == POINTS
+    whole = np.zeros(POINTS)
+    for band in range(len(weights)):
+        add_scaled(whole, 1.0, weights[band])
+    for band in range(len(weights)):
+        for i in range(POINTS):
+            weights[band, i] /= whole[i] + 1e-30
+
+
+@vectorised
+def _heights(shares: Floats2, noise: Floats2, weights: Floats2) -> Floats1:
     """A wide beat may show in the low band alone, which therefore counts where it is calm."""
-    assert len(fields) == 3 and fields.shape[1] % 2 == 0 and fields.shape[2] == POINTS
-    shares, noise, weights = fields[0], fields[1], fields[2]
-    all_weight, heights = np.zeros(POINTS), np.zeros(POINTS)
-    low, calm = np.zeros(POINTS), np.zeros(POINTS)
+    assert shares.shape == noise.shape == weights.shape and shares.shape[1] == POINTS
+    heights, low, calm = np.zeros(POINTS), np.zeros(POINTS), np.zeros(POINTS)
     for band in range(len(weights)):
-        for i in range(POINTS):
-            all_weight[i] += weights[band, i]
-    for band in range(len(weights)):
-        least = _WIDE_CLARITY * total(noise[band - band % 2]) / POINTS
-        for i in range(POINTS):
-            weights[band, i] /= all_weight[i] + 1e-30
-        for i in range(POINTS):
-            heights[i] += weights[band, i] * shares[band, i]
-        for i in range(POINTS):
-            low[i] += weights[band, i] * shares[band - band % 2, i]
-            calm[i] += weights[band, i] * least
+        low_band = band - band % 2
+        add_products(heights, weights[band], shares[band])
+        add_products(low, weights[band], shares[low_band])
+        add_scaled(calm, _WIDE_CLARITY * total(noise[low_band]) / POINTS, weights[band])
     for i in range(POINTS):
         clear = (low[i] + 1e-12) / (calm[i] + 1e-12)
         wide = _WIDE_SHARE * low[i] * (clear * clear if clear < 1 else 1.0)

@@ -5,10 +5,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bus.messages.records import Floats
 from nodes.frame import TICK_S
-from nodes.kernels import Floats2, Singles3, kernel
-from nodes.kernels.arithmetic import to_unit_size
 from nodes.signals.holes import has_nan, runs
 from nodes.signals.short_windows import bridged
+from nodes.signals.sizes import in_own_units
 
 RATE_HZ = 250
 HELD = 460  # samples of earlier ticks that are looked at again
@@ -41,7 +40,7 @@ class Views:
             views, self.real = bridged(sliding_window_view(leads, LENGTH, axis=1)[:, ::_TICK])
             leads, stride = views.reshape(len(leads), -1), LENGTH
             self._find_holes()
-        self.values, self.units = _in_own_units(leads, count, stride)
+        self.values, self.units = in_own_units(leads, 0, stride, LENGTH, _LEVEL_SHARE)
 
     def _find_holes(self) -> None:
         self.present = self.real.copy()
@@ -58,14 +57,3 @@ class Views:
             if len(lost := np.flatnonzero(~self.present[lead, tick, :_TICK])):
                 ends_s[tick + 1 :] = self.starts_s[tick] + lost[-1] / RATE_HZ
         return ends_s
-
-
-@kernel
-def _in_own_units(leads: Floats2, count: int, stride: int) -> tuple[Singles3, Floats2]:
-    """By tick and lead. Single precision is ample once a view's level and size are out."""
-    values, units = np.empty((count, len(leads), LENGTH), np.float32), np.empty((count, len(leads)))
-    for tick in range(count):
-        for lead in range(len(leads)):
-            view = leads[lead, tick * stride : tick * stride + LENGTH]
-            units[tick, lead] = to_unit_size(view, _LEVEL_SHARE, values[tick, lead])
-    return values, units

@@ -61,6 +61,13 @@ def add_scaled(into: Numbers, factor: float, values: Numbers) -> None:
 
 
 @vectorised
+def add_products(into: Numbers, first: Numbers, second: Numbers) -> None:
+    assert len(into) == len(first) == len(second)
+    for i in range(len(into)):
+        into[i] += first[i] * second[i]
+
+
+@vectorised
 def mixed(weights: Numbers, rows: Numbers) -> Floats1:
     """The sum of the rows, each by its weight."""
     assert len(weights) == len(rows)
@@ -90,21 +97,6 @@ def correlated(values: Numbers, taps: Numbers) -> Floats1:
     for k in range(4 * fours, len(taps)):
         add_scaled(result, taps[k], values[k : k + len(result)])
     return result
-
-
-@vectorised
-def to_unit_size(values: Floats1, level_share: float, into: Numbers) -> float:
-    """The changes since the first value, in a unit that is returned: their root mean square, and
-    this share of that first value."""
-    assert 0 < len(values) == len(into)
-    level, energy = values[0], 0.0
-    for i in range(len(values)):
-        energy += (values[i] - level) ** 2
-    unit = math.sqrt(energy / len(values)) + level_share * abs(level) + 1e-150
-    inverse = 1 / unit
-    for i in range(len(values)):
-        into[i] = (values[i] - level) * inverse
-    return float(unit)
 
 
 @step

@@ -1,6 +1,7 @@
 """In which seconds of a window the accelerometer shows its wearer to be still."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class MotionMeter:
             if len(axis.values) >= 2 * len(variances):
                 _add_variances(variances, axis.values)
         carried_g = self._last[1] * (window.start_s - self._last[0] < _CARRIED_S)
-        motion_g, known_s, alive = _motion_g(variances, carried_g)
+        motion_g, known_s, alive = _motion(variances, carried_g)
         if known_s:
             self._last = (window.start_s + known_s, motion_g.item(-1))
         return motion_g, alive and known_s > max(len(motion_g) - _STALE_S, 0)
@@ -63,13 +64,17 @@ def _moments(values: Floats1) -> tuple[int, float, float]:
     return count, sums, squares
 
 
+class _Motion(NamedTuple):
+    motion_g: Floats1  # by second, with the last known motion in each unknown one
+    known_s: int  # the end of the last known second
+    alive: bool  # whether the sensor has lately stirred
+
+
 @kernel
-def _motion_g(variances: Floats1, carried_g: float) -> tuple[Floats1, int, bool]:
-    """With the last known motion in each unknown second; the end of the last known one; and
-    whether the sensor has lately stirred."""
+def _motion(variances: Floats1, carried_g: float) -> _Motion:
     motion_g, known_s = np.empty(len(variances)), 0
     for second in range(len(variances)):
         if variances[second] >= 0:
             carried_g, known_s = math.sqrt(variances[second]), second + 1
         motion_g[second] = carried_g
-    return motion_g, known_s, extent(motion_g[-_FROZEN_S:])[1] > _DEAD_G
+    return _Motion(motion_g, known_s, extent(motion_g[-_FROZEN_S:])[1] > _DEAD_G)

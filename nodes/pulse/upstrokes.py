@@ -8,7 +8,7 @@ from scipy.signal import firwin
 
 from bus.messages.records import Floats
 from nodes.frame import TICK_S
-from nodes.kernels import Floats1, Floats2, kernel, step, vectorised
+from nodes.kernels import Floats1, Integers1, kernel, step, vectorised
 from nodes.kernels.arithmetic import correlated, dot, extent, on_parabola, push, total
 from nodes.signals.medians import ranked
 
@@ -56,9 +56,7 @@ class UpstrokeFinder:
         smooth, slope = _smoothed(values)
         polarities = _polarities(slope, self._leaning)
         first = index - HELD + len(_SMOOTHING) // 2 + _SPAN
-        return Upstrokes(
-            *_upstrokes(smooth, slope, polarities, first, self._last, self._spacings_s)
-        )
+        return _upstrokes(smooth, slope, polarities, first, self._last, self._spacings_s)
 
 
 @kernel
@@ -109,27 +107,44 @@ def _upstrokes(
     first: int,
     last: Floats1,
     spacings_s: Floats1,
-) -> tuple[Floats1, Floats1, Floats2]:
-    """The fields of `Upstrokes`. `slope` begins at sample `first`."""
-    most, count = len(slope) // 2, 0
-    places, ticks, shapes = np.empty(most), np.empty(most), np.empty((most, len(SHAPE_STEPS)))
-    for at in range(_BEFORE, len(slope) - _AFTER):
-        tick = (at - _BEFORE) // TICK
+) -> Upstrokes:
+    """The steepest rises that are no other's ripple or echo. `slope` begins at sample `first`."""
+    tops, count = _tops(slope, polarities), 0
+    places, ticks = np.empty(len(tops)), np.empty(len(tops))
+    shapes = np.empty((len(tops), len(SHAPE_STEPS)))
+    for at in tops:
+        tick, around = (at - _BEFORE) // TICK, slope[at - _BEFORE : at + _AFTER]
         sign = polarities[tick]
-        left, top, right = sign * slope[at - 1], sign * slope[at], sign * slope[at + 1]
-        if not (top > left and top >= right and top != 0):
-            continue
-        around = slope[at - _BEFORE : at + _AFTER]
         baseline = sign * total(around) / len(around)
-        steepness = top - baseline
+        steepness = sign * slope[at] - baseline
         if _is_outdone(around, sign, baseline) or _is_echo(first + at, steepness, last, spacings_s):
             continue
-        part = 0.5 * (right - left) / (2 * top - left - right + 1e-300)
-        for k in range(len(SHAPE_STEPS)):
-            shapes[count, k] = sign * on_parabola(smooth, at + _SPAN + SHAPE_STEPS[k], part)
+        part = _read_shape(smooth, slope, at, sign, shapes[count])
         if math.isfinite(total(shapes[count])):
             places[count], ticks[count], count = first + at + part, tick, count + 1
-    return places[:count], ticks[:count], shapes[:count].copy()
+    return Upstrokes(places[:count], ticks[:count], shapes[:count].copy())
+
+
+@step
+def _tops(slope: Floats1, polarities: Floats1) -> Integers1:
+    """Where the upright pulse is steeper than just before and after."""
+    tops, count = np.empty(len(slope), np.int64), 0
+    for at in range(_BEFORE, len(slope) - _AFTER):
+        sign = polarities[(at - _BEFORE) // TICK]
+        left, top, right = sign * slope[at - 1], sign * slope[at], sign * slope[at + 1]
+        if top > left and top >= right and top != 0:
+            tops[count], count = at, count + 1
+    return tops[:count]
+
+
+@step
+def _read_shape(smooth: Floats1, slope: Floats1, at: int, sign: float, shape: Floats1) -> float:
+    """Around the true top of the slope. Returns by what part of a sample that lies after `at`."""
+    left, top, right = sign * slope[at - 1], sign * slope[at], sign * slope[at + 1]
+    part: float = 0.5 * (right - left) / (2 * top - left - right + 1e-300)
+    for k in range(len(SHAPE_STEPS)):
+        shape[k] = sign * on_parabola(smooth, at + _SPAN + SHAPE_STEPS[k], part)
+    return part
 
 
 @vectorised

@@ -1,10 +1,12 @@
-"""Medians of a few hundred values, for kernels and for Python."""
+"""Medians of a few hundred values. Kernels need their own, since sorting is slow to compile."""
 
 import math
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-from nodes.kernels import Floats1, Floats2, Numbers, kernel, step, vectorised
+from bus.messages.records import Floats
+from nodes.kernels import Floats1, Numbers, kernel, step, vectorised
 
 
 @vectorised
@@ -41,45 +43,14 @@ def median(values: Floats1) -> float:
     return (ranked(values, 0.5) + ranked(values, 0.5 - 1e-12)) / 2
 
 
-@kernel
-def column_middles(rows: Floats2) -> Floats1:
-    middles, column = np.empty(rows.shape[1]), np.empty(len(rows))
-    for k in range(len(middles)):
-        for row in range(len(rows)):
-            column[row] = rows[row, k]
-        middles[k] = middle(column)
+def column_middles(rows: Floats) -> Floats:
+    """The upper median of each column, which is a value that one of the rows has."""
+    middles: Floats = np.partition(rows, len(rows) // 2, axis=0)[len(rows) // 2]
     return middles
 
 
-@kernel
-def running_median(values: Floats1, count: int) -> Floats1:
+def running_median(values: Floats, count: int) -> Floats:
     """Of the `count` values around each one, an odd number, mirrored at the ends."""
-    result, ordered = np.empty(len(values)), np.empty(count)
-    for k in range(count if len(values) else 0):
-        _insert(ordered[: k + 1], k, _mirrored(values, k - count // 2))
-    for i in range(len(values)):
-        result[i] = ordered[count // 2]
-        going, place = _mirrored(values, i - count // 2), 0
-        while place < count - 1 and ordered[place] < going:
-            place += 1
-        _insert(ordered, place, _mirrored(values, i + 1 + count // 2))
-    return result
-
-
-@step
-def _mirrored(values: Floats1, place: int) -> float:
-    last = len(values) - 1
-    if not 0 <= place <= last:
-        place = last - abs(place % max(2 * last, 1) - last)
-    return float(values[place])
-
-
-@step
-def _insert(ordered: Floats1, vacant: int, value: float) -> None:
-    while vacant > 0 and ordered[vacant - 1] > value:
-        ordered[vacant] = ordered[vacant - 1]
-        vacant -= 1
-    while vacant + 1 < len(ordered) and ordered[vacant + 1] < value:
-        ordered[vacant] = ordered[vacant + 1]
-        vacant += 1
-    ordered[vacant] = value
+    if 0 < len(values) < count:  # SciPy would read beyond them
+        return running_median(np.pad(values, count, "reflect"), count)[count:-count]
+    return np.asarray(median_filter(values, count, mode="mirror"))

@@ -17,8 +17,8 @@ from nodes.breathing.effort.spectra import (
 )
 from nodes.breathing.rates import RATES_BPM
 from nodes.breathing.tracker import Tracker, drift, likeliest_path, nearness
-from nodes.kernels import Floats1, Floats2, Singles1, kernel
-from nodes.kernels.arithmetic import correlated, interpolated, scale
+from nodes.kernels import Floats1, Floats2, Singles1, kernel, step
+from nodes.kernels.arithmetic import add_products, correlated, dot, interpolated, scale
 from nodes.signals.bands import Singles
 
 _WORTH_S, _MIXTURE_S = 100.0, 200.0  # how long each series' worth and the best mixture are recalled
@@ -107,49 +107,66 @@ def _capped(power: Singles) -> Singles:
     return np.asarray(_CAP * np.log1p(power / _CAP))
 
 
+class _Evidence(NamedTuple):
+    """Log likelihoods by segment and rate."""
+
+    plain: Floats2
+    steered: Floats2
+
+
 @kernel
-def _evidence(summed: Singles1, stride_bpm: float, heart_bpm: float) -> tuple[Floats2, Floats2]:
-    """Log likelihoods by segment and rate; and the same, steered."""
-    rates, usual_bpm = len(RATES_BPM), max(14 + 0.28 * (heart_bpm - 75), 24.0)
-    evidence, steering = np.empty((len(summed) // rates, rates)), np.empty(rates)
-    for rate in range(rates):
-        beyond = abs(math.log(RATES_BPM[rate] / usual_bpm)) - math.log(_FREE_RATIO)
-        steering[rate] = -_STEERING * max(beyond, 0.0)
-    steered = np.empty(evidence.shape)
-    for segment in range(len(evidence)):
-        own, mean = summed[segment * rates : (segment + 1) * rates], 0.0
-        for rate in range(rates):
-            mean += own[rate] * SHARES[rate]
-        for rate in range(rates):
-            value = _GAIN * (own[rate] - mean)
+def _evidence(summed: Singles1, stride_bpm: float, heart_bpm: float) -> _Evidence:
+    powers, steering = summed.reshape(-1, len(RATES_BPM)), _steering(heart_bpm)
+    plain, steered = np.empty(powers.shape), np.empty(powers.shape)
+    for segment in range(len(powers)):
+        mean = dot(powers[segment], SHARES)
+        for rate in range(len(RATES_BPM)):
+            value = _GAIN * (powers[segment, rate] - mean)
             if abs(RATES_BPM[rate] - stride_bpm) < STRIDE_BPM:
                 value = min(value, 0.0)
-            evidence[segment, rate], steered[segment, rate] = value, value + steering[rate]
-    return evidence, steered
+            plain[segment, rate], steered[segment, rate] = value, value + steering[rate]
+    return _Evidence(plain, steered)
+
+
+@step
+def _steering(heart_bpm: float) -> Floats1:
+    steering, usual_bpm = np.empty(len(RATES_BPM)), max(14 + 0.28 * (heart_bpm - 75), 24.0)
+    for rate in range(len(RATES_BPM)):
+        beyond = abs(math.log(RATES_BPM[rate] / usual_bpm)) - math.log(_FREE_RATIO)
+        steering[rate] = -_STEERING * max(beyond, 0.0)
+    return steering
 
 
 @kernel
 def _waveform(series: Singles1, centres_s: Floats1, path: Floats1) -> Floats1:
-    """The part of a series that keeps to the path."""
-    count, reach, angle, size = len(series), len(_ENVELOPE) // 2, 0.0, 0.0
-    time_s, carrier, turned = (
-        np.empty(count),
-        np.empty((2, count)),
-        np.zeros((2, count + 2 * reach)),
-    )
-    for i in range(count):
-        time_s[i] = (i + 0.5) / RATE_HZ
-    wave = interpolated(time_s, centres_s, path)
-    for i in range(count):
-        angle += 2 * math.pi / 60 / RATE_HZ * wave[i]
-        carrier[0, i], carrier[1, i] = math.cos(angle), math.sin(angle)
-        turned[0, reach + i], turned[1, reach + i] = (
-            series[i] * carrier[0, i],
-            series[i] * carrier[1, i],
-        )
-    along, across = correlated(turned[0], _ENVELOPE), correlated(turned[1], _ENVELOPE)
-    for i in range(count):
-        wave[i] = along[i] * carrier[0, i] + across[i] * carrier[1, i]
-        size += math.sqrt(along[i] ** 2 + across[i] ** 2) / count
+    """The part of a series that keeps to the path, with a mean size of 1."""
+    cosine, sine = _carrier(len(series), centres_s, path)
+    along, across = _amplitude(series, cosine), _amplitude(series, sine)
+    wave, size = np.empty(len(series)), 0.0
+    for i in range(len(series)):
+        wave[i] = along[i] * cosine[i] + across[i] * sine[i]
+        size += math.sqrt(along[i] ** 2 + across[i] ** 2) / len(series)
     scale(wave, 1 / (size + 1e-300))
     return wave
+
+
+@step
+def _carrier(count: int, centres_s: Floats1, path: Floats1) -> tuple[Floats1, Floats1]:
+    """The cosine and sine of a phase that turns at the path's rate."""
+    time_s, cosine, sine = np.empty(count), np.empty(count), np.empty(count)
+    for i in range(count):
+        time_s[i] = (i + 0.5) / RATE_HZ
+    rates_bpm, angle = interpolated(time_s, centres_s, path), 0.0
+    for i in range(count):
+        angle += 2 * math.pi / 60 / RATE_HZ * rates_bpm[i]
+        cosine[i], sine[i] = math.cos(angle), math.sin(angle)
+    return cosine, sine
+
+
+@step
+def _amplitude(series: Singles1, carrier: Floats1) -> Floats1:
+    """How much of the carrier the series holds around each sample."""
+    reach = len(_ENVELOPE) // 2
+    products = np.zeros(len(series) + 2 * reach)
+    add_products(products[reach:-reach], series, carrier)
+    return correlated(products, _ENVELOPE)

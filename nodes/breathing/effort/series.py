@@ -154,25 +154,36 @@ def _rows(
     present: Mask1,
 ) -> Singles2:
     """Those of `of_lead`, about their means, and zero in holes."""
-    count, seen = len(slow), 0
-    rows, sizes = np.zeros((6, count), np.float32), np.empty(count)
-    for i in range(count):
-        sizes[i] = abs(slow[i] - steps[i] - beats[i])
-    limit = _ODD_SIZE * middle(sizes)
-    for i in range(count):
-        if present[i]:
-            rest = min(max(float(slow[i] - steps[i] - beats[i]), -limit), limit)
-            inner, seen = min(max(i, 1), count - 2), seen + 1
-            rows[0, i] = baseline[inner + 1] - baseline[inner - 1]
-            rows[1, i] = muscles[i]
-            rows[2, i] = abs(rest + steps[i])
-            rows[3, i] = rest * steps[i]
-            rows[4, i] = rest * (steps[inner + 1] - steps[inner - 1])
-            rows[5, i] = rest * beats[i]
+    rows, rest = np.empty((6, len(slow)), np.float32), _rest(slow, steps, beats)
+    for i in range(len(slow)):
+        inner = min(max(i, 1), len(slow) - 2)
+        slope, turn = baseline[inner + 1] - baseline[inner - 1], steps[inner + 1] - steps[inner - 1]
+        roughness, size, timing = abs(rest[i] + steps[i]), rest[i] * steps[i], rest[i] * turn
+        rows[0, i], rows[1, i], rows[2, i] = slope, muscles[i], roughness
+        rows[3, i], rows[4, i], rows[5, i] = size, timing, rest[i] * beats[i]
     for k in range(len(rows)):
-        shift(rows[k], -total(rows[k]) / max(seen, 1))
-        multiply(rows[k], present)
+        _centre(rows[k], present)
     return rows
+
+
+@step
+def _rest(slow: Singles1, steps: Singles1, beats: Singles1) -> Floats1:
+    """What the steps and beats leave, with odd sizes cut down."""
+    rest, sizes = np.empty(len(slow)), np.empty(len(slow))
+    for i in range(len(slow)):
+        rest[i] = slow[i] - steps[i] - beats[i]
+        sizes[i] = abs(rest[i])
+    limit = _ODD_SIZE * middle(sizes)
+    for i in range(len(slow)):
+        rest[i] = min(max(rest[i], -limit), limit)
+    return rest
+
+
+@step
+def _centre(row: Singles1, present: Mask1) -> None:
+    multiply(row, present)
+    shift(row, -total(row) / max(total(present), 1.0))
+    multiply(row, present)
 
 
 def _gaussian(spread: float) -> Floats:

@@ -6,6 +6,7 @@ runs through the rates of each segment in turn.
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from nodes.kernels import (
     Singles1,
     Singles2,
     kernel,
+    step,
     vectorised,
 )
 from nodes.kernels.arithmetic import dot
@@ -48,37 +50,62 @@ class LevelSpectra:
         return centres_s, *_levelled(sums, series, sizes, self._noise, keep, self._weight)
 
 
+class _Level(NamedTuple):
+    spectra: Singles2
+    power: Singles2  # by series
+
+
 @kernel
 def _levelled(
     sums: Singles2, series: Singles2, sizes: Floats1, noise: Floats2, keep: float, weight: float
-) -> tuple[Singles2, Singles2]:
-    """The spectra and their power, with each series' noise made level and a mean of 1.
+) -> _Level:
+    """With each series' noise made level, and a mean power of 1.
 
     `noise` is the fading sum of the lines through the log of its power, and `weight` their count.
     """
     count, segments, rates = len(series), len(sizes), len(RATES_BPM)
     spectra = np.empty((2 * count, segments * rates), np.float32)
-    power, gains = np.empty((count, segments * rates), np.float32), np.empty(rates)
+    power = np.empty((count, segments * rates), np.float32)
     for k in range(count):
+        own = sums[k * segments : (k + 1) * segments]
         unit = 1 / (math.sqrt(dot(series[k], series[k]) / series.shape[1]) + 1e-20)
-        own, mean = sums[k * segments : (k + 1) * segments], np.zeros(rates)
-        for segment in range(segments):
-            _add_power(mean, (unit / sizes[segment]) ** 2 / segments, own[segment])
-        for rate in range(rates):
-            gains[rate] = math.log(mean[rate] + 0.02)
-        for term in range(2):
-            noise[k, term] = keep * noise[k, term] + dot(_TO_LINE[term], gains)
-        usual = 1e-9
-        for rate in range(rates):
-            gains[rate] = math.exp(-(noise[k, 0] + noise[k, 1] * RATES_BPM[rate]) / (2 * weight))
-            usual += mean[rate] * gains[rate] ** 2 * SHARES[rate]
+        mean = _mean_power(own, unit, sizes)
+        _learn_noise(noise[k], keep, mean)
+        gains, usual = _levelling(noise[k], weight, mean)
         for segment in range(segments):
             at = slice(segment * rates, (segment + 1) * rates)
             factor = unit / sizes[segment] / math.sqrt(usual)
-            _amplify(
-                own[segment], gains, factor, spectra[k, at], spectra[count + k, at], power[k, at]
-            )
-    return spectra, power
+            real, imaginary = spectra[k, at], spectra[count + k, at]
+            _amplify(own[segment], gains, factor, real, imaginary, power[k, at])
+    return _Level(spectra, power)
+
+
+@step
+def _mean_power(sums: Singles2, unit: float, sizes: Floats1) -> Floats1:
+    """By rate, over one series' segments."""
+    mean = np.zeros(len(RATES_BPM))
+    for segment in range(len(sizes)):
+        _add_power(mean, (unit / sizes[segment]) ** 2 / len(sizes), sums[segment])
+    return mean
+
+
+@step
+def _learn_noise(line: Floats1, keep: float, power: Floats1) -> None:
+    logs = np.empty(len(power))
+    for rate in range(len(power)):
+        logs[rate] = math.log(power[rate] + 0.02)
+    for term in range(2):
+        line[term] = keep * line[term] + dot(_TO_LINE[term], logs)
+
+
+@step
+def _levelling(line: Floats1, weight: float, power: Floats1) -> tuple[Floats1, float]:
+    """The gains that undo the noise's slope, and the mean power that they leave."""
+    gains, usual = np.empty(len(power)), 1e-9
+    for rate in range(len(power)):
+        gains[rate] = math.exp(-(line[0] + line[1] * RATES_BPM[rate]) / (2 * weight))
+        usual += power[rate] * gains[rate] ** 2 * SHARES[rate]
+    return gains, usual
 
 
 @vectorised

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+from scipy.signal.windows import gaussian
 
-from bus.messages.records import Floats
 from nodes.heart.optical.spectrum import BIN_COUNT
 from nodes.kernels import Floats1, Floats2, kernel, step
 from nodes.kernels.arithmetic import correlated
@@ -19,12 +19,7 @@ _PAR = 1.0  # the height from which a line speaks for its rate
 # Of the first three multiples. The stride's may be no larger, or a lone pulse would pass for steps.
 _PULSE_WEIGHTS, _STRIDE_WEIGHTS = np.array([1.0, 0.6, 0.3]), np.array([1.0, 0.6, 0.1])
 
-
-def bell(away: Floats, width: float) -> Floats:
-    return np.exp(-0.5 * (away / width) ** 2)
-
-
-_BELL = bell(np.arange(-4.0 * _LOCAL_BINS, 4 * _LOCAL_BINS + 1), _LOCAL_BINS)
+_BELL = gaussian(8 * _LOCAL_BINS + 1, _LOCAL_BINS)
 _LOCAL = _LOCAL_FLOOR * _BELL / _BELL.sum()
 _MIRRORED = np.pad(np.arange(BIN_COUNT), len(_LOCAL) // 2, mode="symmetric")
 

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bus.messages.records import Floats
-from nodes.kernels import Floats1, Floats2, Floats3, Singles3, kernel, step
-from nodes.kernels.arithmetic import dot, multiply, running_mean, scale, to_unit_size
+from nodes.kernels import Floats3, kernel
+from nodes.kernels.arithmetic import add_products, dot, running_mean, scale
 from nodes.signals.short_windows import LENGTH, RATE_HZ
+from nodes.signals.sizes import in_own_units
 
 _BAND_HZ = (0.7, 8.0)  # a lower start keeps more of a slow pulse, and lets in more breathing
 _LEVEL_S = 1.6  # bursts longer than this are turned down; shorter would flatten a slow pulse
@@ -41,50 +42,34 @@ def _band() -> NDArray[np.float32]:
 def band_passed(windows: Floats) -> Floats:
     """Of the last `LENGTH` samples. Single precision is three times as fast, and ample once level
     and size are out."""
-    changes, units = _in_own_units(windows)
-    passed: Floats = (changes @ _band()) * units
-    return passed
+    count, channels, length = windows.shape
+    scaled = in_own_units(windows.reshape(-1, length), length - LENGTH, LENGTH, LENGTH, 0.0)
+    passed = scaled.changes.reshape(count, channels, LENGTH) @ _band()
+    return np.asarray(passed * scaled.units.reshape(count, channels, 1))
 
 
 @kernel
-def _in_own_units(windows: Floats3) -> tuple[Singles3, Floats3]:
-    count, channels = windows.shape[:2]
-    changes, units = np.empty((count, channels, LENGTH), np.float32), np.empty((count, channels, 1))
-    for k in range(count):
-        for channel in range(channels):
-            recent = windows[k, channel, -LENGTH:]
-            units[k, channel, 0] = to_unit_size(recent, 0.0, changes[k, channel])
-    return changes, units
-
-
-def _unit(windows: Floats) -> Floats:
-    sizes = np.sqrt(np.vecdot(windows, windows) / LENGTH) + 1e-150
-    scaled: Floats = windows * (1 / sizes)[..., None]
-    return scaled
+def _of_unit_power(windows: Floats3) -> Floats3:
+    result = windows.copy()
+    for k in range(len(result)):
+        for channel in range(result.shape[1]):
+            values = result[k, channel]
+            scale(values, 1 / (math.sqrt(dot(values, values) / len(values)) + 1e-150))
+    return result
 
 
 @kernel
-def _evened(ppg: Floats3) -> tuple[Floats3, Floats2]:
-    """With bursts turned down, and of unit power; and by window, the gain that did the first."""
-    result, gains = ppg.copy(), np.empty((len(ppg), LENGTH))
+def _evening_gains(ppg: Floats3) -> Floats3:
+    """By window, one row of gains that turns down the bursts in channels of unit power."""
+    gains = np.empty((len(ppg), 1, LENGTH))
     for k in range(len(ppg)):
         power = np.zeros(LENGTH)
         for channel in range(ppg.shape[1]):
-            _to_unit_power(result[k, channel])
-            for i in range(LENGTH):
-                power[i] += result[k, channel, i] ** 2
+            add_products(power, ppg[k, channel], ppg[k, channel])
         level = running_mean(power, int(_LEVEL_S * RATE_HZ))
         for i in range(LENGTH):
-            gains[k, i] = 1 / math.sqrt(level[i] + 0.1 * ppg.shape[1])
-        for channel in range(ppg.shape[1]):
-            multiply(result[k, channel], gains[k])
-            _to_unit_power(result[k, channel])
-    return result, gains
-
-
-@step
-def _to_unit_power(values: Floats1) -> None:
-    scale(values, 1 / (math.sqrt(dot(values, values) / len(values)) + 1e-150))
+            gains[k, 0, i] = 1 / math.sqrt(level[i] + 0.1 * ppg.shape[1])
+    return gains
 
 
 class MotionCanceller:
@@ -95,11 +80,13 @@ class MotionCanceller:
 
     def __call__(self, ppg: Floats, acc: Floats, size_g: Floats) -> Floats:
         """Band-passed windows by channel and sample in, cleaned PPG of unit power out."""
-        ppg, gain = _evened(ppg)
+        ppg = _of_unit_power(ppg)
+        gains = _evening_gains(ppg)
+        ppg = _of_unit_power(ppg * gains)
         if not acc.shape[1]:
             return ppg
         inputs = acc.take(_DELAYED, axis=2).reshape(len(acc), -1, LENGTH)
-        inputs *= _unit(gain[:, None]) / np.hypot(size_g, _STILL_G)[:, None, None]
+        inputs *= _of_unit_power(gains) / np.hypot(size_g, _STILL_G)[:, None, None]
         moments = inputs @ np.concatenate((inputs, ppg), axis=1).swapaxes(1, 2) / LENGTH
         if self._moments.shape != moments.shape[1:]:
             self._moments = moments[0]
@@ -112,4 +99,4 @@ class MotionCanceller:
             moments[..., :count] + _RIDGE * np.eye(count), moments[..., count:]
         )
         rest = (ppg - weights.swapaxes(1, 2) @ inputs) * ppg.any(axis=2, keepdims=True)
-        return _unit(_unit(rest) + _PUT_BACK * ppg)
+        return _of_unit_power(_of_unit_power(rest) + _PUT_BACK * ppg)

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bus.messages.records import Floats
-from nodes.heart.optical.line_strengths import PULSE_BINS, STRIDE_BINS, bell, line_scores
+from nodes.heart.optical.line_strengths import PULSE_BINS, STRIDE_BINS, line_scores
+from nodes.heart.optical.rate_changes import bell, transitions
 from nodes.heart.optical.spectrum import STEP_BPM, Evidence
 from nodes.kernels import Floats1, Floats2, Singles1, Singles2, Singles3, kernel, vectorised
 from nodes.kernels.arithmetic import add_scaled, dot, put, scale, shift, top_place, total
@@ -32,7 +33,6 @@ _ABOVE_STRIDE_BPM, _SOFTNESS_BPM = 20.0, 5.0  # a walker's pulse is faster than 
 _GAIN = 1.5  # higher heeds each window more, and the track less
 
 _PULSE_DRIFT_BPM, _STRIDE_DRIFT_BPM = 3.0, 1.5
-_SURGE_SHARE, _SURGE_BPM, _SURGE_SPREAD_BPM = 0.06, 5.0, 8.0
 _LEAP, _NEW_PACE, _START, _STOP = 1e-6, 0.02, 0.01, 0.02  # chances per window
 
 _CLOSE = 5  # places on each side of the likeliest pulse that count towards it
@@ -76,17 +76,13 @@ def _model() -> _Model:
     slower = (_STRIDES_BPM + _ABOVE_STRIDE_BPM - _PULSES_BPM[:, None]) / _SOFTNESS_BPM
     prior = np.pad(-np.logaddexp(0, slower) - _STEPS_COST, ((0, 0), (0, 1)))
 
-    change = _PULSES_BPM[:, None] - _PULSES_BPM
-    pulse = bell(change, _PULSE_DRIFT_BPM) / _PULSE_DRIFT_BPM
-    pulse += _SURGE_SHARE * bell(change - _SURGE_BPM, _SURGE_SPREAD_BPM) / _SURGE_SPREAD_BPM
-    pulse = pulse / pulse.sum(axis=0) + _LEAP / len(pulse)
-
     count = len(_STRIDES_BPM)
     drift = bell(_STRIDES_BPM[:, None] - _STRIDES_BPM, _STRIDE_DRIFT_BPM)
     drift *= (1 - _NEW_PACE - _STOP) / drift.sum(axis=1, keepdims=True)
     stride = np.pad(drift + _NEW_PACE / count, (0, 1), constant_values=_STOP)
     stride[-1], stride[-1, -1] = _START / count, 1 - _START
-    parts = visible.transpose(1, 2, 0), prior.T, pulse.T, stride.T
+    pulse = transitions(_PULSES_BPM, _PULSE_DRIFT_BPM, _LEAP)
+    parts = visible.transpose(1, 2, 0), prior.T, pulse, stride.T
     return _Model(*(np.ascontiguousarray(part, np.float32) for part in parts))
 
 
@@ -129,10 +125,17 @@ def _score_row(
         into[i] = np.float32(_GAIN) * (prior[i] + steps + pulse + harmonics)
 
 
+class _Likeliest(NamedTuple):
+    place: int  # of the pulse
+    pace: int  # the place of the stride
+    chance: float  # of any steps
+    mass: float  # the chance of that pulse
+    pulse_bpm: float
+
+
 @kernel
-def _likeliest(belief: Singles2) -> tuple[int, int, float, float, float]:
-    """Scale the belief to chances. Returns the place of the likeliest pulse and stride, the chance
-    of steps, and the chance and rate of that pulse."""
+def _likeliest(belief: Singles2) -> _Likeliest:
+    """It also scales the belief to chances."""
     pulses, paces = np.zeros(belief.shape[1]), np.empty(len(belief))
     for pace in range(len(belief)):
         paces[pace] = total(belief[pace])
@@ -142,8 +145,13 @@ def _likeliest(belief: Singles2) -> tuple[int, int, float, float, float]:
     shift(belief.reshape(-1), 1e-20)
     near = slice(max(place - _CLOSE, 0), place + _CLOSE + 1)
     mass = total(pulses[near])
-    pulse_bpm = dot(_PULSES_BPM[near], pulses[near]) / mass
-    return place, top_place(paces[:-1]), 1 - paces[-1] / whole, mass / whole, pulse_bpm
+    return _Likeliest(
+        place=place,
+        pace=top_place(paces[:-1]),
+        chance=1 - paces[-1] / whole,
+        mass=mass / whole,
+        pulse_bpm=dot(_PULSES_BPM[near], pulses[near]) / mass,
+    )
 
 
 class GaitTracker:

@@ -1,19 +1,29 @@
 """Follows the pulse's rate from window to window, and knows when it has lost it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bus.messages.records import Floats
 from nodes.heart.estimate import RANGE_BPM, Estimate
-from nodes.heart.optical.spectrum import RATES_BPM, STEP_BPM, Evidence, clarity_at, mean_bpm
-from nodes.kernels import Floats1, Floats2, Singles2, kernel
+from nodes.heart.optical.rate_changes import bell, transitions
+from nodes.heart.optical.spectrum import (
+    LIKELIHOOD,
+    RATES_BPM,
+    REPEAT,
+    SHARPNESS,
+    STEP_BPM,
+    Evidence,
+    clarity_at,
+    mean_bpm,
+)
+from nodes.kernels import Floats1, Floats2, Singles2, kernel, step
 from nodes.kernels.arithmetic import mixed, multiply, scale, top_place, total
 
 _REACH_BPM = (34.0, 222.0)  # nearer the ends of the grid, a peak is not whole
 
 _DRIFT_BPM = 4.0  # from one window to the next: wider lags less and strays more
-_SURGE_SHARE, _SURGE_BPM, _SURGE_SPREAD_BPM = 0.06, 5.0, 8.0  # effort raises a rate quickly
 _JUMP_SHARE = 1e-5  # to anywhere: higher finds a lost rate sooner, and leaves a true one sooner
 _HALF_WIDTH = 8  # places on each side of the likeliest rate that are averaged
 _CLOSE = 5  # places on each side that count towards the confidence
@@ -25,39 +35,48 @@ _PAR_TO_FIND, _PAR_TO_KEEP = 4.8, 3.1
 _ENOUGH_CREDIT = 4.5
 _MAX_CREDIT = 8.0  # more bridges longer artifacts, and is slower to notice that the pulse is gone
 
-
-def _transitions() -> Floats:
-    change = RATES_BPM - RATES_BPM[:, None]
-    drift = np.exp(-0.5 * (change / _DRIFT_BPM) ** 2) / _DRIFT_BPM
-    surge = np.exp(-0.5 * ((change - _SURGE_BPM) / _SURGE_SPREAD_BPM) ** 2) / _SURGE_SPREAD_BPM
-    moves = drift + _SURGE_SHARE * surge
-    chances: Floats = moves / moves.sum(axis=1, keepdims=True) + _JUMP_SHARE / len(RATES_BPM)
-    return chances
-
-
-_TRANSITIONS = _transitions().astype(np.float32)
+_TRANSITIONS = transitions(RATES_BPM, _DRIFT_BPM, _JUMP_SHARE).astype(np.float32)
 _ANY_RATE = np.full(len(RATES_BPM), 1 / len(RATES_BPM))
 
 
-@kernel
-def _updated(
-    belief: Floats1, transitions: Singles2, by_rate: Floats2, power: Floats1, moving: bool
-) -> tuple[Floats1, int, float, float, float]:
-    """The belief one window on, its likeliest place, and the confidence, rate and clarity there.
+class _Reading(NamedTuple):
+    """At the likeliest rate."""
 
-    For the rate the window's own spectrum counts twice, which takes out the lag of the belief.
-    """
-    sharpness, likelihood, repeat = by_rate[0], by_rate[1], by_rate[2]
-    belief = mixed(belief, transitions)
-    multiply(belief, likelihood)
+    place: int
+    confidence: float
+    rate_bpm: float
+    clarity: float
+
+
+@kernel
+def _updated(belief: Floats1, moves: Singles2, by_rate: Floats2) -> Floats1:
+    """One window on."""
+    belief = mixed(belief, moves)
+    multiply(belief, by_rate[LIKELIHOOD])
     scale(belief, 1 / total(belief))
-    place, weight, moment = top_place(belief), 0.0, 0.0
+    return belief
+
+
+@kernel
+def _read(belief: Floats1, by_rate: Floats2, power: Floats1, moving: bool) -> _Reading:
+    place = top_place(belief)
+    rate_bpm = _centre_bpm(belief, by_rate[SHARPNESS], place)
+    return _Reading(
+        place=place,
+        confidence=total(belief[max(place - _CLOSE, 0) : place + _CLOSE + 1]),
+        rate_bpm=rate_bpm if moving else mean_bpm(power, rate_bpm),
+        clarity=clarity_at(power, place, moving, by_rate[REPEAT, place]),
+    )
+
+
+@step
+def _centre_bpm(belief: Floats1, sharpness: Floats1, place: int) -> float:
+    """The window's own spectrum counts twice here, which takes out the lag of the belief."""
+    weight = moment = 0.0
     for near in range(max(place - _HALF_WIDTH, 0), min(place + _HALF_WIDTH + 1, len(belief))):
         weight += belief[near] * sharpness[near]
         moment += belief[near] * sharpness[near] * RATES_BPM[near]
-    confidence = total(belief[max(place - _CLOSE, 0) : place + _CLOSE + 1])
-    rate_bpm = moment / weight if moving else mean_bpm(power, moment / weight)
-    return belief, place, confidence, rate_bpm, clarity_at(power, place, moving, repeat[place])
+    return moment / weight
 
 
 class RateTracker:
@@ -87,12 +106,13 @@ class RateTracker:
     def _before(self) -> Floats:
         """The belief after the last window, to any scale."""
         if self._belief is None:
-            return np.asarray(np.exp(-0.5 * ((RATES_BPM - self._rate_bpm) / STEP_BPM) ** 2))
+            return bell(RATES_BPM - self._rate_bpm, STEP_BPM)
         return self._belief
 
     def __call__(self, evidence: Evidence) -> Estimate:
-        self._belief, place, confidence, rate_bpm, clarity = _updated(
-            self._before(), _TRANSITIONS, evidence.by_rate, evidence.power, evidence.moving
+        self._belief = _updated(self._before(), _TRANSITIONS, evidence.by_rate)
+        place, confidence, rate_bpm, clarity = _read(
+            self._belief, evidence.by_rate, evidence.power, evidence.moving
         )
         if math.isnan(confidence):  # it would stay in the belief; a failed node starts afresh
             raise FloatingPointError("the pulse's spectrum is not finite")

@@ -17,7 +17,8 @@ from nodes.signals.short_windows import LENGTH, RATE_HZ
 _FFT = 1000
 STEP_BPM = 60 * RATE_HZ / _FFT
 _BINS = np.arange(20, 152)
-RATES_BPM = _BINS * STEP_BPM  # a little wider than what is reported, so that a peak there is whole
+# A little wider than what is reported, so that a peak there is whole.
+RATES_BPM = np.asarray(_BINS * STEP_BPM, np.float64)
 _PEAK, _NEAR, _FAR = 2, 6, 20  # in bins: half a peak's width, and where its surroundings lie
 BIN_COUNT = 2 * _BINS[-1] + _FAR + 1
 _TAPER = tukey(LENGTH + 2, 0.1)[1:-1]  # nearly flat, because every beat should count alike
@@ -50,12 +51,14 @@ def _autocorrelation() -> tuple[Floats, Floats]:
 _EDGE_WEIGHTS, _CORRELATIONS = _autocorrelation()
 _SLOWNESS = RATES_BPM**-4.0
 
+# The rows of `Evidence.by_rate`: the square of the power at the rate and its double, as a share of
+# the best; the likelihood; and the correlation of the pulse with itself one beat later.
+SHARPNESS, LIKELIHOOD, REPEAT = range(3)
+
 
 class Evidence(NamedTuple):
     """What one window holds."""
 
-    # Rows: the square of the power at the rate and its double, as a share of the best; the
-    # likelihood; and the correlation of the pulse with itself one beat later.
     by_rate: Floats
     power: Floats  # by bin
     top_bpm: float  # where that is largest
@@ -186,20 +189,32 @@ def _by_rate(powers: Floats2, size_g: Floats1, correlations: Floats2) -> Floats3
     """By window, as `Evidence` has it."""
     fields = np.empty((len(powers), 3, len(_BINS)))
     for k in range(len(powers)):
-        power, support, likelihood, repeat = powers[k], fields[k, 0], fields[k, 1], fields[k, 2]
-        coarse, moving = power[::4].copy(), size_g[k] ** 2 / (size_g[k] ** 2 + _MOVING_G**2)
-        put(repeat, mixed(coarse, correlations))
-        scale(repeat, 1 / dot(_EDGE_WEIGHTS, coarse))
+        moving = size_g[k] ** 2 / (size_g[k] ** 2 + _MOVING_G**2)
+        support, repeat = _support(powers[k], moving), _repeats(powers[k], correlations)
         firmness = _REPEAT_WEIGHT * (1 - moving) * min(max(extent(repeat)[1], 0.0), 1.0) ** 4
-
-        slow_bpm = _SLOW_STILL_BPM + (_SLOW_MOVING_BPM - _SLOW_STILL_BPM) * moving
-        for place in range(len(_BINS)):
-            own = power[_BINS[place]] / (1 + slow_bpm**4 * _SLOWNESS[place]) ** 2
-            support[place] = own + _HARMONIC * math.sqrt(own * power[2 * _BINS[place]])
-        scale(support, 1 / extent(support)[1])
-
         for place in range(len(_BINS)):
             doubt = firmness * min(repeat[place] - _REPEAT_CAP, 0.0)
-            likelihood[place] = (support[place] + _FLOOR) ** 2 * math.exp(doubt)
-            support[place] **= 2
+            fields[k, SHARPNESS, place] = support[place] ** 2
+            fields[k, LIKELIHOOD, place] = (support[place] + _FLOOR) ** 2 * math.exp(doubt)
+        put(fields[k, REPEAT], repeat)
     return fields
+
+
+@step
+def _support(power: Floats1, moving: float) -> Floats1:
+    """The power at each rate and its double, with slow rates played down, over the best one's."""
+    support = np.empty(len(_BINS))
+    slow_bpm = _SLOW_STILL_BPM + (_SLOW_MOVING_BPM - _SLOW_STILL_BPM) * moving
+    for place in range(len(_BINS)):
+        own = power[_BINS[place]] / (1 + slow_bpm**4 * _SLOWNESS[place]) ** 2
+        support[place] = own + _HARMONIC * math.sqrt(own * power[2 * _BINS[place]])
+    scale(support, 1 / extent(support)[1])
+    return support
+
+
+@step
+def _repeats(power: Floats1, correlations: Floats2) -> Floats1:
+    coarse = power[::4].copy()
+    repeat = mixed(coarse, correlations)
+    scale(repeat, 1 / dot(_EDGE_WEIGHTS, coarse))
+    return repeat

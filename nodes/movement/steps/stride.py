@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from bus.messages.records import Floats
@@ -45,7 +46,7 @@ def find_steps(rows: Singles, unlikely: np.ndarray, cost: float) -> Steps:
     """The best line of steps in `rows`. Those of `STRIDES_BPM` that are `unlikely` pay `cost`."""
     rows, (centres, firsts) = _without_knocks(rows), _segments(rows.shape[1])
     spectra = fft.rfft(stretches(rows, firsts, _SPAN) * _TAPER, _PADDED)
-    heights, noise = _heights(spectra.view(np.float32), len(centres))
+    heights, noise = _heights(spectra, len(centres))
     scores = _scores(np.log1p(heights))
     path = _best_path(scores, unlikely, cost, _CHANGE)
     phase, clarity = _along(path, scores, centres, rows.shape[1])
@@ -73,21 +74,23 @@ def _without_knocks(rows: Singles2) -> Singles2:
     return cut
 
 
-@kernel
-def _heights(spectra: Singles2, segments: int) -> tuple[Singles2, Floats1]:
+def _heights(spectra: NDArray[np.complex64], segments: int) -> tuple[Singles, Floats]:
     """By segment and bin, the power of all rows over twice the noise; and by bin, that noise."""
-    power, whole = np.zeros((segments, _USED_BINS), np.float32), np.zeros(_USED_BINS)
-    for k in range(len(spectra)):
+    power, mean = _powers(spectra.view(np.float32), segments)
+    noise = running_median(mean, _BACKGROUND_BINS) + 1e-20
+    return np.divide(power, 2 * noise, out=power, casting="same_kind"), noise
+
+
+@kernel
+def _powers(parts: Singles2, segments: int) -> tuple[Singles2, Floats1]:
+    """Of all rows: by segment and bin, and by bin the mean over the segments."""
+    power, mean = np.zeros((segments, _USED_BINS), np.float32), np.zeros(_USED_BINS)
+    for k in range(len(parts)):
         for i in range(_USED_BINS):
-            own = spectra[k, 2 * i] ** 2 + spectra[k, 2 * i + 1] ** 2
+            own = parts[k, 2 * i] ** 2 + parts[k, 2 * i + 1] ** 2
             power[k % segments, i] += own
-            whole[i] += own / segments
-    noise = running_median(whole, _BACKGROUND_BINS)
-    for i in range(_USED_BINS):
-        noise[i] += 1e-20
-        for segment in range(segments):
-            power[segment, i] /= 2 * noise[i]
-    return power, noise
+            mean[i] += own / segments
+    return power, mean
 
 
 @kernel

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from bus.messages.records import Event
 from bus.plumbing.errors import BreathlineError
+from bus.plumbing.tasks import wait_at_most
 
 # What does not fit is left unconfirmed, so it comes again from the gateway's outbox.
 _MAX_MESSAGES = 10_000
@@ -95,9 +96,7 @@ class Inbox:
 
     async def _rest(self, longest_s: float) -> None:
         self._work.clear()
-        timer = asyncio.get_running_loop().call_later(longest_s, self._work.set)
-        await self._work.wait()
-        timer.cancel()
+        await wait_at_most(self._work, longest_s)
 
     def stop(self) -> None:
         self.stopping = True
