@@ -16,7 +16,8 @@ from nodes.movement.acceleration import (
     seconds_of,
 )
 from nodes.movement.mounting import LYING_DEG, UPRIGHT_DEG, Mounting, MountingSettings
-from nodes.movement.steps import cadence
+from nodes.movement.steps.cadence import cadence_spm
+from nodes.movement.steps.felt import LOWEST_RATE_HZ
 
 _LEVELS_G = (("still", 0.04), ("light", 0.15), ("moderate", 0.5), ("vigorous", np.inf))
 _POSTURE_S = 3  # longer steadies it against steps, shorter follows a change sooner
@@ -68,9 +69,9 @@ class Movement(WindowCore[MovementSettings]):
         latest_g = values_g[:, -round(_POSTURE_S * axes.rate_hz) :]
         row["posture"], row["posture_status"] = self._posture(latest_g, up)
 
-        if axes.rate_hz < cadence.LOWEST_RATE_HZ:
+        if axes.rate_hz < LOWEST_RATE_HZ:
             row["cadence_status"] = "no_signal"
-        elif row["activity"] != "still" and (spm := cadence.cadence_spm(*axes[:2])):
+        elif row["activity"] != "still" and (spm := cadence_spm(window, axes)):
             row.update(cadence_spm=round(spm, 1), cadence_status="ok")
         else:
             row["cadence_status"] = "no_rhythm"

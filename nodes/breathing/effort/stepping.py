@@ -11,19 +11,17 @@ from nodes.breathing.effort.aligned_qrs import Complexes, aligned
 from nodes.breathing.heartbeat import Heartbeat
 from nodes.breathing.strap import strap_beats
 from nodes.frame import Window
+from nodes.movement.steps.felt import LOWEST_RATE_HZ, felt_steps
 from nodes.movement.steps.stride import STEP_BAND_HZ, STRIDES_BPM, Steps, find_steps
 from nodes.pulse.quality import Quality
-from nodes.signals.averaging import means_around
-from nodes.signals.bands import SLOW_HZ, Bands, Singles, slow_grid_s, unbroken_axes
+from nodes.signals.bands import Bands, Singles, slow_grid_s, unbroken_axes
 from nodes.signals.holes import has_gap
-from nodes.signals.regression import harmonics, trends, without
+from nodes.signals.regression import harmonics, without
 
 _CLEAR = 3.2  # `Steps.clarity` that shows steps; lower also finds them in fidgeting
-_LOWEST_ACC_HZ = 10.0
-# Half and twice the stride fit the lines too. So a runner's stride is unlikely under the first RMS
-# acceleration or heart rate, and a walker's over the second, each at a cost in `Steps.clarity`.
-_GAIT_G, _GAIT_BPM = (0.55, 0.7), (120.0, 145.0)
-_FELT_COST, _ECG_COST = 3.0, 4.0
+# Half and twice the stride fit the lines too. So a runner's stride is unlikely under the first
+# heart rate, and a walker's over the second, each at a cost in `Steps.clarity`.
+_GAIT_BPM, _ECG_COST = (120.0, 145.0), 4.0
 # Without an accelerometer. Breathing leaves lines of its own in a resting ECG, but under this
 # share of a complex, and nobody steps with a slower heart.
 _LEAST_DEPTH, _LEAST_HEART_BPM = 0.02, 70.0
@@ -73,7 +71,7 @@ class Gait:
             return None
         length_s = window.end_s - window.start_s
         grid_s = heart.lead.slow_grid_s if heart.lead else slow_grid_s(length_s)
-        steps = _felt(window, grid_s) if felt else None
+        steps = felt_steps(window) if felt and unbroken_axes(window, LOWEST_RATE_HZ) else None
         if steps is None:
             steps = self._in_ecg(heart, grid_s, window.end_s, only_clear=still)
         elif steps.clarity < _CLEAR:
@@ -138,14 +136,3 @@ def _enough(time_s: Floats, length_s: float) -> Heartbeat | None:
         return None
     beats = Heartbeat.of(time_s)
     return beats if len(time_s) >= _LEAST_BEATS * beats.rate_bpm * length_s / 60 else None
-
-
-def _felt(window: Window, grid_s: Floats) -> Steps | None:
-    """The steps in the accelerometer, if it is fast enough to hold them."""
-    if not (axes := unbroken_axes(window, _LOWEST_ACC_HZ)):
-        return None
-    rows = means_around(axes, window.start_s + grid_s, 1 / SLOW_HZ)
-    swings = without(rows.astype(np.float32), trends(grid_s, len(grid_s) / SLOW_HZ))
-    size_g = math.sqrt(np.vdot(swings, swings) / len(grid_s))
-    unlikely = STRIDES_BPM > 85 if size_g < _GAIT_G[0] else STRIDES_BPM < 55
-    return find_steps(swings, unlikely, 0.0 if _GAIT_G[0] <= size_g <= _GAIT_G[1] else _FELT_COST)

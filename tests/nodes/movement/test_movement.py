@@ -76,6 +76,32 @@ def test_activity_and_cadence(bounce_g, spm, level):
     assert row["cadence_spm"] == pytest.approx(spm, abs=0.3)
 
 
+@pytest.mark.parametrize(
+    ("bounce_g", "spm", "expected"),
+    [(0.12, 74, 74), (1.0, 80, None), (1.0, 125, 125), (1.2, 228, 228)],
+)
+def test_a_stroll_or_a_hop_is_not_taken_for_a_stride(bounce_g, spm, expected):
+    phase = 2 * np.pi * spm / 60 * np.arange(1500) / 50
+    moving = holding(UP, 30) * (1 + bounce_g * (np.sin(phase) + 0.4 * np.sin(2 * phase + 1)))
+    assert rows(moving)[-1]["cadence_spm"] == pytest.approx(expected, abs=0.5)
+
+
+def test_cadence_follows_a_start_a_stop_and_a_gap_within_one_hop():
+    run, stand, lost = holding(UP, 10, 1.0, 170 / 60), holding(UP, 30), holding(UP, 10) * np.nan
+    fidget = holding(UP, 10) + np.random.default_rng(1).normal(0, 0.1, (3, 500))
+    blocks, length_s = axes(stand, run, run, fidget, lost, run)
+    found = rows_of([SlidingWindow(), Movement()], [whole(blocks, length_s)])
+    expected = [None, 170, 170, None, None, 170]
+    assert [row["cadence_spm"] for row in found] == pytest.approx(expected, abs=1)
+
+
+@pytest.mark.parametrize("window_s", [1, 2.9, 3, 4.5])
+def test_a_window_of_a_few_steps_gives_their_rate_or_none(window_s):
+    blocks, length_s = axes(holding(UP, 10, 1.0, 170 / 60))
+    found = rows_of([SlidingWindow(window_s=window_s), Movement()], [whole(blocks, length_s)])
+    assert found[0]["cadence_spm"] in (None, pytest.approx(170, abs=5))
+
+
 def test_irregular_movement_has_no_cadence():
     shaking = holding(UP, 600) + np.random.default_rng(1).normal(0, 0.5, (3, 30_000))
     assert {row["cadence_status"] for row in rows(shaking)} == {"no_rhythm"}
@@ -103,3 +129,17 @@ def test_cadence_on_real_wrists_is_in_the_right_octave(record, from_s, to_s, low
     answers = [spm for spm in found if spm]
     assert len(answers) >= 0.8 * len(found)
     assert lowest < min(answers) <= max(answers) < highest
+
+
+def test_cadence_agrees_with_a_shirts_own():
+    """Where that is steady. It lags by about two seconds."""
+    errors = []
+    for header in shared("data/harlab").glob("*.hea"):
+        time_s, spm = np.loadtxt(header.with_suffix(".cadence.csv"), delimiter=",", skiprows=1).T
+        batches = open_recording(header).using(["acc"]).batches()
+        for row in rows_of([SlidingWindow(), Movement()], batches):
+            own = spm[(time_s > row["window_end_s"] - 8) & (time_s <= row["window_end_s"] + 2)]
+            if len(own) and np.ptp(own) < 15 and own.mean() > 60:
+                errors.append(abs((row["cadence_spm"] or np.nan) - own.mean()))
+    assert np.isfinite(errors).mean() > 0.985
+    assert np.nanmean(errors) < 1.35
