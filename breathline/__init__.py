@@ -6,7 +6,7 @@ These names are the public API. The packages beside this one are internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bus.version import __version__
+from breathline import floors
 
 if TYPE_CHECKING:
     from breathline.api.analysis import Results, analyze, read
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bus.messages.records import Batch, Block, Channel
     from bus.plumbing.errors import BreathlineError, InputError
     from bus.plumbing.options import Options
+    from bus.version import __version__
     from nodes.catalog import register_node
     from nodes.core import Core, WindowCore
     from nodes.frame import Frame, Signal, Window
@@ -35,6 +36,7 @@ _HOMES = {
     "bus.plumbing.errors": ("BreathlineError", "InputError"),
     "bus.plumbing.options": ("Options",),
     "bus.messages.records": ("Batch", "Block", "Channel"),
+    "bus.version": ("__version__",),
     "nodes.catalog": ("register_node",),
     "nodes.core": ("Core", "WindowCore"),
     "nodes.frame": ("Frame", "Signal", "Window"),
@@ -52,5 +54,6 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         for module, names in _HOMES.items():
             if name in names:
+                floors.claim_for(module)
                 return getattr(import_module(module), name)
         raise AttributeError(f"module 'breathline' has no attribute '{name}'")

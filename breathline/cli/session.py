@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 from breathline.cli.event_loop import as_viewer, run_loop, viewer_contained
 from breathline.cli.interrupt import Interrupt
-from breathline.cli.lean_imports import import_leanly
 from breathline.cli.output.progress_line import ProgressLine
 from bus.mqtt.address import Address, read_secret
 from bus.mqtt.broker import broker_for
@@ -184,8 +183,8 @@ def _left_over(gateway: Gateway) -> str:
 
 
 async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> None:
-    import_leanly()
     from breathline.cli.output.subject_table import SubjectTable
+    from nodes.kernels import compiler
     from pipeline.recorder.archive_choice import choose_archive
     from pipeline.recorder.intake.share import Share
     from pipeline.recorder.service import Recorder
@@ -224,6 +223,7 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
             say(
                 "The settings list no pack. Add trainees in the console, or with `breathline pack`."
             )
+        compiler.prepare()
         _collect_less()
         failure = None
         async with (

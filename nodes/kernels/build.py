@@ -5,36 +5,25 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-
-from filelock import FileLock
 
 from nodes.kernels import compiler, store
 
 _MOST_WORKERS = 3  # each takes about 300 MB
 
 
-def build(folder: Path) -> None:
-    """Unless another process does it first. The folders of earlier versions go."""
-    with FileLock(folder.with_name("lock")):
-        if store.is_sealed(folder):
-            return
-        for stale in filter(Path.is_dir, folder.parent.iterdir()):
-            shutil.rmtree(stale, ignore_errors=True)
-        aside = Path(tempfile.mkdtemp(dir=folder.parent))
-        (claims := aside / "claims").mkdir()
-        command = [sys.executable, "-P", "-m", "nodes.kernels.build", str(folder), str(aside)]
-        count = min(os.cpu_count() or 1, _MOST_WORKERS)
-        workers = [subprocess.Popen(command) for _ in range(count)]
-        statuses = [worker.wait() for worker in workers]
-        shutil.rmtree(claims)
-        if any(statuses):
-            shutil.rmtree(aside)
-        else:
-            store.seal(aside)
-            aside.rename(folder)
+def build(folder: Path, aside: Path) -> bool:
+    """Whether the workers filled `aside`, which is to become `folder`."""
+    (claims := aside / "claims").mkdir()
+    command = [sys.executable, "-P", "-m", "nodes.kernels.build", str(folder), str(aside)]
+    count = min(os.cpu_count() or 1, _MOST_WORKERS)
+    workers = [subprocess.Popen(command) for _ in range(count)]
+    statuses = [worker.wait() for worker in workers]
+    shutil.rmtree(claims)
+    store.seal(aside)
+    return not any(statuses)
 
 
 def work(folder: Path, aside: Path) -> None:
@@ -61,4 +50,4 @@ if __name__ == "__main__":
     if aside:
         work(folder, *aside)
     else:
-        build(folder)
+        store.fill(folder, partial(build, folder))

@@ -4,7 +4,7 @@ import inspect
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -37,6 +37,16 @@ interpreting = ContextVar("interpreting", default=False)
 def declare(name: Function, body: Function, **options: Any) -> None:
     """Where compiled code calls `name`, it runs `body`."""
     _declared[name] = body, _OPTIONS | options | {"no_cpython_wrapper": True}
+
+
+def prepare() -> None:
+    """Find or build the store in the background. The program may end without waiting for that."""
+
+    def work() -> None:
+        with _lock, suppress(Exception):  # the first kernel will meet the fault, and report it
+            stored()
+
+    threading.Thread(target=work, name="kernels", daemon=True).start()
 
 
 def loaded(function: Function) -> Function:
@@ -121,8 +131,6 @@ def compiled(function: Function, folder: Path | None) -> Function:
     if not config.DISABLE_JIT:
         dispatcher.compile(signature)
         dispatcher.disable_compile()
-        # Numba also holds the source for linking into other functions: 20 MB that nothing uses.
-        dispatcher.overloads[signature].library._shared_module = None
     result: Function = dispatcher
     return result
 

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from bus.plumbing.errors import InputError
 from bus.plumbing.names import check_name
 from bus.plumbing.options import did_you_mean
+from bus.plumbing.scratch import scratch_folder
 from pipeline.batch.verify import Progress, verify
 from storage.archive.bookkeeping.journal import has_journal
 from storage.archive.bookkeeping.ledger_file import writers_of
@@ -48,9 +49,11 @@ def copy_archive(
         damage: list[str] = []
         if _must_recover(source, archive):
             # Names that are to go must not touch the disk that is handed on.
-            beside = None if without or renames else out.parent
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".", dir=beside))
-            take_snapshot(source, snapshot := Path(folder) / source.resolve().name)
+            if without or renames:
+                folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            else:
+                folder = stack.enter_context(scratch_folder(out.parent))
+            take_snapshot(source, snapshot := folder / source.resolve().name)
             known = archive.manifest.losses
             verify(snapshot, progress)
             archive = Archive(snapshot, quiet=True)

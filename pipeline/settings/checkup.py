@@ -2,7 +2,6 @@
 
 import asyncio
 import shutil
-import tempfile
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
@@ -14,13 +13,14 @@ from filelock import FileLock, Timeout
 from bus.mqtt.broker import broker_for
 from bus.mqtt.client import probe
 from bus.plumbing.errors import BreathlineError
+from bus.plumbing.scratch import check_writable
 from bus.plumbing.tasks import background, in_thread
 from gateway.clocks import host_clock
 from gateway.packs.gaps import GapFinder
 from gateway.worn.capture import Capture
 from gateway.worn.device_source import DeviceSource, Tap
 from gateway.worn.hardware import Hardware, HardwareSettings
-from nodes.kernels import compiler
+from nodes.kernels import compiler, store
 from pipeline.settings.file import Settings
 from pipeline.settings.packs import outbox_of, plan_pack
 
@@ -88,8 +88,11 @@ async def check_up(
 
 def _analysis() -> Finding:
     """Compiles it now, which the first recording would otherwise wait for."""
-    if compiler.stored():
+    if (folder := compiler.stored()) and store.serves_all_users(folder):
         return Finding("ok", "analysis", "Compiled for this computer.")
+    if folder:
+        text = "Compiled for this user. For a service too, run this as the user who installed it."
+        return Finding("ok", "analysis", text)
     return Finding(
         "warning", "analysis", "It is compiled anew at each start, so results come late."
     )
@@ -134,8 +137,7 @@ async def _broker(settings: Settings) -> Finding:
 def _disk(what: str, folder: Path, low_gb: float) -> Finding:
     try:
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        with tempfile.TemporaryFile(dir=existing) as file:
-            file.write(b"breathline")
+        check_writable(existing)
         free_gb = shutil.disk_usage(existing).free / 1e9
     except OSError as error:
         text = f"Cannot write the {what} in {folder}: {error.strerror}. Choose another folder."

@@ -6,7 +6,6 @@ its few header lines are written here. It writes the annotations.
 
 import math
 import re
-import tempfile
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 import wfdb
 
 from bus.messages.records import NS, Event
+from bus.plumbing.scratch import scratch_folder
 from storage.exports.even import Lane, changes, common_rate, digital_parts, per_frame, surveyed
 from storage.formats.binary.wfdb_record import MARKER_EXTENSION, UTC_COMMENT
 from storage.recording import Recording
@@ -53,8 +53,8 @@ def write_wfdb(header: Path, recording: Recording) -> list[str]:
     lines = [f"{header.stem} {len(lanes)} {rate} {frames} {start:%H:%M:%S.%f %d/%m/%Y}"]
 
     header.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".", dir=header.parent) as folder:
-        made = record_files(Path(folder) / header.name)
+    with scratch_folder(header.parent) as folder:
+        made = record_files(folder / header.name)
         data = np.memmap(made[0], "<i2" if short else "<i4", "w+", shape=(frames, sum(widths)))
         data[:] = -largest - 1
         firsts = np.cumsum([0, *widths])
