@@ -25,7 +25,7 @@ import numpy as np
 from bus.plumbing.errors import InputError
 from storage.formats import ReadOptions
 from storage.formats.opening import open_recordings
-from tests.support import samples
+from tests.support import samples, sport
 from tests.support.files import table_text
 
 MOST_CPU_S = 3.0  # for a file of some kilobytes, which takes milliseconds when whole
@@ -83,6 +83,10 @@ def originals(folder: Path) -> dict[str, dict[str, str]]:
             f"# OpenSignals Text File Format\n# {json.dumps({'00': device})}\n# EndOfHeader",
             np.arange(150) % 16, pulse, separator="\t",
         ),
+        "run.tcx": sport.tcx([72, 73, None] * 20, lap_s=20),
+        "ticks.csv": table_text("time [s/256],RR [s/256]", np.arange(1, 61) * 210, [205, 215] * 30),
+        "late.csv": table_text("t,PPG", sport.arrivals(150, 50, 10, "backdated", "stalls"), pulse),
+        "marks.csv": table_text("t,cardiac", seconds * 2, np.arange(150) % 20 // 19),
         "view.lvm": table_text(
             "LabVIEW Measurement\nX_Columns\tOne\nDate\t2025/06/15\nTime\t15:06:40\nDelta_X\t0.02\n"
             "X_Value\tPPG\tComment", seconds, pulse, separator="\t",

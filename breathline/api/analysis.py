@@ -3,9 +3,11 @@
 import inspect
 import math
 import os
+import traceback
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,11 +35,13 @@ from nodes.signals.align import Aligner
 from nodes.signals.windows import SlidingWindow
 from nodes.stream import Graph
 from pipeline.batch.analyze import check_usable
-from pipeline.batch.inputs import find_inputs
+from pipeline.batch.inputs import open_inputs
 from pipeline.graph import GraphPlan, preset_nodes
+from storage.archive.layout.manifest import is_archive
 from storage.archive.layout.schema import event_row, rows_to_table
-from storage.formats import ReadOptions, open_recording
-from storage.formats.opening import open_joined
+from storage.formats import ReadOptions
+from storage.formats.folders import device_files
+from storage.formats.opening import OtherSubjectsError, open_recordings
 from storage.recording import Recording
 
 if TYPE_CHECKING:
@@ -53,6 +57,8 @@ Signals = (
 )
 NodeSpec = str | Mapping[str, Any] | Callable[[Frame], object] | type[Core[Any]]
 
+_ORDER = [("subject", "ascending"), ("time", "ascending")]
+
 
 class Results:
     """The tables of one analysis, with the columns of an archive's."""
@@ -64,7 +70,7 @@ class Results:
         """`vitals`, `heart`, `beats`, `events`, or a table that your own node filled."""
         if text_of(name, "name") not in self._rows:
             raise InputError(f"There is no table '{name}' ({did_you_mean(str(name), self._rows)}).")
-        return rows_to_table(name, self._rows[name]).sort_by("time")
+        return rows_to_table(name, self._rows[name]).sort_by(_ORDER)
 
     def to_pandas(self, name: str = "vitals") -> "pd.DataFrame":
         return self.table(name).to_pandas()
@@ -77,19 +83,36 @@ def read(
     use: Sequence[str] = (),
     **options: Any,
 ) -> Recording:
-    """A file, a PPG array, or arrays by channel name (`ppg`, `ecg`, `acc_x` in g, ...).
+    """One subject's file or folder, a PPG array, or arrays by name (`ppg`, `acc_x` in g, ...).
 
     Arrays need `rate_hz`, one for all or one for each; NaN is a missing sample. For a file,
     `options` are those of the `recording` profile, such as `channels={"ppg": "CH1"}`.
     """
+    recordings = _recordings(signals, rate_hz, use, options, search=False)
+    first, others = next(recordings), [recording.subject for recording in islice(recordings, 8)]
+    if others:
+        raise InputError(
+            f"{described(signals)} holds several subjects ({', '.join([first.subject, *others])}). "
+            "Choose one with `subject`, or give join=True if they are one subject's sensors."
+        )
+    return first
+
+
+def _recordings(
+    signals: Signals, rate_hz: Any, use: Sequence[str], options: dict[str, Any], search: bool
+) -> Iterator[Recording]:
+    """At least one. Without `search`, a device's folder is its subject, whatever else is in it."""
     kinds = words_in(use, "use")
     if (subject := options.pop("subject", None)) is not None:
         subject = name_of(subject, "subject")
     if paths := _paths(signals):
-        recording = _open(paths, {"rate_hz": rate_hz, "subject": subject, **options}, kinds)
-        for note in recording.notes:
-            warnings.warn(f"{recording.subject}: {note}", stacklevel=2)
-        return recording
+        return _opened(paths, {"rate_hz": rate_hz, "subject": subject, **options}, kinds, search)
+    return iter([_in_memory(signals, rate_hz, subject, kinds, options)])
+
+
+def _in_memory(
+    signals: Signals, rate_hz: Any, subject: str | None, kinds: list[str], options: dict[str, Any]
+) -> Recording:
     if options:
         name = next(iter(options))
         if name in ReadOptions.model_fields:
@@ -118,7 +141,10 @@ def _paths(signals: object) -> list[Path]:
     return list(map(Path, names))
 
 
-def _open(paths: list[Path], options: dict[str, Any], use: list[str]) -> Recording:
+def _opened(
+    paths: list[Path], options: dict[str, Any], use: list[str], search: bool
+) -> Iterator[Recording]:
+    """As the command opens them. A bad file is a warning, unless there is no good one."""
     if isinstance(chosen := options.get("channels"), Mapping):
         options["channels"] = {name: text_of(word, "channels") for name, word in chosen.items()}
     if options.get("time_column") is not None:
@@ -126,11 +152,36 @@ def _open(paths: list[Path], options: dict[str, Any], use: list[str]) -> Recordi
     if isinstance(options["rate_hz"], bool):
         raise InputError("`rate_hz` is no number. Give the samples per second.")
     checked = ReadOptions.checked(options, "read")
-    if len(paths) == 1:
-        return open_recording(paths[0], checked, use)
-    if not checked.join:
-        raise InputError("Give one file at a time, or join=True if they are one subject's sensors.")
-    return open_joined(find_inputs(paths), checked, use)
+    failures, opened = list[InputError](), False
+    [path, *others] = paths
+    whole = not others and (
+        not path.is_dir() or is_archive(path) or (not search and device_files(path))
+    )
+    for item in open_recordings(path, checked, use) if whole else open_inputs(paths, checked, use):
+        if isinstance(item, InputError):
+            failures.append(item)
+            continue
+        for note in item.notes:
+            _warn(f"{item.subject}: {note}")
+        opened = True
+        yield item
+    if opened and checked.subject is not None:
+        failures = [failure for failure in failures if not isinstance(failure, OtherSubjectsError)]
+    _report(failures, opened)
+
+
+def _report(failures: Sequence[InputError], others_remain: bool) -> None:
+    for failure in failures[not others_remain :]:
+        _warn(f"Left out: {failure}")
+    if failures and not others_remain:
+        raise failures[0]
+
+
+def _warn(text: str) -> None:
+    """At the line of the caller's own code."""
+    frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
+    level = next((n for n, (frame, _) in frames if frame.f_globals is not globals()), 1)
+    warnings.warn(text, stacklevel=level)
 
 
 def _cores(specs: Sequence[Any]) -> list[Callable[[Frame], object]]:
@@ -174,22 +225,45 @@ def analyze(
     use: Sequence[str] = (),
     **options: Any,
 ) -> Results:
-    """Run whatever `read` takes through the graph that a live recording uses.
+    """Run whatever `read` or the command takes through the graph that a live recording uses.
+
+    Of several files, or a folder or an archive, every subject is analysed. A bad file among good
+    ones gives a warning.
 
     `nodes` replaces the method's list of nodes, and `then` adds to it. Each is a node's name, a
     table with its `type` and parameters, a core or its class, or a function of a frame. A recording
     shorter than one window gives empty tables.
     """
     first = preset_nodes(text_of(method, "method")) if nodes is None else list_of(nodes)
-    cores = _cores([*first, *list_of(then)])
-    recording = read(signals, rate_hz, use=use, **options)
-    check_usable(recording)
-    graph = Graph(Aligner(recording.subject), cores)
+    specs = [*first, *list_of(then)]
+    cores, used = _cores(specs), False
     rows: dict[str, list[Row]] = {"events": []}
+    failures = []
+    for recording in _recordings(signals, rate_hz, use, options, search=True):
+        try:
+            check_usable(recording)
+        except InputError as error:
+            failures.append(error)
+            continue
+        if used:  # the next subject starts afresh, also in the caller's own cores
+            for core in (spec for spec in specs if isinstance(spec, Core)):
+                core.start()
+            cores = _cores(specs)
+        _run(recording, cores, rows)
+        used = True
+    _report(failures, used)
+    return Results(rows)
+
+
+def _run(
+    recording: Recording, cores: Sequence[Callable[[Frame], object]], rows: dict[str, list[Row]]
+) -> None:
+    graph = Graph(Aligner(recording.subject), cores)
     for batch in recording.batches():
         for frame in graph.push(batch):
             for table, new in frame.rows.items():
                 rows.setdefault(table, []).extend(new)
         origin_ns = graph.aligner.origin_ns
         rows["events"] += [event_row(recording.subject, e, origin_ns) for e in batch.events]
-    return Results(rows)
+    for fault in recording.damage():
+        _warn(f"{recording.subject} is incomplete: {fault}")

@@ -10,7 +10,8 @@ from bus.messages.records import Row
 from bus.plumbing.errors import InputError
 from nodes.signals.align import Aligner
 from pipeline.graph import GraphPlan
-from storage.formats.channels.naming import flags_for_pulses
+from storage.formats.channels.naming import flags_for_kinds, flags_for_pulses
+from storage.formats.labels import role_of
 from storage.recording import Recording
 
 _NOT_ANALYSED = ("other", "battery")
@@ -36,6 +37,13 @@ def check_usable(recording: Recording) -> None:
     channels = recording.channels
     flags = flags_for_pulses(channels, lambda at: first.get(channels[at].name, np.empty(0)))
     remedy = f"By their shapes, try {flags}" if flags else "Nor does any look like a pulse"
+    unknown = [channel for channel in channels if not role_of(channel.label)]
+    lone = unknown[0] if len(unknown) == 1 and not flags else None
+    if lone and (kinds := flags_for_kinds(lone, first.get(lone.name, np.empty(0)))):
+        raise InputError(
+            f"{recording.subject} does not say what '{lone.label}' measures, and its shape "
+            f"does not show it. Say which: {kinds}."
+        )
     raise InputError(
         f"{recording.subject} has no usable channel: none of {shown} is recognised as a pulse, "
         f"ECG, breathing or movement signal. {remedy}. --channel says which column is which."

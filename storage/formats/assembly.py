@@ -15,6 +15,7 @@ from bus.messages.records import KINDS, NS, Batch, Block, Channel, Event, Floats
 from bus.plumbing.errors import BreathlineError, InputError
 from bus.plumbing.limits import MAX_CHANNELS, MAX_TIME_NS
 from bus.plumbing.options import did_you_mean
+from storage.formats.channels.beat_marks import with_marked_beats
 from storage.formats.channels.naming import flags_for_pulses, name_channels
 from storage.formats.channels.units import in_standard_units, signed, turns_of
 from storage.formats.content import Content, Track
@@ -62,7 +63,8 @@ def assemble(
     options: ReadOptions,
     use: Collection[str],
 ) -> Recording:
-    tracks, notes = content.tracks, list(content.notes)
+    notes = list(content.notes)
+    tracks = with_marked_beats(content.tracks, options.channels, notes)
     places = [(track, at) for track in tracks for at in range(len(track.columns))]
     places.sort(key=lambda place: place[0].columns[place[1]].number or 0)
     if not places:
@@ -79,7 +81,7 @@ def assemble(
     aliases = {name.casefold(): str(number) for name, number in content.aliases.items()}
     chosen = {name: aliases.get(word.casefold(), word) for name, word in options.channels.items()}
     columns = [track.columns[at] for track, at in places]
-    named = name_channels(columns, first_values, chosen, subject, notes)
+    named = name_channels(columns, first_values, chosen, use, subject, notes)
     if turns := turns_of(named, first_values):
         notes.append("The accelerometer's largest counts are taken as negative ones.")
     every = in_standard_units(named, lambda at: signed(first_values(at), turns.get(at, 0)), notes)

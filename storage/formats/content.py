@@ -81,6 +81,20 @@ def even_track(
     return Track([column], start_ns, round(count * NS / column.rate_hz), read)
 
 
+def readings_track(column: Column, times_ns: Times, values: Floats) -> Track:
+    """Readings that keep their own times, in any order. Of two at one time, the first counts."""
+    times, firsts = np.unique(times_ns, return_index=True)
+    steps = np.diff(times)
+    step_ns = int(np.median(steps)) if len(steps) else NS
+    even = len(steps) > 0 and np.mean(steps == step_ns) > 0.95
+
+    def read(_: Sequence[int]) -> Iterator[Chunk]:
+        yield [(times - times[0], values[firsts])]
+
+    rated = replace(column, rate_hz=NS / step_ns if even and column.role != "other" else 0.0)
+    return Track([rated], int(times[0]), int(times[-1] - times[0]) + min(step_ns, NS), read)
+
+
 def plain_rate(step_s: float) -> float:
     """From an interval that was written with few digits: 0.003333 s is 300 Hz."""
     whole_hz = round(1 / step_s)

@@ -9,7 +9,6 @@ _EXPORT = "Export its signals as CSV, Parquet or EDF"
 _BY_BYTES = {
     rb"PK\x03\x04": "a zip file, or a damaged workbook. Save the sheet as CSV, or unpack the zip",
     rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar": "a packed archive. Unpack it first",
-    rb"MATLAB 7\.3": "a MATLAB 7.3 file, which is HDF5. Save it again with save(name, '-v7')",
     rb"\x89HDF": f"an HDF5 file. {_EXPORT}",
     rb"Obj\x01": f"an Avro file, such as Empatica's EmbracePlus writes. {_EXPORT}, a file a sensor",
     rb"SQLite format 3": f"an SQLite database. {_EXPORT}",
@@ -35,7 +34,9 @@ _BY_SUFFIX = {
     ".fif": "an MNE recording. Export it as EDF",
 }
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{"])')
-_XML = re.compile(r"\s*<(\?xml|!doctype|html|TrainingCenter|gpx)", re.IGNORECASE)
+_XML = re.compile(r"\s*<(\?xml|!doctype|html)", re.IGNORECASE)
+XML_ROOT = r"(?>\s*(?:<\?[^>]*>|<!--[\s\S]*?-->))*\s*<(?:\w+:)?"  # up to the first element's name
+_ACTIVITY = re.compile(rf"{XML_ROOT}(TrainingCenterDatabase|gpx)", re.IGNORECASE)
 
 
 def foreign_format(head: bytes, text: str, suffix: str) -> str | None:
@@ -45,11 +46,8 @@ def foreign_format(head: bytes, text: str, suffix: str) -> str | None:
             return remedy
     if _JSON.match(text) and not _is_title(text):
         return "JSON, which is not read. Save its samples as CSV, with a row for each"
-    if _XML.match(text):
-        return (
-            "XML (such as TCX or GPX), which is not read. Export the original FIT file, or save "
-            "the samples as CSV"
-        )
+    if _XML.match(text) and not _ACTIVITY.match(text):
+        return "XML, but neither TCX nor GPX. Save its samples as CSV"
     return _BY_SUFFIX.get(suffix.lower())
 
 

@@ -21,6 +21,10 @@ from storage.recording import Recording
 _PACKED = (".gz", ".bz2", ".xz")
 
 
+class OtherSubjectsError(InputError):
+    """It holds none but other subjects than the one that was asked for."""
+
+
 def main_file(path: Path) -> Path:
     """A WFDB record may be named by its signal file or by no extension, and BIDS by its JSON."""
     if path.suffix.lower() in (".dat", ".mat", ".json"):
@@ -50,7 +54,9 @@ def open_recordings(path: Path, options: ReadOptions, use: Collection[str] = ())
             from storage.archive.reading.reader import Archive
 
             archive = Archive(path)
-            return [archive.recording(s).using(use) for s in _wanted(archive.subjects, options)]
+            return [
+                archive.recording(s).using(use) for s in _wanted(archive.subjects, path, options)
+            ]
         if options.join:
             paths = list(recordings_in(path)) if path.is_dir() else [path]
             return [open_joined(paths, options, use)]
@@ -58,7 +64,7 @@ def open_recordings(path: Path, options: ReadOptions, use: Collection[str] = ())
         contents = {subject_name(content.subject or stem_of(path)): content for content in found}
         return [
             assemble(contents[subject], path, subject, name, options, use)
-            for subject in _wanted(list(contents), options)
+            for subject in _wanted(list(contents), path, options)
         ]
 
 
@@ -108,12 +114,12 @@ def _read(path: Path, options: ReadOptions) -> tuple[str, list[Content]]:
     return entry.name, entry.read(path, options)
 
 
-def _wanted(subjects: list[str], options: ReadOptions) -> list[str]:
+def _wanted(subjects: list[str], path: Path, options: ReadOptions) -> list[str]:
     if not subjects:
         raise InputError("it holds no samples. Give a recording with signals in it.")
     if options.subject is None:
         return subjects
     if options.subject not in subjects:
         remedy = did_you_mean(options.subject, subjects)
-        raise InputError(f"it has no subject '{options.subject}' ({remedy}).")
+        raise OtherSubjectsError(f"{path}: it has no subject '{options.subject}' ({remedy}).")
     return [options.subject]

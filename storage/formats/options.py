@@ -58,6 +58,12 @@ class ReadOptions(Options):
     )
     join: bool = Field(False, description="A folder's files are one subject's sensors (`--join`).")
 
+    def timed_by(self, column: int, unit: str) -> "ReadOptions":
+        """For a format whose column of times is fixed, unless the user has said to use none."""
+        if (self.time_column or "").lower() == "none":
+            return self
+        return self.model_copy(update={"time_column": str(column), "time_unit": unit})
+
     @field_validator("channels")
     @classmethod
     def _known_channels(cls, channels: dict[str, str]) -> dict[str, str]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bus.plumbing.errors import InputError
-from storage.formats.foreign import foreign_format
+from storage.formats.foreign import XML_ROOT, foreign_format
 from storage.formats.options import ReadOptions
 from storage.text import open_bytes, open_text
 
@@ -87,7 +87,10 @@ FORMATS = (
     Format("bdf", "binary.edf", rb"\xffBIOSEMI"),
     Format("edf", "binary.edf", _EDF),
     Format("xdf", "binary.xdf", rb"XDF:", library="pyxdf"),
-    Format("fit", "binary.fit", rb"[\x0c\x0e].{7}\.FIT", library="fitdecode"),
+    Format("fit", "sport.fit", rb"[\x0c\x0e].{7}\.FIT", library="fitdecode"),
+    Format("tcx", "sport.tcx", rf"{XML_ROOT}TrainingCenterDatabase"),
+    Format("gpx", "sport.tcx", rf"{XML_ROOT}gpx"),
+    Format("matlab", "plain.matlab", rb"MATLAB 7\.3", library="pymatreader"),
     Format("matlab", "plain.matlab", _MATLAB),
     Format("workbook", "plain.workbook", _is_workbook, library="python_calamine"),
     Format("biopac", "binary.biopac", _ACQ),

@@ -10,10 +10,9 @@ import struct
 import numpy as np
 
 from tests.support.files import table_text
+from tests.support.sport import START_S, Fit
 
-START_S = 1_750_000_000  # 2025-06-15 15:06:40 UTC
 RATE_HZ = 50
-_FIT_EPOCH_S = 631_065_600
 
 
 def intervals_ms(length_s):
@@ -186,26 +185,20 @@ def xdf(folder, length_s, *more):
     return written(folder / "lab.xdf", b"".join([b"XDF:", _xdf_chunk(1, header), *streams, *more]))
 
 
+def xdf_of(path, *streams):
+    return written(path, b"".join([b"XDF:", _xdf_chunk(1, b"<info></info>"), *streams]))
+
+
 def fit(folder, length_s, pause_s=0):
     """A record every few seconds, as in smart recording, and a pause half way."""
-    from fitdecode.utils import compute_crc
-
-    body = [
-        struct.pack("<BBBHB9B", 0x40, 0, 0, 20, 3, 253, 4, 0x86, 3, 1, 2, 139, 2, 0x84),
-        struct.pack("<BBBHB3B", 0x41, 0, 0, 78, 1, 0, 10, 0x84),
-    ]
     values = intervals_ms(length_s)
     seconds = np.ceil(np.cumsum(values) / 1000).astype(int)
-    edges = seconds.searchsorted(np.arange(seconds[-1] + 2))
+    edges, file = seconds.searchsorted(np.arange(seconds[-1] + 2)), Fit()
     for second in range(seconds[-1] + 1):
-        beats = values[edges[second] : edges[second + 1]].tolist()
-        body.append(struct.pack("<B5H", 1, *[*beats, *[0xFFFF] * 5][:5]))
+        file.hrv(values[edges[second] : edges[second + 1]])
         if second % 3 == 0 or second in (length_s // 2, seconds[-1]):
-            now_s = START_S - _FIT_EPOCH_S + second + pause_s * (second > length_s // 2)
-            body.append(struct.pack("<BIBH", 0, now_s, 72, 3810))
-    data = b"".join(body)
-    data = struct.pack("<BBHI4s", 12, 16, 2100, len(data), b".FIT") + data
-    return written(folder / "watch.fit", data + struct.pack("<H", compute_crc(data)))
+            file.record(second + pause_s * (second > length_s // 2), 72, (139, "H", 3810))
+    return written(folder / "watch.fit", file.whole())
 
 
 def book(path, sheets):
@@ -232,6 +225,36 @@ def matlab(folder, length_s):
     variables = {"ppg": ppg(length_s), "resp": breaths(length_s), "Fs": RATE_HZ, "age": 31}
     savemat(folder / "walk.mat", variables, do_compression=True)
     return folder / "walk.mat"
+
+
+def matlab_73(path, variables):
+    """As MATLAB lays it out: a title before the HDF5, arrays on their side, text in UTF-16."""
+    import h5py
+
+    def put(group, name, value):
+        if isinstance(value, dict):
+            made, kind = group.create_group(name), "struct"
+            for key, inner in value.items():
+                put(made, key, inner)
+        elif isinstance(value, list):
+            refs = group.file.require_group("#refs#")
+            cells = [[put(refs, f"{name}{n}", cell).ref] for n, cell in enumerate(value)]
+            made, kind = group.create_dataset(name, data=cells, dtype=h5py.ref_dtype), "cell"
+        elif isinstance(value, str):
+            codes = np.array([[ord(letter)] for letter in value], np.uint16)
+            made, kind = group.create_dataset(name, data=codes), "char"
+        else:
+            numbers = np.atleast_2d(np.asarray(value, float)).T
+            made, kind = group.create_dataset(name, data=numbers), "double"
+        made.attrs["MATLAB_class"] = np.bytes_(kind)
+        return made
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            put(file, name, value)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file, Platform: GLNXA64".ljust(116) + bytes(8) + b"\0\x02IM")
+    return path
 
 
 OF_INTERVALS = (interval_list, timed_intervals, hrm, kubios, fit)

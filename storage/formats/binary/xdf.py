@@ -1,7 +1,6 @@
 """XDF, as Lab Streaming Layer's recorder writes it. pyxdf puts all streams on one clock."""
 
 import logging
-import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -13,18 +12,23 @@ from typing import Any
 import numpy as np
 import pyxdf
 
-from bus.messages.records import NS, Event
+from bus.messages.records import NS, Event, Floats
 from bus.plumbing.errors import InputError
 from storage.formats.content import Content, Track, marker
-from storage.formats.labels import role_of, words_of
+from storage.formats.labels import conversion, may_name_intervals, role_of
 from storage.formats.options import ReadOptions
+from storage.formats.tabular.numbers import to_number
 from storage.formats.tabular.series import contents_of
 from storage.formats.tabular.sheet import sheet_of_arrays
 from storage.formats.tabular.stamps import Stamps
+from storage.formats.timing.even_grid import MAX_BACK_NS, MAX_GAP_NS
 from storage.text import open_bytes
 
 _UNIX_S = (1e9, 4e9)  # some programs stamp samples with the date, and not with LSL's clock
 _MAX_MARKERS = 10_000
+_WAVE_HZ = 5  # slower streams hold readings, whose stated rate means little
+_MOST_LEAPS = 10
+_AFTER_RESET_S = 5.0
 
 
 def read(path: Path, options: ReadOptions) -> list[Content]:
@@ -49,7 +53,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
             whole.events += _markers(stream["time_series"], start_ns + times_s * NS)
             continue
         try:
-            tracks = _tracks(stream, name, times_s, start_ns, whole.notes)
+            tracks = _tracks(stream, name, times_s, start_ns, options, whole.notes)
         except InputError:
             whole.notes.append(f"Stream '{name}' is left out: its times jump, or stand still.")
             continue
@@ -91,8 +95,8 @@ def _text(tree: Any, *names: str) -> str:
 def _holds_markers(stream: Any) -> bool:
     if isinstance(stream["time_series"], list):
         return True
-    name = words_of(_text(stream, "info", "name"))
-    of_beats = re.search(r"\brr\b", name) or role_of(name) in ("beat_interval", "heart_rate")
+    name = _text(stream, "info", "name")
+    of_beats = may_name_intervals(name) or role_of(name) == "heart_rate"
     return _text(stream, "info", "type").lower().startswith(("marker", "event")) and not of_beats
 
 
@@ -106,24 +110,28 @@ def _markers(samples: Any, times_ns: Any) -> Iterator[Event]:
         before = text
 
 
-def _tracks(stream: Any, name: str, times_s: Any, start_ns: int, notes: list[str]) -> list[Track]:
+def _tracks(
+    stream: Any, name: str, times_s: Any, start_ns: int, options: ReadOptions, notes: list[str]
+) -> list[Track]:
     values = np.asarray(stream["time_series"])
     kind = _text(stream, "info", "type")
     described = _part(stream, "info", "desc", "channels", "channel")
     described = described if len(described) == values.shape[1] else [{}] * values.shape[1]
     own = [_text(part, "label") or _text(part, "name") for part in described]
-    # A label such as `X` says little without the type of its channel or its stream.
     labels = [
-        next(
-            (s for s in (label, f"{_text(part, 'type')} {label}", f"{kind} {label}") if role_of(s)),
-            "",
-        )
-        or _by_name(name, kind, label)
+        _telling(label, _text(part, "type"), kind, name)
         for label, part in zip(own, described, strict=True)
     ]
+    # Intervals often keep the unit of the stream that theirs was copied from. Their times show it.
     units = [_text(part, "unit") for part in described]
+    units = [
+        "" if may_name_intervals(label) and not conversion("beat_interval", unit, "")[1] else unit
+        for label, unit in zip(labels, units, strict=True)
+    ]
+    stated_hz = to_number(_text(stream, "info", "nominal_srate"))
+    rate_hz = stated_hz if stated_hz > 0 else options.rate_hz
+    times_s = _mended(times_s, rate_hz, name, notes)
     sheet = sheet_of_arrays([times_s, *values.T], ["time", *labels], ["s", *units])
-    rate_hz = float(_text(stream, "info", "nominal_srate") or 0) or None
     signals, tracks = range(1, len(labels) + 1), []
     for content in contents_of(sheet, ReadOptions(time_column="1"), rate_hz, start_ns, signals):
         notes += [f"{name}: {note}" for note in content.notes]
@@ -135,13 +143,39 @@ def _tracks(stream: Any, name: str, times_s: Any, start_ns: int, notes: list[str
                 role = column.role or role_of(column.label, column.unit)
                 columns.append(replace(column, label=label, role=role, number=None))
             tracks.append(replace(track, columns=columns))
+    for found_hz in {track.columns[0].rate_hz for track in tracks}:
+        if found_hz > _WAVE_HZ and stated_hz > 0 and abs(found_hz / stated_hz - 1) > 0.02:
+            notes.append(
+                f"'{name}' states {stated_hz:g} Hz, but its times show {found_hz:g} Hz, which is "
+                "used."
+            )
     return tracks
 
 
-def _by_name(name: str, kind: str, label: str) -> str:
-    if re.search(r"\brr\b", words_of(f"{kind} {name} {label}")):
-        return "RR"
-    return f"{name} {label}" if role_of(f"{name} {label}") else label or "signal"
+def _mended(times_s: Floats, rate_hz: float | None, name: str, notes: list[str]) -> Floats:
+    """A stream's samples are in order, whatever its stamps say."""
+    if rate_hz and len(times_s) > 1 and not np.ptp(times_s):
+        notes.append(f"'{name}' has one time for all its samples, so its rate times them.")
+        return np.asarray(times_s[0] + np.arange(len(times_s)) / rate_hz)
+    steps_s = np.diff(times_s, prepend=times_s[0])
+    leaps = (steps_s < -MAX_BACK_NS / NS) | (steps_s > MAX_GAP_NS / NS)
+    if not 0 < leaps.sum() <= _MOST_LEAPS:
+        return times_s
+    notes.append(
+        f"The clock of '{name}' was reset. Its samples go on after a gap, and may no longer line "
+        "up with other streams."
+    )
+    return np.asarray(times_s - np.cumsum(np.where(leaps, steps_s - _AFTER_RESET_S, 0)))
+
+
+def _telling(label: str, *around: str) -> str:
+    """A label such as `X` says little without its channel's type, or its stream's type or name."""
+    for words in (label, *(f"{context} {label}" for context in around)):
+        if role_of(words):
+            return words
+        if may_name_intervals(words):
+            return "RR"
+    return label or "signal"
 
 
 def _of_one_wearer(track: Track, name: str, owners: dict[str, str], notes: list[str]) -> Track:

@@ -1,7 +1,7 @@
 """Giving a file's columns their channel names and kinds."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -11,14 +11,24 @@ from bus.plumbing.errors import InputError
 from bus.plumbing.limits import MAX_RATE_HZ
 from storage.formats.channels.shapes import channel_flags, shape_of
 from storage.formats.content import Column
-from storage.formats.labels import in_ascii, role_of, unit_in, without_unit, words_of
+from storage.formats.labels import (
+    SIGNAL_KINDS,
+    in_ascii,
+    role_of,
+    signal_named,
+    unit_in,
+    without_unit,
+    words_of,
+)
 from storage.formats.options import is_channel_name
+from storage.formats.timing.beat_track import unit_s
 
 # Slower than this a column cannot hold the waveform: it is a rate, or a summary, of that name.
 _SLOWEST_HZ = {"ppg": 8.0, "ecg": 8.0, "abp": 8.0, "resp": 1.5, "acc": 0.5}
 _FASTEST_BEATS_HZ = 5.0  # faster, and an interval column repeats its values between beats
 _CARDIAC = re.compile(r"(cardiac|pulse)( \d+)?")  # said of an ECG as well
 _MOVEMENT = re.compile(r"acc|gyr|mag|^[agm]? ?[xyz]\b")  # which pulses too, at each step
+_ROUGH_MS = 15  # intervals in steps this long were counted in a PPG's samples, at 64 Hz or less
 _LEAD_II = re.compile(r"\b(ml)?ii\b")
 
 
@@ -49,10 +59,11 @@ def name_channels(
     columns: Sequence[Column],
     first_values: Callable[[int], Floats],
     chosen: Mapping[str, str],
+    use: Collection[str],
     stem: str,
     notes: list[str],
 ) -> list[Channel]:
-    """A channel for each column, still in the file's units. `chosen` is what --channel says."""
+    """A channel for each column, still in the file's units, after --channel and --use."""
 
     def shape(at: int) -> str:
         return shape_of(first_values(at), columns[at].rate_hz)
@@ -67,8 +78,16 @@ def name_channels(
         if at not in names and role in names.values() and role != "other":
             roles[at] = "other"  # the user has said which column that is
     if not names:
-        _take_lone_column(columns, roles, stem, shape, notes)
+        _take_lone_column(columns, roles, use, stem, shape, notes)
     _name_axes(columns, roles, stem)
+    has_wave = {"ppg", "ecg"} & {_kind(names.get(at) or role) for at, role in enumerate(roles)}
+    for at, column in enumerate(columns if has_wave and "beat_interval" not in use else ()):
+        if roles[at] == "beat_interval" and at not in names and _are_rough(first_values(at)):
+            roles[at] = "other"
+            notes.append(
+                f"'{column.label}' is rougher than the beats of the signal beside it, and is not "
+                f'analysed. To use it: --channel "beat_interval={column.label}".'
+            )
     _note_rivals(
         [c for at, c in enumerate(columns) if roles[at] == "ppg" and at not in names], notes
     )
@@ -108,6 +127,15 @@ def _role(column: Column) -> str:
         return "heart_rate" if is_rate else "other"
     repeats = column.rate_hz > _FASTEST_BEATS_HZ and not is_channel_name(column.label)
     return "other" if kind == "beat_interval" and repeats else role
+
+
+def _are_rough(intervals: Floats) -> bool:
+    """Whether they were counted in whole samples, as EmotiBit's and the E4's are."""
+    given = intervals[intervals > 0]
+    if len(given) < 20:
+        return False
+    steps = np.diff(np.unique(np.rint(given * unit_s(given) * 1000)))
+    return bool(len(steps) and min(steps) >= _ROUGH_MS)
 
 
 def _is_pulse(column: Column) -> bool:
@@ -153,33 +181,37 @@ def _chosen(columns: Sequence[Column], chosen: Mapping[str, str]) -> dict[int, s
 def _take_lone_column(
     columns: Sequence[Column],
     roles: list[str],
+    use: Collection[str],
     stem: str,
     shape: Callable[[int], str],
     notes: list[str],
 ) -> None:
-    """A file's only signal is what the file's name says, or else an ECG or a pulse."""
+    """A file's only signal is what the user or the file's name says, or what it plainly is."""
     unknown = [at for at, role in enumerate(roles) if not role]
     if len(unknown) != 1 or any(role not in ("", "other") for role in roles):
         return
-    column = columns[unknown[0]]
-    named, looks = role_of(stem), shape(unknown[0])
-    role = named if named in ("ecg", "resp", "abp") else looks or "ppg"
-    if _SLOWEST_HZ[role] <= column.rate_hz <= MAX_RATE_HZ:
+    column, looks = columns[unknown[0]], shape(unknown[0])
+    used, named = [kind for kind in SIGNAL_KINDS if kind in use], signal_named(stem)
+    role = (looks or named) if named in ("ppg", "") else named  # people call an ECG a pulse too
+    role = used[0] if len(used) == 1 else role
+    lead = f"'{column.label}' does not say what it measures"
+    flag = f"--channel KIND={column.number or unknown[0] + 1}"
+    if role and _SLOWEST_HZ[role] <= column.rate_hz <= MAX_RATE_HZ:
         roles[unknown[0]] = role
-        notes.append(
-            f"'{column.label}' does not say what it measures and is taken as {role}. If it is "
-            f"not, give its kind: --channel KIND={column.number or unknown[0] + 1}."
-        )
+        notes.append(f"{lead} and is taken as {role}. If it is not, give its kind: {flag}.")
+    elif column.rate_hz >= _SLOWEST_HZ["ppg"]:
+        notes.append(f"{lead}, and its shape does not show it. Give its kind: {flag}.")
 
 
 def _name_axes(columns: Sequence[Column], roles: list[str], stem: str) -> None:
     """Three accelerometer columns with no axis in their labels are x, y and z in turn."""
     plain = [at for at, role in enumerate(roles) if role == "acc"]
-    bare = [at for at, c in enumerate(columns) if not roles[at] and words_of(c.label) in "xyz"]
+    axes = [words_of(column.label).replace("axis", "").strip() for column in columns]
+    bare = [at for at, axis in enumerate(axes) if not roles[at] and axis in ("x", "y", "z")]
     turning = re.search(r"\b(gyr|mag)", words_of(stem))
-    if sorted(words_of(columns[at].label) for at in bare) == ["x", "y", "z"] and not turning:
+    if sorted(axes[at] for at in bare) == ["x", "y", "z"] and not turning:
         for at in bare:
-            roles[at] = f"acc_{words_of(columns[at].label)}"
+            roles[at] = f"acc_{axes[at]}"
     for number, at in enumerate(plain):
         roles[at] = "other" if len(plain) % 3 else f"acc_{'xyz'[number % 3]}"
 
@@ -193,6 +225,17 @@ def flags_for_pulses(channels: Sequence[Channel], values: Callable[[int], Floats
         if channel.kind == "other" and labels.count(labels[at]) == 1
         if not _MOVEMENT.search(words_of(channel.label)) and "other_acc" not in channel.name
     )
+
+
+def flags_for_kinds(channel: Channel, values: Floats) -> str:
+    """The flags for each thing that a channel of its rate and its size could be."""
+    usual = np.median(values) * channel.scale + channel.offset if len(values) else 0
+    kinds = ["heart_rate"] * bool(25 < usual < 220)
+    if _SLOWEST_HZ["resp"] <= channel.rate_hz <= MAX_RATE_HZ:
+        kinds = [kind for kind in ("ppg", "ecg", "resp") if channel.rate_hz >= _SLOWEST_HZ[kind]]
+    elif 220 <= usual < 2600 or 0.22 < usual < 2.6:
+        kinds = ["beat_interval"]
+    return " or ".join(f'--channel "{kind}={channel.label}"' for kind in kinds)
 
 
 def _note_rivals(pulses: Sequence[Column], notes: list[str]) -> None:

@@ -86,12 +86,10 @@ def _parsed(path: Path, head: list[str], top: int, options: ReadOptions) -> list
     if tag not in _LABELS or "emotibittimestamp" not in places:
         return [Content([], dated, dated)]
     labels[at] = _LABELS[tag]
-    clock = {
-        "time_column": str(places[local if dated else "emotibittimestamp"] + 1),
-        "time_unit": "s" if dated else "ms",
-    }
+    clock, unit = (local, "s") if dated else ("emotibittimestamp", "ms")
+    timed = options.timed_by(places[clock] + 1, unit)
     sheet = text_sheet(path, Layout(separator, top + 1, labels, [""] * len(labels)), head, options)
-    return contents_of(sheet, options.model_copy(update=clock), only=[at])
+    return contents_of(sheet, timed, only=[at])
 
 
 @lru_cache(maxsize=256)
@@ -167,9 +165,7 @@ def _raw(path: Path, head: list[str], options: ReadOptions) -> list[Content]:
             )
 
     sheet = Sheet(["time", "channel", "value"], ["ms", "", ""], chunks, [0, 2], words={1: channels})
-    contents = contents_of(
-        sheet, options.model_copy(update={"time_column": "1", "time_unit": "ms"})
-    )
+    contents = contents_of(sheet, options.timed_by(1, "ms"))
     for content in contents:
         zero_ns = content.clock_ns or 0
         content.events = [_note(round(ms * NS / 1000) - zero_ns, cells) for ms, cells in notes]

@@ -36,9 +36,10 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     start_ns = _time_ns(starts[0])
     if starts[-1].upper() == "IBI":
         layout = Layout(separator, filled[0] + 1, ["time", "IBI"], ["s", "s"])
-        rate_hz, time_column = None, "1"
+        rate_hz, timed = None, options.timed_by(1, "s")
     else:
-        rate_hz, time_column = to_number("".join(trimmed(head[filled[1]], separator)[:1])), "none"
+        rate_hz = to_number("".join(trimmed(head[filled[1]], separator)[:1]))
+        timed = options.model_copy(update={"time_column": "none"})
         if not 0 < rate_hz < 1e6:
             raise InputError(
                 "its second line should give its rate. Use the file as the E4 made it."
@@ -48,7 +49,6 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
         else:
             label = _label(path, rate_hz)
             layout = Layout(separator, filled[1] + 1, [label], [_UNITS[label]])
-    timed = options.model_copy(update={"time_column": time_column})
     signals = range(0 if rate_hz else 1, len(layout.labels))
     contents = contents_of(
         text_sheet(path, layout, head, options), timed, rate_hz, start_ns, signals

@@ -40,4 +40,4 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     beats = beats[np.isfinite(beats).all(axis=1)]
     beats = beats[np.unique(beats[:, 0], return_index=True)[1]]
     sheet = sheet_of_arrays(list(beats.T), ["Time", "RR interval"], ["s", "s"])
-    return contents_of(sheet, options.model_copy(update={"time_column": "1"}), only=[1])
+    return contents_of(sheet, options.timed_by(1, "s"), only=[1])

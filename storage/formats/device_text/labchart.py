@@ -74,7 +74,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
 
     contents = contents_of(
         sheet.with_column("time", "s", timed),
-        options.model_copy(update={"time_column": str(width + 1), "time_unit": "s"}),
+        options.timed_by(width + 1, "s"),
         rate_hz,
         first.start_ns,
         range(lead, width),

@@ -21,7 +21,7 @@ from storage.formats.tabular.text_sheet import head_lines, text_sheet
 _PLUX_COUNTER_BITS = 16  # where the header gives no resolution for nSeq
 _LATEST_SAMPLES = 4096  # a count that goes back by less is a packet out of order
 # The oximeters (fSpO2, SpO2.ARM and so on) and the fNIRS sensor give raw light.
-_SENSORS = {r"\w?SPO2.*|FNIRS|PULSE.*": "PPG", "XYZ": "ACC", "RESP.*": "RESP"}
+_SENSORS = {r"\w?SPO2.*|FNIRS|PULSE.*": "PPG", r"\w?(XYZ|ACC).*": "ACC", "RESP.*": "RESP"}
 
 
 class _Device(BaseModel):
@@ -74,7 +74,7 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
                 yield rows
 
     sheet.chunks = counted
-    timed = options.model_copy(update={"time_column": "1", "time_unit": "s"})
+    timed = options.timed_by(1, "s")
     start_ns = moment_ns(f"{first.date} {first.time}")
     contents = contents_of(sheet, timed, first.rate_hz, start_ns, signals)
     for content in contents:

@@ -1,4 +1,4 @@
-"""MATLAB files up to version 7 that hold vectors or plain matrices, also within structs."""
+"""MATLAB files that hold vectors or plain matrices, also within structs."""
 
 import re
 import warnings
@@ -28,9 +28,7 @@ _NAMES = ("labels", "label", "channels", "channel names", "columns", "names", "t
 
 
 def read(path: Path, options: ReadOptions) -> list[Content]:
-    with open_bytes(path) as file, warnings.catch_warnings(action="ignore"):
-        stored = loadmat(file, simplify_cells=True)
-    variables = dict(_flattened(stored, ""))
+    variables = dict(_flattened(_stored(path), ""))
     if {"datastart", "dataend"} <= variables.keys():
         raise InputError("it is LabChart's own layout for MATLAB. Export LabChart text instead.")
     rates = _rates(variables)
@@ -63,6 +61,22 @@ def read(path: Path, options: ReadOptions) -> list[Content]:
     return [replace(whole, notes=[*whole.notes, *left_out])]
 
 
+def _stored(path: Path) -> dict[str, Any]:
+    with open_bytes(path) as file, warnings.catch_warnings(action="ignore"):
+        if not file.read(16).startswith(b"MATLAB 7.3"):
+            file.seek(0)
+            return dict(loadmat(file, simplify_cells=True))
+        from pymatreader import read_mat
+
+        # The subsystem holds the insides of objects, which only MATLAB can put together.
+        return _by_name(read_mat(str(path), ignore_fields=["#subsystem#"]))
+
+
+def _by_name(struct: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 7.3 keeps no order, and columns must have the same numbers each time."""
+    return {k: _by_name(v) if isinstance(v, dict) else v for k, v in sorted(struct.items())}
+
+
 def _flattened(struct: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for name, value in struct.items():
         if isinstance(value, dict):
@@ -74,6 +88,10 @@ def _flattened(struct: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, An
 def _numbers(value: Any) -> Any:
     array = np.asarray(value if isinstance(value, np.ndarray | int | float | np.number) else "")
     return array if array.dtype.kind in "iuf" else None
+
+
+def _items(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else list(np.ravel(value))
 
 
 def _is_rate(name: str) -> bool:
@@ -125,7 +143,7 @@ def _columns(name: str, value: Any, variables: Mapping[str, Any]) -> list[tuple[
         for other, texts in variables.items():
             folder, _, last = other.rpartition(".")
             if folder == name.rpartition(".")[0] and words_of(last) in names:
-                words = [text.strip() for text in np.ravel(texts) if isinstance(text, str)]
+                words = [text.strip() for text in _items(texts) if isinstance(text, str)]
                 if len(words) == len(rows):
                     return words
         return []

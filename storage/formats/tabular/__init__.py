@@ -1,1 +1,1 @@
-"""What all tables of samples share: layout, numbers, dates, and the even grid behind them."""
+"""What all tables of samples share: layout, numbers, dates, and what each column is."""

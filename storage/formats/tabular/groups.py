@@ -9,7 +9,7 @@ import numpy as np
 from bus.messages.records import Floats
 from bus.plumbing.errors import InputError
 from storage.formats.tabular.sheet import Sheet
-from storage.formats.tabular.spool import Shelf, Spool
+from storage.formats.timing.spool import Shelf, Spool
 from storage.spreadsheet_text import original_text
 
 _OVERLOAD = 1e30  # instruments write 9.9e37 for a value out of range

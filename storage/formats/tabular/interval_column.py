@@ -7,30 +7,35 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bus.messages.records import Floats
+from bus.plumbing.errors import InputError
 from storage.formats.channels.naming import find_column
-from storage.formats.labels import role_of, without_unit, words_of
+from storage.formats.labels import (
+    conversion,
+    may_name_intervals,
+    role_of,
+    signal_named,
+    unit_in,
+    without_unit,
+    words_of,
+)
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.sheet import Sheet
 from storage.formats.tabular.stamps import is_time_label, unit_of_time
+from storage.formats.timing.beat_track import are_fillers, unit_s
 
 _HUMAN_S = (0.22, 2.6)  # between beats
 _FEWEST_BEATS = 8  # with fewer, only a label tells
 _SLOWEST_WAVE_HZ = 1.5  # a rate given below this says "about one a beat"
-# Breathing makes intervals swing every few beats, and a sampled pulse repeats after more rows than
-# this. Between the two lengths it could be either, and only the file's name or the user can tell.
-_SWING_ROWS = (13, 24)
-_ZIGZAG = 0.1  # below this, even an odd beat is followed by a step back
-_SPIKY = 8.0  # kurtosis of the steps
-_IMPOSSIBLE = 0.02  # share of values too short for a beat, beyond what artefacts explain
-_RESTING_S = 0.6  # a faster heart barely follows the breaths
-_SMOOTH = (0.6, 0.75)  # likewise for how like each step is to the last
+_SMOOTH = 0.6  # likeness of each step to the last, above which a column is a sampled curve
 
-_PERHAPS = re.compile(r"(rr|r r|nn|pp)( \w+)?|(\w+ )?intervals?|duration|hrv")
+_PERHAPS = re.compile(r"(\w+ )?intervals?|duration|hrv")
+_NO_UNIT = re.compile(r"|n ?a|none|unknown|raw|clean(ed)?|corrected|filtered")
 _SAYS_NOTHING = re.compile(  # or is no label, but the last of the titles above a bare column
     r"|values?|data|x|0|m?s|m?sec|(milli)?seconds|sep|csv|(?!\w+ \d\d?$|.*volt)\w+( \w+)+"
 )
-_OF_INTERVALS = re.compile(r"\b(rri?|r r|ibis?|nn|ppi|intervals|tachogram)\b")
-_OF_BEATS = re.compile(rf"{_OF_INTERVALS.pattern}|\b(hrv|(heart)?beats?|r ?peaks?|qrs)\b")
+_OF_BEATS = re.compile(r"\b(hrv|intervals|(heart)?beats?|r ?peaks?|qrs)\b")
+_OF_INTERVALS = re.compile(r"\b(rri?|r r|ibis?|nni?|ppi|bbi|intervals|tachogram)\b")
+_ELITE_HRV = re.compile(r"\d{4}-\d\d-\d\d \d\d-\d\d-\d\d")  # how that app names its lists
 _OF_BREATHS = re.compile(r"breath|resp|inhal|insp|step")
 
 
@@ -41,32 +46,16 @@ class IntervalColumn:
     each_row: bool = True  # whether the table has a row for each beat
     tick_s: float | None = None  # the unit of a column that holds the beats' times instead
     note: str = ""
-
-
-def unit_s(values: Floats) -> float:
-    """Intervals are in seconds or in milliseconds, and their size leaves no doubt which."""
-    return 1.0 if np.median(values) < 5 else 1e-3
-
-
-def with_plain_intervals(sheet: Sheet) -> Sheet:
-    """In milliseconds, where a label gives them in microseconds or in Bluetooth's 1/1024 s."""
-    factors, units = np.ones(len(sheet.labels)), list(sheet.units)
-    for at in sheet.numbers:
-        label = sheet.labels[at]
-        words = words_of(f"{label} {sheet.units[at]}")
-        if _OF_INTERVALS.search(words) and (odd := re.search(r"\b(1024|us)\b", words)):
-            factors[at], units[at] = 1e-3 if odd[0] == "us" else 1000 / 1024, "ms"
-    if (factors == 1).all():
-        return sheet
-    return replace(sheet, units=units, chunks=lambda: (rows * factors for rows in sheet.chunks()))
+    scale: float = 1.0  # to seconds or milliseconds
 
 
 def find_intervals(
     sheet: Sheet, head: Floats, places: Sequence[int], options: ReadOptions, rate_hz: float | None
 ) -> IntervalColumn | None:
     """`places` are the columns that may be signals, and `rate_hz` any rate that was given."""
-    numbers = range(1, len(sheet.labels) + 1)
-    said = {find_column(w, sheet.labels, numbers): name for name, w in options.channels.items()}
+    labels = [label or f"column {at}" for at, label in enumerate(sheet.labels, 1)]
+    numbers = range(1, len(labels) + 1)
+    said = {find_column(word, labels, numbers): name for name, word in options.channels.items()}
     roles = {at: said.get(at) or role_of(sheet.labels[at], sheet.units[at]) for at in places}
     places = [at for at in places if (head[:, at] > 0).any()]
     if len(places) == 1 and not sheet.clocks:
@@ -74,53 +63,79 @@ def find_intervals(
         chosen = roles[at].startswith("beat_interval")
         if (chosen or at not in said) and (times := _beat_times(sheet, head, at, chosen, rate_hz)):
             return times
-    for at in sorted(places, key=lambda at: at not in said):
-        if roles[at].startswith("beat_interval"):
-            return _described(head, at, places, rate_hz)
-    for at in places:
-        if at in said or not _could_be_intervals(head[:, at]):
-            continue
-        words = words_of(without_unit(sheet.labels[at]))
-        bare = not roles[at] and _SAYS_NOTHING.fullmatch(words)
-        others = [other for other in places if other != at]
-        if (
-            _PERHAPS.fullmatch(words)
-            or (not roles[at] and any(_sums_to(head[:, at], head[:, o]) for o in others))
-            or (bare and _is_bare_list(sheet, head, at, others, rate_hz))
-        ):
-            name = f"'{sheet.labels[at]}'" if sheet.labels[at] else f"Column {at + 1}"
-            note = f"{name} is taken as the intervals between heartbeats."
-            if bare and not others and not rate_hz:
-                note += " Samples of a signal would need their rate."
-            return _described(head, at, places, rate_hz, "" if words == "rr" else note)
+    for at in sorted(places, key=lambda at: (at not in said, not roles[at])):
+        label, words = sheet.labels[at], words_of(without_unit(sheet.labels[at]))
+        scale = _scale(sheet, at, head[head[:, at] > 0, at])
+        values, note = head[:, at] * (scale or 1), ""
+        if not roles[at].startswith("beat_interval"):
+            others = [other for other in places if other != at]
+            if at in said or not _could_be_intervals(values):
+                continue
+            if not may_name_intervals(label):
+                summed = not roles[at] and any(_sums_to(values, head[:, o]) for o in others)
+                bare = scale and not roles[at] and _SAYS_NOTHING.fullmatch(words)
+                bare = bare and _is_bare_list(sheet, head, at, others, rate_hz)
+                if not (_PERHAPS.fullmatch(words) or summed or bare):
+                    continue
+                note = f"'{labels[at]}' is taken as the intervals between heartbeats."
+        if scale is None and at not in said and not note:
+            raise InputError(
+                f"'{label}' is in a unit that is not known. If that is ms or s, or the times show "
+                f"it, say so: --channel beat_interval={at + 1}. Or else put one like [s/256] in "
+                "its label."
+            )
+        found = _described(values, at, len(places) == 1, rate_hz, at in said)
+        return found and replace(found, note=note, scale=scale or 1)
     return None
 
 
-def may_be_intervals(values: Floats) -> bool:
-    """Whether a column that was not taken for intervals might be them all the same."""
-    return _could_be_intervals(values) and not _is_wave(values, lenient=True)
+def _scale(sheet: Sheet, at: int, values: Floats) -> float | None:
+    """To seconds or milliseconds, which their size tells apart. None for an unknown unit."""
+    unit = sheet.units[at] or unit_in(sheet.labels[at])
+    if (known := conversion("beat_interval", unit, sheet.labels[at])[1]) is None:
+        return 1.0 if _NO_UNIT.fullmatch(words_of(unit)) else None
+    fits = _HUMAN_S[0] < np.median(values) * known[0] / 1000 < _HUMAN_S[1]
+    return known[0] if fits and known[0] != 1000 else 1.0
+
+
+def no_rate_question(sheet: Sheet, head: Floats) -> str:
+    """With the flags for each thing that a table with no times may hold."""
+    at = sheet.numbers[0] if sheet.numbers else 0
+    if len(sheet.numbers) != 1 or role_of(sheet.labels[at]) or signal_named(sheet.name):
+        return "Give the samples per second: --rate HZ."
+    column = sheet.labels[at] if sheet.labels[at].isidentifier() else at + 1
+    flags = f"--rate HZ --channel ppg={column}, or --rate HZ --channel ecg={column}."
+    if not _could_be_intervals(head[:, at]):
+        return f"Give the samples per second, and what they measure: {flags}"
+    return (
+        "If its values are the intervals between heartbeats, say so: --channel "
+        f"beat_interval={column}. If they are samples, give their rate and their kind: {flags}"
+    )
 
 
 def _described(
-    head: Floats, at: int, places: Sequence[int], rate_hz: float | None, note: str = ""
+    column: Floats, at: int, alone: bool, rate_hz: float | None, chosen: bool
 ) -> IntervalColumn | None:
-    values = head[head[:, at] > 0, at]
+    column = column if are_fillers(column[column > 0]).all() else column[~are_fillers(column)]
+    values = column[column > 0]
     usual_s = float(np.median(values)) * unit_s(values)
-    if not _HUMAN_S[0] < usual_s < _HUMAN_S[1]:
+    if not (chosen or _HUMAN_S[0] < usual_s < _HUMAN_S[1]):
         return None
     held = len(values) > _FEWEST_BEATS and np.mean(np.diff(values) == 0) > 0.7
-    sampled = (rate_hz or 0) > _SLOWEST_WAVE_HZ and (held or _likeness(values) > _SMOOTH[0])
-    each_row = 2 * len(values) > len(head) and not sampled and (not held or len(places) == 1)
-    return IntervalColumn(at, usual_s, each_row, note=note)
+    sampled = (rate_hz or 0) > _SLOWEST_WAVE_HZ and (held or _likeness(values) > _SMOOTH)
+    each_row = 2 * len(values) > len(column) and (alone or not held)
+    return IntervalColumn(at, usual_s, each_row and (not sampled or (chosen and alone)))
 
 
 def _could_be_intervals(values: Floats) -> bool:
-    values = values[np.isfinite(values) & (values != 0)]
+    values = values[np.isfinite(values) & (values != 0) & ~are_fillers(values)]
     if len(values) < _FEWEST_BEATS:
         return False
     seconds = values * unit_s(values)
     human = np.mean((seconds > _HUMAN_S[0]) & (seconds < _HUMAN_S[1]))
-    return bool(human > 0.9 and np.median(np.abs(np.diff(seconds))) < 0.3 * np.median(seconds))
+    steps = np.diff(seconds)
+    steady = np.median(np.abs(steps)) < 0.3 * np.median(seconds)
+    return bool(human > 0.9 and steady and not (steps > 0).all())
 
 
 def _sums_to(values: Floats, times: Floats) -> bool:
@@ -138,68 +153,31 @@ def _sums_to(values: Floats, times: Floats) -> bool:
 def _is_bare_list(
     sheet: Sheet, head: Floats, at: int, others: Sequence[int], rate_hz: float | None
 ) -> bool:
-    """A pulse in 10-bit counts has the size of intervals in milliseconds, but not the shape."""
+    """A pulse in 10-bit counts has the size of intervals in ms, so the size is no evidence.
+
+    Intervals zigzag, by steps that are large beside their spread, and with no spikes. Half of all
+    real lists do so plainly, and one real waveform in a hundred. A file's name may say the rest.
+    """
     if sheet.clocks or not all(np.all(np.diff(head[:, other]) == 1) for other in others):
         return False
-    values = head[head[:, at] > 0, at]
-    named = bool(_OF_BEATS.search(words_of(sheet.name)))
-    if (rate_hz or 0) > _SLOWEST_WAVE_HZ and not named:
+    name, values = words_of(sheet.name), head[head[:, at] > 0, at]
+    steps = np.abs(np.diff(values))
+    step, spread = np.median(steps), np.ptp(np.percentile(values, [10, 90]))
+    size = min(step / np.median(values) / 0.008, step / (spread + 1e-30) / 0.12)
+    plain = bool(size >= 1 and _likeness(values) < 0.4 and np.mean(steps > 5 * step) < 0.03)
+    sampled = (rate_hz or 0) > _SLOWEST_WAVE_HZ
+    if _OF_INTERVALS.search(name):
+        return plain or not sampled
+    if sampled or signal_named(sheet.name):
         return False
-    if not rate_hz and _OF_INTERVALS.search(words_of(sheet.name)):
-        return True
-    if np.mean(np.diff(values) == 0) > 0.7:
-        return False
-    return not _is_wave(values, lenient=named and not rate_hz)
+    hinted = rate_hz or _OF_BEATS.search(name) or _ELITE_HRV.fullmatch(sheet.name)
+    return plain or bool(hinted and size >= 0.4)
 
 
 def _likeness(values: Floats) -> float:
     """Of each step to the one before. Intervals zigzag, so theirs is about 0 or less."""
     steps = np.diff(values)
     return float(steps[1:] @ steps[:-1] / (steps @ steps + 1e-30))
-
-
-def _period_rows(values: Floats) -> int:
-    """After how many rows it repeats itself; 0 if it does not."""
-    power = np.abs(np.fft.rfft(values - values.mean(), 2 * len(values))) ** 2
-    echo = np.fft.irfft(power)[: len(values) // 3 + 1]
-    echo = echo / (echo[0] + 1e-30)
-    echo[: np.argmax(echo < 0) or len(echo)] = 0
-    peaks = (echo > max(0.3, 0.7 * echo.max())) & (echo >= np.roll(echo, -1))
-    return int(np.argmax(peaks))
-
-
-def _is_too_wild(values: Floats) -> bool:
-    """An ECG whose spikes are a row or two wide zigzags as intervals do, but spikes in step."""
-    if np.mean((values > 0) & (values * unit_s(values) < _HUMAN_S[0])) > _IMPOSSIBLE:
-        return True
-    steps = np.abs(np.diff(values))
-    large = np.flatnonzero(steps > max(0.4 * np.percentile(steps, 99.5), 4 * np.median(steps)))
-    spacing = np.diff(large[np.diff(large, prepend=-np.inf) > 4])
-    if len(spacing) < _FEWEST_BEATS:
-        return False
-    usual = np.median(spacing)
-    return bool(usual > _SWING_ROWS[0] - 4 and np.mean(np.abs(spacing / usual - 1) < 0.2) > 0.7)
-
-
-def _is_wave(values: Floats, lenient: bool) -> bool:
-    """Whether it is smooth, as a sampled pulse is, or has an ECG's spikes of several rows."""
-    values = values[np.isfinite(values)]
-    if not lenient and _is_too_wild(values):
-        return True
-    steps, likeness = np.diff(values), _likeness(values)
-    period = _period_rows(steps) if likeness > _ZIGZAG else 0
-    if period >= _SWING_ROWS[lenient]:
-        return True
-    resting = np.median(values) * unit_s(values) > _RESTING_S
-    if period > 2 and (lenient or resting):
-        return False  # slow, deep breaths
-    if likeness > _ZIGZAG and np.mean(steps**4) > _SPIKY * np.mean(steps**2) ** 2:
-        return True
-    # Means over a few rows show a wave whose single steps are mostly noise or hum.
-    means = (values[: len(values) // n * n].reshape(-1, n).mean(axis=1) for n in (2, 4, 8, 16, 32))
-    coarse = (_likeness(m) for m in means if len(m) > 100 and np.diff(m).std() > steps.std() / 3)
-    smooth = _SMOOTH[lenient]
-    return likeness > smooth or max(coarse, default=0) > (smooth if resting else smooth - 0.25)
 
 
 def _beat_times(
@@ -211,7 +189,7 @@ def _beat_times(
     if len(steps) < _FEWEST_BEATS or (steps < 0).any() or not np.median(steps):
         return None
     words = words_of(f"{sheet.name} {label}")
-    named = chosen or bool(_OF_BEATS.search(words))
+    named = chosen or bool(_OF_BEATS.search(words) or _OF_INTERVALS.search(words))
     unit = unit_of_time(sheet.units[at]) or unit_of_time(label)
     tick_s = {"s": 1.0, "ms": 1e-3}.get(unit or "s")
     if not unit and (values == np.rint(values)).all():  # the numbers of samples, at some rate

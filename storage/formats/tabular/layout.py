@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import chain, islice, pairwise
 
 from bus.plumbing.errors import InputError
-from storage.formats.labels import role_of
+from storage.formats.labels import may_name_intervals, role_of
 from storage.formats.tabular.numbers import decimal_mark, is_missing, is_number, to_number
 from storage.formats.tabular.stamps import is_stamp, is_time_label
 
@@ -113,7 +113,7 @@ def _separator(lines: Sequence[str]) -> str:
 def _heads_commas(first: str, lines: Sequence[str], rival: str) -> bool:
     """Whether a header shows that `rival` only parts the beat intervals within one cell."""
     labels = trimmed(first, ",")
-    named = any(role_of(s) == "beat_interval" or s.upper() == "RR" for s in labels[1:])
+    named = any(map(may_name_intervals, labels[1:]))
     return named and rival not in first and all(s.count(",") == len(labels) - 1 for s in lines)
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from storage.formats.labels import role_of, words_of
+from storage.formats.labels import may_name_intervals, role_of
 from storage.formats.tabular.layout import SPACES, Layout, cell_type, split
 from storage.formats.tabular.sheet import purpose_of
 from storage.formats.tabular.stamps import is_time_label
@@ -66,7 +66,6 @@ class PackedCells:
 
 
 def _form(label: str) -> re.Pattern[str] | None:
-    role = role_of(label)
-    if role == "beat_interval" or words_of(label) in ("rr", "rrs", "r r"):
+    if may_name_intervals(label):
         return _INTERVALS
-    return _SAMPLES if role.startswith(("ecg", "ppg", "acc_")) else None
+    return _SAMPLES if role_of(label).startswith(("ecg", "ppg", "acc_")) else None

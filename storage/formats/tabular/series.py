@@ -11,20 +11,15 @@ from bus.plumbing.errors import InputError
 from storage.formats.content import Chunk, Column, Content, Track, marker
 from storage.formats.labels import role_of, words_of
 from storage.formats.options import ReadOptions, is_channel_name
-from storage.formats.tabular.beat_track import beat_track, running_sum
-from storage.formats.tabular.even_grid import EvenGrid, fit_grid
 from storage.formats.tabular.groups import grouped, word_in
 from storage.formats.tabular.interval_column import (
     IntervalColumn,
     find_intervals,
-    may_be_intervals,
-    with_plain_intervals,
+    no_rate_question,
 )
 from storage.formats.tabular.numbers import is_missing, to_number
-from storage.formats.tabular.order import in_order
 from storage.formats.tabular.packet_times import REACH_ROWS, PacketTimes
 from storage.formats.tabular.sheet import Sheet, purpose_of
-from storage.formats.tabular.spool import Spool
 from storage.formats.tabular.time_column import (
     beat_time_column,
     choose_time,
@@ -32,7 +27,12 @@ from storage.formats.tabular.time_column import (
     time_of_beats,
 )
 from storage.formats.tabular.time_places import shuffled_clocks, time_places
-from storage.formats.tabular.time_units import Rollover, TimeColumn
+from storage.formats.tabular.time_units import Rollover, TimeColumn, with_plain_times
+from storage.formats.timing.arrivals import counted_grid
+from storage.formats.timing.beat_track import beat_track, running_sum
+from storage.formats.timing.even_grid import EvenGrid, fit_grid
+from storage.formats.timing.order import in_order
+from storage.formats.timing.spool import Spool
 from storage.spreadsheet_text import original_text
 
 _HEAD_ROWS = 4096
@@ -59,7 +59,7 @@ def contents_of(
     rate_hz = rate_hz or options.rate_hz
     if rate_hz and not _POSSIBLE_HZ[0] <= rate_hz <= _POSSIBLE_HZ[1]:
         raise InputError(f"{rate_hz:g} Hz cannot be its rate. Check its header, and --rate.")
-    sheet = with_plain_intervals(sheet)
+    sheet = with_plain_times(sheet)
     subject_at = sheet.text_column("subject")
     value_at = next((at for at in sheet.numbers if words_of(sheet.labels[at]) == "value"), None)
     channel_at = None if value_at is None else sheet.text_column("channel")
@@ -119,19 +119,10 @@ def _time_and_signals(
     else:
         time = choose_time(rest, head, options, rate_hz)
         if time is None and not rate_hz:
-            raise _no_rate(sheet, head)
+            question = no_rate_question(sheet, head)
+            raise NoRateError(f"it has neither a time column nor a rate. {question}")
     skipped = [] if only else [*time_places(rest, head, options), time.at if time else None]
     return time, [at for at in sheet.numbers if at not in skipped and (not only or at in only)]
-
-
-def _no_rate(sheet: Sheet, head: Floats) -> InputError:
-    lacks = "it has neither a time column nor a rate."
-    if len(sheet.numbers) == 1 and may_be_intervals(head[:, sheet.numbers[0]]):
-        return NoRateError(
-            f"{lacks} If its values are the intervals between heartbeats, say so: --channel "
-            f"beat_interval={sheet.numbers[0] + 1}. If they are samples, give --rate HZ."
-        )
-    return NoRateError(f"{lacks} Give the samples per second: --rate HZ.")
 
 
 class _Series:
@@ -155,7 +146,7 @@ class _Series:
         """The rows, and the time of each."""
         source, time = self._source, self._time
         if time is None and self._beats and self._beats.each_row:
-            sums = running_sum(_column(source, self._beats.at))
+            sums = running_sum(_column(source, self._beats.at) * self._beats.scale)
             return ((rows, sums[first : first + len(rows)]) for first, rows in source.chunks())
         if time is None:
             return (
@@ -224,6 +215,8 @@ class _Series:
         self, spool: Spool, at: int, column: Column, base_ns: int, notes: list[str]
     ) -> Track | None:
         stamps, values = _column(spool, 0), _column(spool, at)
+        if self._beats and self._beats.scale != 1:
+            values, column = values * self._beats.scale, replace(column, unit="ms")
         if self._beats and self._beats.tick_s:
             values, column = np.diff(stamps, prepend=np.nan) / 1e6, replace(column, unit="ms")
             if self._time and not self._time.first:
@@ -238,10 +231,10 @@ class _Series:
         origin = np.zeros(first.shape[1])
         origin[0] = first[0, 0]
         spool = like.derived(len(origin), (part - origin for part in chain([first], parts)))
-        grid = fit_grid(spool, self._rate_hz)
+        grid = counted_grid(spool, self._rate_hz) or fit_grid(spool, self._rate_hz)
         if len(spool) == 1 and self._rate_hz:
             grid = replace(grid, rate_hz=self._rate_hz, length_ns=round(NS / self._rate_hz))
-        return [_track(spool, grid, columns, base_ns + round(origin[0]))]
+        return [_track(spool, grid, columns, base_ns + round(origin[0]) + grid.lead_ns)]
 
 
 def _column(spool: Spool, at: int) -> Floats:

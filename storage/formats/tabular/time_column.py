@@ -60,7 +60,7 @@ def choose_time(
             return None
         raise InputError(
             f"the times in column {at + 1} are too coarse to time the samples; a spreadsheet may "
-            "have rounded them. Give the rate: --rate HZ."
+            "have rounded them. Go by the rate alone: --time-column none --rate HZ."
         )
     _add_date(sheet, column, timed[:1], overrule=said is not None)
     return column

@@ -11,13 +11,13 @@ from storage.formats.channels.naming import find_column
 from storage.formats.labels import role_of, without_unit, words_of
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.sheet import Sheet
-from storage.formats.tabular.spool import Spool
 from storage.formats.tabular.stamps import (
     is_time_label,
 )
 from storage.formats.tabular.time_units import (
     EPOCH_S,
 )
+from storage.formats.timing.spool import Spool
 
 _MOST_CHECKS = 100
 _COUNTER = re.compile(r"|samples?( (no|nr|number|index))?|index|idx|n|row|frame|unnamed 0")

@@ -1,13 +1,21 @@
 """What the numbers in a column of times mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bus.messages.records import NS, Floats
 from bus.plumbing.errors import InputError
+from bus.plumbing.limits import MAX_RATE_HZ
 from storage.formats.channels.shapes import shape_of
-from storage.formats.labels import role_of, without_unit, words_of
+from storage.formats.labels import (
+    SIGNAL_KINDS,
+    role_of,
+    ticks_a_second,
+    unit_in,
+    without_unit,
+    words_of,
+)
 from storage.formats.options import ReadOptions
 from storage.formats.tabular.sheet import Sheet
 from storage.formats.tabular.stamps import (
@@ -63,6 +71,17 @@ class Rollover:
         if len(present):
             self._last_ns, self._turned_ns = times[present[-1]], float(turned[-1])
         return times + turned
+
+
+def with_plain_times(sheet: Sheet) -> Sheet:
+    """In seconds, where a time's label gives it in parts of one, as `time [s/256]` does."""
+    ticks, units = np.ones(len(sheet.labels)), list(sheet.units)
+    for at in (at for at in sheet.numbers if is_time_label(sheet.labels[at])):
+        if count := ticks_a_second(units[at] or unit_in(sheet.labels[at])):
+            ticks[at], units[at] = count, "s"
+    if (ticks == 1).all():
+        return sheet
+    return replace(sheet, units=units, chunks=lambda: (rows / ticks for rows in sheet.chunks()))
 
 
 def of_clock(sheet: Sheet, at: int) -> TimeColumn | None:
@@ -137,11 +156,13 @@ def of_numbers(
         unit = next(fitting, None)
         if unit is None and step == 1:  # it counts samples
             return TimeColumn(at, NS / rate_hz, first)
-        if unit is None and not is_time_label(label) and not options.time_column:
+        plain_seconds = is_time_label(label) and step < 1 / _LIKELY_HZ[0]
+        if unit is None and not plain_seconds and not options.time_column:
             return None
     if unit is None:
         name = f"'{label}'" if label else f"column {at + 1}"
-        unit = _unit_from_step(step, name)
+        roles = (role_of(sheet.labels[other]) for other in sheet.numbers)
+        unit = _unit_from_step(step, name, any(role.startswith(SIGNAL_KINDS) for role in roles))
         if unit != "s" or not is_time_label(label):
             sheet.notes.append(_assumed(name, unit))
     return in_unit(at, float(first), unit)
@@ -180,7 +201,7 @@ def unit_of_date(first: float, step: float) -> str | None:
     return next(dates, None)
 
 
-def _unit_from_step(step: float, name: str) -> str:
+def _unit_from_step(step: float, name: str, has_waves: bool) -> str:
     if step < 0.9:  # seconds, unless they would be a whole number of samples a second in minutes
         hz_if_minutes = 1 / (60 * step)
         if hz_if_minutes < 16 or abs(hz_if_minutes - round(hz_if_minutes)) > 0.05:
@@ -192,7 +213,10 @@ def _unit_from_step(step: float, name: str) -> str:
         fitting = [unit for unit, hz in rates.items() if _LIKELY_HZ[0] <= hz <= _LIKELY_HZ[1]]
     if fitting:
         return fitting[0]
+    slowest_hz = _LIKELY_HZ[0] if has_waves else 1 / _RAREST_S
+    units = (u for u, ns in UNITS_NS.items() if slowest_hz <= NS / (step * ns) <= MAX_RATE_HZ)
+    flags = [*(f"--time-unit {unit}" for unit in units), "--time-column none --rate HZ"]
     raise InputError(
-        f"the times in {name} go up by {step:.3g} a row and name no unit. Give it (--time-unit s, "
-        "ms, us, ns or min), or the samples per second (--rate HZ)."
+        f"the times in {name} go up by {step:.3g} a row and name no unit. Give it, or the samples "
+        f"per second: {', or '.join(flags)}."
     )

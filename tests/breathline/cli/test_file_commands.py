@@ -112,6 +112,11 @@ def test_rows_as_a_table_and_with_columns_that_come_late(capsys, monkeypatch):
 
 # The first channel's rate, the length in seconds, and the range of its heart rate.
 REAL = {
+    "polar_late_packets": ("ecg", 130, 89.6, (108, 117)),
+    "polar_pushed_singly": ("ecg", 130, 13.1, (72, 82)),
+    "garmin-edge-820-bike": ("beat_interval", None, 66.7, (112, 121)),
+    "garmin-fenix-5-run": ("beat_interval", None, 74.3, (95, 112)),
+    "event_timestamp": ("beat_interval", None, 5194.1, None),
     "physio-5.0.1-c": ("ecg", 1000, 61.9, (50, 110)),
     "bidmc_01_Signals": ("ppg", 125, 480.0, (85, 100)),
     "bio_resting_5min_100hz": ("ppg", 100, 300, (75, 95)),

@@ -13,14 +13,16 @@ LABELS = {
     "ecg": "ECG|EKG - ERS100C|II|MLII|aVR|V|V5|MCL1|Lead II|ecg [uV]|ECG Channel 1|ECG_Clean",
     "resp": "RESP|RSP|CO2|Thermistor|Resp Thorax|Airflow|Respiration|Abdomen|Thor",
     "abp": "ABP|ART|Arterial pressure",
-    "acc_x": "ACC_X|accX|AccelX (g)|ax|X [mg]|Accelerometer X|Accel_LN_X_CAL|acc1_x",
+    "acc_x": "ACC_X|accX|AccelX (g)|ax|X [mg]|Accelerometer X|Accel_LN_X_CAL|acc1_x|"
+    "cACC X|xAcc|x_acc|linear_acceleration.x|userAccelerationX|LinAccX|gFx|X (m/s^2)|rawaccx",
     "heart_rate": "HR|Heart Rate|PULSE_BPM|Pulse (bpm)|PPG_Rate|heartRate|PR",
     "spo2": "SpO2|SPO2_PCT|SaO2|%SpO2|Oxygen Level|SpO₂",
     "temperature": "Temp|TEMP (°F)|Skin temperature|SKT|chest temp|IR temp",
-    "beat_interval": "IBI|RR-interval [ms]|RR (ms)|rr_ms|RRI",
+    "beat_interval": "IBI|RR-interval [ms]|RR (ms)|rr_ms|RRI|bbi|NNI|IBIs|R-to-R interval|"
+    "InterBeatInterval|beat_interval_ms|PP-interval [ms]|Heart period|rriData|RR_Int",
     "perfusion": "PERFUSION_INDEX|PI",
     "other": "SPO2_STATUS|ECG_R_Peaks|PPG_Quality|RSP_Rate|Resp (bpm)|EDA|Gyro X|CVP|EtCO2|ambient",
-    "": "RR|CH1|Voltage|signal|A2 RAW|value",
+    "": "RR|RRData|hAcc|accuracy|CH1|Voltage|signal|A2 RAW|value",
 }
 
 

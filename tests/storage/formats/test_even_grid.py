@@ -3,16 +3,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from storage.formats.tabular.even_grid import fit_grid
-from storage.formats.tabular.spool import Spool
+from storage.formats.timing.arrivals import counted_grid
+from storage.formats.timing.even_grid import fit_grid
+from storage.formats.timing.spool import Spool
+from tests.support.sport import DELAYS, STAMPINGS, arrivals
 
 
-def placed(times_s):
+def placed(times_s, stated_hz=None):
     """The fitted rate, and each row's time in seconds."""
     spool = Spool(1)
     for part in np.array_split((times_s - times_s[0]) * 1e9, 7):
         spool.append(part[:, None])
-    grid = fit_grid(spool)
+    grid = counted_grid(spool, stated_hz) or fit_grid(spool, stated_hz)
     return grid.rate_hz, np.concatenate([times for times, _ in grid.rising(spool)]) / 1e9
 
 
@@ -82,6 +84,34 @@ def test_single_lost_samples_are_found(rate_hz, loss, kind, seed):
     found_hz, found = placed(spoil(kind, times, rate_hz, rng))
     assert found_hz == rate_hz
     np.testing.assert_allclose(found, times, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("stated", [True, False])
+@pytest.mark.parametrize("stamping", STAMPINGS)
+@pytest.mark.parametrize("delays", DELAYS)
+def test_packets_are_counted_and_a_lost_one_is_a_gap(stamping, delays, stated):
+    stamps = arrivals(73 * 200, 130, 73, stamping, delays)
+    for lost in ([], [40], [20, 21, 22, 150], range(60, 130)):
+        kept = np.flatnonzero(~np.isin(np.arange(len(stamps)) // 73, lost))
+        found_hz, found = placed(stamps[kept], 130 if stated else None)
+        assert found_hz == pytest.approx(130, abs=0 if stated else 1)
+        gaps = np.diff(found) > 1.01 / found_hz
+        assert gaps.tolist() == (np.diff(kept) > 1).tolist()
+        np.testing.assert_allclose(np.diff(found)[~gaps], 1 / found_hz, atol=1e-8)
+        np.testing.assert_allclose(found, kept / 130, atol=0.7 if stated else 1.2)
+
+
+@pytest.mark.parametrize("stamping", STAMPINGS)
+@pytest.mark.parametrize("true_hz", [65, 117, 135, 260])
+def test_a_stated_rate_gives_way_to_arrivals_that_contradict_it(stamping, true_hz):
+    found_hz, found = placed(arrivals(73 * 200, true_hz, 73, stamping, "sawtooth"), 130)
+    assert found_hz == pytest.approx(true_hz, rel=0.003)
+    assert np.ptp(np.diff(found)) < 1e-8
+
+
+def test_a_stated_rate_gives_way_before_an_hour_drifts_from_its_markers():
+    found_hz, found = placed(arrivals(73 * 6400, 130.25, 73, "singly", "sawtooth"), 130)
+    assert (found_hz, found[-1]) == pytest.approx((130.25, 73 * 6400 / 130.25), abs=0.2)
 
 
 def test_a_rate_that_is_truly_odd_is_not_rounded():

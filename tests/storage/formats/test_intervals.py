@@ -30,6 +30,12 @@ LISTS = {
     "wrong unit": table_text("IBI (ms)", MS / 1000),
     "microseconds": table_text("RR (µs)", MS * 1000),
     "bluetooth": table_text("RR (1/1024 s)", MS * 1.024),
+    "hexoskin": table_text("time [s],RR_interval [s/256](/api/datatype/18/)", ENDS_S, MS * 0.256),
+    "ticks for both": table_text("time [s/256],RR [s/256]", ENDS_S * 256, MS * 0.256),
+    "ticks that are seconds": table_text("time [s],RR_interval [s/256]", ENDS_S, MS / 1000),
+    "ticks that only the times show": table_text("time [s],RR", ENDS_S, MS * 0.512),
+    "movesense": table_text("average,rrData", [72.5] * len(MS), MS),
+    "zephyr": table_text("Time,RtoR", ENDS_S, MS),
     "under a title": table_text("Morning reading\n", MS),
     "polar flow": table_text("duration,offline", MS, ["false"] * len(MS)),
     "counted": table_text("beat,RR,HR", range(1, len(MS) + 1), MS, 60_000 // MS),
@@ -70,6 +76,23 @@ def test_lost_beats_are_a_gap_however_the_rest_are_stamped(tmp_path, stamp):
     assert_beats(saved(tmp_path / "a.csv", text), MS[kept], ENDS_S[kept], slack_s=0.3)
 
 
+@pytest.mark.parametrize("every_s", [3, 7, 15])
+def test_beats_that_are_stamped_in_batches_are_beats(tmp_path, every_s):
+    stamps_s = np.minimum(np.ceil(ENDS_S / every_s) * every_s, np.ceil(ENDS_S[-1]))
+    assert_beats(saved(tmp_path / "a.csv", table_text("time,RR", START_S + stamps_s, MS)))
+
+
+def test_a_count_of_beats_is_no_list_of_them(tmp_path):
+    values = samples.intervals_ms(2000)
+    text = table_text("RR no,RR", range(1, len(values) + 1), values)
+    assert_beats(saved(tmp_path / "a.csv", text), values, np.cumsum(values) / 1000)
+
+
+def test_fillers_are_a_gap_in_any_list(tmp_path):
+    text = table_text("RR", [*MS[:50], *[5000] * 200, *MS[50:]])
+    assert_beats(saved(tmp_path / "a.csv", text), MS, ENDS_S + 1000 * (np.arange(len(MS)) >= 50))
+
+
 def test_a_strap_whose_clock_runs_fast_stays_near_the_phone_s(tmp_path):
     values = samples.intervals_ms(1800)
     ends_s = np.cumsum(values) / 1015
@@ -104,7 +127,7 @@ def test_a_fit_file_keeps_its_pause_its_readings_and_all_before_a_cut(tmp_path):
     blocks = blocks_of(recording)
     assert set(blocks["heart_rate"].physical) == {72}
     assert blocks["core_temperature"].physical == pytest.approx(38.1)
-    cut = saved(path, path.read_bytes()[:700])
+    cut = saved(path, path.read_bytes()[:1200])
     assert "cut off" in cut.notes[0] and len(blocks_of(cut)["beat_interval"]) > 40
 
 
@@ -141,5 +164,16 @@ def test_real_beats_as_times_and_as_bare_lists(tmp_path):
         times_s = np.loadtxt(path, skiprows=1)
         values = np.rint(np.diff(times_s) * 1000)
         assert_beats(open_recording(path), values, times_s[1:])
-        bare = saved(tmp_path / "a.txt", table_text("", values))
+        bare = saved(tmp_path / "rr.txt", table_text("", values))
         assert_beats(bare, values, times_s[1:] - times_s[0])
+
+
+@pytest.mark.parametrize("folder", ["bidmc", "mitdb", "capnobase", "scanner"])
+def test_real_waves_in_counts_are_never_taken_for_intervals(tmp_path, folder):
+    header = min(shared(f"data/{folder}").glob("*.hea"))
+    for block in next(open_recording(header).batches()).blocks:
+        wave = block.values[:4000] - np.median(block.values[:4000])
+        for size in (30, 300):
+            counts = np.rint(700 + size * wave / (np.ptp(wave) or 1)).astype(int)
+            with pytest.raises(InputError, match="--rate HZ"):
+                saved(tmp_path / "a.txt", table_text("", counts))

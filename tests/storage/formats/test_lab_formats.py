@@ -136,9 +136,10 @@ MATLAB = {
 }
 
 
+@pytest.mark.parametrize("save", [savemat, samples.matlab_73])
 @pytest.mark.parametrize("form", MATLAB)
-def test_matlab_vectors_and_matrices(tmp_path, form):
-    savemat(tmp_path / "a.mat", MATLAB[form])
+def test_matlab_vectors_and_matrices(tmp_path, form, save):
+    save(tmp_path / "a.mat", MATLAB[form])
     recording = open_recording(tmp_path / "a.mat")
     assert_samples(recording, "ppg", PPG, 50)
     assert ({c.name for c in recording.channels}, recording.duration_s) == ({"ppg", "resp"}, 12)
@@ -163,13 +164,12 @@ def test_without_the_extra_the_message_names_the_install_command(tmp_path, monke
         ('{"data": [{"ecg": {"Timestamp": 1, "Samples": [1, 2, 3]}}]}', "JSON, which is not read"),
         ('{"t": 1, "v": 2}\n{"t": 2, "v": 3}\n', "JSON"),
         (json.dumps([{"t": n, "v": n} for n in range(999)], indent=1), "JSON"),
-        ('<?xml version="1.0"?>\n<TrainingCenterDatabase>', "TCX"),
+        ('<?xml version="1.0"?>\n<HealthData>', "XML"),
         (b"\x89HDF\r\n\x1a\n" + bytes(99), "HDF5"),
-        (b"MATLAB 7.3 MAT-file" + bytes(600), "-v7"),
         (b"Obj\x01\x04\x14avro.codec", "Avro"),
         (b"\x40\0\x01\x80" + bytes(26) + b"\0\x03\x01\x01\0\x03\0\0" + bytes(300), "Shimmer"),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_other_formats_are_refused_by_name(tmp_path, content, name):
     with pytest.raises(InputError, match=name) as refusal:

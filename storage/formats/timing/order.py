@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bus.messages.records import NS, Floats, Times
-from storage.formats.tabular.spool import Spool
+from storage.formats.timing.spool import Spool
 
 _REACH_NS = 10 * NS  # the latest that a packet comes; further back is another recording
 _MAX_HELD_ROWS = 1 << 18

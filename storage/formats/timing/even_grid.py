@@ -13,14 +13,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bus.messages.records import NS, Floats, Times
 from bus.plumbing.errors import InputError
-from storage.formats.tabular.spool import Spool
+from storage.formats.timing.spool import Spool
 
 _NEAR_ROWS = 64  # looked at on each side of a step: more withstands noise, but needs a truer period
 _FAR_ROWS = 8192  # the most that are looked at around a long step
 _PIECE_ROWS = 256  # averaged where times wander: more is smoother, fewer follows them closer
-_SLOW_NS = 0.3 * NS  # rows further apart are readings, which keep their own times
+SLOW_NS = 0.3 * NS  # rows further apart are readings, which keep their own times
 _MAX_STALL_NS = 2 * NS  # the longest delay in delivery that is expected to be made up
-_MAX_BACK_NS = 2 * NS  # further back is a reset clock or a second recording, not jitter
+MAX_BACK_NS = 2 * NS  # further back is a reset clock or a second recording, not jitter
 MAX_GAP_NS = 31 * 86_400 * NS  # longer is a wrong time; each window of a gap costs a row
 _APART_NS = 1000  # between rows that share a time
 
@@ -32,6 +32,7 @@ class EvenGrid:
     rate_hz: float  # 0 for readings that come when they come
     length_ns: int
     place: Callable[[int, Floats], Times]
+    lead_ns: int = 0  # from the first row's stamp to its true time
 
     def rising(self, spool: Spool) -> Iterator[tuple[Times, Floats]]:
         """The spool's rows with their true times, which rise strictly."""
@@ -54,10 +55,11 @@ def fit_grid(spool: Spool, hint_hz: float | None = None) -> EvenGrid:
     period_ns, gaps = _period_and_gaps(spool, steps)
     long_ns = steps[steps <= _MAX_STALL_NS].max(initial=0)  # a piece must span several of them
     fit = _Fit(spool, gaps, period_ns, int(np.clip(8 * long_ns / period_ns, _PIECE_ROWS, 1 << 16)))
-    if fit.period_ns > _SLOW_NS and (fit.noise_ns > 0.01 * fit.period_ns or len(gaps) > 2):
+    if fit.period_ns > SLOW_NS and (fit.noise_ns > 0.01 * fit.period_ns or len(gaps) > 2):
         return as_written
     if fit.scatter_ns <= 1.25 * fit.noise_ns + 0.25 * fit.period_ns:
-        rate_hz = _round_rate(fit, hint_hz)
+        doubt_ns = (1.5 * fit.scatter_ns + 2) / fit.longest_rows
+        rate_hz = plainest_rate(fit.period_ns, doubt_ns, hint_hz)
         place = fit.on_grid(rate_hz)
     else:
         rate_hz = float(f"{NS / fit.period_ns:.4g}")
@@ -66,7 +68,7 @@ def fit_grid(spool: Spool, hint_hz: float | None = None) -> EvenGrid:
     return EvenGrid(rate_hz, end_ns + round(NS / rate_hz), place)
 
 
-def _steps(spool: Spool) -> Iterator[tuple[int, Floats]]:
+def steps_in(spool: Spool) -> Iterator[tuple[int, Floats]]:
     for first, last in spool.spans():
         yield first, np.diff(spool.rows(first, last + 1)[:, 0])
 
@@ -74,8 +76,8 @@ def _steps(spool: Spool) -> Iterator[tuple[int, Floats]]:
 def _some_steps(spool: Spool) -> Floats:
     """Runs of steps from all along the table. Refuses steps that no recording has."""
     kept, share = [], max(200_000 // len(spool.spans()), 64)
-    for first, steps in _steps(spool):
-        for at in np.flatnonzero((steps < -_MAX_BACK_NS) | (steps > MAX_GAP_NS))[:1]:
+    for first, steps in steps_in(spool):
+        for at in np.flatnonzero((steps < -MAX_BACK_NS) | (steps > MAX_GAP_NS))[:1]:
             size_s = abs(steps[at]) / NS
             how = f"back by {size_s:g} s" if steps[at] < 0 else f"on by {size_s / 86_400:.0f} days"
             raise InputError(
@@ -102,7 +104,7 @@ def _period_and_gaps(spool: Spool, steps: Floats) -> tuple[float, Times]:
     # Short steps make up for long ones, so only the mean tells the period. Gaps that are still in
     # it make it too long; each round finds more of them.
     limit_ns = max(3 * float(np.percentile(steps[steps > 0], 90)), _MAX_STALL_NS)
-    sums = [(s[s <= limit_ns].sum(), np.sum(s <= limit_ns)) for _, s in _steps(spool)]
+    sums = [(s[s <= limit_ns].sum(), np.sum(s <= limit_ns)) for _, s in steps_in(spool)]
     total_ns, count = np.sum(sums, axis=0)
     period_ns = max(float(total_ns / count), 1.0)
     for _ in range(5):
@@ -222,12 +224,11 @@ class _Fit:
         return place
 
 
-def _round_rate(fit: _Fit, hint_hz: float | None) -> float:
+def plainest_rate(period_ns: float, doubt_ns: float, hint_hz: float | None = None) -> float:
     """The plainest rate that the times cannot tell from the measured one."""
-    rate_hz = NS / fit.period_ns
+    rate_hz = NS / period_ns
     choices = [hint_hz or 0.0]
     for digits in range(7):
-        period_ms = round(fit.period_ns / 1e6, digits)
+        period_ms = round(period_ns / 1e6, digits)
         choices += [round(rate_hz, digits), 1000 / period_ms if period_ms else 0.0]
-    slack_ns = (1.5 * fit.scatter_ns + 2) / fit.longest_rows
-    return next((r for r in choices if r and abs(NS / r - fit.period_ns) <= slack_ns), rate_hz)
+    return next((r for r in choices if r and abs(NS / r - period_ns) <= doubt_ns), rate_hz)

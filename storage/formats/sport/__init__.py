@@ -1,0 +1,1 @@
+"""Readers of what sport watches and bike computers record."""

@@ -1,0 +1,1 @@
+"""When samples and beats really happened, from stamps that are rough, late or out of order."""
