@@ -130,10 +130,18 @@ def _tracks(
     ]
     stated_hz = to_number(_text(stream, "info", "nominal_srate"))
     rate_hz = stated_hz if stated_hz > 0 else options.rate_hz
-    times_s = _mended(times_s, rate_hz, name, notes)
-    sheet = sheet_of_arrays([times_s, *values.T], ["time", *labels], ["s", *units])
-    signals, tracks = range(1, len(labels) + 1), []
-    for content in contents_of(sheet, ReadOptions(time_column="1"), rate_hz, start_ns, signals):
+
+    def timed(times_s: Floats) -> list[Content]:
+        sheet = sheet_of_arrays([times_s, *values.T], ["time", *labels], ["s", *units])
+        signals = range(1, len(labels) + 1)
+        return contents_of(sheet, ReadOptions(time_column="1"), rate_hz, start_ns, signals)
+
+    try:
+        contents = timed(times_s)
+    except InputError:
+        contents = timed(_mended(times_s, rate_hz, name, notes))
+    tracks = []
+    for content in contents:
         notes += [f"{name}: {note}" for note in content.notes]
         for track in content.tracks:
             columns = []

@@ -13,6 +13,7 @@ from storage.formats.labels import role_of, words_of
 from storage.formats.timing.beat_track import track_of_beats
 
 _OF_MARKS = re.compile(r"(\w+ )?(r ?peaks?|(heart ?)?beats?|qrs)( marks?)?")
+_MAY_MARK = re.compile(r"cardiac|pulse|trig|beat|mark")  # in the label of an ECG or a PPG
 _SLOWEST_HZ = 8
 _BETWEEN_S = (0.25, 2.0)
 _FINE_HZ = 200  # slower, and the marks' rounding shows in the variability
@@ -29,9 +30,9 @@ def with_marked_beats(
         beats = {}
         for at, column in enumerate(track.columns):
             said = _chosen_as(column, chosen)
-            named = _is_cardiac(column) or (
-                not has_wave and _OF_MARKS.fullmatch(words_of(column.label))
-            )
+            words = words_of(column.label)
+            named = _MAY_MARK.search(words) if _is_cardiac(column) else None
+            named = named or (not has_wave and _OF_MARKS.fullmatch(words))
             wanted = said.startswith("beat_interval") if said else named
             if wanted and column.rate_hz >= _SLOWEST_HZ and (found := _beats(track, at)):
                 beats[at] = found

@@ -121,6 +121,8 @@ def _described(
     usual_s = float(np.median(values)) * unit_s(values)
     if not (chosen or _HUMAN_S[0] < usual_s < _HUMAN_S[1]):
         return None
+    if not np.ptp(values) and (column == 0).sum() > (0 if rate_hz else len(values)):
+        return None  # marks at the beats
     held = len(values) > _FEWEST_BEATS and np.mean(np.diff(values) == 0) > 0.7
     sampled = (rate_hz or 0) > _SLOWEST_WAVE_HZ and (held or _likeness(values) > _SMOOTH)
     each_row = 2 * len(values) > len(column) and (alone or not held)

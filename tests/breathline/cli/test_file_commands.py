@@ -115,7 +115,7 @@ REAL = {
     "polar_late_packets": ("ecg", 130, 89.6, (108, 117)),
     "polar_pushed_singly": ("ecg", 130, 13.1, (72, 82)),
     "garmin-edge-820-bike": ("beat_interval", None, 66.7, (112, 121)),
-    "garmin-fenix-5-run": ("beat_interval", None, 74.3, (95, 112)),
+    "garmin-fenix-5-run": ("beat_interval", None, 75.0, (95, 112)),
     "event_timestamp": ("beat_interval", None, 5194.1, None),
     "physio-5.0.1-c": ("ecg", 1000, 61.9, (50, 110)),
     "bidmc_01_Signals": ("ppg", 125, 480.0, (85, 100)),
@@ -130,7 +130,7 @@ REAL = {
     "SampleECG": ("ecg", 1000, 22.35, (50, 110)),
     "bvp_motion_artifact": ("ppg", 1000, 29.85, (50, 110)),
     "bvp_sample": ("ppg", 1000, 27.3, (50, 110)),
-    "polar": ("ppg", 54.75, 548.4, (48, 62)),
+    "polar": ("ppg", 54.75, 548.5, (48, 62)),
     "mixedsignals": ("ecg", 249.89, 230.5, (95, 115)),
 }
 

@@ -114,6 +114,21 @@ def test_a_stated_rate_gives_way_before_an_hour_drifts_from_its_markers():
     assert (found_hz, found[-1]) == pytest.approx((130.25, 73 * 6400 / 130.25), abs=0.2)
 
 
+@pytest.mark.parametrize("step_s", [0.001, 0.005])
+def test_rows_that_a_slow_program_stamps_are_counted_at_the_stated_rate(step_s):
+    writing_s = np.random.default_rng(0).uniform(0.8, 1.2, (100, 73)).cumsum(axis=1) * step_s
+    stamps = arrivals(7300, 130, 73, "shared", "sawtooth") + writing_s.ravel()
+    np.testing.assert_allclose(placed(stamps, 130)[1], np.arange(7300) / 130, atol=1e-8)
+
+
+@pytest.mark.parametrize(("on_s", "every_s"), [(1, 3), (0.5, 4), (10, 60), (2, 60)])
+@pytest.mark.parametrize("stated_hz", [None, 125])
+def test_a_sensor_that_records_in_bursts_keeps_its_own_times(on_s, every_s, stated_hz):
+    times = np.arange(600 * 125) / 125
+    times = times[times % every_s < on_s]
+    np.testing.assert_allclose(placed(times, stated_hz)[1], times, atol=1e-8)
+
+
 def test_a_rate_that_is_truly_odd_is_not_rounded():
     times = np.arange(60_000) / 99.93
     assert placed(np.round(times, 3))[0] == 99.93

@@ -88,6 +88,19 @@ def test_a_count_of_beats_is_no_list_of_them(tmp_path):
     assert_beats(saved(tmp_path / "a.csv", text), values, np.cumsum(values) / 1000)
 
 
+@pytest.mark.parametrize(("label", "chosen"), [("cardiac", 0), ("ECG_R_Peaks", 0), ("TTL", 1)])
+@pytest.mark.parametrize(("rest", "mark", "rows"), [(0, 1, 1), (0, 5, 40), (5, 0, 40)])
+def test_marks_at_the_beats(tmp_path, label, chosen, rest, mark, rows):
+    count, places = 30_000, np.cumsum(MS[:35])
+    marked = np.isin(np.arange(count), places[:, None] + np.arange(rows))
+    lost = (np.arange(count) > places[20] - 50) & (np.arange(count) < places[20] + 50)
+    cells = np.where(lost, np.nan, np.where(marked, mark, rest))
+    options = {"channels": {"beat_interval": "TTL"}} if chosen else {}
+    recording = saved(tmp_path / "a.csv", table_text(label, cells), rate_hz=1000, **options)
+    kept = np.r_[1:20, 22:35]
+    assert_beats(recording, MS[kept], ENDS_S[kept])
+
+
 def test_fillers_are_a_gap_in_any_list(tmp_path):
     text = table_text("RR", [*MS[:50], *[5000] * 200, *MS[50:]])
     assert_beats(saved(tmp_path / "a.csv", text), MS, ENDS_S + 1000 * (np.arange(len(MS)) >= 50))

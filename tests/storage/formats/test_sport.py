@@ -198,6 +198,13 @@ def test_a_stream_that_states_no_rate_takes_the_user_s(tmp_path):
     assert_samples(strap(tmp_path, stamps_s, 0, rate_hz=130), "ecg", ECG, 130)
 
 
+def test_long_packets_that_are_dated_back_over_one_another(tmp_path):
+    stamps_s = 100 + np.arange(len(ECG)) / 130 + np.repeat([0, 0.1, 2.9, 0, 0.2] * 2, 390)
+    recording = strap(tmp_path, stamps_s)
+    assert_samples(recording, "ecg", ECG, 130)
+    assert not recording.notes
+
+
 def test_a_stream_whose_times_contradict_its_rate_says_so(tmp_path):
     recording = strap(tmp_path, arrivals(len(ECG), 130, 65, "singly", "sawtooth"), 250)
     assert recording.channels[0].rate_hz == pytest.approx(130, abs=0.5)
