@@ -31,8 +31,8 @@ def with_marked_beats(
         for at, column in enumerate(track.columns):
             said = _chosen_as(column, chosen)
             words = words_of(column.label)
-            named = _MAY_MARK.search(words) if _is_cardiac(column) else None
-            named = named or (not has_wave and _OF_MARKS.fullmatch(words))
+            named = _is_cardiac(column) and bool(_MAY_MARK.search(words))
+            named = named or (not has_wave and bool(_OF_MARKS.fullmatch(words)))
             wanted = said.startswith("beat_interval") if said else named
             if wanted and column.rate_hz >= _SLOWEST_HZ and (found := _beats(track, at)):
                 beats[at] = found
