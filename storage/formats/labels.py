@@ -13,7 +13,7 @@ _TICKS = re.compile(r"(?:s(?:ec)? ?/ ?(\d+))|1 ?/ ?(\d+) ?(?:th|s|sec)?(?: s)?|.
 _PULSE = r"ppg|pleth\w*|bvp|photopleth\w*|ppw|ppgir|ppgred"
 # A maker may put a letter or a word in front, as in cACC. hAcc, sAcc and vAcc are a GPS's accuracy.
 _ACC = (
-    r"(?:[^\W\dhsv]|raw|lin|linear|imu|user|total|body)?ac(?:c|cl|ce|cel|cs|c?eler\w*?)|"
+    r"(?:[^\W\dhsv]|raw|lin|linear|imu|user|total|body)?ac(?:c|cl|ce|cel|cs|c?eler(?:ation|ometer|ometry|acion)s?)|"
     r"xyz|g ?sensor|g ?force|beschleunigung"
 )
 _BEATS = r"r ?r|r ?(?:to|2) ?r|n ?n|p ?p|inter ?beat|beat ?(?:to|2) ?beat|b ?2 ?b"

@@ -27,6 +27,7 @@ from storage.text import open_bytes
 _UNIX_S = (1e9, 4e9)  # some programs stamp samples with the date, and not with LSL's clock
 _MAX_MARKERS = 10_000
 _WAVE_HZ = 5  # slower streams hold readings, whose stated rate means little
+_MOST_BPM = 250
 _MOST_LEAPS = 10
 _AFTER_RESET_S = 5.0
 
@@ -122,7 +123,10 @@ def _tracks(
         _telling(label, _text(part, "type"), kind, name)
         for label, part in zip(own, described, strict=True)
     ]
-    # Intervals often keep the unit of the stream that theirs was copied from. Their times show it.
+    # A stream of intervals often keeps the type and the unit of the one that it was copied from.
+    slow = len(times_s) < _WAVE_HZ * np.ptp(times_s)
+    if len(labels) == 1 and slow and may_name_intervals(name) and np.median(values) > _MOST_BPM:
+        labels = ["RR"]
     units = [_text(part, "unit") for part in described]
     units = [
         "" if may_name_intervals(label) and not conversion("beat_interval", unit, "")[1] else unit

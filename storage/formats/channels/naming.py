@@ -29,6 +29,7 @@ _FASTEST_BEATS_HZ = 5.0  # faster, and an interval column repeats its values bet
 _CARDIAC = re.compile(r"(cardiac|pulse)( \d+)?")  # said of an ECG as well
 _MOVEMENT = re.compile(r"acc|gyr|mag|^[agm]? ?[xyz]\b")  # which pulses too, at each step
 _ROUGH_MS = 15  # intervals in steps this long were counted in a PPG's samples, at 64 Hz or less
+_OF_THE_BODY = {"vertical": "x", "lateral": "y", "sagittal": "z"}  # as Zephyr names its axes
 _LEAD_II = re.compile(r"\b(ml)?ii\b")
 
 
@@ -206,7 +207,8 @@ def _take_lone_column(
 def _name_axes(columns: Sequence[Column], roles: list[str], stem: str) -> None:
     """Three accelerometer columns with no axis in their labels are x, y and z in turn."""
     plain = [at for at, role in enumerate(roles) if role == "acc"]
-    axes = [words_of(column.label).replace("axis", "").strip() for column in columns]
+    words = (words_of(column.label).replace("axis", "").strip() for column in columns)
+    axes = [_OF_THE_BODY.get(word, word) for word in words]
     bare = [at for at, axis in enumerate(axes) if not roles[at] and axis in ("x", "y", "z")]
     turning = re.search(r"\b(gyr|mag)", words_of(stem))
     if sorted(axes[at] for at in bare) == ["x", "y", "z"] and not turning:

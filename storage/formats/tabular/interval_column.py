@@ -24,6 +24,7 @@ from storage.formats.tabular.stamps import is_time_label, unit_of_time
 from storage.formats.timing.beat_track import are_fillers, unit_s
 
 _HUMAN_S = (0.22, 2.6)  # between beats
+_LEAST_TICKS_S = 0.08  # what intervals in 1/256 s may seem to be, until their times show the unit
 _FEWEST_BEATS = 8  # with fewer, only a label tells
 _SLOWEST_WAVE_HZ = 1.5  # a rate given below this says "about one a beat"
 _SMOOTH = 0.6  # likeness of each step to the last, above which a column is a sampled curve
@@ -119,7 +120,7 @@ def _described(
     column = column if are_fillers(column[column > 0]).all() else column[~are_fillers(column)]
     values = column[column > 0]
     usual_s = float(np.median(values)) * unit_s(values)
-    if not (chosen or _HUMAN_S[0] < usual_s < _HUMAN_S[1]):
+    if not (chosen or _LEAST_TICKS_S < usual_s < _HUMAN_S[1]):
         return None
     if not np.ptp(values) and (column == 0).sum() > (0 if rate_hz else len(values)):
         return None  # marks at the beats

@@ -21,7 +21,7 @@ _HEADER_REACH = 10  # rows above the samples in which the header is looked for
 _UNIT = re.compile(
     r"[\[(]?([mµμun]?(v|s|g|sec|a)|volts?|seconds?|min|%|bpm|[br]+pm|hz|mmhg|°?[cf]|deg ?[cf/s]*|"
     r"m/\(?s\S*|a\.?u\.?|n\.?u\.?|pm|k?ohms?|adc|counts?|raw|cal|lsb|no.units?|[hm:s.]{5,}|"
-    r"[dmy/]{8,}.*|sample interval|[-=_]*)[\])]?",
+    r"s/\d+|1/\d+ ?s|ticks|[dmy/]{8,}.*|sample interval|[-=_]*)[\])]?",
     re.IGNORECASE,
 )
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+\s*$)|//)")

@@ -14,7 +14,8 @@ LABELS = {
     "resp": "RESP|RSP|CO2|Thermistor|Resp Thorax|Airflow|Respiration|Abdomen|Thor",
     "abp": "ABP|ART|Arterial pressure",
     "acc_x": "ACC_X|accX|AccelX (g)|ax|X [mg]|Accelerometer X|Accel_LN_X_CAL|acc1_x|"
-    "cACC X|xAcc|x_acc|linear_acceleration.x|userAccelerationX|LinAccX|gFx|X (m/s^2)|rawaccx",
+    "cACC X|xAcc|x_acc|linear_acceleration.x|userAccelerationX|LinAccX|gFx|X (m/s^2)|rawaccx|"
+    "Accelerometry X|accelerationx",
     "heart_rate": "HR|Heart Rate|PULSE_BPM|Pulse (bpm)|PPG_Rate|heartRate|PR",
     "spo2": "SpO2|SPO2_PCT|SaO2|%SpO2|Oxygen Level|SpO₂",
     "temperature": "Temp|TEMP (°F)|Skin temperature|SKT|chest temp|IR temp",
@@ -56,6 +57,14 @@ def test_acceleration_is_in_g(tmp_path, unit, one_g):
     recording = opened(tmp_path, axes)
     assert blocks_of(recording)["acc_z"].physical == pytest.approx(-0.8)
     assert bool(recording.notes) == (not unit)
+
+
+@pytest.mark.parametrize(
+    "labels", ["Vertical|Lateral|Sagittal", "X axis|Y axis|Z axis", "AccV|AccML|AccAP"]
+)
+def test_three_axes_are_an_accelerometer(tmp_path, labels):
+    recording = opened(tmp_path, dict(zip(labels.split("|"), (0.6, 0, -0.8), strict=True)))
+    assert [channel.name for channel in recording.channels] == ["acc_x", "acc_y", "acc_z"]
 
 
 def test_readings_are_in_their_units_and_zero_is_no_reading(tmp_path):

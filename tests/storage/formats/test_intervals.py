@@ -34,6 +34,8 @@ LISTS = {
     "ticks for both": table_text("time [s/256],RR [s/256]", ENDS_S * 256, MS * 0.256),
     "ticks that are seconds": table_text("time [s],RR_interval [s/256]", ENDS_S, MS / 1000),
     "ticks that only the times show": table_text("time [s],RR", ENDS_S, MS * 0.512),
+    "ticks that no label names": table_text("time [s],RR interval", ENDS_S, MS * 0.256),
+    "ticks in a row of units": table_text("time,RR\ns,s/256", ENDS_S, MS * 0.256),
     "movesense": table_text("average,rrData", [72.5] * len(MS), MS),
     "zephyr": table_text("Time,RtoR", ENDS_S, MS),
     "under a title": table_text("Morning reading\n", MS),

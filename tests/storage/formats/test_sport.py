@@ -220,7 +220,9 @@ def test_a_stream_whose_times_fail_keeps_its_samples(tmp_path):
 
 
 @pytest.mark.parametrize("stated_hz", [0, 1, 130])
-@pytest.mark.parametrize("names", [("H10", "RRi", ()), ("H10", "HR", ("HR", "RR"))])
+@pytest.mark.parametrize(
+    "names", [("H10", "RRi", ()), ("H10_RR", "ECG", ()), ("H10", "HR", ("HR", "RR"))]
+)
 def test_a_stream_of_intervals_that_are_pushed_in_batches(tmp_path, stated_hz, names):
     stamps_s = 100 + np.ceil(ENDS_S / 5) * 5 + 1e-6 * np.arange(len(MS))
     values = np.c_[60_000 // MS, MS] if names[2] else MS
