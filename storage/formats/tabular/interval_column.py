@@ -34,7 +34,7 @@ _NO_UNIT = re.compile(r"|n ?a|none|unknown|raw|clean(ed)?|corrected|filtered")
 _SAYS_NOTHING = re.compile(  # or is no label, but the last of the titles above a bare column
     r"|values?|data|x|0|m?s|m?sec|(milli)?seconds|sep|csv|(?!\w+ \d\d?$|.*volt)\w+( \w+)+"
 )
-_OF_BEATS = re.compile(r"\b(hrv|intervals|(heart)?beats?|r ?peaks?|qrs)\b")
+_OF_BEATS = re.compile(r"\b(hrv|(heart)?beats?|r ?peaks?|qrs)\b")
 _OF_INTERVALS = re.compile(r"\b(rri?|r r|ibis?|nni?|ppi|bbi|intervals|tachogram)\b")
 _ELITE_HRV = re.compile(r"\d{4}-\d\d-\d\d \d\d-\d\d-\d\d")  # how that app names its lists
 _OF_BREATHS = re.compile(r"breath|resp|inhal|insp|step")
@@ -173,7 +173,7 @@ def _is_bare_list(
         return plain or not sampled
     if sampled or signal_named(sheet.name):
         return False
-    hinted = rate_hz or _OF_BEATS.search(name) or _ELITE_HRV.fullmatch(sheet.name)
+    hinted = rate_hz or _ELITE_HRV.fullmatch(sheet.name)
     return plain or bool(hinted and size >= 0.4)
 
 
