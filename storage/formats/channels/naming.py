@@ -193,7 +193,9 @@ def _take_lone_column(
         return
     column, looks = columns[unknown[0]], shape(unknown[0])
     used, named = [kind for kind in SIGNAL_KINDS if kind in use], signal_named(stem)
-    role = (looks or named) if named in ("ppg", "") else named  # people call an ECG a pulse too
+    role = named or looks
+    if (named, looks) == ("ppg", "ecg"):  # people call an ECG a pulse too, but not a PPG
+        role = looks if _CARDIAC.search(words_of(stem)) else ""
     role = used[0] if len(used) == 1 else role
     lead = f"'{column.label}' does not say what it measures"
     flag = f"--channel KIND={column.number or unknown[0] + 1}"

@@ -37,6 +37,7 @@ REFUSED = {
     "named_oddly.csv": table_text("Sensor A (raw)", COUNTS),
     "shapeless.csv": table_text("time_s,A0", SECONDS, HISS),
     "shapeless_bare.txt": (table_text("", HISS), "--rate 50"),
+    "ppg_by_name.txt": (table_text("", samples.ecg(20, 130)), "--rate 130"),
     "slow.csv": table_text("time_s,level", range(60), 70 + np.arange(60) % 3),
     "two_unknown.csv": table_text("time_s,A0,A1", SECONDS, HISS, PPG),
     "unit.csv": table_text("RR [ticks]", MS),
