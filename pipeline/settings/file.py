@@ -18,11 +18,13 @@ from bus.messages.roster import Age, MaxHeartRate, max_heart_rate
 from bus.mqtt.address import BrokerSettings
 from bus.plumbing.errors import InputError
 from bus.plumbing.limits import MAX_DEVICES, MAX_SUBJECTS
+from bus.plumbing.names import tidy
 from bus.plumbing.options import Options, did_you_mean
 from gateway.devices.table import PROFILES
 from gateway.simulator import SimulatedSettings
 from gateway.worn.hardware import HardwareSettings
 from nodes.movement.mounting import MountingName
+from pipeline.people.listing import NOBODY, People, read_people
 from storage.formats import ReadOptions
 from storage.text import read_text
 
@@ -123,6 +125,7 @@ class _PackTable(Options):
 class _File(Options):
     model_config = ConfigDict(coerce_numbers_to_str=True)
     site: Name = "default"
+    people: Path | None = None
     broker: dict[str, Any] = Field({})
     gateway: dict[str, Any] = Field({})
     recorder: dict[str, Any] = Field({})
@@ -155,14 +158,22 @@ class Settings:
     graph: GraphSettings = field(default_factory=GraphSettings)
     packs: tuple[PackSettings, ...] = ()
     path: Path | None = None
+    people: People = NOBODY
+
+    @property
+    def maxima_bpm(self) -> dict[str, float]:
+        """Each pack's own maximum heart rate, or else the list's."""
+        return {p.subject: bpm for p in self.packs if (bpm := p.max_heart_rate_bpm)}
 
     def described(self, plan: "GraphPlan") -> dict[str, Any]:
-        """What an archive records. No secret is ever part of the settings."""
+        """What an archive records. No secret is ever part of the settings, nor a pseudonym."""
+        groups = {person.name: person.group for person in self.people if person.group}
         return {
             "site": self.site,
             "broker": {"url": self.broker.url},
             "graph": {"node": plan.described()},
             "pack": [pack.described() for pack in self.packs],
+            **({"groups": groups} if groups else {}),
         }
 
 
@@ -201,13 +212,19 @@ def parse_settings(text: str, path: Path | None = None) -> Settings:
     def table(model: type[_OptionsT], name: str) -> _OptionsT:
         return _anchored(model.checked(getattr(top, name), f"{where}, [{name}]"), base)
 
+    listed = _anchored(top, base).people
+    people = read_people(listed) if listed else NOBODY
     graph = table(GraphSettings, "graph")
-    if top.alert:
-        alerts = {**graph.tune.get("alerts", {}), "rules": list(top.alert)}
+    rules = tuple(_for_people(rule, people) for rule in top.alert)
+    if rules:
+        alerts = {**graph.tune.get("alerts", {}), "rules": list(rules)}
         graph = graph.model_copy(update={"tune": {**graph.tune, "alerts": alerts}})
-    packs = tuple(_pack(pack, number, where, base) for number, pack in enumerate(top.pack, 1))
+    packs = tuple(_pack(pack, n, where, base, people) for n, pack in enumerate(top.pack, 1))
     _check_packs(packs, where)
-    _check_rules(top.alert, [pack.subject for pack in packs], where)
+    subjects = [pack.subject for pack in packs]
+    _check_rules(rules, list(dict.fromkeys([*subjects, *people.names])), where)
+    if note := people.note_on(subjects):
+        log.warning("%s", note)
     return Settings(
         top.site,
         table(BrokerSettings, "broker"),
@@ -217,7 +234,15 @@ def parse_settings(text: str, path: Path | None = None) -> Settings:
         graph.mounted(packs),
         packs,
         path and path.absolute(),
+        people,
     )
+
+
+def _for_people(rule: dict[str, Any], people: People) -> dict[str, Any]:
+    """With its subjects spelt as their packs' are."""
+    if not isinstance(named := rule.get("subjects"), list):
+        return rule
+    return {**rule, "subjects": [people.spelling(s) if isinstance(s, str) else s for s in named]}
 
 
 def _hint(text: str, error: Exception) -> str:
@@ -243,19 +268,23 @@ def _anchored(options: _OptionsT, base: Path) -> _OptionsT:
     return options.model_copy(update={name: base / p.expanduser() for name, p in paths.items()})
 
 
-def _pack(values: Mapping[str, Any], number: int, file: str, base: Path) -> PackSettings:
+def _pack(
+    values: Mapping[str, Any], number: int, file: str, base: Path, people: People
+) -> PackSettings:
     if not isinstance(values.get("device"), list):
         raise InputError(
             f"{file}, pack {number}: it has no device. Add a [[pack.device]] under it."
         )
+    if isinstance(values.get("subject"), str):
+        values = {**values, "subject": tidy(values["subject"])}
     pack = _PackTable.checked(values, f"{file}, pack {number}")
     devices = []
     for count, table in enumerate(pack.device, 1):
         seed = {"seed": number} if table.get("profile") == "simulated" else {}
         device = device_of({**seed, **table}, f"{file}, pack '{pack.subject}', device {count}")
         devices.append(_anchored(device, base))
-    max_bpm = max_heart_rate(pack.max_heart_rate_bpm, pack.age)
-    return PackSettings(pack.subject, tuple(devices), max_bpm, pack.mounting)
+    max_bpm = max_heart_rate(pack.max_heart_rate_bpm, pack.age) or people.max_bpm(pack.subject)
+    return PackSettings(people.spelling(pack.subject), tuple(devices), max_bpm, pack.mounting)
 
 
 def device_of(table: Mapping[str, Any], where: str) -> DeviceSettings:
