@@ -198,6 +198,7 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
     recorder = Recorder(root, settings.site, plan, settings.recorder, share)
     table = SubjectTable(_lengths_s(session))
     recorder.watchers.append(table)
+    recorder.people = settings.people
     async with AsyncExitStack() as stack:
         # Whatever can be refused comes before the archive is begun, so that none is left behind.
         packs = await _plan_packs(session, stack) if with_gateway else None

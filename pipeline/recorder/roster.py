@@ -18,8 +18,11 @@ from bus.messages.records import Event
 from bus.messages.roster import SIMULATED, RosterAnswer, RosterChange, RosterQuery
 from bus.messages.status import GatewayStatus, LinkState, PackStatus, json_form
 from bus.plumbing.errors import BreathlineError, InputError
+from bus.plumbing.limits import MAX_SUBJECTS
 from bus.plumbing.options import did_you_mean
 from gateway.devices.table import PROFILES
+from pipeline.people.listing import NOBODY
+from pipeline.people.signing_in import completed
 from pipeline.recorder.events.silences import Silences
 from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.inbox import Inbox
@@ -48,6 +51,7 @@ class RosterDesk:
     ) -> None:
         self._intake, self._gateways, self._silences = intake, gateways, silences
         self._inbox, self._publisher, self._share = inbox, publisher, share
+        self.people = NOBODY
         self._answers: dict[tuple[str, str], RosterAnswer | None] = {}  # by gateway and id
         self._scan_due_s: dict[str, float] = {}
         self._served: dict[str, RosterAnswer | None] = {}
@@ -86,6 +90,7 @@ class RosterDesk:
             "wearers": [self._wearer(subject) for subject in self._subjects()],
             "nearby": sorted(nearby, key=lambda device: -(device["rssi_dbm"] or -200)),
             "gateways": list(takers),
+            "people": self.people.names[:MAX_SUBJECTS],
             "profiles": [*PROFILES, SIMULATED],
             "problems": [
                 f"Gateway {n}: {s.scan_problem}" for n, s in takers.items() if s.scan_problem
@@ -109,6 +114,7 @@ class RosterDesk:
         }
 
     async def change(self, change: RosterChange) -> str:
+        change, note = completed(change, self.people, self._subjects())
         subject, intake = change.subject, self._intake
         if not self._share.takes(subject):
             raise InputError(f"Another recorder has '{subject}'. Use its console, or `pack`.")
@@ -125,7 +131,7 @@ class RosterDesk:
         self._check(change, gateway)
         text = await self._ask(gateway, change)
         await _soon(lambda: self._has_arrived(change))
-        return text
+        return f"{text} {note}".strip()
 
     async def _sign_out(self, subject: str) -> str:
         """For someone whose gateway has stopped, or never came."""

@@ -16,6 +16,7 @@ from bus.plumbing.database import DiskError
 from bus.plumbing.errors import BreathlineError
 from bus.plumbing.tasks import Later, in_thread
 from pipeline.graph import GraphPlan
+from pipeline.people.listing import NOBODY
 from pipeline.recorder.history import History
 from pipeline.recorder.intake.inbox import Inbox
 from pipeline.recorder.intake.share import Share
@@ -50,6 +51,7 @@ class Recorder:
         self.watchers: list[Watcher] = []
         self.only_gateway: str | None = None  # a demo or replay listens to its own alone
         self.own_gateway = False  # one runs in this process, from the same settings
+        self.people = NOBODY  # whom the roster offers
         self._plan, self._options, self._share = plan, options, share
         self._inbox = Inbox()
         self._archive: Later[OpenArchive] = Later()
@@ -91,6 +93,7 @@ class Recorder:
             self.only_gateway,
             self.own_gateway,
         )
+        recording.roster.people = self.people
         self._recording.set(recording)
         await recording.run()
 
@@ -154,7 +157,8 @@ class Recorder:
     def roster(self, scan: bool = False) -> dict[str, Any]:
         if recording := self._recording.value:
             return recording.roster.view(scan)
-        return {name: [] for name in ("wearers", "nearby", "gateways", "profiles", "problems")}
+        lists = ("wearers", "nearby", "gateways", "people", "profiles", "problems")
+        return {name: [] for name in lists}
 
     async def change_roster(self, change: RosterChange) -> str:
         return await (await self._recording.get()).roster.change(change)

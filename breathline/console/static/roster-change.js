@@ -124,14 +124,14 @@ function hint() {
 export function updateChange() {
   if (!change) return;
   if (document.activeElement !== device) offerDevices(); // an open list must not change
-  const { profiles, wearers } = state.roster;
+  const { profiles, wearers, people = [] } = state.roster;
   const real = profiles.filter((name) => name !== "simulated");
   setOptions(profile, [["", "Choose…"], ...real.map((name) => [name, name])]);
   askFor("profile", Boolean(device.value) && chosenDevice()?.profile === null);
   const names = wearers.filter(({ signed_out }) => signed_out || change.kind === "add");
   setList(
     byId("trainees"),
-    names.map(({ subject }) => subject),
+    [...people.filter((name) => !wearerCalled(name)), ...names.map(({ subject }) => subject)],
     (name) => new Option(name),
   );
   max.required = change.kind === "set" && !age.value;

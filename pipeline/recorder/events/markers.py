@@ -8,7 +8,7 @@ from bus.messages.markers import Marker
 from bus.messages.records import NS, Event, Row
 from bus.plumbing.errors import InputError
 from bus.plumbing.limits import MAX_JSON_BYTES, MAX_TIME_NS
-from bus.plumbing.names import check_name
+from bus.plumbing.names import check_name, spelling_among
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.share import Share
@@ -93,7 +93,7 @@ class Marking:
         Before anyone, it is the subjects in the settings, or else the subject ""."""
         if marker.subject is not None:
             try:
-                return [check_name(marker.subject)]
+                return [spelling_among(check_name(marker.subject), self._intake.links)]
             except ValueError as error:
                 raise InputError(f"A marker was refused: {error}.") from None
         subjects = [

@@ -138,7 +138,7 @@ class Commits:
             return None
         group.events += self.marking.new(events)
         subjects = [subject for subject, _ in events]
-        unknown = [s for s in subjects if s == marker.subject and s not in self.intake.links]
+        unknown = [s for s in subjects if marker.subject and s not in self.intake.links]
         unopened = [s for s, event in events if self.marking.closes_nothing(s, event)]
         reply = {"id": marker.id, "subjects": subjects, "unknown": unknown}
         return {**reply, **({"unopened": unopened} if unopened else {})} if events else None
