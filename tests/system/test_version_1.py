@@ -1,15 +1,17 @@
 """What format version 1 stored, which every later release must open whole.
 
-Each fixture holds the same 44 s of one simulated pack. They are never made again.
+Each fixture but the capture holds the same 44 s of one simulated pack. They are never made again.
 """
 
+import json
 import shutil
 
 import numpy as np
 import pytest
 
-from bus.messages.records import NS, Batch
+from bus.messages.records import NS, Batch, join_blocks
 from bus.plumbing.errors import InputError
+from gateway.worn.capture_player import play_capture
 from pipeline.batch.verify import verify
 from storage.archive.reading.reader import Archive
 from storage.archive.writing.writer import ArchiveWriter, check_target
@@ -90,3 +92,19 @@ def test_an_outbox_and_its_payloads(stored):
     archive = Archive(root)
     assert archive.sample_counts("S01") == {name: n for name, (n, _) in COUNTS_AND_SUMS.items()}
     check_whole(root)
+
+
+def test_a_capture():
+    """Of four stand-in devices. The counts and sums are those of what they sent."""
+    capture = ROOT / "tests/fixtures/v1/capture.jsonl"
+    chest, arm, finger, stale = (
+        {b.channel.name: (len(b), b.values.sum()) for b in join_blocks(played.blocks)}
+        for played in play_capture(capture)[1]
+    )
+    assert (chest["ecg"], chest["acc_x"]) == ((803, 674520), (288, 93456))
+    assert (arm["ppg"], arm["beat_interval"]) == ((320, 115360), (10, 5000))
+    assert (finger["spo2"], stale) == ((12, 162), {})
+    told = json.loads(breathline("decode", "--capture", capture).stdout)
+    assert told["notes"] == ["hci0 can scan."]
+    assert [device["connections"] for device in told["devices"]] == [1, 1, 1, 0]
+    assert "The bond is stale" in next(iter(told["devices"][3]["errors"]))
