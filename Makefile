@@ -1,11 +1,14 @@
 # Every target sets up its own environment in .venv; all it needs is Python 3.11 or later.
+# On an Intel Mac, numba has no wheel for Python 3.14 or later.
+FITS = import platform, sys; sys.exit(not (3, 11) <= sys.version_info \
+	< ((3, 14) if (sys.platform, platform.machine()) == ("darwin", "x86_64") else (4,)))
 PYTHON ?= $(firstword $(foreach name,python3 python3.11 python3.12 python3.13 python3.14,$(shell \
-	$(name) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $(name))))
+	$(name) -c '$(FITS)' 2>/dev/null && echo $(name))))
 VENV ?= .venv
 BIN = $(VENV)/bin
 DATA ?= ../shared/data
 
-.PHONY: demo test lint docs accuracy benchmark
+.PHONY: demo test lint lowest docs accuracy benchmark
 
 demo: $(VENV)/.has-base
 	@$(BIN)/python -m nodes.kernels
@@ -22,6 +25,9 @@ lint: $(VENV)/.has-dev
 	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
 	$(BIN)/lint-imports
+
+lowest:
+	PYTHON=$(or $(shell command -v python3.11),$(PYTHON)) .ci/lowest-check
 
 docs: $(VENV)/.has-all
 	$(BIN)/python -m docs.tables
@@ -45,5 +51,6 @@ $(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/pip
 	@touch $@
 
 $(BIN)/pip:
-	@test -n "$(PYTHON)" || { echo "Breathline needs Python 3.11 or later: set PYTHON to one."; exit 1; }
+	@test -n "$(PYTHON)" && $(PYTHON) -c '$(FITS)' || { echo "Breathline needs Python 3.11 or later \
+	(on an Intel Mac, 3.11 to 3.13): set PYTHON to one."; exit 1; }
 	$(PYTHON) -m venv $(VENV)
