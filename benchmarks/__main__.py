@@ -20,6 +20,7 @@ def main() -> None:
         "ecg": ecg.cpu_per_hour,
         "pack": release.full_pack,
         "start": release.start_up,
+        "compile": release.first_start,
         "help": batch.help_time,
         "size": batch.archive_size,
         "scaling": batch.scaling,
@@ -43,7 +44,7 @@ def main() -> None:
     if unknown := set(names) - set(known):
         parser.error(f"no part {', '.join(unknown)}; choose from {', '.join(known)}")
     records = sorted(arguments.data.resolve().glob("bidmc/*.hea"))
-    if not records and {"window", "ecg", "pack", "start", "size"} & set(names):
+    if not records and {"window", "ecg", "pack", "start", "compile", "size"} & set(names):
         parser.error(f"{arguments.data} has no bidmc/*.hea; give the recordings' folder as --data")
     compiler.stored()  # so that no part pays for compiling
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")

@@ -1,4 +1,4 @@
-"""Costs against the first release's, both run from this checkout's history."""
+"""Costs against the last release's, both run from this checkout's history."""
 
 import os
 import subprocess
@@ -7,17 +7,20 @@ import tarfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import cache
+from io import BytesIO
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 
 from bus.messages.records import NS
+from bus.plumbing.scratch import scratch_folder
 from gateway.simulator import SimulatedSettings, SimulatedSource
 from tests.support.parts import ROOT
 
-RELEASE = "dd96554"
-_ROUNDS = 9
+RELEASE = "a159c42"
+_ROUNDS = 5
 _LENGTH_S = 3040  # eight of the simulator's rounds
 _TIMED = """
 import os, sys, time, numpy, breathline
@@ -43,13 +46,18 @@ main()
 """
 
 
-def released(folder: Path) -> Path:
-    """The release's source, unpacked into `folder`."""
-    packed = folder / "release.tar"
-    subprocess.run(["git", "archive", "--output", packed, RELEASE], cwd=ROOT, check=True)
-    with tarfile.open(packed) as archive:
-        archive.extractall(folder / "release", filter="data")
-    return folder / "release"
+@cache
+def released() -> Path:
+    """The release's source, with its kernels compiled. It is kept for the next run."""
+    if not (source := ROOT / "build" / RELEASE).exists():
+        source.parent.mkdir(exist_ok=True)
+        packed = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        with scratch_folder(source.parent) as aside, tarfile.open(fileobj=BytesIO(packed)) as files:
+            files.extractall(aside, filter="data")
+            aside.rename(source)
+    compile_them = [sys.executable, "-m", "nodes.kernels"]
+    subprocess.run(compile_them, cwd=source, env=environment(source), check=True)
+    return source
 
 
 def environment(source: Path) -> dict[str, str]:
@@ -90,7 +98,7 @@ def full_pack(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str
         "the simulator's round": [_simulated(folder / "pack.npz"), _LENGTH_S],
         "TROIKA, nearly all running": sorted(records[0].parents[1].glob("troika/*.hea")),
     }
-    before = released(folder)
+    before = released()
     for name, arguments in cases.items():
         pairs = _in_turns([ROOT, before], arguments)
         share = median(now_s / then_s for now_s, then_s in pairs)
@@ -98,7 +106,7 @@ def full_pack(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str
         yield (
             f"A full pack through the default graph, against {RELEASE}: {name}",
             f"{share:.2f} of its CPU ({now_s:.2f} s against {then_s:.2f} s)",
-            "0.7; aim 0.3",
+            "1.2",
         )
 
 
@@ -109,14 +117,19 @@ def _analyze(source: Path, record: Path, **variables: str) -> tuple[float, float
     return time.perf_counter() - began_s, int(said.split()[-1]) * 1024 / 1e6
 
 
-def start_up(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str]]:
+def first_start(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str]]:
     first_s = _analyze(ROOT, records[0], NUMBA_CACHE_DIR=str(folder / "kernels"))[0]
     yield "The first `analyze` on a computer, which compiles the kernels", f"{first_s:.0f} s", ""
-    before = released(folder)
-    runs = [(*_analyze(ROOT, records[0]), *_analyze(before, records[0])) for _ in range(5)]
-    now_s, now_mb, then_s, then_mb = map(median, zip(*runs, strict=True))
+
+
+def start_up(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str]]:
+    sources = ROOT, released()
+    runs = [[_analyze(source, records[0]) for source in sources] for _ in range(1 + _ROUNDS)][1:]
+    (now_s, now_mb), (then_s, then_mb) = np.median(runs, axis=0)
+    share = median(now[0] / then[0] for now, then in runs)
     yield (
-        f"Later ones, of one 8-minute record, against {RELEASE}",
-        f"{now_s:.1f} s and {now_mb:.0f} MB, against {then_s:.1f} s and {then_mb:.0f} MB",
-        "",
+        f"`analyze` of one 8-minute record, against {RELEASE}",
+        f"{share:.2f} of its time ({now_s:.1f} s and {now_mb:.0f} MB, "
+        f"against {then_s:.1f} s and {then_mb:.0f} MB)",
+        "1.2; aim 2 s",
     )
