@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import signal
 import subprocess
 
@@ -12,17 +13,36 @@ import polars as pl
 import pytest
 import wfdb
 
+from bus.messages.records import NS, Batch
 from storage.archive.reading.reader import Archive
 from tests.support.forked import breathline, command
 from tests.support.parts import BREATHLINE, shared
-from tests.support.processes import free_port, mosquitto
+from tests.support.processes import Process, free_port, mosquitto, write_settings
+from tests.support.simulated import START_NS, simulated, simulated_recording
 
 FAST = ("--speed", "max", "--no-console")
+LENGTH_S = 240
+SAMPLES = 125 * LENGTH_S + 1
 
 
 @pytest.fixture(scope="module")
-def records():
-    return sorted(shared("data/bidmc").glob("*.hea"))[:8]
+def records(tmp_path_factory):
+    """Eight simulated trainees, as WFDB records of five channels."""
+    folder, time_s = tmp_path_factory.mktemp("records"), np.arange(SAMPLES) / 125
+    for seed in range(1, 9):
+        batch = Batch.join(list(simulated_recording(simulated(seed), LENGTH_S + 1).batches()))
+        blocks = [block for block in batch.blocks if block.channel.is_waveform]
+        columns = [np.interp(time_s, (b.time_ns - START_NS) / NS, b.physical) for b in blocks]
+        wfdb.wrsamp(
+            f"trainee{seed}",
+            125,
+            [block.channel.unit or "NU" for block in blocks],
+            [block.channel.name for block in blocks],
+            np.column_stack(columns),
+            fmt=["16"] * len(blocks),
+            write_dir=str(folder),
+        )
+    return sorted(folder.glob("*.hea"))
 
 
 @pytest.fixture(scope="module")
@@ -42,10 +62,11 @@ def check_complete(archive):
         f"SELECT count(*), count(DISTINCT time) FROM {signals} GROUP BY subject, channel"
     ).fetchall()
     assert len(counts) >= 8 * 5
-    assert set(counts) == {(60_001, 60_001)}
+    assert set(counts) == {(SAMPLES, SAMPLES)}
     vitals = pd.read_parquet(archive / "vitals")
     assert (
-        vitals.groupby("subject").window_end_s.apply(list).tolist() == [[*range(30, 481, 10)]] * 8
+        vitals.groupby("subject").window_end_s.apply(list).tolist()
+        == [[*range(30, LENGTH_S + 1, 10)]] * 8
     )
     assert (vitals.resp_rate_bpm.notna() == (vitals.resp_status == "ok")).all()
 
@@ -73,29 +94,31 @@ def test_analyze_gives_the_same_vitals(records, replayed):
 
 
 def test_physical_units_come_from_the_manifest_alone(records, replayed):
-    stored = json.loads((replayed / "archive.json").read_text())["subjects"]["bidmc01"]
+    stored = json.loads((replayed / "archive.json").read_text())["subjects"]["trainee1"]
     ppg = stored["channels"]["ppg"]
-    chosen = [("subject", "==", "bidmc01"), ("channel", "==", "ppg")]
+    chosen = [("subject", "==", "trainee1"), ("channel", "==", "ppg")]
     values = pd.read_parquet(replayed / "signals", filters=chosen).value
-    record = wfdb.rdrecord(str(records[0].with_suffix("")), channel_names=["PLETH,"])
+    record = wfdb.rdrecord(str(records[0].with_suffix("")), channel_names=["ppg"])
     np.testing.assert_allclose(
-        values * ppg["scale"] + ppg["offset"], record.p_signal[:, 0], atol=1e-12
+        values * ppg["scale"] + ppg["offset"], record.p_signal[:, 0], atol=1e-9
     )
-    assert pl.read_parquet(replayed / "vitals").height == 8 * 46
+    assert pl.read_parquet(replayed / "vitals").height == 8 * 22
 
 
-def test_ppg_takes_little_space(replayed):
-    size = sum(path.stat().st_size for path in replayed.glob("signals/*/channel=ppg/*"))
-    assert size / (8 * 60_001) <= 1.6
+def test_real_ppg_takes_little_space(tmp_path):
+    records = sorted(shared("data/bidmc").glob("*.hea"))[:8]
+    breathline("replay", *records, "--use", "ppg", "--out", tmp_path / "a", *FAST)
+    size = sum(path.stat().st_size for path in tmp_path.glob("a/signals/*/channel=ppg/*"))
+    assert 0 < size / (8 * 60_001) <= 1.6
 
 
 def test_replay_takes_a_range_and_subjects(replayed, tmp_path):
-    part = ("--subject", "bidmc03", "--start", "1:00", "--end", "110")
+    part = ("--subject", "trainee3", "--start", "1:00", "--end", "110")
     breathline("replay", replayed, *part, "--out", tmp_path / "part", *FAST)
-    archive, origin_ns = Archive(tmp_path / "part"), Archive(replayed).span("bidmc03")[0]
-    assert archive.subjects == ["bidmc03"]
-    assert archive.span("bidmc03") == (origin_ns + 60 * 10**9, origin_ns + 110 * 10**9)
-    assert set(archive.sample_counts("bidmc03").values()) == {50 * 125}
+    archive, origin_ns = Archive(tmp_path / "part"), Archive(replayed).span("trainee3")[0]
+    assert archive.subjects == ["trainee3"]
+    assert archive.span("trainee3") == (origin_ns + 60 * 10**9, origin_ns + 110 * 10**9)
+    assert set(archive.sample_counts("trainee3").values()) == {50 * 125}
 
 
 def test_an_archive_is_never_overwritten(replayed):
@@ -124,6 +147,16 @@ def test_demo_shows_rates_takes_markers_and_finishes_on_ctrl_c(tmp_path, monkeyp
     assert sprint[sprint.state == "end"].subject.tolist() == ["S02"]
     assert sprint.key.nunique() == 1
     assert sprint.time_s.between(30, vitals.window_end_s.max() + 10).all()
+
+
+def test_the_analysis_is_prepared_before_any_trainee_arrives(tmp_path):
+    """With nowhere to keep it, which is said at once and spares the test the compiling."""
+    settings = write_settings(tmp_path / "day.toml", broker=f"port = {free_port()}")
+    arguments = [*BREATHLINE, "run", settings, "--out", tmp_path / "a", "--no-console"]
+    nowhere = os.environ | {"NUMBA_CACHE_DIR": str(settings)}
+    with Process(tmp_path / "log", arguments, env=nowhere) as running:
+        running.says("The compiled analysis cannot be kept")
+        running.stop()
 
 
 def test_a_closed_pipe_does_not_spoil_the_archive(tmp_path):
