@@ -124,6 +124,24 @@ def _known_between(
     return first, end, end - first == count
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class States:
+    """The verdicts on one kind of waveform, for ticks in a row from `start_s`."""
+
+    start_s: int
+    words: tuple[str, ...]  # of `nodes.signals.states.State`
+
+    def between(self, start_s: float, end_s: float) -> "States":
+        """Those of the ticks that end after `start_s`, and by `end_s`."""
+        first, last = (max(int((at_s - self.start_s) // TICK_S), 0) for at_s in (start_s, end_s))
+        return States(self.start_s + TICK_S * first, self.words[first:last])
+
+    def followed_by(self, later: "States", *more: "States") -> "States":
+        parts = (self, later, *more)
+        words = tuple(word for part in parts for word in part.words)
+        return States(parts[-1].start_s + TICK_S * (len(parts[-1].words) - len(words)), words)
+
+
 @dataclass(slots=True, eq=False)
 class Span:
     """One subject's data from `start_s` up to `end_s`. Each mapping is keyed by channel name."""
@@ -134,6 +152,7 @@ class Span:
     raw: dict[str, Signal]  # as they entered the graph
     readings: dict[str, Readings]
     beats: dict[str, Beats]  # keyed by source: "ppg" or "ecg"
+    states: dict[str, States] = field(default_factory=dict, kw_only=True)  # likewise
 
     def signals_of(self, kind: str) -> list[Signal]:
         return [s for s in self.signals.values() if s.channel.kind == kind]

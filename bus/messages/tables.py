@@ -54,6 +54,8 @@ TABLES: dict[str, dict[str, ColumnType]] = {
         "heart_status": "text",
         "heart_source": "text",
         "heart_confidence": "number",
+        "ecg_state": "text",
+        "ppg_state": "text",
     },
     "beats": {
         "subject": "text",
@@ -62,6 +64,7 @@ TABLES: dict[str, dict[str, ColumnType]] = {
         "source": "text",
         "interval_ms": "number",
         "beat_status": "text",
+        "beat_mark": "text",
     },
     "events": {
         "subject": "text",
@@ -94,6 +97,7 @@ REASONS = {
     "motion": "moving too much",
     "low_snr": "signal too noisy",
     "no_rhythm": "no clear rhythm",
+    "irregular": "heartbeat too irregular",
     "too_fast": "faster than can be measured",
     "too_slow": "slower than can be measured",
     "too_low": "lower than can be measured",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bus.messages.records import Row
-from nodes.alerts.pulse_watch import PulseWatch
+from nodes.alerts.pulse_watch import PulseMemory, PulseWatch, Verdicts
 from nodes.body.readings import OVERDUE_SPACINGS
 from nodes.frame import TICK_S, Frame
 from nodes.movement.exertion import Effort, Motion
@@ -26,7 +26,12 @@ VITALS = {
 _BEYOND = {"too_fast": math.inf, "too_slow": -math.inf, "too_low": -math.inf}
 # `no_rhythm` is given only to a signal that has passed the SNR check.
 _NO_BREATHING = {"no_rhythm": True, "ok": False, "too_fast": False}
-_OF_WEARER = ("fall", "down", "collapse", "no_pulse", "pulse_unreadable")
+_OF_WEARER = ("fall", "down", "collapse", *Verdicts._fields)
+_NO_VERDICTS = Verdicts()
+# Nobody keeps up such a heart rate or such movement without breathing: there the rhythm is hidden.
+_BREATHLESS_BPM, _BREATHLESS_ACTIVITIES = 140.0, ("moderate", "vigorous")
+# A second witness of a stopped breath: a lower SpO2 or heart rate, or a wearer who is down.
+_WITNESS_PCT, _WITNESS_BPM = 93.0, 40.0
 # A pack with readings alone is quiet between them. Until it has shown its spacing, it is given
 # the time that the slowest thermometers take.
 _FIRST_SPACING_S = 60
@@ -41,6 +46,7 @@ class Observation(NamedTuple):
     value: float | None
     in_effort: bool = False
     gone: bool = False  # what was measured has left the pack, so its alerts end
+    alone: bool = False  # a condition that holds, with no second witness
 
 
 class Series(NamedTuple):
@@ -51,12 +57,13 @@ class Series(NamedTuple):
     values: Sequence[float | None]
     effort_s: Container[int] = ()  # the ends of the ticks that count as effort
     none_is_gone: bool = False
+    alone_s: Container[float] = ()  # when a condition has no second witness
 
     def observations(self) -> Iterator[Observation]:
         for time_s, value in zip(self.times_s, self.values, strict=True):
             in_effort = math.ceil(time_s / TICK_S) * TICK_S in self.effort_s
             gone = self.none_is_gone and value is None
-            yield Observation(time_s, self.measure, value, in_effort, gone)
+            yield Observation(time_s, self.measure, value, in_effort, gone, time_s in self.alone_s)
 
 
 def observe(
@@ -73,7 +80,10 @@ def observe(
     found, effort_s = _wearer(frame, ticks_s, heard, hearts, rates_bpm, state, "fall" in watched)
     found.append(Series("heart_rate_bpm", [*rates_bpm], [*rates_bpm.values()], effort_s))
     if rows := frame.rows.get("vitals"):
-        found += _of_vitals(rows, effort_s)
+        for column, status in VITALS.items():
+            levels = [_level(row, column, status) for row in rows]
+            found.append(Series(column, [row["window_end_s"] for row in rows], levels, effort_s))
+        found.append(_no_breathing(rows, frame.notes.get(BODY_NOTE, {})))
     if charges := _battery(frame, ticks_s, heard, state):
         found.append(Series("battery_pct", [*charges], [*charges.values()], effort_s, True))
     found.append(Series("silence", ticks_s, _silence(frame, ticks_s, heard, state)))
@@ -85,15 +95,27 @@ def _level(row: Row, column: str, status_column: str) -> float | None:
     return row.get(column) if status == "ok" else _BEYOND.get(status)
 
 
-def _of_vitals(rows: list[Row], effort_s: set[int]) -> Iterator[Series]:
-    times_s = [row["window_end_s"] for row in rows]
-    for column, status in VITALS.items():
-        yield Series(column, times_s, [_level(row, column, status) for row in rows], effort_s)
-    absent = [
-        False if row.get("band_status") == "ok" else _NO_BREATHING.get(row.get("resp_status", ""))
-        for row in rows
-    ]
-    yield Series("no_breathing", times_s, absent)
+def _no_breathing(rows: list[Row], bodies: dict[int, Body]) -> Series:
+    absent, alone_s = [], set()
+    for row in rows:
+        end_s, banded = row["window_end_s"], row.get("band_status")
+        none = False if banded == "ok" else _NO_BREATHING.get(row.get("resp_status", ""))
+        if none:
+            heart_bpm = _level(row, "heart_rate_bpm", "heart_status")
+            spo2_pct = _level(row, "spo2_pct", "spo2_status")
+            down = (body := bodies.get(math.floor(end_s))) and body.down
+            witnessed = (
+                down
+                or banded == "no_rhythm"
+                or (spo2_pct is not None and spo2_pct < _WITNESS_PCT)
+                or (heart_bpm is not None and heart_bpm < _WITNESS_BPM)
+            )
+            racing = (heart_bpm or 0) >= _BREATHLESS_BPM
+            if not witnessed:
+                alone_s.add(end_s)
+                none = None if racing or row.get("activity") in _BREATHLESS_ACTIVITIES else none
+        absent.append(none)
+    return Series("no_breathing", [row["window_end_s"] for row in rows], absent, alone_s=alone_s)
 
 
 def _wearer(
@@ -108,10 +130,11 @@ def _wearer(
     """The conditions that take movement and heart together, and the ticks that count as effort."""
     by_second: dict[int, Body] = frame.notes.get(BODY_NOTE, {})
     effort = Effort(state.setdefault("effort", {}))
-    pulse = PulseWatch(frame, state.setdefault("pulse", {})) if hearts else None
+    pulse = PulseWatch(frame, PulseMemory.of(state.get("pulse", {}))) if hearts else None
     verdicts, effort_s = [], set()
     for end_s, alive in zip(ticks_s, heard, strict=True):
-        motion = fell = lay = collapsed = vanished = unreadable = None
+        motion = fell = lay = collapsed = None
+        of_pulse = _NO_VERDICTS
         if by_second:
             bodies = [by_second[s] for s in range(end_s - TICK_S + 1, end_s + 1) if s in by_second]
             motion = Motion.of(bodies) if bodies else None
@@ -122,10 +145,12 @@ def _wearer(
             fell, lay = motion.last.down == "fell", motion.last.down == "lay"
             collapsed = effort.collapsed(end_s, motion)
         if pulse and (row := hearts.get(end_s)):
-            vanished, unreadable = pulse.follow(row, motion, alive, bool(fell or collapsed))
+            of_pulse = pulse.follow(row, motion, alive, bool(fell or collapsed))
         if fell and falls_alert:
             collapsed = None  # one alert for one mishap
-        verdicts.append((fell, lay, collapsed, vanished, unreadable))
+        verdicts.append((fell, lay, collapsed, *of_pulse))
+    if pulse:
+        state["pulse"] = pulse.memory.stored()
     by_measure = zip(_OF_WEARER, zip(*verdicts, strict=True), strict=True)
     return [Series(measure, ticks_s, values) for measure, values in by_measure], effort_s
 

@@ -1,22 +1,15 @@
-"""Tells a pulse that has vanished from one that is only hidden in noise."""
+"""What the signals' states and the wearer's movement say of the pulse, tick by tick."""
 
-import math
-from typing import Any, NamedTuple
-
-import numpy as np
+from dataclasses import dataclass, field, fields
+from enum import Flag, auto
+from functools import cache
+from typing import Any, NamedTuple, Self
 
 from bus.messages.records import Row
-from nodes.frame import TICK_S, Frame, Signal
-from nodes.kernels import Floats1, kernel
-from nodes.kernels.arithmetic import extent, total
+from nodes.frame import TICK_S, Frame
 from nodes.movement.exertion import STILL_G, Motion
 
 _FOUND = ("ok", "too_fast", "too_slow")
-_PARTS_HZ = 25  # a tick is averaged in parts, which takes out mains and most noise
-_RISE_S = 0.12  # about the rise of a pulse, and too short for drift
-_QUIET = 0.25  # of the usual swing: higher takes a loosened wrist sensor for a lost pulse
-_GONE, _SURE = 0.1, 0.9  # under this swing, a rate with less confidence is only following noise
-_LEARN_TICKS, _LEARNING = 5, 0.25  # how often the usual swing is sampled, and a sample's weight
 _STEADY_TICKS = 4  # with a rate in a row, before a sensor is trusted: a ruined one has odd rates
 _STREAM_TICKS = 10  # the same for a device: a lone report fills several rows, and then no more
 # Ticks lost to movement after which it may have slipped, or been taken off. More outlasts a longer
@@ -26,134 +19,165 @@ _TRUST_TICKS = 8
 # convulsions, and a pack that is being taken off does not lie calm first.
 _LYING_COST = 0.25
 _REPORT_S = 6  # a device's report of no rate stands for this long
+# Of the recent ticks, so many must be fibrillating: in someone who has gone down, in someone whose
+# posture is not known, and in someone who stays upright. Fewer alert on more loose straps.
+_RECENT_TICKS, _IF_DOWN, _IF_UNKNOWN, _IF_UPRIGHT = 7, 3, 5, 7
 
 
-class Swing(NamedTuple):
-    """One channel in one tick."""
+class Sign(Flag):
+    """What one tick shows."""
 
-    size: float  # the range of its quick changes
-    level: float
+    PULSE = auto()  # a heart rate that is not of a fibrillating ECG
+    STEADY = auto()  # and that has lasted
+    FIBRILLATION = auto()  # in the ECG for some time, with no pulse in the PPG, and not on foot
+    QUIET = auto()  # the ECG or PPG is flat, or a device reports that it finds no pulse
+    GARBLED = auto()  # the ECG or strap that gave the pulse still runs, and gives none
+    LOOSE = auto()  # the ECG is out of contact
+    CONTACT = auto()  # the ECG shows beats
+    EXPECTED = auto()  # some sensor should be giving a pulse
+    MOVING = auto()
+    SLIPPED = auto()  # the pulse was lost in so much movement that the sensor may be off
+    SLUMPED = auto()  # not upright
+    DOWN = auto()  # went from upright to lying
+    STRICKEN = auto()  # fell or collapsed
 
 
-def swing_of(signal: Signal, end_s: float) -> Swing | None:
-    """In the tick that ends then; None where most of it is missing."""
-    parts = min(int(signal.rate_hz), _PARTS_HZ) * TICK_S
-    if not (lag := round(_RISE_S * parts / TICK_S)):
-        return None
-    first = (round(end_s / TICK_S) - 1) * parts
-    size, level, lost = _swing(signal.values, signal.index, signal.rate_hz, first, parts, lag)
-    return Swing(size, level) if lost < parts / 2 else None
+class Verdicts(NamedTuple):
+    """Whether each condition holds. None neither raises nor clears its alert."""
+
+    fibrillation: bool | None = None
+    no_pulse: bool | None = None
+    no_contact: bool | None = None
+    pulse_unreadable: bool | None = None
 
 
-@kernel
-def _swing(
-    values: Floats1, index: int, rate_hz: float, first: int, parts: int, lag: int
-) -> tuple[float, float, int]:
-    """Of the means of so many parts from the `first`; and how many of their changes are missing."""
-    means, rises, lost = np.empty(parts), np.empty(parts - lag), 0
-    for k in range(parts):
-        start = math.ceil((first + k) * TICK_S / parts * rate_hz - 1e-6) - index
-        end = math.ceil((first + k + 1) * TICK_S / parts * rate_hz - 1e-6) - index
-        means[k] = total(values[start:end]) / (end - start)
-    for k in range(parts - lag):
-        rises[k] = means[k + lag] - means[k]
-        lost += math.isnan(rises[k])
-    low, high = extent(rises)
-    return high - low, extent(means)[0], lost
+_NONE = Sign(0)
+# For each condition, its verdict is that of the first row whose signs are all there, with none of
+# those that rule it out.
+_TABLE: dict[str, tuple[tuple[Sign, Sign, bool | None], ...]] = {
+    "fibrillation": (
+        (Sign.FIBRILLATION, _NONE, True),
+        (Sign.STEADY, _NONE, False),  # only a pulse ends it: fibrillation fades into a flat line
+    ),
+    "no_pulse": (
+        (Sign.PULSE, _NONE, False),
+        (Sign.MOVING, _NONE, None),
+        (Sign.FIBRILLATION, _NONE, None),  # one alert for one mishap
+        (Sign.STRICKEN | Sign.EXPECTED, _NONE, True),
+        (Sign.QUIET, Sign.SLIPPED, True),
+        (Sign.GARBLED | Sign.SLUMPED, Sign.SLIPPED | Sign.LOOSE, True),
+        (Sign.LOOSE | Sign.DOWN, Sign.SLIPPED, True),
+    ),
+    "no_contact": (
+        (Sign.LOOSE, _NONE, True),
+        (Sign.CONTACT, _NONE, False),
+    ),
+    "pulse_unreadable": (
+        (Sign.PULSE, _NONE, False),
+        (Sign.EXPECTED, Sign.FIBRILLATION | Sign.LOOSE, True),
+    ),
+}
+
+
+@cache
+def verdicts_on(signs: int) -> Verdicts:
+    """From the value of some signs."""
+    seen = Sign(signs)
+    found = Verdicts(
+        **{
+            condition: next((v for need, bar, v in rows if need in seen and not bar & seen), None)
+            for condition, rows in _TABLE.items()
+        }
+    )
+    return found._replace(pulse_unreadable=None) if found.no_pulse else found
+
+
+_WELL = verdicts_on((Sign.PULSE | Sign.STEADY | Sign.CONTACT).value)
+
+
+@dataclass(slots=True)
+class PulseMemory:
+    """What outlives a frame and a restart, as JSON in the memo."""
+
+    run: int = 0  # ticks in a row with a pulse
+    source: str | None = None  # of the last steady one
+    trust: float = _TRUST_TICKS  # ticks of movement that may yet pass without one
+    denied_s: float | None = None  # when a device last reported no pulse
+    fibrillating_s: list[float] = field(default_factory=list)  # the ends of recent such ticks
+
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> Self:
+        return cls(**{each.name: stored[each.name] for each in fields(cls) if each.name in stored})
+
+    def stored(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
 
 class PulseWatch:
-    """Follows the ticks of one frame. `state` is JSON that carries over to the next."""
+    """Follows the ticks of one frame."""
 
-    def __init__(self, frame: Frame, state: dict[str, Any]) -> None:
-        self._frame, self._state = frame, state
-        self._usual: dict[str, dict[str, Any]] = state.setdefault("usual", {})
+    def __init__(self, frame: Frame, memory: PulseMemory) -> None:
+        self.memory = memory
         self._reports = frame.readings_of("heart_rate")
 
-    def follow(
-        self, row: Row, motion: Motion | None, heard: bool, stricken: bool
-    ) -> tuple[bool | None, bool | None]:
-        """For a row of `heart`: whether the pulse has vanished, and whether it is unreadable.
-
-        It has vanished if there is no rate, the wearer is not moving, and one of these holds:
-        the ECG or the PPG has gone quiet; a device reports that it finds none; an ECG or a strap
-        fails on someone who is not upright, as it would in fibrillation; or the wearer is
-        `stricken`, having fallen or collapsed. A strap that finds no beat sends nothing, so once
-        there has been a pulse, it is also unreadable whenever the pack is `heard` without one.
-        """
-        state, end_s = self._state, row["window_end_s"]
+    def follow(self, row: Row, motion: Motion | None, heard: bool, stricken: bool) -> Verdicts:
+        """For a row of `heart`. A strap that finds no beat sends nothing, so once there has been a
+        pulse, one is expected whenever the pack is `heard`."""
+        ecg, ppg, memory = row.get("ecg_state"), row.get("ppg_state"), self.memory
+        denied = self._is_denied(row["window_end_s"])
+        source = row.get("heart_source")
+        fibrillating = ecg == "fibrillating" and source != "ppg"
+        pulse = row.get("heart_status") in _FOUND and not fibrillating
+        steady = self._follow_pulse(pulse, source)
+        if steady and ecg in ("good", None):  # as nearly always
+            return _WELL
         moving = motion is not None and motion.most_g >= STILL_G
-        denied = self._is_denied(end_s)
-        if self._has_pulse(row, moving):
-            return False, False
-        ecg, ppg = self._at(end_s, "ecg"), self._at(end_s, "ppg")
-        unreadable = True if denied or ecg or ppg or (heard and "trust" in state) else None
-        if "trust" not in state:  # there has been no pulse to lose
-            return None, unreadable
-        if moving:
-            cost = _LYING_COST if motion and motion.last.down else 1
-            state["trust"] = max(state["trust"] - cost, 0)
-            return None, unreadable
-        ecg = {name: swing for name, swing in ecg.items() if not self._is_off(name, swing)}
-        garbled = state["source"] == "ecg" and ecg and row.get("heart_status") != "gap"
         slumped = motion is not None and motion.last.slumped
-        failed = slumped and (garbled or state["source"] == "device")
-        signs = denied or failed or self._is_quiet(ecg) or self._is_quiet(ppg)
-        return (True, None) if stricken or (signs and state["trust"]) else (None, unreadable)
+        down = stricken or bool(motion and motion.last.down)
+        if moving and not pulse:
+            memory.trust = max(memory.trust - (_LYING_COST if down else 1), 0)
+        running = {ecg, ppg} - {None, "gap"}
+        # Nobody stays on their feet in fibrillation, so there it is the steps that shake the strap.
+        ticks = self._count(row, fibrillating and (slumped or down or not moving))
+        upright = motion is not None and motion.last.up and not slumped
+        lasting = ticks >= (_IF_DOWN if down else _IF_UPRIGHT if upright else _IF_UNKNOWN)
+        shown = {
+            Sign.PULSE: pulse,
+            Sign.STEADY: steady,
+            Sign.FIBRILLATION: lasting and not pulse,
+            Sign.QUIET: "flat" in running or (denied and memory.source is not None),
+            Sign.GARBLED: memory.source == "device" or (memory.source == "ecg" and ecg != "gap"),
+            Sign.LOOSE: ecg in ("no_contact", "saturated") or (ecg == "flat" and steady),
+            Sign.CONTACT: ecg == "good" or source == "ecg",
+            Sign.EXPECTED: denied or running or (heard and memory.source),
+            Sign.MOVING: moving,
+            Sign.SLIPPED: not memory.trust,
+            Sign.SLUMPED: slumped,
+            Sign.DOWN: down,
+            Sign.STRICKEN: stricken,
+        }
+        return verdicts_on(sum(sign.value for sign, there in shown.items() if there))
 
-    def _has_pulse(self, row: Row, moving: bool) -> bool:
-        """Also learns from a pulse that has lasted what the sensors show when there is one."""
-        state, end_s, source = self._state, row["window_end_s"], row.get("heart_source")
-        found = row.get("heart_status") in _FOUND
-        if found and not moving and (row.get("heart_confidence") or 1) < _SURE:
-            found = not self._is_quiet(self._at(end_s, "ecg", "ppg"), _GONE)
-        state["run"] = state.get("run", 0) + 1 if found else 0
-        if (lasted := state["run"] - (_STREAM_TICKS if source == "device" else _STEADY_TICKS)) >= 0:
-            state["trust"], state["source"] = _TRUST_TICKS, source
-            if lasted % _LEARN_TICKS == 0:
-                for name, swing in self._at(end_s, "ecg", "ppg").items():
-                    self._learn(name, swing, moving)
-        return found
-
-    def _at(self, end_s: float, *kinds: str) -> dict[str, Swing]:
-        """The channels that have samples in the tick that ends then."""
-        signals = (signal for signal in self._frame.raw.values() if signal.channel.kind in kinds)
-        return {s.channel.name: swing for s in signals if (swing := swing_of(s, end_s))}
-
-    def _learn(self, name: str, swing: Swing, moving: bool) -> None:
-        """In bounded steps, since a rate outlasts the last beat by some seconds.
-
-        Movement swells the swing, so what it shows serves only until the wearer has been still.
-        """
-        usual = self._usual.get(name)
-        if not 0 < swing.size < math.inf:
-            return
-        if usual is None:
-            self._usual[name] = {**swing._asdict(), "moving": moving}
-        elif usual["moving"] and not moving and swing.size > _GONE * usual["size"]:
-            usual.update(swing._asdict(), moving=False)
-        elif usual["moving"] or not moving:
-            size = usual["size"]
-            usual["level"] += min(max(swing.level - usual["level"], -size / 2), size / 2)
-            usual["size"] *= min(max(swing.size / size, 0.5), 2) ** _LEARNING
-
-    def _is_quiet(self, channels: dict[str, Swing], share: float = _QUIET) -> bool:
-        known = [(self._usual[name], s.size) for name, s in channels.items() if name in self._usual]
-        return bool(known) and all(
-            size < (_GONE if usual["moving"] else share) * usual["size"] for usual, size in known
-        )
-
-    def _is_off(self, lead: str, swing: Swing) -> bool:
-        """A stopped heart leaves the baseline where it was. A loose lead is pinned far from it."""
-        if (usual := self._usual.get(lead)) is None:
+    def _follow_pulse(self, pulse: bool, source: str | None) -> bool:
+        """Whether it has lasted."""
+        memory = self.memory
+        memory.run = memory.run + 1 if pulse else 0
+        if memory.run < (_STREAM_TICKS if source == "device" else _STEADY_TICKS):
             return False
-        pinned = swing.size < 1e-6 * usual["size"]
-        return bool(pinned and abs(swing.level - usual["level"]) > usual["size"])
+        memory.trust, memory.source = _TRUST_TICKS, source
+        return True
+
+    def _count(self, row: Row, fibrillating: bool) -> int:
+        """How many of the recent ticks were."""
+        end_s, recent_s = row["window_end_s"], self.memory.fibrillating_s
+        recent_s[:] = [at_s for at_s in recent_s if at_s > end_s - _RECENT_TICKS * TICK_S]
+        recent_s += [end_s] * fibrillating
+        return len(recent_s)
 
     def _is_denied(self, end_s: float) -> bool:
         """Whether a device's latest heart rate is 0, which is how it says that it finds none."""
+        memory = self.memory
         for reports in self._reports:
             if len(values := reports.between(end_s - TICK_S, end_s).values):
-                self._state["denied_s"] = None if values[-1] > 0 else end_s
-        denied_s = self._state.get("denied_s")
-        return denied_s is not None and end_s - denied_s < _REPORT_S
+                memory.denied_s = None if values[-1] > 0 else end_s
+        return memory.denied_s is not None and end_s - memory.denied_s < _REPORT_S

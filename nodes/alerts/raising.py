@@ -8,6 +8,7 @@ from pydantic import Field
 
 from bus.plumbing.options import Options
 from nodes.alerts.observations import VITALS, Observation, Series, observe
+from nodes.alerts.pulse_watch import Verdicts
 from nodes.alerts.rules import CONDITIONS, LEVELS, AlertRule, default_severity, rules_for
 from nodes.core import Core
 from nodes.frame import TICK_S, Frame
@@ -20,7 +21,7 @@ _SOURCES = {
     **VITALS,
     "core_temperature_c": "temperature_status",
     "no_breathing": "resp_status",
-    **dict.fromkeys(("heart_rate_bpm", "no_pulse", "pulse_unreadable"), "HeartRate"),
+    **dict.fromkeys(("heart_rate_bpm", *Verdicts._fields), "HeartRate"),
     **dict.fromkeys(("fall", "collapse", "down"), "Fall"),
 }
 
@@ -34,7 +35,7 @@ class AlertsSettings(Options):
 class Alerts(Core[AlertsSettings]):
     """Adds `alert` events, `raised` and then `cleared`, from the results of the nodes before it.
 
-    A withheld value neither raises nor clears an alert. docs/guides/alerts.md lists the rules.
+    A withheld value neither raises nor clears an alert. See docs/reference/alert-rules.md.
     """
 
     Settings = AlertsSettings
@@ -130,12 +131,22 @@ def _follow(frame: Frame, rule: AlertRule, seen: Observation, memo: dict[str, An
             hold.update(paused=True, paused_s=seen.time_s)
     elif _is_alarming(rule, seen, seen.value, raised) == raised:
         holds.pop(rule.name, None)
+        if raised and rule.unwitnessed and not seen.alone:
+            _bear_out(frame, rule, seen, seen.value)
     elif (held_s := _held_s(holds.get(rule.name), seen.time_s)) < (
         rule.clear_s if raised else rule.hold_s
     ):
         holds[rule.name] = {"held_s": held_s, "at_s": seen.time_s, "paused": False}
     else:
         _turn(frame, rule, seen, seen.value, raised)
+
+
+def _bear_out(frame: Frame, rule: AlertRule, seen: Observation, value: float) -> None:
+    """An alert that gains its second witness is raised anew, so that it is heard again."""
+    raised_as = frame.memo["alerts"].get("raised_as", {}).get(rule.name, {})
+    if raised_as.get("severity", rule.severity) != rule.severity:
+        _close(frame, seen.time_s, rule.name, "A second sign bears it out")
+        _turn(frame, rule, seen, value, raised=False)
 
 
 def _held_s(hold: dict[str, Any] | None, at_s: float) -> float:
@@ -153,7 +164,8 @@ def _turn(frame: Frame, rule: AlertRule, seen: Observation, value: float, raised
     if raised:
         _close(frame, seen.time_s, rule.name, text, shown)
         return
-    key, severity = f"{rule.name}-{seen.time_s:.0f}", rule.severity
+    key = f"{rule.name}-{seen.time_s:.0f}"
+    severity = (seen.alone and rule.unwitnessed) or rule.severity
     frame.add_event(
         float(seen.time_s), "alert", text, key=key, state="raised", value=shown, severity=severity
     )

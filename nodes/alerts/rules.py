@@ -16,7 +16,15 @@ Level = Literal[
     "battery_pct",
 ]
 Condition = Literal[
-    "no_pulse", "pulse_unreadable", "no_breathing", "silence", "fall", "collapse", "down"
+    "fibrillation",
+    "no_pulse",
+    "no_contact",
+    "pulse_unreadable",
+    "no_breathing",
+    "silence",
+    "fall",
+    "collapse",
+    "down",
 ]
 Severity = Literal["notice", "warning", "grave"]
 
@@ -31,6 +39,11 @@ LEVELS = {
 }
 # The words for the start and the end of each condition.
 CONDITIONS = {
+    "fibrillation": (
+        "Suspected fibrillation: go to them now, with the AED",
+        "Steady pulse is back",
+    ),
+    "no_contact": ("ECG has lost contact: wet and tighten the strap", "ECG has contact again"),
     "no_pulse": ("No pulse found: check on them and the sensor", "Pulse found again"),
     "pulse_unreadable": ("Pulse unreadable: check the sensor's fit", "Pulse is readable again"),
     "no_breathing": ("No breathing rhythm in a clean signal", "Breathing rhythm is back"),
@@ -51,10 +64,11 @@ def _rule(
 # Healthy people do touch the first limits of the rates, in a sprint or in relaxing, so only the
 # second ones are grave.
 _DEFAULTS = {
-    "no_pulse": _rule("grave", "no_pulse", 18, 4),
+    "fibrillation": _rule("grave", "fibrillation", 0, 10),
+    "no_pulse": _rule("grave", "no_pulse", 14, 4),
     "heart_rate_very_high": _rule("grave", "heart_rate_bpm", 10, 10, above=220, hysteresis=10),
     "heart_rate_very_low": _rule("grave", "heart_rate_bpm", 10, 10, below=33, hysteresis=3),
-    "no_breathing": _rule("grave", "no_breathing", 30, 10),
+    "no_breathing": _rule("grave", "no_breathing", 30, 10) | {"unwitnessed": "warning"},
     "resp_rate_very_low": _rule("grave", "resp_rate_bpm", 30, 10, below=4, hysteresis=1),
     "spo2_low": _rule("grave", "spo2_pct", 10, 10, below=90, hysteresis=2),
     "core_temperature_high": _rule(
@@ -72,6 +86,7 @@ _DEFAULTS = {
         "warning", "core_temperature_c", 120, 30, below=35, hysteresis=0.3
     ),
     "temperature_high": _rule("warning", "temperature_c", 30, 30, above=39.5, hysteresis=0.3),
+    "no_contact": _rule("warning", "no_contact", 14, 6),
     "pack_silent": _rule("warning", "silence", 8, 4),
     "down": _rule("warning", "down", 30, 0),
     "pulse_unreadable": _rule("notice", "pulse_unreadable", 90, 20),
@@ -99,6 +114,10 @@ class AlertRule(Options):
     hold_s: float = Field(10.0, ge=0, le=86_400, description="How long it must last to raise")
     clear_s: float = Field(10.0, ge=0, le=86_400, description="How long it must be over to clear")
     severity: Severity = Field("warning", description="The gravest open alert is shown first")
+    unwitnessed: Severity | None = Field(
+        None,
+        description="For `no_breathing`: the severity instead, until there is a second witness",
+    )
     subjects: tuple[str, ...] = Field((), description="Whom it is for; by default everyone")
     enabled: bool = Field(True, description="`false` switches the rule off")
 
@@ -115,10 +134,11 @@ class AlertRule(Options):
             )
         if default is None or values.get("measure", default["measure"]) != default["measure"]:
             return values
-        own_limit = "above" in values or "below" in values
-        return (
-            default | (dict.fromkeys(("above", "below", "in_effort")) if own_limit else {}) | values
-        )
+        if "above" in values or "below" in values:
+            default = default | dict.fromkeys(("above", "below", "in_effort"))
+        if "severity" in values:
+            default = default | {"unwitnessed": None}
+        return default | values
 
     @model_validator(mode="after")
     def _one_limit(self) -> Self:
@@ -129,6 +149,8 @@ class AlertRule(Options):
             raise ValueError(
                 f"'{self.measure}' has no level; remove 'above', 'below' and 'in_effort'"
             )
+        if self.unwitnessed and self.measure != "no_breathing":
+            raise ValueError(f"'{self.measure}' needs no second witness; remove 'unwitnessed'")
         return self
 
 

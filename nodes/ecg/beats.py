@@ -24,9 +24,12 @@ _CORE = 12  # samples on each side of its tip that a complex needs, to be timed 
 
 # A table of beats has a row each for their times, when they were known and whether they are clean,
 # and for these. `clarity` is height over noise. `broken` says that a hole lies between a beat and
-# the one before, or cuts either; `cut`, that samples of its own complex are missing.
-_FEATURES = ("interval_s", "clarity", "amplitude", "slope", "area", "echo", "broken", "cut")
-_TIME, _KNOWN, _CLEAN, _INTERVAL, _CLARITY, *_, _BROKEN, _CUT = range(3 + len(_FEATURES))
+# the one before, or cuts either; `cut`, that samples of its own complex are missing; `plain`, that
+# it is clear and has the usual shape, whenever it came.
+_FEATURES = (
+    "interval_s", "clarity", "amplitude", "slope", "area", "echo", "broken", "cut", "plain",
+)  # fmt: skip
+_TIME, _KNOWN, _CLEAN, _INTERVAL, _CLARITY, *_, _BROKEN, _CUT, _PLAIN = range(3 + len(_FEATURES))
 _NO_BEATS = np.empty((3 + len(_FEATURES), 0))
 
 
@@ -128,6 +131,7 @@ def _judge(
         interval_s, broken = table[_INTERVAL, k], table[_BROKEN, k] > 0
         plain = table[_CLARITY, k] >= MIN_CLARITY and matches[k] >= _MIN_MATCH
         alike, polarity = polarities[k] == polarity and not table[_CUT, k], polarities[k]
+        table[_PLAIN, k] = plain and alike
         table[_CLEAN, k] = clean[k] = plain and alike and _in_time(interval_s, usual_s[k], broken)
         if broken or interval_s > MAX_INTERVAL_S:
             table[_INTERVAL, k] = math.nan

@@ -8,6 +8,7 @@ import numpy as np
 
 from nodes.frame import Beats, Readings
 from nodes.heart.estimate import Estimate, checked
+from nodes.heart.rhythm import strap_rhythm
 from nodes.signals.short_windows import LOOK_BACK_S, WINDOW_S
 
 DOUBTFUL = 0.5  # with no more confidence than this, a rate gives way to the PPG's
@@ -17,12 +18,24 @@ _CLEAR = 4.0  # height over noise at which an ECG beat is believed, however odd 
 _FAINT = 2.5  # median height over noise below which even a steady rhythm is not believed
 _LONGEST_FAINT_S = 1.2  # with more room between them, peaks of noise can be picked to keep time
 _ALIKE = 0.9  # the spikes of a loose electrode stand clear too, but differ from each other
+# At a fast or crowded rhythm the beats pass for each other's noise. They are all believed if this
+# share of them is clear, or alike and not faint.
+_SURE_SHARE = 0.85
+_PLAIN_SHARE = 0.5  # of them must have the usual shape, unless two kinds alternate
 _LONGEST = 2.4  # times the median: the pause after a premature beat is shorter, lost beats are not
 _PAUSE = 1.7  # times the median: a longer interval may be a pause, or hide a lost beat
 _CLEAN_SHARE = 0.25  # of the beats of an irregular rhythm: fewer lets crackle pass
 _STEADY = 0.15  # share of the median interval by which steady intervals may differ from it
 # With fewer intervals, or a beat moved further, peaks of noise could be made to keep time.
 _MANY, _WRONG_WAVE_S = 14, 0.08
+_IN_STEP = 0.1  # share of the median interval within which beats keep its pace
+# Beats that keep pace must cover this much of a window and be this alike; or less of both, if the
+# pace is within `_IN_STEP` of a recent rate. Less takes every second beat in noise for the pace.
+_PACED, _STILL_PACED = (5.0, 0.93), (3.0, 0.8)
+_NARROW = 80.0  # a second, of slopes over height: ventricular beats and waves are blunter
+_LEAST_PACED = 6  # intervals
+# A new pace under this share of a recent rate, or under this rate, may be every second beat.
+_HALVED, _HALF_EFFORT_BPM = 0.75, 100.0
 _LEAST_KNOWN_S = 3.0  # of whole intervals, in a window with holes
 _SLOW_BPM = 34.0  # a slower rate is likelier to be lost beats, so it needs a plainer signal
 _SLOW_INTERVALS = 3  # that must agree, however far back they reach
@@ -34,20 +47,53 @@ def from_ecg(beats: Beats, end_s: float, lost_s: float = 0.0) -> Estimate:
 
     `lost_s` is how much of the window is missing. Intervals with a hole in them are left out.
     """
-    first = beats.time_s.searchsorted(end_s - WINDOW_S)
-    last = int(beats.known_s.searchsorted(end_s, side="right"))
-    found = _in_window(beats, slice(first, last), lost_s)
+    inside = _inside(beats, end_s)
+    found = _in_window(beats, inside, lost_s)
     if (found.rate_bpm or 0) > _SLOW_BPM or found.status == "too_fast":
         return found
-    if rate_bpm := _slow_ecg_bpm(beats, last, end_s):
+    if rate_bpm := _slow_ecg_bpm(beats, inside.stop, end_s):
         return checked(rate_bpm, "ecg", 1.0)
     if lost_s and found.status != "no_signal":
         return Estimate("gap")
     return Estimate("low_snr") if found.measured else found
 
 
+def paced_bpm(beats: Beats, end_s: float, recent_bpm: float | None) -> float | None:
+    """The pace of the runs of even beats in a window where noise hides or mistimes the others."""
+    inside = _inside(beats, end_s)
+    intervals = np.diff(beats.time_s[inside]).tolist()
+    if len(intervals) < _LEAST_PACED:
+        return None
+    usual = median(intervals)
+    even = [False, *(abs(interval - usual) < _IN_STEP * usual for interval in intervals), False]
+    runs = [x for k, x in enumerate(intervals) if even[k + 1] and (even[k] or even[k + 2])]
+    if len(runs) < _LEAST_PACED:
+        return None
+    rate_bpm = 60 * len(runs) / sum(runs)
+    near = recent_bpm and abs(rate_bpm / recent_bpm - 1) < _IN_STEP
+    if not near and rate_bpm < max(_HALVED * (recent_bpm or 0), _HALF_EFFORT_BPM):
+        return None
+    least_s, alike = _STILL_PACED if near else _PACED
+    sure = sum(runs) >= least_s and median(beats.features["echo"][inside].tolist()) >= alike
+    return rate_bpm if sure else None
+
+
+def beating(beats: Beats, end_s: float) -> tuple[bool, bool]:
+    """Whether a window has any beats, and whether most of them are clear and alike."""
+    inside = _inside(beats, end_s)
+    clarity, echoes = (beats.features[name][inside].tolist() for name in ("clarity", "echo"))
+    clear = sum(c >= _CLEAR and echo >= _ALIKE for c, echo in zip(clarity, echoes, strict=True))
+    return bool(clarity), clear > max(_SURE_SHARE * len(clarity), 1)
+
+
+def are_narrow(beats: Beats, end_s: float) -> bool:
+    inside, features = _inside(beats, end_s), beats.features
+    sharpness = features["slope"][inside] / features["amplitude"][inside]
+    return bool(len(sharpness) and median(sharpness.tolist()) > _NARROW)
+
+
 def from_intervals(strap: Readings, end_s: float) -> Estimate:
-    """A strap says nothing of its signal's quality, so only a fairly steady rhythm is believed."""
+    """A strap says nothing of its signal's quality, so an uneven rhythm must bear itself out."""
     inside = strap.between(end_s - WINDOW_S, end_s)
     intervals = (inside.values[1:] / 1000).tolist()
     if len(intervals) > 1 and min(intervals) > 0 and _steady(intervals, 2 * _STEADY):
@@ -64,7 +110,28 @@ def from_intervals(strap: Readings, end_s: float) -> Estimate:
         return checked(slow, "device", None)
     if not intervals:
         return Estimate("no_signal")
-    return Estimate("gap" if _steady(intervals, 2 * _STEADY) else "no_rhythm")
+    if _steady(intervals, 2 * _STEADY):
+        return Estimate("gap")
+    uneven_bpm = _uneven_bpm(past, len(intervals), end_s)
+    return checked(uneven_bpm, "device", None) if uneven_bpm else Estimate("no_rhythm")
+
+
+def _uneven_bpm(past: Readings, count: int, end_s: float) -> float | None:
+    """From the last `count` of a strap's intervals: all of them if the rhythm has long been
+    irregular, and otherwise the normal ones."""
+    rhythm = strap_rhythm(past, min(LOOK_BACK_S, end_s))
+    intervals_s = rhythm.interval_s[-count:]
+    if rhythm.irregular:
+        earlier = (past.values / 1000).tolist()
+        if max(earlier) > _LONGEST * median_high(earlier):
+            return None
+        believed = intervals_s[count % 2 :].tolist()  # in pairs, for short and long may alternate
+        enough = _fill(intervals_s.tolist(), float(intervals_s.sum()))
+    else:
+        believed = intervals_s[rhythm.normal[-count:]].tolist()
+        fresh = end_s - past.time_s[-1] <= _LATE_S
+        enough = fresh and sum(believed) >= _LEAST_KNOWN_S and rhythm.normal_s >= WINDOW_S / 2
+    return 60 * len(believed) / sum(believed) if enough else None
 
 
 def slow_bpm(intervals: list[float], since_s: float) -> float | None:
@@ -73,6 +140,11 @@ def slow_bpm(intervals: list[float], since_s: float) -> float | None:
     if len(last) < _SLOW_INTERVALS or min(last) <= 0 or not _steady(last, 2 * _STEADY):
         return None
     return 60 * len(last) / sum(last) if since_s <= max(last) + _LATE_S else None
+
+
+def _inside(beats: Beats, end_s: float) -> slice:
+    first = beats.time_s.searchsorted(end_s - WINDOW_S)
+    return slice(first, int(beats.known_s.searchsorted(end_s, side="right")))
 
 
 def _in_window(beats: Beats, inside: slice, lost_s: float) -> Estimate:
@@ -95,12 +167,18 @@ def _in_window(beats: Beats, inside: slice, lost_s: float) -> Estimate:
     if not clarity or not _fill(intervals, spanned_s):
         return Estimate("low_snr")
     intervals = _without_strays(intervals, echoes)
+
+    def crowded() -> bool:
+        usual = beats.features["plain"][inside].mean() >= _PLAIN_SHARE or _alternate(intervals)
+        return usual and _is_crowded(intervals, clarity, echoes)
+
     if min(clarity) >= _CLEAR and median(echoes) >= _ALIKE:
-        good = _plausible(intervals, clean)
+        good = _plausible(intervals, clean) or crowded()
     else:
         steady = _steady(intervals, _STEADY) or _steady(_one_retimed(intervals), _STEADY)
         good = steady and median(clarity) >= _FAINT and any(echoes)
         good = good and median(intervals) <= _LONGEST_FAINT_S
+        good = good or crowded()
     if not good:
         return Estimate("low_snr")
     confidence = sum([c / _CLEAR if c < _CLEAR else 1.0 for c in clarity]) / len(clarity)
@@ -152,9 +230,24 @@ def _plausible(intervals: list[float], clean: list[bool]) -> bool:
     """Whether a heart could beat so: in fibrillation, with premature beats, or in bigeminy."""
     if max(intervals) > _LONGEST * median_high(intervals):
         return False
-    if sum(clean) >= _CLEAN_SHARE * len(clean):
-        return True
+    return sum(clean) >= _CLEAN_SHARE * len(clean) or _alternate(intervals)
+
+
+def _alternate(intervals: list[float]) -> bool:
     return _steady(intervals[::2], _STEADY) and _steady(intervals[1::2], _STEADY)
+
+
+def _is_crowded(intervals: list[float], clarity: list[float], echoes: list[float]) -> bool:
+    """Whether these are the beats of a clean signal, in whatever rhythm."""
+    usual = median_high(intervals)
+    if usual > _LONGEST_FAINT_S or max(intervals) > _LONGEST * usual or median(echoes) < _ALIKE:
+        return False
+    pairs = list(zip(clarity, echoes, strict=False))
+    sure = sum(c >= _CLEAR or (c >= _FAINT and echo >= _ALIKE) for c, echo in pairs)
+    # In an otherwise steady rhythm, a doubled interval is a beat that noise has hidden.
+    even = sum(abs(interval - usual) < _IN_STEP * usual for interval in intervals)
+    hidden = max(intervals) > _PAUSE * usual and even > _SURE_SHARE * len(intervals)
+    return sure >= _SURE_SHARE * len(pairs) and not hidden
 
 
 def _without_strays(intervals: list[float], echoes: list[float]) -> list[float]:
@@ -168,4 +261,5 @@ def _without_strays(intervals: list[float], echoes: list[float]) -> list[float]:
             joined[-1] += interval
         else:
             joined.append(interval)
-    return joined
+    # Where the rhythm is uneven anyway, an odd beat between two close ones is a beat.
+    return joined if _steady(joined, 2 * _STEADY) else intervals

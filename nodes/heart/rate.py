@@ -2,22 +2,20 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterator
-
-import numpy as np
+from itertools import zip_longest
 
 from bus.plumbing.options import Options
 from nodes.core import Core
-from nodes.frame import TICK_S, Beats, Frame, Signal, Span, grid_index
+from nodes.frame import TICK_S, Frame, Signal, Span, States
 from nodes.heart import counting, device_rates, extreme_rates
-from nodes.heart.estimate import Estimate, better, checked
-from nodes.heart.optical.pulse_rate import OpticalRate
-from nodes.heart.optical.spectrum import STEP_BPM, power_of
+from nodes.heart.ecg_rate import EcgRate
+from nodes.heart.estimate import Estimate, better
+from nodes.heart.optical.pulse_rate import OpticalRate, Sight
 from nodes.pulse.overflow import Unwrapper
-from nodes.signals.holes import has_nan
-from nodes.signals.short_windows import LOOK_BACK_S, WINDOW_S, bridged, lost_s, segments
+from nodes.pulse.state import PpgJudge
+from nodes.signals.short_windows import LOOK_BACK_S, WINDOW_S
+from nodes.signals.states import PULSELESS, State
 
-_STILL_G = 0.05  # standard deviation of every axis: steps shake the body by more
 _HOLDING_S = 60  # for how long after its last beat a strap is suspected of repeating its rate
 
 
@@ -26,6 +24,7 @@ class HeartRate(Core[Options]):
 
     It comes from good ECG (put `ecg_beats` before this node), else from a strap's beat intervals,
     else from all PPG channels with the accelerometer's help, else from a device's own figure.
+    It also judges the state of both waveforms, for that table and for the nodes after it.
     """
 
     def start(self) -> None:
@@ -33,19 +32,30 @@ class HeartRate(Core[Options]):
         self._pieces: defaultdict[str, deque[Signal]] = defaultdict(deque)  # of each waveform
         self._optical = OpticalRate()
         self._unwrappers: defaultdict[str, Unwrapper] = defaultdict(Unwrapper)
+        self._ecg = EcgRate(lambda: self._joined("acc"))
+        self._ppg_judge = PpgJudge()
 
     def __call__(self, frame: Frame) -> None:
         self._hold(frame)
         ends = range(max(int(frame.start_s) + TICK_S, WINDOW_S), int(frame.end_s) + 1, TICK_S)
-        counted = self._counted(ends)
+        if not ends:
+            return
+        counted, ecg_states = dict.fromkeys(ends, Estimate("no_signal")), list[State]()
+        if beats := self._held.beats.get("ecg"):
+            counted, ecg_states = self._ecg(beats, self._joined("ecg"), ends)
+        channels = self._joined("ppg")
+        ppg_states = self._ppg_judge(channels, ends, ecg_states) if channels else []
+        for kind, words in ("ecg", ecg_states), ("ppg", ppg_states):
+            if words:
+                frame.states[kind] = States(ends.start - TICK_S, tuple(words))
+        self._add_straps(counted)
         unsure = [end_s for end_s in ends if not _is_sure(counted[end_s])]
-        sights = (
-            self._optical.look(self._joined("ppg"), self._joined("acc"), unsure) if unsure else {}
-        )
-        for end_s, found in counted.items():
+        sights = self._optical.look(channels, self._joined("acc"), unsure) if unsure else {}
+        for end_s, ecg, ppg in zip_longest(ends, ecg_states, ppg_states):
+            found = counted[end_s]
             if end_s in sights:
-                found = better(self._optical(sights[end_s]), found)
-                if not found.measured:
+                found = better(self._from_ppg(sights[end_s], ecg, ppg), found)
+                if not found.measured and ecg != "fibrillating":
                     found = better(found, self._reported(end_s))
             else:
                 self._optical.follow(found.rate_bpm)
@@ -58,6 +68,8 @@ class HeartRate(Core[Options]):
                 heart_status=found.status,
                 heart_source=found.source,
                 heart_confidence=found.confidence and round(found.confidence, 2),
+                ecg_state=ecg,
+                ppg_state=ppg,
             )
 
     def _hold(self, frame: Frame) -> None:
@@ -81,7 +93,7 @@ class HeartRate(Core[Options]):
             held.beats["ecg"] = known.between(*span).followed_by(beats) if known else beats
 
     def _joined(self, kind: str) -> list[Signal]:
-        """Each channel of a kind in one piece. With a good ECG, only that is ever asked for."""
+        """Each channel of a kind in one piece."""
         signals = []
         for pieces in self._pieces.values():
             if pieces[0].channel.kind == kind:
@@ -93,57 +105,24 @@ class HeartRate(Core[Options]):
                 signals.append(pieces[0])
         return signals
 
-    def _counted(self, ends: range) -> dict[int, Estimate]:
-        """The best that the ECG and the straps say of each window."""
-        beats = self._held.beats.get("ecg")
-        found = self._from_ecg(beats, ends) if beats else dict.fromkeys(ends, Estimate("no_signal"))
-        for strap in self._held.readings_of("beat_interval"):
-            for end_s in ends:
-                if not found[end_s].measured:
-                    found[end_s] = better(found[end_s], counting.from_intervals(strap, end_s))
-        return found
-
-    def _from_ecg(self, beats: Beats, ends: range) -> dict[int, Estimate]:
-        leads = self._joined("ecg")
-        losses_s = [_losses_s(lead, ends) for lead in leads]
-        found, doubtful = dict.fromkeys(ends, Estimate("gap")), {}
-        for end_s, loss_s in zip(ends, map(min, zip(*losses_s, strict=True)), strict=True):
-            if loss_s < math.inf:
-                count = found[end_s] = counting.from_ecg(beats, end_s, loss_s)
-                # Up to twice the counted rate a line may be a harmonic; beyond, beats were skipped.
-                least_bpm = max(2.5 * (count.rate_bpm or 0), extreme_rates.RACING_STILL_BPM)
-                unsure = count.confidence != 1 and count.status != "too_fast"
-                if unsure and least_bpm < extreme_rates.FASTEST_BPM:
-                    doubtful[end_s] = least_bpm
-        for lead, losses in zip(leads, losses_s, strict=True):
-            readable = {s: bpm for s, bpm in doubtful.items() if losses[ends.index(s)] < math.inf}
-            for end_s, rate_bpm in self._racing(lead, readable):
-                found[end_s] = checked(rate_bpm, "ecg", counting.DOUBTFUL)
-                del doubtful[end_s]
-        return found
-
-    def _racing(self, lead: Signal, least_bpm: dict[int, float]) -> Iterator[tuple[int, float]]:
-        """Those of these windows that show a heart racing above their least rate, and its rate."""
-        if not least_bpm:
-            return
-        waves = bridged(segments([lead], list(least_bpm)))[0]
-        powers = power_of(waves)[:, 0]
-        tops_bpm = (STEP_BPM * (powers.argmax(axis=1) + 1)).tolist()
-        for k, (end_s, least) in enumerate(least_bpm.items()):
-            if tops_bpm[k] < least:
-                continue
-            rate_bpm = extreme_rates.racing_bpm(powers[k], extreme_rates.RACING_STILL_BPM)
-            if not rate_bpm or rate_bpm < least or not self._is_no_cadence(rate_bpm, end_s):
-                continue
-            if not extreme_rates.is_hum(lead.between(end_s - WINDOW_S, end_s), waves[k, 0]):
-                yield end_s, rate_bpm
-
-    def _is_no_cadence(self, rate_bpm: float, end_s: int) -> bool:
-        axes = [axis for axis in self._joined("acc") if _lost_s(axis, end_s) < math.inf]
-        swings_g = [np.nanstd(axis.between(end_s - WINDOW_S, end_s).values) for axis in axes]
-        return bool(
-            max(swings_g) < _STILL_G if any(swings_g) else rate_bpm >= extreme_rates.RACING_BPM
+    def _from_ppg(self, sight: Sight | str, ecg: State | None, ppg: State | None) -> Estimate:
+        """Where the ECG shows no heartbeat, a line in the PPG may be only noise or ripple."""
+        if ppg in PULSELESS and not (isinstance(sight, Sight) and sight.is_slow):
+            return self._optical("no_signal" if isinstance(sight, Sight) else sight)
+        found = self._optical(sight)
+        racing = (found.rate_bpm or math.inf) >= extreme_rates.RACING_BPM
+        doubted = (ecg == "fibrillating" and ppg != "good") or (ecg == "flat" and racing)
+        return (
+            Estimate("low_snr")
+            if found.measured and found.status != "too_slow" and doubted
+            else found
         )
+
+    def _add_straps(self, found: dict[int, Estimate]) -> None:
+        for strap in self._held.readings_of("beat_interval"):
+            for end_s, so_far in found.items():
+                if not _is_sure(so_far):
+                    found[end_s] = better(counting.from_intervals(strap, end_s), so_far)
 
     def _reported(self, end_s: int) -> Estimate:
         """A device's own figure, unless it has stood still ever since a strap's beats ended."""
@@ -157,23 +136,6 @@ class HeartRate(Core[Options]):
             ):
                 found = better(found, device_rates.from_reports(device, end_s - WINDOW_S, end_s))
         return found
-
-
-def _losses_s(signal: Signal, ends: range) -> list[float]:
-    """How much is missing of each window."""
-    start_s = ends.start - WINDOW_S
-    whole = signal.between(start_s, ends.stop)
-    if whole.index == grid_index(start_s, whole.rate_hz) and not has_nan(whole.values):
-        return [0.0] * len(ends)
-    return [_lost_s(signal, end_s) for end_s in ends]
-
-
-def _lost_s(signal: Signal, end_s: int) -> float:
-    window = signal.between(end_s - WINDOW_S, end_s).values
-    if len(window) >= int(WINDOW_S * signal.rate_hz) and not has_nan(window):
-        return 0.0
-    seen = np.isfinite(signal.between(end_s - WINDOW_S - TICK_S, end_s).values)
-    return lost_s(seen, signal.rate_hz)
 
 
 def _is_sure(found: Estimate) -> bool:

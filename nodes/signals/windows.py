@@ -49,7 +49,7 @@ class SlidingWindow(Core[WindowSettings]):
             self._number = max(0, math.floor((frame.start_s - window_s) / hop_s + 1e-9) + 1)
         # Later nodes may replace the frame's signals, so its mappings are copied.
         parts = dict(frame.signals), dict(frame.raw), dict(frame.readings), dict(frame.beats)
-        self._waiting.append(Span(frame.start_s, frame.end_s, *parts))
+        self._waiting.append(Span(frame.start_s, frame.end_s, *parts, states=dict(frame.states)))
         if self._number * hop_s + window_s > frame.end_s:
             return []
         held = self._gather(self._number * hop_s)
@@ -68,6 +68,7 @@ class SlidingWindow(Core[WindowSettings]):
                     {name: r.between(start_s, end_s) for name, r in held.readings.items()},
                     {name: b.between(start_s, end_s) for name, b in held.beats.items()},
                     row,
+                    states={name: s.between(start_s, end_s) for name, s in held.states.items()},
                 )
             )
             self._number += 1
@@ -80,6 +81,7 @@ class SlidingWindow(Core[WindowSettings]):
         _extend(held.raw, [span.raw for span in waiting], *span_s)
         _extend(held.readings, [span.readings for span in waiting], *span_s)
         _extend(held.beats, [span.beats for span in waiting], *span_s)
+        _extend(held.states, [span.states for span in waiting], *span_s)
         waiting.clear()
         return held
 

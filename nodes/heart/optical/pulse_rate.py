@@ -41,6 +41,14 @@ class Sight(NamedTuple):
     faded: bool
     witness: Witness
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether its pulses were counted, being so far apart that it is flat between them."""
+        return self.plain is not None and (
+            self.plain.status == "too_slow"
+            or (self.plain.rate_bpm or np.inf) < extreme_rates.RACING_BPM
+        )
+
 
 class OpticalRate:
     """Windows are looked at many at a time, which is cheaper, and then judged one by one."""

@@ -55,7 +55,7 @@ def test_bad_rules_are_explained(table, words):
 
 
 def test_the_manual_has_the_default_rules_as_they_are():
-    page = (ROOT / "docs/guides/alerts.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/alert-rules.md").read_text(encoding="utf-8")
     for rule in default_rules():
         start = rf"^\| `{rule.name}` \| {rule.severity} \| `{rule.measure}` \|"
         (line,) = re.findall(start + "(.*)", page, re.MULTILINE)

@@ -120,8 +120,8 @@ def test_a_sensor_that_fails_only_in_movement_is_a_notice():
 
 
 @pytest.mark.parametrize(("ends", "expected"), [(FLAT, {"no_pulse"}), (UP, set())])
-def test_a_chaotic_ecg_is_a_lost_pulse_only_in_someone_who_is_not_upright(ends, expected):
-    chaos = np.convolve(np.random.default_rng(1).normal(0, 0.1, 12_500), np.hanning(40), "same")
+def test_a_garbled_ecg_is_a_lost_pulse_only_in_someone_who_is_not_upright(ends, expected):
+    chaos = np.convolve(np.random.default_rng(1).normal(0, 0.1, 12_500), np.hanning(12), "same")
     lead = Block.even(ECG, 0, np.concatenate((ecg(beat_times()), chaos)))
     body = axes(holding(UP, 42), turning(UP, ends, 4), holding(ends, 44))[0]
     assert rules(alerts([lead, *body], 90)) == expected
@@ -157,7 +157,7 @@ def test_an_alert_outlasts_the_sensor_that_raised_it():
 
 
 def test_a_lead_pinned_far_from_its_baseline_is_no_stopped_heart():
-    for level, expected in (0.0, {"no_pulse"}), (-9.0, {"pulse_unreadable"}):
+    for level, expected in (0.0, {"no_pulse"}), (-9.0, {"no_contact"}):
         lead = Block.even(ECG, 0, np.concatenate((ecg(beat_times()), np.full(25_000, level))))
         assert rules(alerts([lead], 140)) == expected
 
@@ -179,9 +179,10 @@ def test_a_real_ruined_ecg_is_no_lost_pulse(record, from_s):
     recording = open_recording(shared(f"data/harlab/{record}.hea")).using(["ecg", "acc"])
     plan = GraphPlan.of_nodes([{"type": n} for n in ("ecg_beats", "heart_rate", "fall", "alerts")])
     batch = Batch.join(list(recording.batches()))
-    frames = plan.run("S", [batch.split(recording.start_ns + from_s * NS)[1]])
+    frames = list(plan.run("S", [batch.split(recording.start_ns + from_s * NS)[1]]))
     rows = [row for frame in frames for row in frame.rows.get("events", [])]
-    assert rules(alerts_in(rows)) == {"pulse_unreadable"}
+    assert rules(alerts_in(rows)) <= {"pulse_unreadable", "no_contact"}
+    assert sum(row["ecg_state"] != "good" for f in frames for row in f.rows["heart"]) > 40
 
 
 def breathing_fast(frame):

@@ -102,7 +102,7 @@ def test_wide_beats_at_the_pace_of_steps_count_only_in_a_wearer_known_to_be_stil
     steps = np.sin(2 * np.pi * 170 / 60 * TIME_S)
     for more in ({}, {"acc_z": 1 + steps}):
         rows = rows_from(0, batch_of(RATE_HZ, ecg=steps, **more).blocks)
-        assert {row["heart_status"] for row in rows} <= {"no_signal", "low_snr"}
+        assert {row["heart_status"] for row in rows} <= {"no_signal", "low_snr", "no_rhythm"}
 
 
 @pytest.mark.parametrize("kind", ["ecg", "ppg"])

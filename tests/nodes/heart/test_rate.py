@@ -288,7 +288,8 @@ def test_among_many_faint_beats_one_may_be_timed_on_its_wrong_wave(count, moved,
     time_s = 0.2 + step_s * np.arange(count)
     time_s[moved] += by_s
     ones = np.ones(count)
-    features = {"interval_s": np.diff(time_s, prepend=np.nan), "clarity": 3 * ones, "echo": ones}
-    found = from_ecg(Beats(time_s, time_s, ones > 0, {**features, "broken": 0 * ones}), 8)
+    features = {"interval_s": np.diff(time_s, prepend=np.nan), "clarity": 3 * ones}
+    features |= {"echo": 0.8 * ones, "broken": 0 * ones, "plain": 0 * ones}
+    found = from_ecg(Beats(time_s, time_s, ones > 0, features), 8)
     assert found.status == status
     assert found.rate_bpm == (pytest.approx(150) if status == "ok" else None)

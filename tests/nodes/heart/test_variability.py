@@ -95,7 +95,7 @@ def test_a_reason_instead_of_figures():
         "no_signal": last_row(ecg=0 * PULSE),
         "gap": last_row(ecg=cut_short),
         "motion": last_row(ppg=PULSE, acc_z=steps),
-        "no_rhythm": last_row(strap(np.cumsum([0.45, 0.8, 1.3] * 16))),
+        "irregular": last_row(strap(np.cumsum([0.45, 0.8, 1.3] * 16))),
     }
     for reason, row in rows.items():
         assert row["hrv_status"] == reason
