@@ -12,6 +12,7 @@ from aiomqtt import MqttError
 
 from breathline.cli.interrupt import Interrupt
 from breathline.cli.output.log_thread import logging_in_thread
+from bus.mqtt.loop import new_loop
 
 log = logging.getLogger("breathline.session")
 
@@ -34,8 +35,7 @@ def run_loop(
         await main(stop)
 
     sys.setswitchinterval(_SWITCH_S)
-    # On Windows, aiomqtt needs the selector loop.
-    with logging_in_thread(), asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+    with logging_in_thread(), asyncio.Runner(loop_factory=new_loop) as runner:
         runner.run(until_interrupted())
 
 

@@ -140,7 +140,8 @@ class Api:
                 if marker.subject in (None, name)
             ]
         stored = await asyncio.gather(*map(self._recorder.mark, markers))
-        return _rows([row for rows in stored for row in rows], 201)
+        rows = [row for each in stored for row in each.rows]
+        return _rows(rows, 201 if all(each.durable for each in stored) else 202)
 
     async def _acknowledge(self, request: web.Request) -> web.Response:
         asked = await _body(request, _Acknowledgement, "The acknowledgement")

@@ -75,7 +75,9 @@ def lag_s(pack: Mapping[str, Any]) -> float:
 def backlog_s(pack: Mapping[str, Any]) -> float:
     """The least signal of a worn pack that still waits in a device or at its gateway. Results are
     that much older than they seem."""
-    waiting = (pack.get("outbox_messages") or 0) if pack.get("live") else 0
+    untaken = pack.get("untaken_messages")  # which a gateway of an earlier release does not tell
+    waiting = (pack.get("outbox_messages") or 0) if untaken is None else untaken
+    waiting = waiting if pack.get("live") else 0
     return float(max(waiting - _USUAL_UNCONFIRMED, 0) * _MESSAGE_S) + lag_s(pack)
 
 

@@ -11,7 +11,7 @@ from bus.plumbing.limits import MAX_TIME_NS
 
 _LARGEST = 1e19  # above any count or time in nanoseconds
 _DEEPEST = 6
-_PACK_NUMBERS = ("battery_pct", "loss_pct", "outbox_messages")
+_PACK_NUMBERS = ("battery_pct", "loss_pct", "outbox_messages", "untaken_messages")
 _DEVICE_TEXTS = ("profile", "address", "link", "detail")
 
 

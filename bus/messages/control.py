@@ -37,6 +37,8 @@ class Hello(_Control):
     live: bool  # whether the samples' times follow the clock on the wall
     time_ns: int | None = Field(None, ge=0, le=MAX_TIME_NS)  # by the gateway's clock
     asks: bool = False  # only whether the archive knows the stream: it claims nothing
+    run: _Seq = 0  # differs after each start of the gateway
+    inherited: _Seq | None = None  # the newest message that the outbox held at that start
 
 
 class Ack(_Control):
@@ -45,6 +47,7 @@ class Ack(_Control):
     archive: Name
     stream: _Stream
     seq: _Seq
+    taken: _Seq | None = None  # up to here they are monitored, from memory if beyond `seq`
     answers: _Seq | None = None
     known: bool = True  # false if this archive holds nothing of the stream
     resend: bool = False  # a message came out of order

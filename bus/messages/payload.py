@@ -23,7 +23,7 @@ _MAGIC = b"BLSM"
 _ENVELOPE = struct.Struct("<4sBB16sQ")  # magic, version, flags, stream, sequence number
 _HEAD = struct.Struct("<qBBII")  # until, value type, blocks, bytes of channels, bytes of extras
 _FLAGS_AT = 5
-_FINAL, _URGENT = 1, 2
+_FINAL, _URGENT, _UNSTORED = 1, 2, 4
 _VALUE_TYPES = (np.dtype("<i2"), np.dtype("<i4"), np.dtype("<f8"))
 
 _FINITE = ConfigDict(allow_inf_nan=False)
@@ -50,6 +50,7 @@ class Envelope(NamedTuple):
     seq: int  # from 1
     final: bool  # the pack has stopped
     urgent: bool  # the gateway is waiting: confirm at once
+    unstored: bool = False  # the outbox lacks it, so a restarted gateway may use its number again
 
 
 def encode(stream: str, seq: int, batch: Batch, final: bool = False) -> bytes:
@@ -84,7 +85,15 @@ def encode(stream: str, seq: int, batch: Batch, final: bool = False) -> bytes:
 
 
 def urgent(payload: bytes) -> bytes:
-    return payload[:_FLAGS_AT] + bytes([payload[_FLAGS_AT] | _URGENT]) + payload[_FLAGS_AT + 1 :]
+    return _flagged(payload, _URGENT)
+
+
+def unstored(payload: bytes) -> bytes:
+    return _flagged(payload, _UNSTORED)
+
+
+def _flagged(payload: bytes, flag: int) -> bytes:
+    return payload[:_FLAGS_AT] + bytes([payload[_FLAGS_AT] | flag]) + payload[_FLAGS_AT + 1 :]
 
 
 def envelope_of(payload: bytes) -> Envelope:
@@ -97,7 +106,9 @@ def envelope_of(payload: bytes) -> Envelope:
     _, _, flags, stream, seq = _ENVELOPE.unpack_from(payload)
     if not 1 <= seq <= _MAX_SEQ:
         raise PayloadError("its sequence number is out of range")
-    return Envelope(stream.hex(), seq, bool(flags & _FINAL), bool(flags & _URGENT))
+    return Envelope(
+        stream.hex(), seq, bool(flags & _FINAL), bool(flags & _URGENT), bool(flags & _UNSTORED)
+    )
 
 
 def promise_of(payload: bytes) -> int:

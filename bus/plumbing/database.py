@@ -52,6 +52,9 @@ class Database:
             self._db.execute("PRAGMA auto_vacuum = INCREMENTAL")
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = FULL")
+        self._db.execute(
+            "PRAGMA fullfsync = ON"
+        )  # on macOS, a plain sync stops at the drive's cache
         self._db.execute("PRAGMA secure_delete = OFF")  # or deleting would need as much room again
         self._db.execute(f"PRAGMA wal_autocheckpoint = {_WAL_PAGES}")
         self._db.execute(f"PRAGMA journal_size_limit = {_WAL_LIMIT_BYTES}")

@@ -14,7 +14,9 @@ _SILENCE_S = 5.0  # with messages on their way and no word: ask again where the 
 
 
 class Lane:
-    """Sequence numbers only ever stand in this order: confirmed <= sent <= stored <= made.
+    """Sequence numbers only ever stand in this order: confirmed <= taken <= sent <= made, and
+    confirmed <= stored <= made. Only a full disk parts `taken` from `confirmed`, or lets `sent`
+    pass `stored`: monitoring then goes on from memory.
 
     Nothing is sent until the recorder has answered a hello, so a broker never holds more than a
     window of messages, and an outage of any part is mended by one more hello.
@@ -24,7 +26,9 @@ class Lane:
         self.subject, self.stream, self.live = stream.subject, stream.id, stream.live
         self.state = self.latest_state = stream.state  # as stored; as made
         self.made = self.stored = self.inherited = stream.last
-        self.confirmed = self.sent = self._trimmed = stream.confirmed
+        self.confirmed = self.taken = self.sent = self._trimmed = stream.confirmed
+        self.takes_unstored = False  # whether the recorder copes with numbers that are used again
+        self._durable = self._furthest = 0  # in the archive; ever sent
         self.synced = False
         self.answered = False
         self.refused = ""
@@ -50,6 +54,10 @@ class Lane:
     @property
     def waiting(self) -> int:
         return self.made - self.confirmed
+
+    @property
+    def untaken(self) -> int:
+        return self.made - self.taken
 
     def add(self, batch: Batch, final: bool) -> None:
         self.unstored.append(payload.encode(self.stream, self.made + 1, batch, final))
@@ -78,6 +86,7 @@ class Lane:
         del self.unstored[: len(update.payloads)]
         self.stored, self._trimmed = update.stream.last, update.stream.confirmed
         self.state, self._replaces = update.stream.state, False
+        self.confirmed = max(self.confirmed, min(self._durable, self.stored))
         while self._steps and self._steps[0][0] <= self.stored:
             self._steps.popleft()
 
@@ -86,6 +95,7 @@ class Lane:
             self._due_s = now_s + _SILENCE_S
         self.flight.append(size)
         self.sent += 1
+        self._furthest = max(self._furthest, self.sent)
 
     def hello_due(self, now_s: float) -> int | None:
         """The number of a hello to send now, if one is needed."""
@@ -101,7 +111,8 @@ class Lane:
         if self.synced:
             self._greet_anew()
             self.vouched, self.oldest_ns = False, None
-        self.synced, self.sent = False, self.confirmed
+        self.synced, self._durable = False, 0
+        self.taken = self.sent = self.confirmed
         self.flight.clear()
 
     def _greet_anew(self) -> None:
@@ -115,7 +126,7 @@ class Lane:
 
     def on_set_aside(self, last: int) -> None:
         """The messages up to `last` are durable in an archive of their own."""
-        self.confirmed = self.sent = last
+        self.confirmed = self.taken = self.sent = last
         self._vouch()
 
     def _vouch(self) -> None:
@@ -133,7 +144,8 @@ class Lane:
             elif answer:
                 self.foreign = True
             return
-        if ack.refused or ack.seq > self.stored:
+        taken = max(ack.seq, ack.taken or 0)
+        if ack.refused or taken > max(self.stored, self._furthest):
             self.refused = ack.refused or (
                 f"The archive holds more of {self.subject} than this outbox ever did, so it "
                 "is an old copy. Use the original, or record into a new archive."
@@ -141,15 +153,21 @@ class Lane:
             self.unsync()
             self._due_s = now_s + _SILENCE_S
             return
-        if ack.seq > self.confirmed:
-            for _ in range(min(ack.seq - self.confirmed, len(self.flight))):
-                self.flight.popleft()
-            self.confirmed, self.sent = ack.seq, max(self.sent, ack.seq)
-            if self.synced:
-                self._due_s = now_s + _SILENCE_S
+        self._advance(ack.seq, taken if answer or self.synced else ack.seq, now_s)
         if answer:
+            self.takes_unstored = ack.taken is not None
             self.synced, self.refused, self._archive = True, "", ack.archive
             self.answered, self.held = True, self.held and not ack.known
             self.stranger = self.confirmed > 0 and not ack.known
         elif ack.resend:
             self.unsync()
+
+    def _advance(self, durable: int, taken: int, now_s: float) -> None:
+        self._durable = max(self._durable, durable)
+        self.confirmed = max(self.confirmed, min(durable, self.stored))
+        if taken > self.taken:
+            for _ in range(min(taken - self.taken, len(self.flight))):
+                self.flight.popleft()
+            self.taken, self.sent = taken, max(self.sent, taken)
+            if self.synced:
+                self._due_s = now_s + _SILENCE_S

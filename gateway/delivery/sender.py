@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import random
 import time
 from collections.abc import Callable, Sequence
 
@@ -55,6 +56,8 @@ class Sender:
         self._work = asyncio.Event()
         self._round = asyncio.Event()  # set and replaced after each round
         self._unstored_bytes = 0
+        self._write_bytes = _WRITE_BYTES  # after a failure it starts small, and doubles
+        self._run = random.getrandbits(48)
         self._turn = 0
         self._writing: asyncio.Task[None] | None = None
 
@@ -117,7 +120,7 @@ class Sender:
         """Write new messages, and return them. Confirmed ones are dropped in the same write."""
         if self._writing is not None and not self._writing.done():  # its caller was cancelled
             await asyncio.wait([self._writing])
-        size = 1 if self.disk_problem else _WRITE_BYTES // max(len(self.lanes), 1)
+        size = self._write_bytes // max(len(self.lanes), 1)
         updates = {lane: u for lane in self.lanes.values() if (u := lane.update(size)) is not None}
         new = any(update.payloads for update in updates.values())
         if not new and not (updates and (trim or self._has_backlog())):
@@ -128,8 +131,9 @@ class Sender:
         except DiskError as error:
             if not self.disk_problem:
                 log.warning("%s New samples wait in memory.", error)
-            self.disk_problem = str(error)
+            self.disk_problem, self._write_bytes = str(error), 1
             return {}
+        self._write_bytes = min(2 * self._write_bytes + len(self.lanes), _WRITE_BYTES)
         if self._unstored_bytes:
             self.wake()
         elif self.disk_problem:
@@ -157,10 +161,14 @@ class Sender:
             if lane.hello_due(time.monotonic()) is not None:
                 await self._say_hello(lane)
             free, after = window - len(lane.flight), lane.sent
-            if not lane.synced or lane.held or after == lane.stored or min(free, room) <= 0:
+            if not lane.synced or lane.held or min(free, room) <= 0:
                 continue
             messages = fresh.get(lane, ())
-            if after != lane.stored - len(messages):
+            if (beyond := after - lane.stored) >= 0:
+                if not (self.disk_problem and lane.takes_unstored):
+                    continue
+                messages = list(map(payload.unstored, lane.unstored[beyond : beyond + free]))
+            elif after != lane.stored - len(messages):
                 messages = await asyncio.to_thread(self.outbox.read, lane.subject, after, free)
                 if not lane.synced or lane.sent != after:
                     continue
@@ -193,6 +201,8 @@ class Sender:
             live=lane.live,
             time_ns=self.now_ns(),
             asks=lane.asking,
+            run=self._run,
+            inherited=lane.inherited,
         )
         self.client.publish(self.topics.of(lane.subject, "hello"), hello.packed())
 

@@ -106,7 +106,15 @@ class Player:
             outbox_messages=self.lane.waiting,
             ending="signed_out" if self.has_left else ending if self._state.ended else "",
             max_heart_rate_bpm=self.plan.entry.max_bpm,
+            untaken_messages=self.lane.untaken,
+            reached_ns=self._reached_ns(),
         )
+
+    def _reached_ns(self) -> int | None:
+        if self.plan.start_ns is not None or math.isinf(self._schedule.pace.speed):
+            return None
+        held_up = self._sender.full and not self._state.ended  # and so has more than it has given
+        return self._state.until_ns + held_up * _STRIDE_NS
 
     def _stopped(self) -> bool:
         return self._stop.is_set() or self._leaving
@@ -205,7 +213,7 @@ class Player:
         endless = not self.plan.finite and self._schedule.duration_s is None
         flat_out = endless and math.isinf(self._schedule.pace.speed)
         if lane.synced or flat_out or self._schedule.in_step:
-            return lane.waiting < min(2 * sender.window, 32)
+            return lane.untaken < min(2 * sender.window, 32) and not sender.full
         return len(lane.unstored) < sender.window
 
     async def _step(self, pack: Pack, until_ns: int, last: bool = False) -> None:

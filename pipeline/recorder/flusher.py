@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 from bus.messages.records import Row
@@ -21,13 +22,16 @@ _SHARE_OF_ELAPSED = 2 / 3  # so at 10, 30, 90 and 270 s
 _PER_SUBJECT_S = 0.5
 _SUBJECT_BYTES = 1 << 20  # in the journal, which bring a flush forward
 _MAX_ROWS = 20_000  # in memory, likewise; at twice as many the graphs wait
+_HELD_ROWS = 200_000  # while the disk takes none: about an hour of eight packs, in 100 MB
 _RETRY_S = 3.0
 
 
 class Flusher:
-    """Rows that a kill takes from here are computed again from the samples."""
+    """Rows that a kill takes from here are computed again from the samples. So none is stored
+    while the graphs are `ahead` of the journal."""
 
-    def __init__(self, writer: ArchiveWriter, longest_s: float) -> None:
+    def __init__(self, writer: ArchiveWriter, longest_s: float, ahead: Callable[[], bool]) -> None:
+        self._ahead = ahead
         self.problem = ""
         self.rows_waiting = 0
         self._writer, self._longest_s = writer, longest_s
@@ -38,7 +42,7 @@ class Flusher:
         self._cursors: dict[str, dict[str, Any]] = {}  # each subject's latest
 
     def has_room(self) -> bool:
-        return self.rows_waiting < 2 * _MAX_ROWS
+        return self.rows_waiting < (_HELD_ROWS if self.problem or self._ahead() else 2 * _MAX_ROWS)
 
     def on_journaled(self, subject: str, size: int) -> None:
         since_s, held = self._journaled.get(subject) or (time.monotonic(), 0)
@@ -87,7 +91,7 @@ class Flusher:
                 self._journaled[subject] = waiting
                 raise
         results = now_s - self._results_s >= pause_s or self.rows_waiting >= _MAX_ROWS
-        if results:
+        if results and not self._ahead():
             await self.flush_results()
         if subjects or results or self.problem:
             await in_thread(self._writer.describe)

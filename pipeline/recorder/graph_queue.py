@@ -1,4 +1,4 @@
-"""Durable samples on their way through the graphs, in a thread beside the event loop."""
+"""Samples on their way through the graphs, in a thread beside the event loop."""
 
 import asyncio
 import time
@@ -34,6 +34,7 @@ class GraphQueue:
         self._graphs, self._on_outcome = SubjectGraphs(plan), on_outcome
         self._waiting: dict[str, list[Batch]] = {}
         self._due_ns: dict[str, int] = {}
+        self._fed_ns: dict[str, int] = {}
         self._ready: dict[str, None] = {}  # subjects, in the order they became ready
         self._resuming: dict[str, Callable[[], Outcome]] = {}
         self._wake = asyncio.Event()
@@ -69,6 +70,11 @@ class GraphQueue:
     def completes_frame(self, subject: str, until_ns: int) -> bool:
         return until_ns >= self._due_ns.get(subject, 0)
 
+    def has_analysed(self, subject: str, until_ns: int) -> bool:
+        """Whether the graph has given all that the samples up to there can give."""
+        fed = until_ns <= self._fed_ns.get(subject, 0)
+        return fed or not self.completes_frame(subject, until_ns)
+
     def lag_s(self, subject: str, until_ns: int) -> float:
         """Signal that is durable and could have been analysed, but has not been."""
         due_ns = self._due_ns.get(subject)
@@ -94,6 +100,7 @@ class GraphQueue:
                 del self._ready[subject]
                 self.samples -= sum(batch.samples for batch in used)
                 if used:
+                    self._fed_ns[subject] = max(batch.until_ns for batch in used)
                     del self._waiting[subject][: len(used)]
                     if not self._waiting[subject]:
                         del self._waiting[subject]

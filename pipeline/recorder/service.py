@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from pipeline.recorder.history import History
 from pipeline.recorder.intake.inbox import Inbox
 from pipeline.recorder.intake.share import Share
 from pipeline.recorder.status.metrics import prometheus_text
-from pipeline.recorder.watch import Watcher
+from pipeline.recorder.watch import Stored, Watcher
 from pipeline.recorder.wiring import OpenArchive, Recording
 from pipeline.settings.file import RecorderSettings
 from storage.archive.bookkeeping.ledger import ArchiveBusy, is_locked
@@ -108,7 +109,7 @@ class Recorder:
     def has_reached(self, duration_s: float | None, anew: bool = False) -> bool:
         """Whether every subject has this much signal, or has ended; `anew`, since this start."""
         recording = self._recording.value
-        if duration_s is None or recording is None or recording.commits.disk_problem:
+        if duration_s is None or recording is None or recording.unwritten.problem:
             return False
         return recording.intake.has_reached(duration_s, anew)
 
@@ -123,6 +124,8 @@ class Recorder:
     async def close(self, progress: Callable[[int, int], None] = lambda done, of: None) -> State:
         try:
             if recording := self._recording.value:
+                if recording.unwritten.problem:
+                    raise DiskError(self.root, "the last samples did not fit")
                 if not recording.queue.idle:  # the disk stopped the graphs, so results are missing
                     raise DiskError(self.root, "results did not fit")
                 await recording.flusher.flush_results()
@@ -140,12 +143,14 @@ class Recorder:
         if archive := self._archive.value:
             archive.writer.release()
 
-    async def mark(self, marker: Marker) -> list[Row]:
+    async def mark(self, marker: Marker) -> Stored:
+        asked_s = time.monotonic()
         recording = await self._recording.get()
         if len(self._inbox):  # it is placed where each pack's signal is now
             await self._inbox.store([])
-        await self._inbox.store(events := recording.marking.marker(marker))
-        return [recording.intake.row(subject, event) for subject, event in events]
+        events = recording.marking.marker(marker, time.monotonic() - asked_s)
+        durable = await self._inbox.store(events)
+        return Stored([recording.intake.row(subject, event) for subject, event in events], durable)
 
     async def acknowledge(self, subject: str, key: str) -> None:
         recording = await self._recording.get()

@@ -1,7 +1,7 @@
 """How viewers follow a running recorder, and what they can ask of it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from bus.messages.markers import Marker
 from bus.messages.records import Batch, Row
@@ -20,7 +20,7 @@ class Watcher:
         return True
 
     def on_samples(self, subject: str, batch: Batch) -> None:
-        """Samples that have just become durable."""
+        """Samples that have just become durable, or that wait in memory for a full disk."""
 
     def on_rows(self, subject: str, table: str, rows: Sequence[Row]) -> None:
         """New rows of `vitals`, `heart`, `beats`, `events` or another table, oldest first."""
@@ -35,14 +35,19 @@ class Watcher:
         """The recorder's own status message, about once a second."""
 
 
+class Stored(NamedTuple):
+    rows: list[Row]
+    durable: bool  # if not, they wait in memory until the disk takes them
+
+
 class Watched(Protocol):
     """The recorder, as a viewer sees it."""
 
     site: str
     watchers: list[Watcher]
 
-    async def mark(self, marker: Marker) -> list[Row]:
-        """Archive a marker. Returns its rows once they are durable; a repeat adds nothing."""
+    async def mark(self, marker: Marker) -> Stored:
+        """Archive a marker. A repeat adds nothing."""
 
     async def acknowledge(self, subject: str, key: str) -> None:
         """Archive that the operator has seen the alert with this key."""

@@ -14,10 +14,12 @@ from bus.mqtt.client import BusClient
 from bus.plumbing import limits
 from bus.plumbing.errors import NewerFormatError
 from bus.plumbing.tasks import background
+from nodes.kernels import store
 from pipeline.graph import GraphPlan
 from pipeline.recorder.events.alerts import OpenAlerts
 from pipeline.recorder.events.markers import Marking
 from pipeline.recorder.events.silences import Silences
+from pipeline.recorder.events.stalls import Stalls
 from pipeline.recorder.flusher import Flusher
 from pipeline.recorder.graph_queue import GraphQueue
 from pipeline.recorder.history import History
@@ -25,6 +27,7 @@ from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.commits import Commits
 from pipeline.recorder.intake.inbox import Inbox, Message
 from pipeline.recorder.intake.share import Share
+from pipeline.recorder.intake.unwritten import Unwritten
 from pipeline.recorder.publisher import Publisher
 from pipeline.recorder.roster import RosterDesk
 from pipeline.recorder.status.gateways import Gateways
@@ -75,14 +78,19 @@ class Recording:
         awaited = [] if own_gateway else list(filter(share.takes, archive.expected))
         self.silences = Silences(intake, alerts, gateways.packs, awaited)
         self.roster = RosterDesk(intake, gateways, self.silences, inbox, publisher, share)
-        self.flusher = Flusher(writer, options.flush_s)
+        self.flusher = Flusher(writer, options.flush_s, lambda: bool(self.unwritten.problem))
+        self.unwritten: Unwritten = Unwritten(
+            writer.journal, intake.unwritten, self.flusher.on_journaled
+        )
         self.queue = GraphQueue(plan, self._on_outcome)
         self.commits = Commits(
             inbox,
             intake,
             self.marking,
             self.silences,
+            Stalls(intake, alerts, gateways.packs, self.queue, self._hold_up),
             writer,
+            self.unwritten,
             self.flusher,
             self.queue,
             publisher,
@@ -115,11 +123,16 @@ class Recording:
             ):
                 group.create_task(self.flusher.run(flushed))
                 await self.commits.run()
-                while not self.queue.idle and not self.flusher.problem:
+                while not (self.queue.idle or self.flusher.problem or self.unwritten.problem):
                     await asyncio.sleep(_GRAPHS_RETRY_S)
                 flushed.set()
             self.health.publish("stopped")
             await self.client.flush()
+
+    def _hold_up(self) -> str:
+        if self.unwritten.full or not self.flusher.has_room():
+            return "the disk takes nothing, and the memory set aside for that is used up"
+        return "the analysis is being compiled" if store.compiling.is_set() else ""
 
     def _on_connect(self) -> None:
         self.publisher.acks(self.intake.calls_to_resend())
@@ -151,8 +164,10 @@ class Recording:
             self.roster.on_request(parse_request(message))
         elif name and not self._share.takes(name):
             return
-        elif not self._inbox.put(Message(name, what, message), self._presses(name, what, message)):
-            self.intake.counts["deferred"] += 1
+        else:
+            pressing = self._presses(name, what, message)
+            if not self._inbox.put(Message(name, what, message, now_s), pressing):
+                self.intake.counts["deferred"] += 1
 
     def _presses(self, subject: str, what: str, message: bytes) -> bool:
         """Whether a result, a viewer or the gateway waits for this message to be written."""

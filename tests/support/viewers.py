@@ -9,6 +9,7 @@ import numpy as np
 
 from breathline.console import Console
 from bus.messages.records import NS, Batch, Block, Channel
+from pipeline.recorder.watch import Stored
 
 START_NS = 1_800_000_000 * NS
 PPG = Channel("ppg", "ppg", 500.0, scale=2.0)
@@ -71,7 +72,7 @@ class Desk:
         if self.failure:
             raise self.failure
         self.markers.append(marker)
-        return [{"subject": "A", "time": START_NS, "text": marker.text}]
+        return Stored([{"subject": "A", "time": START_NS, "text": marker.text}], durable=True)
 
     async def acknowledge(self, subject, key):
         self.tell("on_rows", subject, "events", [event(99, "alert", key, "acknowledged", subject)])

@@ -1,9 +1,6 @@
 """Gateways and recorders as separate processes."""
 
-import contextlib
 import os
-import resource
-import subprocess
 import time
 
 import pandas as pd
@@ -11,6 +8,7 @@ import pytest
 
 from storage.archive.reading.reader import Archive
 from tests.support.chaos import check_against_simulator
+from tests.support.disks import small_disk
 from tests.support.forked import breathline, command
 from tests.support.parts import missing
 from tests.support.processes import free_port, mosquitto, wait_for, write_settings
@@ -86,30 +84,6 @@ def test_shares_read_as_one_archive(tmp_path, url):
     assert archive.info["writers"] == {"1of2": "finished", "2of2": "finished"}
     assert {path.name[:4] for path in archive.path.glob("signals/*/*/*")} == {"1of2", "2of2"}
     assert check_against_simulator(archive, subjects)["vitals"] == 6 * 2
-
-
-@contextlib.contextmanager
-def small_disk(folder):
-    """Gives functions that fill the disk and free it: a tmpfs, or else a limit on file size."""
-    folder.mkdir()
-    mount = ["mount", "-t", "tmpfs", "-o", "size=24m", "tmpfs", folder]
-    if os.geteuid() or subprocess.run(mount, capture_output=True).returncode:
-        unlimited = resource.RLIM_INFINITY
-        yield (
-            lambda pid: resource.prlimit(pid, resource.RLIMIT_FSIZE, (20_000, unlimited)),
-            lambda pid: resource.prlimit(pid, resource.RLIMIT_FSIZE, (unlimited, unlimited)),
-        )
-        return
-
-    def fill(_pid):
-        with contextlib.suppress(OSError), (folder / "filler").open("wb", buffering=0) as filler:
-            while filler.write(bytes(1 << 16)):
-                pass
-
-    try:
-        yield fill, lambda _pid: (folder / "filler").unlink()
-    finally:
-        subprocess.run(["umount", "--lazy", folder], check=True)
 
 
 def test_a_full_disk_loses_nothing_and_recording_resumes(tmp_path, url):

@@ -38,6 +38,7 @@ def command(
     import asyncio
 
     from bus.messages.markers import Marker
+    from bus.mqtt.loop import new_loop
     from pipeline.recorder.clients.marks import send_marker
     from pipeline.recorder.clients.registry import find_site
     from pipeline.settings.file import load_settings
@@ -53,14 +54,18 @@ def command(
     fields["state"] = "start" if start else "end" if end else ""
     marker = Marker.checked({**fields, "ago_s": ago}, "The marker")
     marker = marker.model_copy(update={"ago_s": ago + time.monotonic() - asked_s})
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        marked, unknown, unopened = runner.run(send_marker(*place, marker))
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        marked, unknown, unopened, unsaved = runner.run(send_marker(*place, marker))
     if unknown:
         raise InputError(
             f"The recorder has seen no subject '{unknown[0]}'. The marker is kept under that name; "
             "if it is misspelt, mark again with --ago."
         )
     print(f"Marked '{text}' for {subject or f'everyone ({len(marked)})'}.")
+    if unsaved:
+        print(
+            "The recorder's disk takes nothing, so it waits in memory. Keep the recorder running."
+        )
     if unopened:
         whom = "" if len(unopened) >= len(marked) else f" for {', '.join(unopened)}"
         print(f"No span '{text}' was open{whom}, so this end is stored as an instant.")

@@ -63,6 +63,7 @@ def command(
     import asyncio
 
     from bus.messages.roster import RosterChange
+    from bus.mqtt.loop import new_loop
     from bus.plumbing.options import did_you_mean
     from pipeline.recorder.clients.registry import find_site
     from pipeline.recorder.clients.roster import RosterClient
@@ -96,7 +97,7 @@ def command(
                 return await client.change(change.model_copy(update={"replaces": old}))
             return await client.change(change)
 
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+    with asyncio.Runner(loop_factory=new_loop) as runner:
         print(runner.run(ask()))
 
 

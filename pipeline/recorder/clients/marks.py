@@ -22,6 +22,7 @@ class Marked(NamedTuple):
     subjects: list[str]
     unknown: list[str]  # those of them that the recorder has not seen
     unopened: list[str]  # those for whom an end found no open span
+    unsaved: bool  # it waits in the recorder's memory for the disk
 
 
 async def send_marker(site: str, address: Address, marker: Marker) -> Marked:
@@ -29,7 +30,7 @@ async def send_marker(site: str, address: Address, marker: Marker) -> Marked:
     marked: dict[str, None] = {}
     unknown: dict[str, None] = {}
     unopened: dict[str, None] = {}
-    connected, confirmed = asyncio.Event(), asyncio.Event()
+    connected, confirmed, unsaved = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
     def on_message(_topic: str, message: bytes, _retained: bool) -> None:
         with contextlib.suppress(ValueError, KeyError, TypeError):
@@ -37,6 +38,8 @@ async def send_marker(site: str, address: Address, marker: Marker) -> Marked:
                 marked.update(dict.fromkeys(reply["subjects"]))
                 unknown.update(dict.fromkeys(reply["unknown"]))
                 unopened.update(dict.fromkeys(reply.get("unopened", ())))
+                if reply.get("unsaved"):
+                    unsaved.set()
                 confirmed.set()
 
     await probe(address)
@@ -53,7 +56,8 @@ async def send_marker(site: str, address: Address, marker: Marker) -> Marked:
                     await confirmed.wait()
             if confirmed.is_set():
                 await asyncio.sleep(_OTHER_SHARES_S)
-                return Marked([s for s in marked if s], list(unknown), list(unopened))
+                subjects = [subject for subject in marked if subject]
+                return Marked(subjects, list(unknown), list(unopened), unsaved.is_set())
     raise BreathlineError(
         f"No recorder of site '{site}' confirmed the marker at {address.url}. Check that one is "
         "running, then mark again with --ago."

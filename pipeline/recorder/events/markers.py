@@ -72,13 +72,13 @@ class Marking:
         keys = self._spans.get((subject, text), ())
         return [key for key in keys if (subject, "marker", key, "end") not in self._seen]
 
-    def marker(self, marker: Marker) -> list[tuple[str, Event]]:
-        """A marker is kept even if its subject has not appeared yet."""
+    def marker(self, marker: Marker, waited_s: float = 0.0) -> list[tuple[str, Event]]:
+        """One that came `waited_s` ago. It is kept even if its subject has not appeared yet."""
         if marker.time and not 0 <= ns_of(marker.time) <= MAX_TIME_NS:
             raise InputError("A marker was refused: its time is outside the years 1970 to 2199.")
         intake, events = self._intake, []
         for subject in filter(self._share.takes, self._subjects(marker)):
-            at_ns = intake.now_ns(subject)
+            at_ns = intake.now_ns(subject, waited_s)
             if marker.time:
                 at_ns = intake.signal_ns(subject, ns_of(marker.time))
             at_ns = max(0, at_ns - round(marker.ago_s * NS))

@@ -1,7 +1,7 @@
 """Decides which of the gateways' messages go into the journal, and what to answer. No I/O."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bus.messages import payload
@@ -39,7 +39,7 @@ class Intake:
         links: Mapping[str, Any],
         subjects: Mapping[str, StoredSubject],
         now_s: float,
-        events: Iterable[Row] = (),
+        events: Sequence[Row] = (),
     ) -> None:
         self.links = {s: Link(until_ns=stored.end_ns, ended=True) for s, stored in subjects.items()}
         self.links.update({subject: Link.stored(link) for subject, link in links.items()})
@@ -54,26 +54,43 @@ class Intake:
             tally, channels = self.tallies[subject], stored.channels.values()
             tally.samples, tally.origin_ns = sum(c.samples for c in channels), stored.origin_ns
             tally.channels = {(c.sent_as, c.kind, c.unit, c.scale, c.offset) for c in channels}
+        for row in events:
+            attends = row["kind"] == "roster" and row["state"] in ("in", "out")
+            if attends and row["subject"] in self.tallies:
+                self.tallies[row["subject"]].on_attendance(row["time"], row["state"] == "out")
         self.began_s = now_s
         self._stored_s = {subject: self.durable_s(subject) for subject in self.links}
         self.counts: Counter[str] = Counter()
+        self.unwritten: Counter[str] = Counter()  # each subject's messages that are only in memory
         self.complaints = Complaints()
         self._archive_id = archive_id
 
     def _ack(self, stream: str, seq: int = 0, **fields: Any) -> Ack:
         return Ack(archive=self._archive_id, stream=stream, seq=seq, **fields)
 
+    def as_durable(self, subject: str, ack: Ack) -> Ack:
+        """Confirms only what is on the disk. The rest is due again with the next acks."""
+        if not (unwritten := self.unwritten[subject]) or not ack.seq:
+            return ack
+        self.tallies[subject].acked = durable = max(ack.seq - unwritten, 0)
+        return ack.model_copy(update={"seq": durable, "taken": ack.seq})
+
     def durable_s(self, subject: str) -> float:
         origin_ns = self.tallies[subject].origin_ns
         return 0.0 if origin_ns is None else max(0, self.links[subject].until_ns - origin_ns) / NS
 
-    def now_ns(self, subject: str) -> int:
+    def saved_s(self, subject: str) -> float:
+        """That, without the time that they were signed out."""
+        away_ns = self.tallies[subject].away_until(self.links[subject].until_ns)
+        return max(0.0, self.durable_s(subject) - away_ns / NS)
+
+    def now_ns(self, subject: str, ago_s: float = 0.0) -> int:
         """A worn pack is at its gateway's present even while its samples are held up. A played
-        one is where its samples have come to."""
+        one is where its samples have come to, which wait in turn with whatever came `ago_s` ago."""
         link = self.links.get(subject)
         if link and not link.live and link.until_ns:
             return link.until_ns
-        return self.signal_ns(subject, host_clock.now_ns())
+        return self.signal_ns(subject, host_clock.now_ns() - round(ago_s * NS))
 
     def signal_ns(self, subject: str, time_ns: int) -> int:
         """What a worn pack's samples were stamped with at this time by the recorder's clock."""
@@ -106,6 +123,7 @@ class Intake:
             self._never_came.add(subject)
             return
         link.signed_out, link.unheard = event.state == "out", event.state == "in"
+        self.tallies[subject].on_attendance(event.time_ns, link.signed_out)
         self.tallies[subject].awaited_s, self.tallies[subject].empty_ns = now_s, 0
         if link.broken_by not in LOSSES:
             link.broken_by = ""  # the time between is no gap
@@ -136,7 +154,9 @@ class Intake:
             answer = self._ack(hello.stream, answers=hello.number, refused=refusal)
         else:
             link = group.links[subject] = self._link(subject, hello, now_s)
-            answer = self._ack(link.stream, link.seq, answers=hello.number, known=link.known)
+            answer = self._ack(
+                link.stream, link.seq, taken=link.seq, answers=hello.number, known=link.known
+            )
         group.answers.append((subject, answer))
 
     def _link(self, subject: str, hello: Hello, now_s: float) -> Link:
@@ -152,6 +172,12 @@ class Intake:
                 signed_out=old.signed_out,
                 unheard=old.unheard,
             )
+        # Killed on a full disk, a gateway goes on from its outbox, with numbers that are used up.
+        kept = link.seq if hello.inherited is None or hello.run == link.run else hello.inherited
+        if 0 < link.seq - kept <= link.unstored:
+            link.seq, link.unstored = kept, link.unstored - (link.seq - kept)
+            link.repeats_until_ns, link.broken_by = link.until_ns, mended or _STOPPED
+        link.run = hello.run
         if hello.first - 1 > link.seq:
             link.seq, link.broken_by = hello.first - 1, mended or "recorded into another archive"
         link.gateway, link.outbox, link.live = hello.gateway, hello.outbox, hello.live
@@ -227,6 +253,9 @@ class Intake:
 
         batch = payload.decode(message, on_refused)
         link, tally = self.links[subject], self.tallies[subject]
+        if link.repeats_until_ns:
+            batch = batch.split(link.repeats_until_ns)[1]
+            message = payload.encode(envelope.stream, envelope.seq, batch, envelope.final)
         sent = (block.channel for block in batch.blocks)
         channels = tally.channels | {(c.name, c.kind, c.unit, c.scale, c.offset) for c in sent}
         if len(channels) > limits.MAX_CHANNELS:
@@ -239,6 +268,7 @@ class Intake:
             group.events.append((subject, back))
         if batch.blocks:
             link.unheard = False
+            link.repeats_until_ns *= batch.until_ns < link.repeats_until_ns
         elif link.unheard and link.known and not link.ended:
             tally.empty_ns += max(0, batch.until_ns - link.until_ns)
         if batch.blocks and (link.broken_by or tally.origin_ns is None):
@@ -252,6 +282,7 @@ class Intake:
         if not link.broken_by or tally.origin_ns is None:
             link.until_ns = max(link.until_ns, batch.until_ns)
         link.seq, link.ended, link.known = envelope.seq, envelope.final, True
+        link.unstored = link.unstored + 1 if envelope.unstored else 0
         samples = batch.samples
         tally.channels, tally.samples = channels, tally.samples + samples
         self.counts["messages"] += 1
@@ -263,7 +294,7 @@ class Intake:
             group.urgent.add(subject)
 
     def acks(self, urgent: set[str], now_s: float) -> list[tuple[str, Ack]]:
-        """The confirmations that are due. Call it only when all that was accepted is durable."""
+        """The confirmations that are due. Like any ack, they go out `as_durable`."""
         due = []
         for subject, link in self.links.items():
             tally = self.tallies[subject]

@@ -1,7 +1,6 @@
 """From the inbox into the journal, a group at a time, and what follows each write."""
 
 import asyncio
-import logging
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -10,25 +9,23 @@ from pydantic import ValidationError
 
 from bus.messages.control import Hello, first_fault
 from bus.messages.records import Batch, Row
-from bus.plumbing.database import DiskError
 from bus.plumbing.errors import InputError
-from bus.plumbing.tasks import in_thread
 from pipeline.recorder.events.markers import Marking, parse_marker
 from pipeline.recorder.events.silences import Silences
+from pipeline.recorder.events.stalls import Stalls
 from pipeline.recorder.flusher import Flusher
 from pipeline.recorder.graph_queue import GraphQueue
 from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.inbox import Inbox
 from pipeline.recorder.intake.links import Group
 from pipeline.recorder.intake.share import Share
+from pipeline.recorder.intake.unwritten import Unwritten
 from pipeline.recorder.publisher import Publisher
 from pipeline.recorder.status.gateways import Gateways
 from storage.archive.writing.writer import ArchiveWriter
 
-log = logging.getLogger("breathline.recorder")
-
 _GROUP_WEIGHT = 500_000  # samples in one write to the journal
-_DISK_RETRY_S = 0.5
+_HELD_UP_S = 0.5  # while the graphs are full, alerts and requests are served this often
 _GRAPHS_RETRY_S = 0.02
 
 
@@ -38,14 +35,15 @@ class Commits:
     intake: Intake
     marking: Marking
     silences: Silences
+    stalls: Stalls
     writer: ArchiveWriter
+    unwritten: Unwritten
     flusher: Flusher
     queue: GraphQueue
     publisher: Publisher
     gateways: Gateways
     share: Share
     only_gateway: str | None
-    disk_problem: str = ""
 
     async def run(self) -> None:
         """Until the inbox is stopped."""
@@ -53,24 +51,26 @@ class Commits:
             while True:
                 stopping = self.inbox.stopping
                 await self.inbox.wait()
-                if not await self._commit(stopping) or stopping:
+                await self._commit(stopping)
+                if stopping:
                     return
+                await self._wait_for_graphs()
         finally:
             self.inbox.close()
+            await self.unwritten.finish()
 
-    async def _commit(self, last: bool) -> bool:
-        """Raw first: the journal, then the acks, and only then viewers and graphs."""
-        inbox, intake, group, replies = self.inbox, self.intake, Group(), []
-        now_s = time.monotonic()
-        for subject, leaf, content in inbox.take():
-            if leaf == "samples":
-                intake.samples(group, subject, content, now_s)
-            elif leaf == "hello":
-                await self._on_hello(group, subject, content)
-            elif reply := self._on_marker(group, content):
-                replies.append(reply)
-            if group.weight >= _GROUP_WEIGHT:
-                break
+    async def _wait_for_graphs(self) -> None:
+        end_s, inbox = time.monotonic() + _HELD_UP_S, self.inbox
+        while self.queue.full and not (inbox.stopping or inbox.requests):
+            if time.monotonic() > end_s:
+                return
+            await asyncio.sleep(_GRAPHS_RETRY_S)
+
+    async def _commit(self, last: bool) -> None:
+        """Raw first: the journal, then the acks, and only then viewers and graphs. Those wait for
+        no disk that fails, though: nothing is confirmed meanwhile, and no result is stored."""
+        inbox, intake, group, now_s = self.inbox, self.intake, Group(), time.monotonic()
+        replies = await self._take(group, now_s) if last or not self.queue.full else []
         requests = len(inbox.requests)
         asked = self.marking.new([event for request in inbox.requests for event in request.events])
         for subject, event in asked:
@@ -78,41 +78,37 @@ class Commits:
         group.events += asked
         if not len(inbox):
             group.events += self.silences.check(now_s, self.publisher.client.connected)
+        group.events += self.stalls.check(now_s)
         rows = [intake.row(subject, event) for subject, event in group.events]
         group.links.update({subject: intake.links[subject] for subject in intake.touched})
         intake.touched.clear()
-        if (group.links or rows) and not await self._journal(group, rows):
-            return False
-        urgent = set(intake.links) if last else group.urgent
-        self.publisher.acks([*group.answers, *intake.acks(urgent, time.monotonic())])
+        self.unwritten.add(group, rows)
+        await (self.unwritten.finish() if last else self.unwritten.write())
+        durable = not self.unwritten.problem
+        acks = [*group.answers, *intake.acks({*intake.links} if last else group.urgent, now_s)]
+        self.publisher.acks((subject, intake.as_durable(subject, ack)) for subject, ack in acks)
         for reply in replies:
-            self.publisher.marked(reply)
-        inbox.on_written(requests)
+            self.publisher.marked(reply if durable else {**reply, "unsaved": True})
+        inbox.on_written(requests, durable)
         self._announce(group, rows)
         outs = [(s, e) for s, e in asked if e.kind == "roster" and s in intake.links]
         self.queue.put(group.batches + [(s, Batch(e.time_ns, events=(e,))) for s, e in outs])
-        while self.queue.full and not inbox.stopping:
-            await asyncio.sleep(_GRAPHS_RETRY_S)
-        return True
 
-    async def _journal(self, group: Group, rows: list[Row]) -> bool:
-        """Keeps trying while the disk is full. False if it was stopped first."""
-        links = {subject: dict(vars(link)) for subject, link in group.links.items()}
-        while True:
-            try:
-                await in_thread(self.writer.journal.append, group.messages, rows, links)
-            except DiskError as error:
-                if not self.disk_problem:
-                    log.error("%s Until then, samples wait in the gateway's outbox.", error)
-                self.disk_problem = str(error)
-                if self.inbox.stopping:
-                    return False
-                await asyncio.sleep(_DISK_RETRY_S)
-                continue
-            if self.disk_problem:
-                log.info("There is space again. Recording resumes.")
-            self.disk_problem = ""
-            return True
+    async def _take(self, group: Group, now_s: float) -> list[dict[str, Any]]:
+        """Returns the replies to markers."""
+        replies = []
+        for subject, leaf, content, at_s in self.inbox.take():
+            if leaf == "samples" and self.unwritten.full:
+                self.intake.counts["deferred"] += 1
+            elif leaf == "samples":
+                self.intake.samples(group, subject, content, now_s)
+            elif leaf == "hello":
+                await self._on_hello(group, subject, content)
+            elif reply := self._on_marker(group, content, time.monotonic() - at_s):
+                replies.append(reply)
+            if group.weight >= _GROUP_WEIGHT:
+                break
+        return replies
 
     async def _on_hello(self, group: Group, subject: str, content: bytes) -> None:
         try:
@@ -129,10 +125,10 @@ class Commits:
         if self.share.of > 1 and subject in self.intake.links:
             await self.publisher.client.subscribe(self.publisher.topics.of(subject, "samples"))
 
-    def _on_marker(self, group: Group, content: bytes) -> dict[str, Any] | None:
+    def _on_marker(self, group: Group, content: bytes, waited_s: float) -> dict[str, Any] | None:
         try:
             marker = parse_marker(content)
-            events = self.marking.marker(marker)
+            events = self.marking.marker(marker, waited_s)
         except InputError as error:
             self.intake.complain(str(error), time.monotonic())
             return None
@@ -144,8 +140,7 @@ class Commits:
         return {**reply, **({"unopened": unopened} if unopened else {})} if events else None
 
     def _announce(self, group: Group, rows: list[Row]) -> None:
-        for (subject, message), (_, batch) in zip(group.messages, group.batches, strict=True):
-            self.flusher.on_journaled(subject, len(message))
+        for subject, batch in group.batches:
             self.publisher.samples(subject, batch)
             if batch.events:
                 events = [self.intake.row(subject, event) for event in batch.events]

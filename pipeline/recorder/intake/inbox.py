@@ -24,11 +24,12 @@ class Message(NamedTuple):
     subject: str
     leaf: str
     content: bytes
+    at_s: float = 0.0  # when it came
 
 
 class Request(NamedTuple):
     events: list[tuple[str, Event]]
-    written: asyncio.Future[None]
+    written: asyncio.Future[bool]
 
 
 class Inbox:
@@ -65,20 +66,20 @@ class Inbox:
             self._bytes -= len(message.content)
             yield message
 
-    async def store(self, events: list[tuple[str, Event]]) -> None:
-        """Returns once the events are durable."""
-        written = asyncio.get_running_loop().create_future()
+    async def store(self, events: list[tuple[str, Event]]) -> bool:
+        """Returns whether the events are durable. If not, they wait in memory for the disk."""
+        written: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         if not self._closed and len(self.requests) < _MAX_MESSAGES:
             self.requests.append(Request(events, written))
             self._work.set()
             await asyncio.wait([written])
             if not written.cancelled():
-                return
+                return written.result()
         raise BreathlineError("The recording has ended or is held up, so this was not saved.")
 
-    def on_written(self, count: int) -> None:
+    def on_written(self, count: int, durable: bool = True) -> None:
         for request in self.requests[:count]:
-            request.written.set_result(None)
+            request.written.set_result(durable)
         del self.requests[:count]
 
     async def wait(self) -> None:

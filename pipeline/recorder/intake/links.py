@@ -28,6 +28,9 @@ class Link:
     signed_out: bool = False
     unheard: bool = False  # no sample has come since they signed in
     clock_ns: int = 0  # how far its gateway's clock is ahead of the recorder's
+    run: int = 0  # of its gateway
+    unstored: int = 0  # how many of the latest messages came past a full outbox
+    repeats_until_ns: int = 0  # its gateway has forgotten those, so what lies before this is held
 
     def knows(self, stream: str) -> bool:
         """Samples whose sender went with a lost journal are taken to be the next claimant's."""
@@ -46,12 +49,25 @@ class Tally:
     samples: int = 0
     origin_ns: int | None = None
     channels: set[tuple[Any, ...]] = field(default_factory=set)
+    away_ns: int = 0  # signed out between the first sample and the latest return
+    out_ns: int | None = None  # since when they are signed out now
     acked: int = 0
     acked_s: float = 0.0
     resend_s: float = 0.0
     awaited_s: float = 0.0  # since when it is `unheard`
     empty_ns: int = 0  # and for how much of its own time
     clocks_ns: deque[int] = field(default_factory=lambda: deque(maxlen=_CLOCK_READINGS))
+
+    def on_attendance(self, time_ns: int, out: bool) -> None:
+        if out and self.out_ns is None:
+            self.out_ns = time_ns
+        elif not out:
+            self.away_ns, self.out_ns = self.away_until(time_ns), None
+
+    def away_until(self, time_ns: int) -> int:
+        if self.out_ns is None or self.origin_ns is None:
+            return self.away_ns
+        return self.away_ns + max(0, time_ns - max(self.out_ns, self.origin_ns))
 
 
 @dataclass

@@ -67,15 +67,12 @@ class Health:
 
     async def run(self) -> None:
         while True:
-            self.publish("disk_full" if self._commits.disk_problem else "recording")
+            self.publish("disk_full" if self._commits.unwritten.refused else "recording")
             await asyncio.sleep(max(1.0, len(self._commits.intake.links) / 128))
 
     def publish(self, state: Literal["recording", "disk_full", "stopped"]) -> None:
         commits, client = self._commits, self._commits.publisher.client
-        if commits.disk_problem and self.status:  # the intake has counted what is not written yet
-            subjects = self.status.subjects
-        else:
-            subjects = {subject: self._subject(subject) for subject in commits.intake.links}
+        subjects = {subject: self._subject(subject) for subject in commits.intake.links}
         self._disk.check(sum(s.samples / max(s.durable_s, 1) for s in subjects.values()))
         self.status = RecorderStatus(
             recorder=commits.share.writer,
@@ -98,7 +95,7 @@ class Health:
         commits, now_s = self._commits, time.monotonic()
         connecting = now_s - commits.intake.began_s <= _CONNECTING_S
         return [
-            commits.disk_problem or commits.flusher.problem or self._disk.warning,
+            self._journal_problem() or commits.flusher.problem or self._disk.warning,
             "" if connecting else commits.publisher.client.problem,
             *commits.intake.complaints.recent(now_s, holds_up=True),
             *self._gateways.warnings,
@@ -107,13 +104,23 @@ class Health:
             *commits.intake.complaints.recent(now_s, holds_up=False),
         ]
 
+    def _journal_problem(self) -> str:
+        commits = self._commits
+        goes_on = not commits.unwritten.full and commits.flusher.has_room()
+        problem = commits.unwritten.problem
+        return problem and problem + " Monitoring goes on from memory, for now." * goes_on
+
     def _subject(self, subject: str) -> SubjectStatus:
         intake, queue = self._commits.intake, self._commits.queue
         link, tally = intake.links[subject], intake.tallies[subject]
         pack = self._gateways.packs.get(subject) or PackStatus()
+        samples, saved_s = tally.samples, round(intake.saved_s(subject), 2)
+        if self._commits.unwritten.problem:  # the intake has counted what is only in memory
+            before = self.status.subjects.get(subject) if self.status else None
+            samples, saved_s = (before.samples, before.durable_s) if before else (0, 0.0)
         return SubjectStatus(
-            samples=tally.samples,
-            durable_s=round(intake.durable_s(subject), 2),
+            samples=samples,
+            durable_s=saved_s,
             age_s=round(time.monotonic() - tally.heard_s, 2),
             lag_s=round(queue.lag_s(subject, link.until_ns), 2),
             delay_s=round((host_clock.now_ns() - link.until_ns) / NS, 2) if link.until_ns else None,

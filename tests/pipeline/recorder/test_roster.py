@@ -95,7 +95,7 @@ async def test_a_day_of_changes_keeps_each_sample_under_its_own_person(tmp_path)
         ]:
             with pytest.raises(InputError, match=why):
                 await change(recorder, *refused, **fields)
-    assert {row["subject"] for row in marked} == {"Bo", "Cy"}
+    assert {row["subject"] for row in marked.rows} == {"Bo", "Cy"}
     assert values(root, "Ann", "Bo", "Cy") == shelf.sent
     assert max(values(root, "Ann")) < min(values(root, "Cy"))
     assert set(samples_of(root, "Ann")) == set(samples_of(root, "Cy")) == {"ppg", "ppg_2"}
