@@ -2,6 +2,8 @@
 
 import hashlib
 
+import pyarrow.parquet as pq
+
 from bus.messages import payload
 from gateway.delivery.messages import fitting
 from nodes.signals.align import Aligner
@@ -36,3 +38,18 @@ def make_archive(path, recordings, plan=None):
         writer.flush_results(rows, {recording.subject: cursor})
     writer.close()
     return path
+
+
+def contents(root):
+    return {path: path.read_bytes() for path in root.rglob("*") if path.is_file()}
+
+
+def everything_in(root):
+    """Paths, bytes, and what compressed files unpack to."""
+    parts = []
+    for path, data in contents(root).items():
+        parts += [path.relative_to(root).as_posix().encode(), data]
+        if path.suffix == ".parquet":
+            cells = (cell for row in pq.read_table(path).to_pylist() for cell in row.values())
+            parts += [cell if isinstance(cell, bytes) else str(cell).encode() for cell in cells]
+    return b"\n".join(parts).lower()

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from bus.messages.records import NS, Batch, Block, Channel, Event
 from bus.messages.tables import DERIVED_EVENTS, TABLES
 from bus.plumbing.errors import InputError
+from bus.plumbing.names import name_key
 from bus.plumbing.options import did_you_mean
 from storage.archive.bookkeeping import losses
 from storage.archive.bookkeeping.inventory import Inventory
@@ -66,11 +67,15 @@ class Archive:
                 "; ".join(self.manifest.losses),
             )
 
-    def narrow_to(self, subjects: Collection[str]) -> None:
-        """From now on nothing that is read names anyone else, not even a marker's text."""
+    def narrow_to(self, subjects: Collection[str], absent: Collection[str] = ()) -> None:
+        """From now on nothing that is read names anyone else, not even a marker's text, nor any of
+        these `absent` people."""
         for subject in subjects:
             self._subject(subject)
+        listed = {*absent, *self.manifest.settings.get("groups", ())}
+        own = set(map(name_key, subjects))
         others = names_in(self.manifest, self.table("events")) - set(subjects)
+        others |= {name for name in listed if name_key(name) not in own}
         if others:
             self._redaction = Redaction(dict.fromkeys(others), subjects)
             shown = self._redaction.manifest(self.manifest)

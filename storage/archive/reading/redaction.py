@@ -9,9 +9,10 @@ import pyarrow.compute as pc
 
 from bus.messages.records import KINDS, Row
 from bus.messages.tables import TABLES
-from bus.plumbing.names import escape
+from bus.plumbing.limits import MAX_TEXT_CHARS
 from storage.archive.bookkeeping.losses import CAUSES
 from storage.archive.layout.manifest import Manifest, StoredSubject
+from storage.archive.reading.mentions import Rules, maybe_named
 
 SOMEONE = "(someone else)"
 
@@ -23,7 +24,7 @@ _ADDRESS = re.compile(
 _FREE_COLUMNS = ("text", "device", "error")  # the other fixed ones hold our own words
 _OWN_WORDS = ("type", "profile", "kinds", "measure", "method", "table", "severity", "mounting")
 _STRUCTURE = {"type", "profile", "subject", "graph", "node", "url"}  # no table by subject has these
-_LETTER = r"[^\W\d_]"
+_BY_PERSON = ("groups", "maxima")  # tables of the settings
 
 
 def names_in(manifest: Manifest, events: pa.Table) -> set[str]:
@@ -56,7 +57,9 @@ def _packs(manifest: Manifest) -> list[Mapping[str, Any]]:
 class Redaction:
     """`names` gives each hidden subject's pseudonym, or None to leave them out altogether.
 
-    The `kept` names stay whole, even where a hidden one is a part of them.
+    The `kept` names stay whole, even where a hidden one is a part of them. `phrases` are replaced
+    before any name. `changes` gathers each text in which a name or a phrase was replaced, and
+    `doubts` each that may still name one of the hidden.
     """
 
     def __init__(
@@ -64,29 +67,41 @@ class Redaction:
         names: Mapping[str, str | None],
         kept: Collection[str] = (),
         addresses: Iterable[str] = (),
+        phrases: Mapping[str, str] | None = None,
     ) -> None:
         self.names = dict(names)
+        self.changes: dict[str, str] = {}
+        self.doubts: dict[str, list[str]] = {}
         self._secrets = [name.encode() for name in names if len(name) > 2]
-        plain = {name: name for name in kept}
-        plain |= {form: new or SOMEONE for old, new in names.items() for form in (old, escape(old))}
-        self._exact = _Rules()
-        self._loose = _Rules()
+        self._exact, self._loose, self._devices = Rules(), Rules(), Rules()
+        for old, phrase in (phrases or {}).items():
+            for rules in (self._exact, self._loose):
+                rules.add(MAX_TEXT_CHARS + len(old), re.escape(old), phrase)
         numbers: dict[str, int] = {}
         for address in addresses:
             pattern, forms = _address_forms(address)
             label = f"device-{numbers.setdefault(pattern.lower(), len(numbers) + 1)}"
             self._secrets += forms
-            for rules in (self._exact, self._loose):
+            for rules in (self._exact, self._loose, self._devices):
                 rules.add(len(address), f"(?i:{pattern})", label)
-        for name, new in plain.items():
-            # "1" or "A" in a text is hardly ever the person.
-            if len(name) > (2 if name.isdigit() else 1):
-                self._exact.add(len(name), _name_pattern(name, any_case=False), new)
-                pattern = _name_pattern(name, any_case=len(name) > 2)
-                self._loose.add(len(name), pattern, None if name in kept else new)
+        stand_ins = {old: new or SOMEONE for old, new in names.items()}
+        for name, new in (dict.fromkeys(sorted(kept)) | stand_ins).items():
+            self._exact.add_name(name, new, loosely=False)
+            self._loose.add_name(name, new, loosely=True)
 
     def text(self, text: str) -> str:
-        return text if text in CAUSES else self._loose.apply(text)
+        """What a person may have typed."""
+        new = self._worded(text)
+        if text not in CAUSES and (named := maybe_named(self._loose.rest_of(text), self.names)):
+            self.doubts[new] = named
+        return new
+
+    def _worded(self, text: str) -> str:
+        """Our own sentences, which name people only in full."""
+        new = text if text in CAUSES else self._loose.apply(text)
+        if new != text and text not in self.names and new != self._devices.apply(text):
+            self.changes[text] = new
+        return new
 
     def channel(self, name: str) -> str:
         """Only a file's own columns are named by people."""
@@ -102,12 +117,18 @@ class Redaction:
             elif (name, field.name) == ("events", "key"):
                 pairs = zip(table["kind"].to_pylist(), table[at].to_pylist(), strict=True)
                 column = pa.array([key and self._key(kind, key) for kind, key in pairs], field.type)
+            elif (name, field.name) == ("events", "text"):
+                typed = pc.unique(table.filter(pc.equal(table["kind"], "marker"))[at])
+                new = {text: self.text(text) for text in typed.to_pylist() if text}
+                column = _mapped(
+                    table[at], lambda text, new=new: new.get(text) or self._worded(text)
+                )
             elif field.type == pa.binary():
                 column = _mapped(table[at], self._bytes)
             elif field.type == pa.string() and (
                 field.name in _FREE_COLUMNS or field.name not in fixed
             ):
-                column = _mapped(table[at], self.text)
+                column = _mapped(table[at], self._worded if field.name in fixed else self.text)
             elif (name, field.name) == ("packets", "source"):
                 column = _mapped(table[at], self._exact.apply)
             else:
@@ -119,7 +140,7 @@ class Redaction:
         if kind == "gap":
             return self.channel(key)
         if kind == "marker":  # `mark --id` takes any text
-            return self.text(key)
+            return self._worded(key)
         return key if key in ("pack", "max_heart_rate") else self._exact.apply(key)
 
     def _bytes(self, data: bytes) -> bytes:
@@ -129,7 +150,7 @@ class Redaction:
 
     def manifest(self, manifest: Manifest) -> Manifest:
         subjects = {
-            new: self._subject(stored)
+            new: self.subject(stored)
             for old, stored in manifest.subjects.items()
             if (new := self.names.get(old, old))
         }
@@ -143,7 +164,7 @@ class Redaction:
         }
         return manifest.model_copy(update=changes)
 
-    def _subject(self, stored: StoredSubject) -> StoredSubject:
+    def subject(self, stored: StoredSubject) -> StoredSubject:
         """Its channels keep their order."""
         channels: dict[str, Any] = {}
         for old, channel in stored.channels.items():
@@ -155,14 +176,27 @@ class Redaction:
         return stored.model_copy(update={"channels": channels})
 
     def settings(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        cleaned: dict[str, Any] = self._walk(settings, self.text)
+        apart = ("pack", *_BY_PERSON)
+        cleaned: dict[str, Any] = {
+            key: value if key in apart else self._walk(value, self._worded)
+            for key, value in settings.items()
+        }
+        for key in (key for key in _BY_PERSON if key in settings):
+            # Of two that become one, the one who keeps their name has the last word.
+            pairs = sorted(settings[key].items(), key=lambda pair: pair[0] not in self.names)
+            cleaned[key] = {
+                new: self._walk(value, self.text)
+                for old, value in pairs
+                if (new := self.names.get(old, old))
+            }
+            cleaned[key] = dict(sorted(cleaned[key].items()))  # the list's order would betray them
         if "pack" in settings:
             packs = [(self.names.get(p["subject"], p["subject"]), p) for p in settings["pack"]]
             cleaned["pack"] = [self._pack(name, pack) for name, pack in packs if name]
         return cleaned
 
     def _pack(self, name: str, pack: Mapping[str, Any]) -> dict[str, Any]:
-        cleaned = {**self._walk(pack, self.text), "subject": name}
+        cleaned = {**self._walk(pack, self._worded), "subject": name}
         for device in cleaned.get("device", ()) if pack["subject"] in self.names else ():
             device.pop("path", None)  # a file may be named after a person in any spelling
         return cleaned
@@ -186,34 +220,6 @@ class Redaction:
             for key, item in value.items()
             if (new := names.get(key, key)) is not None
         }
-
-
-class _Rules:
-    """Patterns and what replaces each (None: itself), in one pass, with the longest tried first."""
-
-    def __init__(self) -> None:
-        self._rules: list[tuple[int, str, str | None]] = []
-        self._pattern: re.Pattern[str] | None = None
-
-    def add(self, length: int, pattern: str, new: str | None) -> None:
-        self._rules.append((length, pattern, new))
-
-    def apply(self, text: str) -> str:
-        if self._pattern is None:
-            self._rules.sort(key=lambda rule: -rule[0])
-            self._pattern = re.compile("|".join(f"({rule[1]})" for rule in self._rules) or "(?!)")
-        return self._pattern.sub(lambda m: self._rules[(m.lastindex or 1) - 1][2] or m[0], text)
-
-
-def _name_pattern(name: str, any_case: bool) -> str:
-    """As a word, so that S1 is not found in S10, nor Al in "Alert". A longer name is also found
-    inside a word, as in "Annas", if it is spelt exactly."""
-    edges = [r"\d" if char.isdigit() else _LETTER for char in (name[0], name[-1])]
-    spelt = re.escape(name)
-    word = rf"(?<!{edges[0]})(?{'i' if any_case else ''}:{spelt})(?!{edges[1]})"
-    if not any_case or len(name) < 4 or name[0].isdigit() or name[-1].isdigit():
-        return word
-    return f"{word}|{spelt}"
 
 
 def _address_forms(address: str) -> tuple[str, list[bytes]]:

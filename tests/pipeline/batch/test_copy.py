@@ -5,7 +5,6 @@ import threading
 from dataclasses import replace
 
 import numpy as np
-import pyarrow.parquet as pq
 import pytest
 
 from bus.messages.records import NS, Batch, Event, Packet
@@ -15,7 +14,7 @@ from storage.archive.reading.reader import Archive
 from storage.archive.reading.redaction import Redaction
 from storage.archive.writing.writer import ArchiveWriter
 from storage.recording import Recording
-from tests.support.archives import journal_recording
+from tests.support.archives import contents, everything_in, journal_recording
 from tests.support.damage import NODES, PPG, START_NS, Day, all_samples, run, samples
 from tests.support.parts import ROOT
 
@@ -25,21 +24,6 @@ ADDRESS, PORT, OTHER = (
     "/dev/serial/by-id/usb-Nonin_501234",
     "C0:00:00:00:00:07",
 )
-
-
-def contents(root):
-    return {path: path.read_bytes() for path in root.rglob("*") if path.is_file()}
-
-
-def everything_in(root):
-    """Paths, bytes, and what compressed files unpack to."""
-    parts = []
-    for path, data in contents(root).items():
-        parts += [path.relative_to(root).as_posix().encode(), data]
-        if path.suffix == ".parquet":
-            cells = (cell for row in pq.read_table(path).to_pylist() for cell in row.values())
-            parts += [cell if isinstance(cell, bytes) else str(cell).encode() for cell in cells]
-    return b"\n".join(parts).lower()
 
 
 @pytest.fixture(scope="module")
@@ -122,9 +106,9 @@ def test_a_report_or_an_export_of_one_subject_names_nobody_else(day, tmp_path):
 def test_a_name_is_found_as_a_word_and_our_own_words_stay():
     redaction = Redaction({"S1": "P9", "Al": None, "Max": "P2", "Nora": "P3", "7": None}, ["S10"])
     text = "S1, S10, S1x; Alert for Al; max_s; Noras and nora's 7 laps"
-    assert (
-        redaction.text(text) == "P9, S10, P9x; Alert for (someone else); P2_s; P3s and P3's 7 laps"
-    )
+    new = "P9, S10, P9x; Alert for (someone else); max_s; P3s and P3's 7 laps"
+    assert redaction.text(text) == new
+    assert (redaction.changes, redaction.doubts) == ({text: new}, {new: ["Max", "7"]})
     settings = {"graph": {"node": [{"type": "max", "mounting_of": {"Al": "+x", "S1": "-y"}}]}}
     assert redaction.settings(settings)["graph"]["node"] == [
         {"type": "max", "mounting_of": {"P9": "-y"}}
