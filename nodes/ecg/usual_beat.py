@@ -34,11 +34,12 @@ class Learner:
         self._expected = 1.0
         if not self.usual:
             self._shape = np.zeros(peaks.shapes.shape[1])
-        strengths = peaks.strengths.tolist()
+        strengths, doubts = peaks.strengths.tolist(), np.zeros(len(peaks.heights))
         for index in beats:
             self._strengths.append(strengths[index])
-            doubt = peaks.heights[index] * (1 + (peaks.noise[index] / (2 * NOISE_FLOOR)) ** 2)
-            _learn_shape(self._shape, peaks.shapes, index, doubt)
+            noise = peaks.noise[index] / (2 * NOISE_FLOOR)
+            doubts[index] = peaks.heights[index] * (1 + noise**2)
+        _learn_shapes(self._shape, peaks.shapes, doubts)
         if not settled or self._changed():
             self.renew()
 
@@ -65,6 +66,9 @@ class Learner:
 
 
 @kernel
-def _learn_shape(shape: Floats1, shapes: Floats2, index: int, doubt: float) -> None:
-    scale(shape, _SHAPE_MEMORY)
-    add_scaled(shape, 1 / doubt, shapes[index])
+def _learn_shapes(shape: Floats1, shapes: Floats2, doubts: Floats1) -> None:
+    """A peak that is no beat has no doubt."""
+    for index in range(len(doubts)):
+        if doubts[index]:
+            scale(shape, _SHAPE_MEMORY)
+            add_scaled(shape, 1 / doubts[index], shapes[index])

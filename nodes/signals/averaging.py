@@ -42,9 +42,12 @@ def means_between(values: Floats1, starts: Floats1, ends: Floats1) -> Floats1:
     means = np.empty(len(starts))
     for k in range(len(means)):
         (first, early), (last, late) = _split(starts[k]), _split(ends[k])
-        sums = _share(values, last, late) - _share(values, first, early)
+        if first < 0 or last + (late > 0) > len(values):
+            means[k] = math.nan
+            continue
+        sums = (late * values[last] if late else 0.0) - early * values[first]
         for at in range(first, last):
-            sums += _share(values, at, 1.0)
+            sums += values[at]
         means[k] = sums / (last - first + late - early)
     return means
 
@@ -54,10 +57,3 @@ def _split(place: float) -> tuple[int, float]:
     """The sample that this place falls in, and how much of it lies before."""
     at = math.floor(place + _ROUNDING)
     return at, place - at if place - at > _ROUNDING else 0.0
-
-
-@step
-def _share(values: Floats1, at: int, part: float) -> float:
-    if not part:
-        return 0.0
-    return float(part * values[at]) if 0 <= at < len(values) else math.nan

@@ -1,9 +1,11 @@
 """Medians of a few hundred values. Kernels need their own, since sorting is slow to compile."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from bus.messages.records import Floats
 from nodes.kernels import Floats1, Numbers, kernel, step, vectorised
@@ -45,12 +47,20 @@ def median(values: Floats1) -> float:
 
 def column_middles(rows: Floats) -> Floats:
     """The upper median of each column, which is a value that one of the rows has."""
-    middles: Floats = np.partition(rows, len(rows) // 2, axis=0)[len(rows) // 2]
+    middles: Floats = np.sort(rows, axis=0)[len(rows) // 2]
     return middles
 
 
 def running_median(values: Floats, count: int) -> Floats:
     """Of the `count` values around each one, an odd number, mirrored at the ends."""
-    if 0 < len(values) < count:  # SciPy would read beyond them
-        return running_median(np.pad(values, count, "reflect"), count)[count:-count]
-    return np.asarray(median_filter(values, count, mode="mirror"))
+    around = values.take(_places_around(len(values), count))
+    around.sort()
+    return around[:, count // 2].copy()
+
+
+@lru_cache(maxsize=256)
+def _places_around(length: int, count: int) -> NDArray[np.intp]:
+    """SciPy's `median_filter` is slower on so few values, and reads beyond fewer than `count`."""
+    if not length:
+        return np.empty((0, count), np.intp)
+    return sliding_window_view(np.pad(np.arange(length), count // 2, "reflect"), count).copy()

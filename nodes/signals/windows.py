@@ -97,13 +97,12 @@ def _extend(
 def _filled(signals: dict[str, Signal], start_s: float, end_s: float) -> dict[str, Signal]:
     """Each signal over exactly this span, in order of name."""
     filled = {}
-    for name in sorted(signals):
-        part = signals[name].between(start_s, end_s)
-        first = grid_index(start_s, part.rate_hz)
-        count = grid_index(end_s, part.rate_hz) - first
-        if len(part.values) < count:
-            values = np.full(count, np.nan)
-            values[part.index - first :][: len(part.values)] = part.values
-            part = Signal(part.channel, part.rate_hz, first, values, part.delay_s)
-        filled[name] = part
+    for name, signal in sorted(signals.items()):
+        first, end = grid_index(start_s, signal.rate_hz), grid_index(end_s, signal.rate_hz)
+        late = max(signal.index - first, 0)
+        values = signal.values[first + late - signal.index : max(end - signal.index, 0)]
+        if len(values) < end - first:
+            values, part = np.full(end - first, np.nan), values
+            values[late : late + len(part)] = part
+        filled[name] = Signal(signal.channel, signal.rate_hz, first, values, signal.delay_s)
     return filled

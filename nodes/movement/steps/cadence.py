@@ -9,13 +9,15 @@ from scipy.signal.windows import tukey
 
 from bus.messages.records import Floats
 from nodes.frame import Window
+from nodes.kernels import Complexes1, Floats1, Singles1, kernel, step
+from nodes.kernels.arithmetic import dot, multiply, shift, total
 from nodes.movement.acceleration import Axes
 from nodes.movement.steps.felt import felt_steps
-from nodes.movement.steps.stride import ORDERS
 from nodes.signals.bands import SLOW_HZ
 from nodes.signals.holes import bridged
 from nodes.signals.regression import harmonics
 
+_LINES = 4  # multiples of the stride
 _LEAST_STEP_G = 0.04  # amplitude; lower counts softer shuffles, and also fidgeting
 _LEAST_SHARE = 0.3  # of the power, on the stride's lines; lower also counts irregular movement
 _PART_S = 2.5  # longer parts keep the lines apart; shorter ones follow a change of pace
@@ -30,8 +32,8 @@ _FAST_SPM, _LEAST_OCTAVE = 156.0, 0.3
 class _Lines(NamedTuple):
     """Of the acceleration's magnitude, at each multiple of the stride."""
 
-    sizes_g: list[float]
-    rates_bpm: list[float]
+    sizes_g: Floats1
+    rates_bpm: Floats1
     share: float  # of the power, on all of them
 
 
@@ -39,17 +41,17 @@ def cadence_spm(window: Window, recent: Axes) -> float | None:
     """The rate of the window's steps over its `recent` part; None unless they go on in it."""
     if (steps := felt_steps(window)) is None:
         return None
-    times_s = (recent.index - 1 + np.arange(recent.values_g.shape[1])) / recent.rate_hz
-    places = (times_s - window.start_s) * SLOW_HZ
-    phase = np.interp(places, np.arange(len(steps.phase)), steps.phase)
-    lines = _lines(recent, phase)
+    size_g = bridged(np.sqrt((recent.values_g * recent.values_g).sum(axis=0)))
+    parts = max(round(len(size_g) / recent.rate_hz / _PART_S), 2)
+    first_s = (recent.index - 1) / recent.rate_hz - window.start_s
+    lines = _lines(size_g, recent.rate_hz, first_s, steps.phase, _taper(len(size_g) // parts))
     return _step_line_spm(lines) if lines.share >= _LEAST_SHARE else None
 
 
 def _step_line_spm(lines: _Lines) -> float | None:
     """The magnitude swings once a step. What seemed a stride may so prove a slow step, or a hop."""
-    stride_g, step_g, _, heel_g = lines.sizes_g
-    stride_bpm, step_bpm, _, heel_bpm = lines.rates_bpm
+    stride_g, step_g, _, heel_g = map(float, lines.sizes_g)
+    stride_bpm, step_bpm, _, heel_bpm = map(float, lines.rates_bpm)
     too_soft = step_g < _SOFT_G and step_bpm > _FAST_SPM
     rival_g = _LEAST_OCTAVE * step_g if too_soft else step_g
     if stride_bpm >= _SLOWEST_SPM and stride_g > rival_g and max(stride_g, step_g) > _LEAST_STEP_G:
@@ -59,24 +61,60 @@ def _step_line_spm(lines: _Lines) -> float | None:
     return step_bpm if step_g > _LEAST_OCTAVE * heel_g else heel_bpm / 2
 
 
-def _lines(axes: Axes, phase: Floats) -> _Lines:
-    """The phase is least sure at a window's end. So each line's rate is corrected by how far it
-    turns against that phase from one part of the samples to the next, the strong parts counting."""
-    size_g = bridged(np.sqrt((axes.values_g * axes.values_g).sum(axis=0)))
-    parts = max(round(len(size_g) / axes.rate_hz / _PART_S), 2)
-    length = len(size_g) // parts
-    size_g, phase, taper = size_g[-parts * length :], phase[-parts * length :], _taper(length)
-    swings_g = (size_g - size_g.sum() / len(size_g)).reshape(parts, length)
-    waves = harmonics(phase, len(ORDERS)).reshape(2, len(ORDERS), parts, length)
-    cosines, sines = np.vecdot(waves, swings_g * taper)
-    phasors, middles = cosines - 1j * sines, phase.reshape(parts, length) @ taper
-    slips = phasors[:, 1:] * phasors[:, :-1].conj()
-    turns = ORDERS[:, None] * (middles[1:] - middles[:-1]) + np.angle(slips)
-    weights = np.abs(slips) + 1e-30
-    rates_hz = np.vecdot(turns, weights) / weights.sum(axis=1) * (axes.rate_hz / length / math.tau)
-    sizes_g = np.abs(phasors.sum(axis=1)) * (2 / parts)
-    share = len(size_g) * (sizes_g @ sizes_g) / (2 * np.vdot(swings_g, swings_g) + 1e-20)
-    return _Lines(sizes_g.tolist(), (60 * rates_hz).tolist(), share)
+@kernel
+def _lines(
+    size_g: Floats1, rate_hz: float, first_s: float, stride: Floats1, taper: Floats1
+) -> _Lines:
+    """`size_g` begins `first_s` into the window, and is read in parts as long as the `taper`."""
+    spare = len(size_g) % len(taper)
+    swings_g = size_g[spare:].copy()
+    shift(swings_g, -total(swings_g) / len(swings_g))
+    phase = _phase_at(stride, first_s + spare / rate_hz, rate_hz, len(swings_g))
+    waves, sizes_g, rates_bpm = harmonics(phase, _LINES), np.empty(_LINES), np.empty(_LINES)
+    for line in range(_LINES):
+        phasors = _phasors(swings_g, waves[line], waves[_LINES + line], taper)
+        sizes_g[line] = 2 * abs(phasors.sum()) / len(phasors)
+        turn = _turn(phasors, phase, line + 1, taper)
+        rates_bpm[line] = turn / math.tau * 60 * rate_hz / len(taper)
+    power = dot(swings_g, swings_g) / len(swings_g)
+    return _Lines(sizes_g, rates_bpm, dot(sizes_g, sizes_g) / (2 * power + 1e-20))
+
+
+@step
+def _phase_at(stride: Floats1, first_s: float, rate_hz: float, count: int) -> Floats1:
+    phase = np.empty(count)
+    for i in range(count):
+        place = min(max((first_s + i / rate_hz) * SLOW_HZ, 0.0), len(stride) - 1.0)
+        at = min(int(place), len(stride) - 2)
+        phase[i] = stride[at] + (place - at) * (stride[at + 1] - stride[at])
+    return phase
+
+
+@step
+def _phasors(swings_g: Floats1, cosine: Singles1, sine: Singles1, taper: Floats1) -> Complexes1:
+    """One line in each part, against the stride's phase."""
+    phasors = np.empty(len(swings_g) // len(taper), np.complex128)
+    for k in range(len(phasors)):
+        part = slice(k * len(taper), (k + 1) * len(taper))
+        tapered = swings_g[part].copy()
+        multiply(tapered, taper)
+        phasors[k] = complex(dot(tapered, cosine[part]), -dot(tapered, sine[part]))
+    return phasors
+
+
+@step
+def _turn(phasors: Complexes1, phase: Floats1, order: int, taper: Floats1) -> float:
+    """How far a line turns from one part to the next, the strong parts counting most.
+
+    The stride's phase is least sure at a window's end, so the line's slip against it is added.
+    """
+    parts, turns, weights = phase.reshape(-1, len(taper)), 0.0, 1e-30
+    for k in range(1, len(phasors)):
+        slip = phasors[k] * phasors[k - 1].conjugate()
+        stride = dot(parts[k], taper) - dot(parts[k - 1], taper)
+        turns += abs(slip) * (order * stride + math.atan2(slip.imag, slip.real))
+        weights += abs(slip)
+    return turns / weights
 
 
 @lru_cache(maxsize=16)

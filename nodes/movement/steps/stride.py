@@ -20,10 +20,10 @@ STRIDES_BPM: Floats = np.geomspace(40, 112, 84)  # a stride is two steps
 
 # Steps show as lines at multiples of the stride, most surely at the second.
 _WEIGHTS = np.array((1.0, 1.3, 0.6, 0.6))
-ORDERS = np.arange(1, len(_WEIGHTS) + 1)
+_ORDERS = np.arange(1, len(_WEIGHTS) + 1)
 _SPAN, _HOP, _PADDED = 10 * SLOW_HZ, 3 * SLOW_HZ, 512  # short-time spectra, in samples
 _TAPER = np.hanning(_SPAN + 2)[1:-1].astype(np.float32)
-_BINS = np.outer(ORDERS, STRIDES_BPM / 60 / SLOW_HZ * _PADDED)
+_BINS = np.outer(_ORDERS, STRIDES_BPM / 60 / SLOW_HZ * _PADDED)
 _NEAREST_BINS = np.rint(_BINS.T).astype(np.intp)
 _BACKGROUND_BINS = 25  # 73 a minute: wider than a line, narrower than the noise's slope
 _USED_BINS = int(_BINS.max()) + 2 + _BACKGROUND_BINS // 2
@@ -100,7 +100,7 @@ def _scores(heights: Singles2) -> Floats2:
     for segment in range(len(heights)):
         for stride in range(len(STRIDES_BPM)):
             first = others = 0.0
-            for k in range(len(ORDERS)):
+            for k in range(len(_ORDERS)):
                 at = int(_BINS[k, stride])
                 below, above = heights[segment, at], heights[segment, at + 1]
                 line = _WEIGHTS[k] * (below + (_BINS[k, stride] - at) * (above - below))
