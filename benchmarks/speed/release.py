@@ -24,6 +24,8 @@ _ROUNDS = 5
 _LENGTH_S = 3040  # eight of the simulator's rounds
 _TIMED = """
 import os, sys, time, numpy, breathline
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 def run():
     if sys.argv[1].endswith(".npz"):
         signals = dict(numpy.load(sys.argv[1]))
@@ -64,21 +66,20 @@ def environment(source: Path) -> dict[str, str]:
     return {**os.environ, "PYTHONPATH": str(source)}
 
 
-def _in_turns(sources: list[Path], arguments: list[object]) -> list[list[float]]:
-    """By round, each source's CPU seconds. They take turns, since a machine's speed drifts."""
+def _side_by_side(sources: list[Path], arguments: list[object]) -> list[list[float]]:
+    """By round, each source's CPU seconds. They share one core, since a machine's speed drifts."""
     command = [sys.executable, "-c", _TIMED, *map(str, arguments)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
-
-    def turn(process: subprocess.Popen[bytes]) -> float:
-        process.stdin.write(b"x")
-        return float(process.stdout.readline())
-
     with ExitStack() as stack:
         processes = [
             stack.enter_context(subprocess.Popen(command, cwd=s, env=environment(s), **pipes))
             for s in sources
         ]
-        rounds = [list(map(turn, processes)) for _ in range(1 + _ROUNDS)]
+        rounds = []
+        for _ in range(1 + _ROUNDS):
+            for process in processes:
+                process.stdin.write(b"x")
+            rounds.append([float(process.stdout.readline()) for process in processes])
     return rounds[1:]  # the first pays for imports
 
 
@@ -100,7 +101,7 @@ def full_pack(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str
     }
     before = released()
     for name, arguments in cases.items():
-        pairs = _in_turns([ROOT, before], arguments)
+        pairs = _side_by_side([ROOT, before], arguments)
         share = median(now_s / then_s for now_s, then_s in pairs)
         now_s, then_s = map(median, zip(*pairs, strict=True))
         yield (

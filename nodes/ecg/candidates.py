@@ -16,6 +16,7 @@ from nodes.kernels.arithmetic import put
 _MIN_HEIGHT = 0.15  # of a usual beat
 _PROBES, _ALIGNMENTS = (-5, 0, 5), 2  # where a shape is read, in points; and how far it may shift
 SHAPE_VALUES = len(_PROBES) * WAVELETS  # of each lead
+_NO_HOLES = np.empty((0, 0), bool)
 
 # A peak has even odds of being a beat at about this share of a usual beat, or at this many times
 # the noise if that is more. Lower finds small beats, and takes P waves and noise for beats.
@@ -64,7 +65,7 @@ def find_peaks(views: Views, tick: int, responses: Singles2, usual: Template | N
     """`responses` are the tick's own."""
     leads, known = len(responses), usual is not None
     levels, shape = usual or (np.zeros(2 * leads), np.zeros(SHAPE_VALUES * leads))
-    present = views.present[:, tick, KEPT].copy() if tick in views.holed else np.empty((0, 0), bool)
+    present = views.present[:, tick, KEPT].copy() if tick in views.holed else _NO_HOLES
     figures, *arrays = _peaks(
         responses, views.units[tick], present, views.starts_s[tick], known, levels, shape
     )

@@ -31,7 +31,7 @@ def means_around(signals: Sequence[Signal], time_s: Floats, width_s: float) -> F
     first = signals[0]
     width = min(width_s * first.rate_hz, len(first.values))
     offset = first.delay_s * first.rate_hz - first.index + 0.5 - width / 2
-    starts = (time_s * first.rate_hz + offset).clip(0, len(first.values) - width)
+    starts = np.minimum(np.maximum(time_s * first.rate_hz + offset, 0), len(first.values) - width)
     ends = starts + width
     return np.array([means_between(bridged(signal.values), starts, ends) for signal in signals])
 
