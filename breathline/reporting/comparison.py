@@ -129,10 +129,10 @@ def _usable(
 def write_csv(file: IO[str], comparisons: Sequence[Comparison]) -> None:
     writer = CsvWriter(file, COLUMNS)
     for comparison in comparisons:
-        writer.write(list(_rows(comparison)))
+        writer.write(list(rows_of(comparison)))
 
 
-def _rows(comparison: Comparison) -> Iterator[Row]:
+def rows_of(comparison: Comparison) -> Iterator[Row]:
     subject, marker = comparison.subject, comparison.marker
     start_s, end_s = subject.extent_s(marker)
     head = {"subject": subject.name, "marker": marker.text, "key": marker.key}

@@ -1,7 +1,7 @@
 """Putting the report together."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import tzinfo
 from importlib.resources import files
 from pathlib import Path
@@ -19,7 +19,7 @@ from storage.archive.reading.reader import Archive
 from storage.archive.reading.redaction import names_in
 from storage.exports.replacement import replacing
 
-_HEAD = Html(
+HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     '<meta http-equiv="Content-Security-Policy" '
     "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">"
@@ -46,11 +46,13 @@ def write_report(
     before_s: float = 120.0,
     after_s: float = 120.0,
     zone: tzinfo | None = None,
+    completed: Callable[[Subject], Subject] = lambda subject: subject,
 ) -> None:
     """Write the report on `subjects` (by default all), with times in `zone` (this machine's)."""
     if subjects:
         archive.narrow_to(subjects)
-    studied = load_subjects(archive, sorted(set(subjects or archive.subjects), key=_natural))
+    studied = load_subjects(archive, sorted(set(subjects or archive.subjects), key=natural))
+    studied = [completed(subject) for subject in studied]
     compared = [compare(subject, before_s, after_s) for subject in studied]
     comparisons: list[Comparison] = [each for own in compared for each in own]
     groups = by_label(comparisons)
@@ -81,7 +83,7 @@ def write_report(
         tag("footer", "Breathline is a research tool, not a medical device."),
     ]
     style = Html((files("breathline.reporting") / "report.css").read_text(encoding="utf-8"))
-    head = tag("head", _HEAD, tag("title", title), tag("style", style))
+    head = tag("head", HEAD, tag("title", title), tag("style", style))
     page = join([Html("<!doctype html>"), tag("html", head, tag("body", body), lang="en")])
     with replacing(out) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
@@ -90,7 +92,7 @@ def write_report(
             write_csv(file, comparisons)
 
 
-def _natural(name: str) -> list[tuple[str, int]]:
+def natural(name: str) -> list[tuple[str, int]]:
     """S2 before S10."""
     return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", name)]
 
