@@ -10,6 +10,7 @@ from nodes.alerts.rules import default_severity
 
 _OPENS = ("start", "raised")
 _CLOSES = ("end", "cleared")
+_SIGNED_OUT = "Signed out"
 
 
 @dataclass(slots=True)
@@ -27,6 +28,13 @@ class Episode:
     acknowledged_ns: int | None = None
     value: float | None = None
     severity: str = ""
+    state: str = ""  # of its first row
+    ending: str = ""  # the words of the row that cleared an alert
+    cut_short: bool = False  # its subject signed out while it lasted, and that is its `end_ns`
+
+    @property
+    def is_unseen_grave(self) -> bool:
+        return self.severity == "grave" and self.acknowledged_ns is None
 
 
 def fold_events(rows: Iterable[Row]) -> list[Episode]:
@@ -42,6 +50,7 @@ def fold_events(rows: Iterable[Row]) -> list[Episode]:
     for row in rows:
         kind, key, state, text = (row.get(name) or "" for name in ("kind", "key", "state", "text"))
         episode = Episode(row["subject"], kind, key, text, row["time"], value=row.get("value"))
+        episode.state = state
         identity = episode.subject, kind, key
         if state == "acknowledged":
             acknowledged[identity] = episode.start_ns
@@ -62,22 +71,42 @@ def fold_events(rows: Iterable[Row]) -> list[Episode]:
         episode.acknowledged_ns = acknowledged.get((episode.subject, episode.kind, episode.key))
     for identity, sequels in ends.items():
         if identity in opened:
-            _close(opened[identity], sorted(end.start_ns for end in sequels))
+            _close(opened[identity], sorted(sequels, key=lambda end: end.start_ns))
         elif identity[1] == "marker":
             episodes += [replace(end, text=f"{end.text} (end)") for end in sequels]
-    return sorted(episodes, key=lambda episode: episode.start_ns)
+    episodes.sort(key=lambda episode: episode.start_ns)
+    _cut_at_sign_outs(episodes)
+    return episodes
 
 
-def _close(starts: list[Episode], ends_ns: list[int]) -> None:
+def _cut_at_sign_outs(episodes: list[Episode]) -> None:
+    """Signing out is not how a drill or an emergency ends, though it is the last that is known."""
+    outs_ns = defaultdict(list)
+    for episode in episodes:
+        if (episode.kind, episode.state) == ("roster", "out"):
+            outs_ns[episode.subject].append(episode.start_ns)
+    for episode in episodes:
+        if episode.kind == "alert":
+            episode.cut_short = episode.ending == _SIGNED_OUT
+        elif episode.kind == "marker" and (episode.open or episode.end_ns is not None):
+            end_ns = MAX_TIME_NS if episode.end_ns is None else episode.end_ns
+            within = (ns for ns in outs_ns[episode.subject] if episode.start_ns <= ns <= end_ns)
+            if (out_ns := next(within, None)) is not None:
+                episode.end_ns, episode.open, episode.cut_short = out_ns, False, True
+
+
+def _close(starts: list[Episode], ends: list[Episode]) -> None:
     """An end closes what was open before it, so a key that is used again is open again."""
-    for end_ns in ends_ns:
+    for end_ns, text in ((end.start_ns, end.text) for end in ends):
         waiting = [episode for episode in starts if episode.open]
         earlier = [episode for episode in waiting if episode.start_ns < end_ns]
         for episode in earlier or [e for e in waiting if e.start_ns == end_ns]:
             episode.end_ns, episode.open = end_ns, False
+            episode.ending = text * (episode.kind == "alert")
     # After seeking back in a replay, or a step of the clock, a span can end before its start.
     if len(starts) == 1 and (only := starts[0]).open:
-        only.start_ns, only.end_ns, only.open = ends_ns[-1], only.start_ns, False
+        only.start_ns, only.end_ns, only.open = ends[-1].start_ns, only.start_ns, False
+        only.ending = ends[-1].text * (only.kind == "alert")
 
 
 def open_alerts(episodes: Iterable[Episode]) -> list[Episode]:
@@ -87,3 +116,9 @@ def open_alerts(episodes: Iterable[Episode]) -> list[Episode]:
         key=lambda e: (SEVERITIES.index(e.severity), e.acknowledged_ns is None, e.start_ns),
         reverse=True,
     )
+
+
+def ended_unseen(episodes: Iterable[Episode]) -> list[Episode]:
+    """Grave alerts that ended before anyone acknowledged them, the newest first."""
+    found = (episode for episode in episodes if episode.is_unseen_grave and not episode.open)
+    return sorted(found, key=lambda episode: -episode.start_ns)

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 from itertools import filterfalse
 from typing import Any
 
-from bus.messages.records import NS, Batch, Event, Row
+from bus.messages.records import DEVICE, MOUNTING, NS, Batch, Event, Row
 from nodes.alerts.raising import close_alerts
 from nodes.frame import TICK_S, Frame
+from nodes.movement.mounting import TOLD
 from nodes.signals.align import TICK_NS, Aligner
 from nodes.stream import Graph
 
@@ -15,6 +16,10 @@ _MEMO = "attendance"
 
 def is_sign_out(event: Event) -> bool:
     return event.kind == "roster" and event.state == "out"
+
+
+def _bears_on_graph(event: Event) -> bool:
+    return is_sign_out(event) or (event.kind, event.key) == (DEVICE, MOUNTING)
 
 
 def attended_since_s(memo: Mapping[str, Any]) -> int:
@@ -50,10 +55,16 @@ class AttendedGraph(Graph):
     _early: Batch | None = None  # samples of a return that the promise has not passed yet
 
     def push(self, batch: Batch) -> Iterator[Frame]:
-        for event in sorted(filter(is_sign_out, batch.events), key=lambda e: e.time_ns):
+        for event in sorted(
+            filter(_bears_on_graph, batch.events), key=lambda e: (e.time_ns, e.kind == DEVICE)
+        ):
             before, batch = batch.split(event.time_ns)
             yield from self._push(before)
-            yield from self._sign_out(event.time_ns)
+            if event.kind == DEVICE:
+                self.aligner.memo[TOLD] = event.state
+            else:
+                yield from self._sign_out(event.time_ns)
+                self.aligner.memo.pop(TOLD, None)
         yield from self._push(batch)
 
     def _push(self, batch: Batch) -> Iterator[Frame]:
@@ -88,3 +99,5 @@ class AttendedGraph(Graph):
         old, memo = self.aligner, {_MEMO: {"since_s": start_s, "absent": absent}}
         self.aligner, self._early = Aligner(old.subject, old.origin_ns, start_s, memo), None
         self.aligner.late_samples = old.late_samples
+        if TOLD in old.memo:
+            self.aligner.memo[TOLD] = old.memo[TOLD]

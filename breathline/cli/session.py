@@ -10,9 +10,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from breathline.cli.closing import close_archive
 from breathline.cli.event_loop import as_viewer, run_loop, viewer_contained
 from breathline.cli.interrupt import Interrupt
-from breathline.cli.output.progress_line import ProgressLine
 from bus.mqtt.address import Address, read_secret
 from bus.mqtt.broker import broker_for
 from bus.mqtt.client import BrokerRefusal, probe
@@ -27,12 +27,14 @@ from gateway.worn.hardware import Hardware
 from pipeline.batch.backlog import BacklogArchives
 from pipeline.recorder.awake import keep_awake
 from pipeline.recorder.clients.registry import LocalRecorder, announced
+from pipeline.replay.clocks import leads_s
 from pipeline.settings.file import TOKEN_VARIABLE, GraphSettings, Settings
 from pipeline.settings.outboxes import claim_outbox
 from pipeline.settings.packs import Outfit, has_hardware, plan_pack, plan_replay
 from storage.recording import Recording
 
 if TYPE_CHECKING:
+    from breathline.console import Console
     from pipeline.graph import GraphPlan
     from pipeline.recorder.service import Recorder
 
@@ -109,7 +111,8 @@ class _Packs:
 
 async def _plan_packs(session: Session, stack: AsyncExitStack) -> _Packs:
     if session.replayed:
-        return _Packs([plan_replay(recording) for recording in session.replayed])
+        leads = leads_s(session.replayed)
+        return _Packs([plan_replay(each, leads[each.subject]) for each in session.replayed])
     settings, played_only = session.settings, ""
     hardware = Hardware(settings.gateway.adapters, settings.gateway.keep_raw)
     plans = [plan_pack(pack, hardware) for pack in settings.packs]
@@ -203,7 +206,9 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
         # Whatever can be refused comes before the archive is begun, so that none is left behind.
         packs = await _plan_packs(session, stack) if with_gateway else None
         recorder.check_free()
-        url = await _serve_console(session, recorder, plan, stack) if session.console else None
+        console = None
+        if session.console:
+            console = await stack.enter_async_context(_console(session, recorder, plan, stop))
         address = await stack.enter_async_context(broker_for(settings.broker, with_gateway))
         if not settings.broker.embedded:
             await _check_broker(address, must_answer=session.rehearsal)
@@ -218,8 +223,8 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
         path = str(settings.path) if settings.path else None
         stack.enter_context(announced(LocalRecorder(settings.site, address.url, path)))
         say(f"Recording to {root} through {address.url}. Ctrl-C finishes the archive.")
-        if url:
-            say(f"Console: {url}")
+        if console:
+            say(f"Console: {console.url}")
         if with_gateway and not (settings.packs or session.replayed):
             say(
                 "The settings list no pack. Add trainees in the console, or with `breathline pack`."
@@ -236,15 +241,15 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
                 await _feed(session, recorder, gateway, stop)
             except BreathlineError as error:
                 failure = error
+            stop.set()
             recorder.stop()
         with viewer_contained():
             table.print()
-        line = ProgressLine()
-        stack.callback(line.clear)
-        state = await recorder.close(partial(line.show, "Compacting"))
-        line.clear()
-        carry = "" if state == "finished" or session.rehearsal else " Give it as --out to carry on."
+        outcome = await close_archive(recorder, console, str(failure or ""))
+        carry = "" if outcome.complete or session.rehearsal else " Give it as --out to carry on."
         say(f"Archive: {root}" + (f"\nPacks had not ended.{carry}" if carry else ""))
+        if outcome.report:
+            say(f"Report: {outcome.report}")
         if gateway and (left := _left_over(gateway)) and not session.rehearsal:
             say(left)
         if failure:
@@ -276,17 +281,16 @@ async def _feed(
         await stop.wait()
 
 
-async def _serve_console(
-    session: Session, recorder: "Recorder", plan: "GraphPlan", stack: AsyncExitStack
-) -> str:
+def _console(
+    session: Session, recorder: "Recorder", plan: "GraphPlan", stop: asyncio.Event
+) -> "Console":
     from breathline.console import Console
     from pipeline.replay.controls import ReplayControls
 
     options = session.settings.console
     controls = ReplayControls(session.pace, session.replayed, plan) if session.replayed else None
     token = read_secret(TOKEN_VARIABLE, options.token_file)
-    console = Console(recorder, options.host, options.port, token, controls)
-    return str((await stack.enter_async_context(console)).url)
+    return Console(recorder, options.host, options.port, token, controls, stop)
 
 
 def _lengths_s(session: Session) -> dict[str, float]:

@@ -3,16 +3,19 @@
 import asyncio
 import contextlib
 import json
+import time
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from aiohttp import WSMsgType, web
 from pydantic import Field
 
+from breathline.console.ending import Ending
 from breathline.console.feed import Feed, View
 from breathline.console.overview import Overview
 from breathline.console.refusals import refusal
 from breathline.console.tidy import tidy_roster
+from breathline.episodes import Episode
 from bus.messages.control import iso_time, to_json
 from bus.messages.markers import Marker
 from bus.messages.records import NS, Row
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
 TURN_S = 0.25  # between two messages to a browser, as between two from a pack
 STALLED_S = 10.0  # a browser that takes nothing for this long is dropped; it may come back
 MAX_BROWSERS = 32
+_FAREWELL_S = 1.5  # for the browsers' last turn
+_REPORT_S = 30.0  # for the report to reach whoever asked for it
 _ALERT_FIELDS = ("subject", "key", "severity", "text")
 
 _Body = TypeVar("_Body", bound=Options)
@@ -37,6 +42,10 @@ _Body = TypeVar("_Body", bound=Options)
 class _Acknowledgement(Options):
     subject: str
     key: str
+
+
+class _Finish(Options):
+    confirm: Literal[True]
 
 
 class _ReplayRequest(Options):
@@ -63,10 +72,25 @@ def _rows(rows: list[Row], status: int = 200) -> web.Response:
     return web.Response(body=body, status=status, content_type="application/json")
 
 
+def _alert(alert: Episode) -> dict[str, Any]:
+    return {
+        **{name: getattr(alert, name) for name in _ALERT_FIELDS},
+        "time": iso_time(alert.start_ns),
+        "acknowledged": alert.acknowledged_ns is not None,
+    }
+
+
 class Api:
     def __init__(
-        self, recorder: Watched, overview: Overview, controls: "ReplayControls | None"
+        self,
+        recorder: Watched,
+        overview: Overview,
+        controls: "ReplayControls | None",
+        ending: Ending,
     ) -> None:
+        self._ending = ending
+        self._untold: set[Feed] = set()  # browsers that do not know the outcome
+        self._handing_over = 0  # requests that wait for it
         self._recorder, self._overview, self._controls = recorder, overview, controls
         self.ready = asyncio.Event()  # set once the subjects from before a restart are known
         self._browsers: set[asyncio.Transport] = set()
@@ -80,9 +104,17 @@ class Api:
             web.get("/api/v1/roster", self._roster),
             web.post("/api/v1/roster", self._change_roster),
             web.post("/api/v1/replay", self._steer),
+            web.post("/api/v1/finish", self._finish),
             web.get("/metrics", self._metrics),
             web.get("/ws", self._socket),
         ]
+
+    async def all_told(self) -> None:
+        began_s = time.monotonic()
+        while time.monotonic() - began_s < (
+            _REPORT_S if self._handing_over else _FAREWELL_S * bool(self._untold)
+        ):
+            await asyncio.sleep(0.02)
 
     def drop_browsers(self) -> None:
         for connection in self._browsers:
@@ -104,14 +136,8 @@ class Api:
             "site": self._recorder.site,
             "recorder": self._overview.recorder,
             "packs": {name: track.pack for name, track in self._overview.tracks.items()},
-            "alerts": [
-                {
-                    **{name: getattr(alert, name) for name in _ALERT_FIELDS},
-                    "time": iso_time(alert.start_ns),
-                    "acknowledged": alert.acknowledged_ns is not None,
-                }
-                for alert in self._overview.open_alerts()
-            ],
+            "alerts": [_alert(alert) for alert in self._overview.open_alerts()],
+            "unseen": [_alert(alert) for alert in self._overview.ended_unseen()],
             "replay": self._replay(),
         }
         return web.Response(body=to_json(status), content_type="application/json")
@@ -130,18 +156,24 @@ class Api:
             remedy = did_you_mean(marker.subject, known)
             raise InputError(f"There is no subject '{marker.subject}' ({remedy}).")
         markers = [marker]
-        if self._controls and self._controls.looking_back and not marker.time:
-            # The recorder would place it at the front, and each subject has their own timeline.
+        if self._controls and self._controls.is_apart and not marker.time:
+            # The recorder would place it wherever each subject's samples have come to.
             markers = [
                 marker.model_copy(
                     update={"subject": name, "time": datetime.fromtimestamp(ns / NS, UTC)}
                 )
                 for name, ns in self._controls.playheads_ns().items()
-                if marker.subject in (None, name)
+                if marker.subject == name or not (marker.subject or self._is_away(name, ns))
             ]
+            if not markers:
+                raise InputError("Nobody to mark was being recorded at this moment of the replay.")
         stored = await asyncio.gather(*map(self._recorder.mark, markers))
         rows = [row for each in stored for row in each.rows]
         return _rows(rows, 201 if all(each.durable for each in stored) else 202)
+
+    def _is_away(self, subject: str, time_ns: int) -> bool:
+        changes = (e for e in self._overview.tracks[subject].events.episodes if e.kind == "roster")
+        return [e.state for e in changes if e.start_ns <= time_ns][-1:] == ["out"]
 
     async def _acknowledge(self, request: web.Request) -> web.Response:
         asked = await _body(request, _Acknowledgement, "The acknowledgement")
@@ -165,6 +197,23 @@ class Api:
         await self.ready.wait()
         return web.json_response({"done": await self._recorder.change_roster(change)})
 
+    async def _finish(self, request: web.Request) -> web.StreamResponse:
+        await _body(request, _Finish, "The request")
+        ending = self._ending
+        if self._overview.recorder.get("state") == "disk_full":
+            return refusal(409, "The disk is full, so ending now would lose data. Free some space.")
+        ending.wants_report = True
+        ending.stop.set()
+        self._handing_over += 1
+        try:
+            await ending.known.wait()
+            response = web.json_response({**(ending.state() or {}), "html": ending.report_html})
+            await response.prepare(request)
+            await response.write_eof()
+            return response
+        finally:
+            self._handing_over -= 1
+
     async def _steer(self, request: web.Request) -> web.Response:
         if self._controls is None:
             return refusal(409, "This is a live recording. Only a replay can be steered.")
@@ -180,7 +229,7 @@ class Api:
         await socket.prepare(request)
         self._browsers.add(connection)
         self._overview.front.watched = True
-        feed = Feed(self._overview)
+        self._untold.add(feed := Feed(self._overview))
         try:
             async with asyncio.TaskGroup() as tasks:
                 sending = tasks.create_task(self._send(socket, connection, feed))
@@ -190,6 +239,7 @@ class Api:
                             feed.view = View.model_validate_json(message.data)
                 sending.cancel()
         finally:
+            self._untold.discard(feed)
             self._browsers.discard(connection)
             self._overview.front.watched = bool(self._browsers)
         return socket
@@ -200,11 +250,14 @@ class Api:
         try:
             while True:
                 message = feed.next(self._held)
-                message.update(site=self._recorder.site, replay=self._replay())
+                ending = self._ending.state()
+                message.update(site=self._recorder.site, replay=self._replay(), ending=ending)
                 if feed.view.roster and self.ready.is_set():
                     message["roster"] = tidy_roster(self._recorder.roster(scan=True))
                 async with asyncio.timeout(STALLED_S):
                     await socket.send_str(to_json(message).decode())
+                if ending and ending["finished"]:
+                    self._untold.discard(feed)
                 await asyncio.sleep(TURN_S)
         except (TimeoutError, ConnectionError):
             connection.abort()

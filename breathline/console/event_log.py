@@ -6,12 +6,13 @@ from typing import Any
 
 from breathline.console.screen import stamp
 from breathline.console.tidy import tidy_row
-from breathline.episodes import Episode, fold_events
-from bus.messages.records import Row
+from breathline.episodes import Episode, ended_unseen, fold_events
+from bus.messages.records import DEVICE, SIMULATION, Row
 
-EVENT_ROWS = 1000  # the oldest go first, but never an open alert
+EVENT_ROWS = 1000  # the oldest go first, but never an open alert, or a grave one that is unseen
 WHOLE_HISTORY = sys.maxsize  # rows to ask for after a restart: the very first may still be open
 _SETTLED_KEYS = 5000  # alerts no longer listed, whose end or acknowledgement is still known
+_UNSEEN_KEPT = 100
 _SLACK = 100  # rows over the limit before trimming, so that trimming is rare
 
 
@@ -33,6 +34,12 @@ class EventLog:
             self._episodes = fold_events(self._rows.values())
         return self._episodes
 
+    @property
+    def simulated(self) -> bool:
+        """Whether the pack that they wear, or last wore, is."""
+        told = [e for e in self.episodes if e.kind == DEVICE or e.state == "in"]
+        return bool(told) and max(told, key=lambda e: (e.start_ns, e.kind == DEVICE)).state == "on"
+
     def add(self, subject: str, rows: Iterable[Row]) -> None:
         for given in rows:
             row = tidy_row(subject, "events", given)
@@ -41,7 +48,10 @@ class EventLog:
             kind, key, state, text = (row.get(n) or "" for n in ("kind", "key", "state", "text"))
             if kind == "alert":
                 self._rows |= self._settled.pop(key, {})
-            if kind in ("marker", "alert") or (kind, key) == ("roster", "pack"):
+            if kind in ("marker", "alert") or (kind, key) in (
+                ("roster", "pack"),
+                (DEVICE, SIMULATION),
+            ):
                 self._rows[kind, key, row["time"], state, text] = row
                 self.stamp, self._episodes = stamp(), None
             elif (kind, key) == ("roster", "max_heart_rate") and row["time"] >= self._max_since_ns:
@@ -58,7 +68,8 @@ class EventLog:
         for identity in sorted(self._rows, key=lambda identity: identity[2]):
             kind, key, _, state, _ = identity
             groups.setdefault((kind, key) if key or state else identity, []).append(identity)
-        still_open = {(episode.kind, episode.key) for episode in self.episodes if episode.open}
+        still_open = {(e.kind, e.key) for e in self.episodes if e.open or e.kind == DEVICE}
+        still_open |= {(e.kind, e.key) for e in ended_unseen(self.episodes)[:_UNSEEN_KEPT]}
         for name in sorted(groups, key=lambda name: (name in still_open, groups[name][-1][2])):
             if len(self._rows) <= EVENT_ROWS:
                 break

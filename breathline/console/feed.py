@@ -81,6 +81,7 @@ class Feed:
             out["pack"] = track.pack
         if track.events.stamp > self._seen:
             out["episodes"] = _episodes(track)
+            out["simulated"] = track.events.simulated
             out["max_heart_rate_bpm"] = track.events.max_heart_rate_bpm
         opened = name == view.subject != self._served.subject
         for part, (stamped, content) in latest.parts.items():
@@ -114,6 +115,8 @@ def _episodes(track: Track) -> list[Message]:
             "start": e.start_ns / NS,
             "end": None if e.end_ns is None else e.end_ns / NS,
             "open": e.open,
+            "state": e.state,
+            "cut_short": e.cut_short,
             "acknowledged": e.acknowledged_ns is not None,
         }
         for e in track.events.episodes

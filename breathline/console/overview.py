@@ -12,7 +12,7 @@ import numpy as np
 from breathline.console.event_log import EventLog
 from breathline.console.screen import ROW_STALE_S, STALE_S, Screen, backlog_s, stamp
 from breathline.console.tidy import number, tidy_pack, tidy_row, time_of
-from breathline.episodes import Episode, open_alerts
+from breathline.episodes import Episode, ended_unseen, open_alerts
 from bus.messages.records import NS, Batch, Floats, Row
 from pipeline.recorder.watch import Watcher
 
@@ -148,6 +148,9 @@ class Overview(Watcher):
                 age_s = None if age_s is None else round(age_s, 1)
                 rows.append({**latest.parts["vitals"][1], "age_s": age_s, "stale": stale})
         return rows
+
+    def ended_unseen(self) -> list[Episode]:
+        return ended_unseen(e for track in self.tracks.values() for e in track.events.episodes)
 
     def open_alerts(self) -> list[Episode]:
         return open_alerts(e for track in self.tracks.values() for e in track.events.episodes)

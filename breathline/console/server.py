@@ -13,6 +13,7 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from breathline.console.api import Api
+from breathline.console.ending import Ending, Outcome
 from breathline.console.event_log import WHOLE_HISTORY
 from breathline.console.guard import HEADERS, LOGIN, Guard
 from breathline.console.overview import TREND_ROWS, Overview
@@ -38,7 +39,8 @@ _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg"
 class Console:
     """Serves the console while entered.
 
-    With no `port` it takes 8765, or any free one if that is taken; 0 is any free one.
+    With no `port` it takes 8765, or any free one if that is taken; 0 is any free one. Ending the
+    day in a browser sets `stop`.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class Console:
         port: int | None = None,
         token: str | None = None,
         controls: "ReplayControls | None" = None,
+        stop: asyncio.Event | None = None,
     ) -> None:
         if not token and not is_loopback(host):
             raise InputError(
@@ -58,12 +61,14 @@ class Console:
         self._recorder, self._host, self._port, self._controls = recorder, host, port, controls
         self._guard = Guard(host, token or None)
         self._overview = Overview(replay=controls is not None)
+        self.ending = Ending(stop or asyncio.Event())
+        self._api = Api(recorder, self._overview, controls, self.ending)
         self._exits = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as exits:
             listener = exits.enter_context(self._listen())
-            api = Api(self._recorder, self._overview, self._controls)
+            api = self._api
             runner = web.AppRunner(
                 self._application(api), access_log=None, logger=_http_log, shutdown_timeout=1
             )
@@ -87,6 +92,12 @@ class Console:
 
     async def __aexit__(self, *exception: object) -> None:
         await self._exits.aclose()
+
+    async def finish(self, outcome: Outcome, report_html: str = "") -> None:
+        """Tell the browsers how the recording ended, before they lose their server."""
+        self.ending.outcome, self.ending.report_html = outcome, report_html
+        self.ending.known.set()
+        await self._api.all_told()
 
     def _listen(self) -> socket.socket:
         host = "127.0.0.1" if self._host == "localhost" else self._host

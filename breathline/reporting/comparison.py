@@ -22,6 +22,7 @@ COLUMNS = (
     *("during_change", "after_change", "during_basis"),
     *(f"{phase}_{detail}" for phase in PHASES for detail in _DETAILS),
     *("end_value", "end_basis", *(f"recovery_{delay_s}_s" for delay_s in AFTER_S)),
+    *("cut_short", "simulated"),
 )
 
 
@@ -55,7 +56,11 @@ class Comparison:
     subject: Subject
     marker: Episode
     phases: dict[Measure, tuple[Phase, Phase, Phase]]
-    recoveries: dict[Measure, Recovery]  # of a span that ended before the recording did
+    recoveries: dict[Measure, Recovery]  # of a span that truly ended, and before the recording did
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.subject.is_simulated(*self.subject.extent_s(self.marker))
 
 
 def compare(subject: Subject, before_s: float, after_s: float) -> list[Comparison]:
@@ -67,11 +72,11 @@ def compare(subject: Subject, before_s: float, after_s: float) -> list[Compariso
             measure: (
                 Phase.of(series, series.inside(start_s - before_s, start_s)),
                 Phase.of(series, *series.during(start_s, end_s)),
-                Phase.of(series, series.inside(end_s, end_s + after_s)),
+                Phase.of(series, series.inside(end_s, end_s + after_s * (not marker.cut_short))),
             )
             for measure, series in subject.series.items()
         }
-        ended = start_s < end_s < subject.duration_s
+        ended = start_s < end_s < subject.duration_s and not marker.cut_short
         recoveries = {
             measure: recovery_of(subject.series[measure], start_s, end_s)
             for measure in RECOVERING
@@ -136,9 +141,10 @@ def rows_of(comparison: Comparison) -> Iterator[Row]:
     subject, marker = comparison.subject, comparison.marker
     start_s, end_s = subject.extent_s(marker)
     head = {"subject": subject.name, "marker": marker.text, "key": marker.key}
+    flags = {"cut_short": marker.cut_short, "simulated": comparison.is_simulated}
     for measure, phases in comparison.phases.items():
         row: Row = {**head, "time": marker.start_ns, "start_s": start_s, "end_s": end_s}
-        row["measure"] = measure.column
+        row.update(flags, measure=measure.column)
         if phases[1].windows:
             row["during_basis"] = "inside" if phases[1].whole else "overlapping"
         for name, phase in zip(PHASES, phases, strict=True):

@@ -9,8 +9,9 @@ from pathlib import Path
 from breathline.reporting import group_sections, words
 from breathline.reporting.charts import HATCHING
 from breathline.reporting.comparison import Comparison, by_label, compare, write_csv
+from breathline.reporting.grave_alerts import grave_alerts
 from breathline.reporting.markup import Content, Html, join, tag
-from breathline.reporting.provenance import is_simulated, provenance
+from breathline.reporting.provenance import provenance
 from breathline.reporting.recovery_table import group_recovery
 from breathline.reporting.study import Subject, load_subjects
 from breathline.reporting.subject_section import subject_section
@@ -27,6 +28,7 @@ HEAD = Html(
 )
 _MAX_NAMED = 20  # damaged files
 _SECTIONS = {
+    "grave": "Grave alerts",
     "group": "Group",
     "zones": "Zones",
     "markers": "Before, during and after",
@@ -55,9 +57,10 @@ def write_report(
     studied = [completed(subject) for subject in studied]
     compared = [compare(subject, before_s, after_s) for subject in studied]
     comparisons: list[Comparison] = [each for own in compared for each in own]
-    groups = by_label(comparisons)
+    groups = by_label([c for c in comparisons if not (c.is_simulated and _is_mixed(studied))])
     title = " · ".join(filter(None, ["Breathline report", archive.manifest.site]))
     optional = {"zones": zones_section(studied), "recovery": group_recovery(groups)}
+    optional["grave"] = grave_alerts(studied, zone)
     sections = {place: name for place, name in _SECTIONS.items() if optional.get(place, True)}
     body = [
         HATCHING,
@@ -70,6 +73,7 @@ def write_report(
         _damage(archive),
         (tag("p.caution", text) for text in _cautions(archive, studied)),
         group_sections.headline(studied),
+        optional["grave"],
         group_sections.overview(studied),
         optional["zones"],
         group_sections.around_markers(groups, before_s, after_s),
@@ -108,12 +112,23 @@ def _when(subjects: Sequence[Subject], zone: tzinfo | None) -> Content:
     return f"{first:%A %d %B %Y, %H:%M} to {until} {first:%Z}{offset}"
 
 
+def _is_mixed(subjects: Sequence[Subject]) -> bool:
+    simulated = any(subject.simulated for subject in subjects)
+    return simulated and not all(subject.is_wholly_simulated for subject in subjects)
+
+
 def _cautions(archive: Archive, subjects: Sequence[Subject]) -> list[str]:
     cautions = []
     if not subjects:
         cautions.append("Nothing was recorded in this archive.")
-    if is_simulated(archive.manifest.settings):
-        cautions.append("This archive holds simulated data.")
+    invented = [subject.name for subject in subjects if subject.simulated]
+    if _is_mixed(subjects):
+        cautions.append(
+            f"This archive holds simulated data, under the names {', '.join(invented)}. Those "
+            "values are invented, and are left out of the group's figures around markers."
+        )
+    elif invented:
+        cautions.append("This archive holds simulated data. All of its values are invented.")
     if archive.manifest.state == "recording":
         cautions.append(
             "The archive was still being recorded, or had been interrupted, so its last minutes "

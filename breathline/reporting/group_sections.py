@@ -49,7 +49,7 @@ def headline(subjects: Sequence[Subject]) -> Html:
 
 def _alert_count(alerts: Sequence[Episode], element: str) -> Content:
     grave = sum(alert.severity == "grave" for alert in alerts)
-    return [f"{len(alerts):,}", tag(f"{element}.grave", f" {grave:,} grave") if grave else None]
+    return [f"{len(alerts):,}", tag(f"{element}.grave", f" ({grave:,} grave)") if grave else None]
 
 
 def overview(subjects: Sequence[Subject]) -> Html:
@@ -62,7 +62,7 @@ def overview(subjects: Sequence[Subject]) -> Html:
     heads += ["Recorded", "Rate given", "Complete", "Gaps", "Alerts"]
     rows = (
         [
-            tag("a", subject.name, href=f"#subject-{number}"),
+            words.named(subject, number),
             sparkline(subject, BREATHING),
             *(_spread(subject, measure) for measure in measures),
             words.duration(subject.present_s),

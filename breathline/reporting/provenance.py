@@ -29,13 +29,6 @@ def provenance(archive: Archive) -> Html:
     )
 
 
-def is_simulated(settings: Any) -> bool:
-    """Whether any device in these settings is the simulator."""
-    return any(
-        path.endswith("profile") and value == "simulated" for path, value in _leaves(settings, "")
-    )
-
-
 def _leaves(value: Any, path: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
         value = dict(enumerate(value, 1))

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from bus.messages.records import NS, Channel, Floats
 from storage.archive.layout.manifest import StoredChannel, StoredSubject
 from storage.archive.layout.schema import event_row, table_to_rows
 from storage.archive.reading.reader import Archive
+from storage.archive.reading.simulation import simulated_stretches
 
 _SLACK_S = 1e-3  # forgives the rounding of a marker's time
 _WILD = 1e12  # no measure is this large; a channel with a wild scale can make one so
@@ -110,6 +111,15 @@ class Subject:
     episodes: list[Episode]
     held: dict[Channel, Held]
     away: list[Stretch]  # while signed out
+    simulated: list[Stretch] = field(default_factory=list)  # while their values were invented
+
+    @property
+    def is_wholly_simulated(self) -> bool:
+        return sum(end_s - start_s for start_s, end_s in self.simulated) > self.present_s - 2
+
+    def is_simulated(self, start_s: float, end_s: float) -> bool:
+        """At any time in this stretch."""
+        return any(first_s <= end_s and start_s <= last_s for first_s, last_s in self.simulated)
 
     @property
     def present_s(self) -> float:
@@ -136,7 +146,7 @@ def load_subjects(archive: Archive, names: list[str]) -> list[Subject]:
     rows = defaultdict(list)
     for row in table_to_rows(archive.table("events", names)):
         rows[row["subject"]].append(row)
-    subjects = []
+    subjects, invented = [], simulated_stretches(archive)
     for name, (origin_ns, end_ns) in spans.items():
         slow, fast = (table.filter(pc.equal(table["subject"], name)) for table in (vitals, heart))
         # The heart's own table has the shorter windows, which follow a brief event more closely.
@@ -148,7 +158,14 @@ def load_subjects(archive: Archive, names: list[str]) -> list[Subject]:
         changes = [((r["time"] - origin_ns) / NS, r["state"]) for r in own if r["kind"] == "roster"]
         away = _away(changes, found[HEART].end_s, duration_s)
         held = _held(archive.manifest.subjects[name], counts)
-        subjects.append(Subject(name, origin_ns, duration_s, series, fold_events(own), held, away))
+        simulated = [
+            (max(first_ns - origin_ns, 0) / NS, min((last_ns - origin_ns) / NS, duration_s))
+            for first_ns, last_ns in invented.get(name, ())
+        ]
+        episodes = fold_events(own)
+        subjects.append(
+            Subject(name, origin_ns, duration_s, series, episodes, held, away, simulated)
+        )
     return subjects
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from breathline.episodes import Episode
 from breathline.reporting import words
 from breathline.reporting.charts import trends
 from breathline.reporting.comparison import Comparison
@@ -15,6 +14,7 @@ from bus.messages.records import SEVERITIES
 from storage.archive.bookkeeping.losses import FILE_LOST
 
 _MAX_LISTED = 200  # alerts or gaps a subject; the archive's `events` table has them all
+_CUT_SHORT = " A span that a sign-out cut short has no “after”, and no recovery."
 _REST = "`breathline export --table events` gives them all."
 
 
@@ -25,9 +25,14 @@ def subject_section(
     start = clock.moment(0).strftime(" from %d %b %Y, %H:%M") if words.is_dated(subject) else ""
     return tag(
         "section.subject",
-        tag("h2", subject.name, " ", tag("small", words.duration(subject.duration_s) + start)),
+        tag(
+            "h2",
+            words.named(subject),
+            " ",
+            tag("small", words.duration(subject.duration_s) + start),
+        ),
         note(_summary(subject), _attendance(subject, clock)),
-        (tag("p.caution", text) for text in _beyond_range(subject)),
+        (tag("p.caution", text) for text in [*_simulated(subject, clock), *_beyond_range(subject)]),
         trends(subject, clock) if charted else None,
         _markers(subject, comparisons, clock),
         own_recovery(comparisons, lambda time_ns: clock.text(subject.seconds(time_ns))),
@@ -61,6 +66,14 @@ def _attendance(subject: Subject, clock: words.Clock) -> Content:
     return f" Signed out {', '.join(stretches[:_MAX_LISTED])}." if stretches else None
 
 
+def _simulated(subject: Subject, clock: words.Clock) -> list[str]:
+    return [
+        f"From {clock.text(start_s)} to {clock.text(end_s)} the pack was simulated. Those values "
+        "are invented, and say nothing of this person."
+        for start_s, end_s in subject.simulated[:_MAX_LISTED]
+    ]
+
+
 def _beyond_range(subject: Subject) -> list[str]:
     return [
         f"{measure.title} was {words.reason(status)} for {words.duration(windows * series.step_s)}."
@@ -68,13 +81,6 @@ def _beyond_range(subject: Subject) -> list[str]:
         for status in BEYOND
         if measure in CHARTED and (windows := series.statuses.count(status))
     ]
-
-
-def _length(subject: Subject, episode: Episode) -> str:
-    start_s, end_s = subject.extent_s(episode)
-    if episode.open:
-        return f"{words.duration(end_s - start_s)}, not ended"
-    return "instant" if episode.end_ns is None else words.duration(end_s - start_s)
 
 
 def _markers(subject: Subject, comparisons: Sequence[Comparison], clock: words.Clock) -> Content:
@@ -85,7 +91,7 @@ def _markers(subject: Subject, comparisons: Sequence[Comparison], clock: words.C
             [
                 c.marker.text,
                 clock.text(subject.seconds(c.marker.start_ns)),
-                _length(subject, c.marker),
+                words.length(subject, c.marker),
             ],
             c.phases,
         )
@@ -99,7 +105,8 @@ def _markers(subject: Subject, comparisons: Sequence[Comparison], clock: words.C
         phase_table(["Marker", "Start", "Length"], measures, lines),
         note(
             "Medians. * Fewer than half of the windows gave a value. † Overlapping windows. "
-            "! Some were too fast or too slow to measure."
+            "! Some were too fast or too slow to measure.",
+            _CUT_SHORT if any(c.marker.cut_short for c in comparisons) else None,
         ),
     ]
 
@@ -107,26 +114,22 @@ def _markers(subject: Subject, comparisons: Sequence[Comparison], clock: words.C
 def _alerts(subject: Subject, clock: words.Clock) -> Content:
     episodes = subject.of_kind("alert", "fall", "error")
 
-    def acknowledged(episode: Episode) -> str:
-        if episode.acknowledged_ns is None:
-            return "no" if episode.kind == "alert" else "–"
-        return clock.text(subject.seconds(episode.acknowledged_ns))
-
     gravest = sorted(episodes, key=lambda e: -("", *SEVERITIES).index(e.severity))
     rows = (
         [
             e.text,
             tag(f"span.{e.severity}", e.severity) if e.severity else e.kind,
+            words.ending(e),
             clock.text(subject.seconds(e.start_ns)),
-            _length(subject, e),
-            acknowledged(e),
+            words.length(subject, e),
+            words.acknowledged(e, clock),
         ]
         for e in sorted(gravest[:_MAX_LISTED], key=lambda e: e.start_ns)
     )
-    heads = ["What", "Severity", "Start", "Length", "Acknowledged"]
+    heads = ["What", "Severity", "How it ended", "Start", "Length", "Acknowledged"]
     return [
         tag("h3", "Alerts"),
-        table(heads, rows, numbers=range(2, 5)) if episodes else note("None."),
+        table(heads, rows, numbers=range(3, 6)) if episodes else note("None."),
         note(f"The {_MAX_LISTED} gravest of {len(episodes):,}. {_REST}")
         if episodes[_MAX_LISTED:]
         else None,
@@ -157,7 +160,7 @@ def _gaps(subject: Subject, clock: words.Clock) -> Content:
         [
             f"{gap.key} {gap.text}" if gap.text == FILE_LOST else gap.text,
             clock.text(subject.seconds(gap.start_ns)),
-            "unknown" if gap.end_ns is None else _length(subject, gap),
+            "unknown" if gap.end_ns is None else words.length(subject, gap),
         ]
         for gap in sorted(longest[:_MAX_LISTED], key=lambda gap: gap.start_ns)
     )

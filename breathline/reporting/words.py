@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
+from breathline.episodes import Episode
+from breathline.reporting.markup import Content, tag
 from breathline.reporting.study import Subject
 from bus.messages.records import NS
 from bus.messages.tables import REASONS
@@ -34,6 +36,35 @@ def count(number: int, noun: str) -> str:
 
 def reason(status: str) -> str:
     return REASONS.get(status, status.replace("_", " "))
+
+
+def named(subject: Subject, section: int | None = None) -> Content:
+    """With a link to their section, if its number is given."""
+    name = tag("a", subject.name, href=f"#subject-{section}") if section else subject.name
+    label = "simulated" if subject.is_wholly_simulated else "partly simulated"
+    return [name, [" ", tag("small.simulated", label)] if subject.simulated else None]
+
+
+def length(subject: Subject, episode: Episode) -> str:
+    start_s, end_s = subject.extent_s(episode)
+    if episode.open or episode.cut_short:
+        return f"{duration(end_s - start_s)}, {'not ended' if episode.open else 'cut short'}"
+    return "instant" if episode.end_ns is None else duration(end_s - start_s)
+
+
+def ending(alert: Episode) -> Content:
+    if alert.kind != "alert":
+        return "–"
+    if alert.cut_short or alert.open:
+        when = "they were signed out" if alert.cut_short else "the recording ended"
+        return tag("b", f"Unknown: still open when {when}")
+    return alert.ending or "–"
+
+
+def acknowledged(episode: Episode, clock: "Clock") -> str:
+    if episode.acknowledged_ns is None:
+        return "no" if episode.kind == "alert" else "–"
+    return clock.text(clock.subject.seconds(episode.acknowledged_ns))
 
 
 def is_dated(subject: Subject) -> bool:

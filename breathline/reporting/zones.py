@@ -67,7 +67,7 @@ def _row(subject: Subject, max_bpm: float) -> list[Content]:
     elif series and len(series.given):
         peak = words.percent(series.given.max() / max_bpm)
     lengths = (words.duration(time_s) if time_s else "–" for time_s in times_s)
-    return [subject.name, _bar(times_s), f"{max_bpm:g}", peak, *lengths]
+    return [words.named(subject), _bar(times_s), f"{max_bpm:g}", peak, *lengths]
 
 
 def _bar(times_s: list[float]) -> Html:

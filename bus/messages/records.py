@@ -19,6 +19,13 @@ Kind = WaveformKind | ReadingKind
 WAVEFORM_KINDS: tuple[str, ...] = get_args(WaveformKind)
 KINDS: tuple[str, ...] = WAVEFORM_KINDS + get_args(ReadingKind)
 
+# The axis that reads +1 g on an upright wearer; or it is to be learned; or it cannot show posture.
+MountingName = Literal["learn", "+x", "-x", "+y", "-y", "+z", "-z", "limb"]
+
+# Events of the kind DEVICE say how a pack is to be read, until the next one or a sign-out. The
+# state of a MOUNTING is its name, or `default`; that of a SIMULATION is `on` or `off`.
+DEVICE, MOUNTING, SIMULATION = "device", "mounting", "simulated"
+
 SEVERITIES = ("notice", "warning", "grave")  # of alerts, in rising order
 
 # Neighbours further apart than this many periods have a sample missing between them. Lower
@@ -88,8 +95,8 @@ def sample_offsets_ns(first_index: int, count: int, rate_hz: float) -> Times:
 class Event:
     """Something that happened to a subject: a row of the `events` table.
 
-    `kind` is `marker`, `alert`, `gap`, `link`, `fall`, `clock`, `roster` or `error`. Rows that
-    belong together share a `key` and differ in `state`: a span's `start` and `end`; an alert's
+    `kind` is `marker`, `alert`, `gap`, `link`, `fall`, `clock`, `roster`, `device` or `error`. Rows
+    that belong together share a `key` and differ in `state`: a span's `start` and `end`; an alert's
     `raised`, `acknowledged` and `cleared`; a link's `up` and `down`. An alert has a `severity`.
     """
 

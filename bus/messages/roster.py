@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from bus.messages.control import Name, json_object
+from bus.messages.records import MountingName
 from bus.messages.status import Label
 from bus.plumbing.errors import BreathlineError, InputError
 from bus.plumbing.limits import MAX_JSON_BYTES
@@ -19,12 +20,12 @@ MaxHeartRate = Annotated[float, Field(ge=100, le=250)]
 Age = Annotated[float, Field(ge=5, le=110)]
 _Id = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(check_name)]
 _MAX_ANSWER = 4000
-_HEART = {"max_heart_rate_bpm", "age"}
+_SET = {"max_heart_rate_bpm", "age", "mounting"}
 _TAKES = {
-    "add": {"profile", "address", "replaces", "gateway", *_HEART},
+    "add": {"profile", "address", "replaces", "gateway", *_SET},
     "remove": {"address"},
-    "move": {"to", *_HEART},
-    "set": _HEART,
+    "move": {"to", *_SET},
+    "set": _SET,
 }
 
 
@@ -40,7 +41,7 @@ def max_heart_rate(given_bpm: float | None, age: float | None) -> float | None:
 class RosterChange(Options):
     """`add` signs someone in, or gives them a further device, or one in place of `replaces`.
     `remove` signs them out, or takes the device at `address` off. `move` hands their whole pack
-    `to` the next trainee. `set` gives only a maximum heart rate or age.
+    `to` the next trainee. `set` gives only a maximum heart rate, an age or a mounting.
 
     A repeat with the same `id` does nothing twice.
     """
@@ -55,6 +56,7 @@ class RosterChange(Options):
     to: Name | None = None
     max_heart_rate_bpm: MaxHeartRate | None = None
     age: Age | None = None
+    mounting: MountingName | None = None
 
     @property
     def max_bpm(self) -> float | None:
@@ -65,7 +67,7 @@ class RosterChange(Options):
         given = {name for name, value in self if value not in (None, "")}
         if extra := given - _TAKES[self.action] - {"action", "subject", "id"}:
             raise ValueError(f"'{min(extra)}' does not go with '{self.action}'; leave it out")
-        needed = {"add": {"profile"}, "move": {"to"}, "set": _HEART}.get(self.action)
+        needed = {"add": {"profile"}, "move": {"to"}, "set": _SET}.get(self.action)
         if needed and not needed & given:
             raise ValueError(f"'{self.action}' needs '{' or '.join(sorted(needed))}'; add it")
         profile = (self.profile or "").casefold()

@@ -88,6 +88,7 @@ class PackStatus:
     )
     ending: Ending = ""  # why its link is `ended`
     max_heart_rate_bpm: Annotated[float, Field(ge=100, le=250)] | None = None
+    mounting: Label | None = None
     untaken_messages: _Count | None = None  # those of `outbox_messages` that nothing monitors yet
     # How far its signal has come. None for a replay, or at top speed: nobody waits for those.
     reached_ns: Annotated[int, Field(ge=0, le=MAX_TIME_NS)] | None = None

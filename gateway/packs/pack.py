@@ -11,6 +11,7 @@ from typing import Self
 
 from bus.messages.records import NS, Batch, Block, Event
 from bus.messages.status import ChannelStatus, DeviceStatus, PackStatus
+from gateway.clocks.pauses import Pauses
 from gateway.delivery.lane import Lane
 from gateway.packs.gaps import GapFinder
 from gateway.packs.roster import Entry
@@ -31,6 +32,7 @@ class PackPlan:
     fingerprint: str = ""  # a restart goes on where it was only if this is unchanged
     entry: Entry = field(default_factory=Entry)  # in the roster; its devices are in `open`'s order
     join: Callable[[Sequence[Source]], None] = lambda sources: None  # those worn together
+    lead_s: float = 0.0  # a replayed pack begins this long after the first one on its clock
 
     @property
     def slots(self) -> list[int] | None:
@@ -53,6 +55,8 @@ class PackState:
     made_ns: int = 0  # by the host's clock
     change: str = ""  # the latest roster change whose event has been made
     max_bpm: float | None = None  # likewise
+    mounting: str | None = None  # likewise
+    simulated: bool = False  # likewise
     signed_out: bool = False
 
     @classmethod
@@ -70,6 +74,7 @@ class Pack:
         self, sources: Sequence[Source], state: PackState, slots: Sequence[int] | None = None
     ) -> None:
         self.state = state
+        self.pauses = Pauses()
         self._restart_ns = state.taken_ns
         self._sampled_at: float | None = None
         self._worn: dict[Source, tuple[int, GapFinder]] = {}
@@ -101,7 +106,15 @@ class Pack:
             return "its device was replaced"
         if source.live and self._restart_ns is not None and start_ns <= self._restart_ns + NS:
             return "the gateway was not running"
-        return source.gap_cause(start_ns, end_ns)
+        paused = self.pauses.cause(start_ns, end_ns) if source.live else None
+        return paused or source.gap_cause(start_ns, end_ns)
+
+    def _with_true_cause(self, event: Event) -> Event:
+        """A device with no waveform reports its own gaps, and knows only that its link was lost."""
+        if event.kind != "gap":
+            return event
+        end_ns = event.time_ns + round((event.duration_s or 0) * NS)
+        return replace(event, text=self.pauses.cause(event.time_ns, end_ns) or event.text)
 
     def take(self, until_ns: int, last: bool = False) -> Batch:
         """All that is new. The `last` batch, and that of a finished pack, holds nothing back."""
@@ -113,7 +126,8 @@ class Pack:
             own = [self._named(slot, block) for block in batch.blocks if len(block.values)]
             gaps = finder(own)
             blocks += own
-            events += batch.events if source.records_gaps else (*batch.events, *gaps)
+            events += map(self._with_true_cause, batch.events) if source.live else batch.events
+            events += () if source.records_gaps else gaps
         state = self.state
         state.ended = last or self.finished
         if state.ended:

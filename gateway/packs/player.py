@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 
 from bus.messages.payload import PayloadError
-from bus.messages.records import NS, Batch, Event
+from bus.messages.records import DEVICE, MOUNTING, NS, SIMULATION, Batch, Event
 from bus.messages.status import Ending, PackStatus
 from gateway.clocks import host_clock
 from gateway.delivery.backlog import ANOTHER_DAY_NS
@@ -38,10 +38,11 @@ class Player:
         self.pack: Pack | None = None
         self._sender, self._schedule, self._ticker, self._stop = sender, schedule, ticker, stop
         self._leaving = self._was_stopped = False
-        played_s = schedule.pace.position_s() if joining else 0.0
+        self._notes: list[Event] = []  # for the next message
+        played_s = schedule.pace.position_s() if joining else plan.lead_s
         self._joined_s = round(played_s, 3) if math.isfinite(played_s) else 0.0
         self.lane, self._state = self._take_up(sender.lanes.get(plan.subject))
-        self.lane.resting = False
+        self.lane.resting = plan.lead_s > 0
 
     def _take_up(self, lane: Lane | None) -> tuple[Lane, PackState]:
         """Go on from the outbox where that makes sense; unconfirmed messages are always kept."""
@@ -73,6 +74,7 @@ class Player:
         start_ns = start_ns if plan.start_ns is None else plan.start_ns
         state = PackState(plan.fingerprint, start_ns, lane.made + 1)
         state.change = old.change if old else ""
+        state.simulated = bool(old and old.simulated and not plan.entry.simulated)  # to be ended
         return lane, state
 
     def leave(self) -> None:
@@ -89,7 +91,8 @@ class Player:
     def has_told(self) -> bool:
         """Whether the events of its roster entry have been made."""
         entry, state = self._wanted.entry, self._state
-        return entry.change in ("", state.change) and entry.max_bpm in (None, state.max_bpm)
+        told = entry.change in ("", state.change) and entry.max_bpm in (None, state.max_bpm)
+        return told and entry.mounting in (None, state.mounting)
 
     @property
     def has_left(self) -> bool:
@@ -106,6 +109,7 @@ class Player:
             outbox_messages=self.lane.waiting,
             ending="signed_out" if self.has_left else ending if self._state.ended else "",
             max_heart_rate_bpm=self.plan.entry.max_bpm,
+            mounting=self.plan.entry.worn_as,
             untaken_messages=self.lane.untaken,
             reached_ns=self._reached_ns(),
         )
@@ -124,11 +128,20 @@ class Player:
         if self.plan.live:
             await self._follow()
             return
+        if self.lane.resting and not await self._has_come():
+            return
         await self._play()
         await self._sender.until(lambda: self._settled() or self._stopped())
         if self._must_restart() and not self._stopped():
             self.lane, self._state = self._take_up(None)
             await self._play()
+
+    async def _has_come(self) -> bool:
+        """Waits for a replay to reach their first sample. Until then nobody knows of them."""
+        pace = self._schedule.pace
+        await self._sender.until(lambda: pace.position_s() >= self._joined_s or self._stopped())
+        self.lane.resting = self._stopped()
+        return not self.lane.resting
 
     def _settled(self) -> bool:
         return not self.lane.held or self.lane.answered or bool(self.lane.refused)
@@ -149,11 +162,19 @@ class Player:
                 await self._ticker.wait()
                 if self._wanted is not self.plan:
                     await self._swap(pack, links, group)
-                if not self._sender.full:
-                    await self._step(pack, host_clock.now_ns())
+                self._note_pause(pack, now_ns := host_clock.now_ns())
+                if self._sender.full:
+                    pack.pauses.on_no_room(now_ns)
+                else:
+                    await self._step(pack, now_ns)
             for link in links.values():
                 link.cancel()
         await self._step(pack, host_clock.now_ns(), last=True)
+
+    def _note_pause(self, pack: Pack, now_ns: int) -> None:
+        if pause := pack.pauses.on_beat(now_ns, self._schedule.interval_s):
+            length_s, text = (now_ns - pause.start_ns) / NS, f"Not monitored: {pause.cause}"
+            self._notes.append(Event(pause.start_ns, "clock", text, "host", "pause", length_s))
 
     async def _swap(
         self, pack: Pack, links: dict[Source, asyncio.Task[None]], group: asyncio.TaskGroup
@@ -167,7 +188,8 @@ class Player:
             link.cancel()
         while not all(link.done() for link in closing):
             await asyncio.wait(closing, timeout=self._schedule.interval_s)
-            await self._step(pack, host_clock.now_ns())
+            self._note_pause(pack, now_ns := host_clock.now_ns())
+            await self._step(pack, now_ns)
         for old, _ in going:  # only one of its own kind is due to go on with its channels
             if (old.slot, old.profile) not in ((d.slot, d.profile) for d in plan.entry.devices):
                 state.next_ns.pop(str(old.slot), None)
@@ -221,7 +243,10 @@ class Player:
             await source.prepare(until_ns)
         state = pack.state
         promised_ns = state.until_ns
-        told = self._roster_events(state)
+        told, self._notes = (
+            self._roster_events(state) + self._device_events(state) + self._notes,
+            [],
+        )
         batch = pack.take(until_ns, last)
         parts = list(fitting(replace(batch, events=(*told, *batch.events)) if told else batch))
         state.finished, state.made_ns = pack.finished, host_clock.now_ns()
@@ -244,10 +269,25 @@ class Player:
         entry, at_ns, events = self.plan.entry, max(state.reached_ns, state.start_ns), []
         if self.lane.stranger:
             self.lane.stranger, state.max_bpm = False, None
+            state.mounting, state.simulated = None, False
         if entry.change not in ("", state.change):
             events.append(Event(at_ns, "roster", entry.text, "pack", entry.state))
         if entry.max_bpm not in (None, state.max_bpm):
             text = f"Maximum heart rate {entry.max_bpm:g} bpm"
             events.append(Event(at_ns, "roster", text, "max_heart_rate", value=entry.max_bpm))
         state.change, state.max_bpm = entry.change, entry.max_bpm
+        return events
+
+    def _device_events(self, state: PackState) -> list[Event]:
+        """Likewise. They stand where the graph has come to, so that a replay acts on them there."""
+        entry, at_ns, events = self.plan.entry, max(state.until_ns, state.start_ns), []
+        if entry.simulated != state.simulated:
+            text = "Simulated pack: its values are invented"
+            text, edge = (text, "on") if entry.simulated else ("No longer simulated", "off")
+            events.append(Event(at_ns, DEVICE, text, SIMULATION, edge))
+        if entry.mounting and entry.mounting != state.mounting:
+            events.append(
+                Event(at_ns, DEVICE, f"Mounting: {entry.mounting}", MOUNTING, entry.mounting)
+            )
+        state.mounting, state.simulated = entry.mounting, entry.simulated
         return events

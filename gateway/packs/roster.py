@@ -23,6 +23,7 @@ _REMEMBERED = 64  # changes whose repeat is recognised
 class Device:
     slot: int  # names its channels, and goes to its replacement
     table: dict[str, Any]  # as a `[[pack.device]]`
+    mounting: str | None = field(default=None, compare=False, repr=False)  # no cause to reconnect
 
     @property
     def profile(self) -> str:
@@ -49,6 +50,15 @@ class Entry:
     change: str = ""  # the latest to their devices; `state` and `text` are its event's
     state: str = ""
     text: str = ""
+    mounting: str | None = None  # to be told to the graph, which has the settings' own already
+
+    @property
+    def worn_as(self) -> str | None:
+        return next((device.mounting for device in self.devices if device.mounting), None)
+
+    @property
+    def simulated(self) -> bool:
+        return any(device.profile == SIMULATED for device in self.devices)
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,7 @@ class Roster:
     settings: Mapping[str, Entry]
     changed: Mapping[str, Entry] = field(default_factory=dict)
     done: Mapping[str, str] = field(default_factory=dict)  # the answer to each recent change
+    mountings: Mapping[str, str] = field(default_factory=dict)  # by address, also when not worn
 
     @property
     def entries(self) -> dict[str, Entry]:
@@ -64,7 +75,8 @@ class Roster:
     def dumped(self) -> str:
         base = {subject: _digest(entry) for subject, entry in self.settings.items()}
         changed = {subject: asdict(entry) for subject, entry in self.changed.items()}
-        return json.dumps({"base": base, "changed": changed, "done": self.done})
+        stored = {"base": base, "changed": changed, "done": self.done, "mountings": self.mountings}
+        return json.dumps(stored)
 
     def restored(self, dumped: str) -> Self:
         """With the stored changes, but a pack that was edited in the settings since then wins."""
@@ -77,7 +89,9 @@ class Roster:
                 entry = _without(entry, lost, f"{entry.change}+")
             if subject.casefold() not in map(str.casefold, edited):
                 changed[subject] = entry
-        return replace(self, changed=changed, done=stored["done"])
+        return replace(
+            self, changed=changed, done=stored["done"], mountings=stored.get("mountings", {})
+        )
 
     def known(self, address: str | None) -> Device | None:
         """The device at this address in the settings, whose options go wherever it goes."""
@@ -96,8 +110,21 @@ class Roster:
         if change.max_bpm is not None:
             entries[person] = replace(entries[person], max_bpm=change.max_bpm)
             answer = f"{answer} {person}'s maximum heart rate is {change.max_bpm:g} bpm.".strip()
-        done = dict([*self.done.items(), (change.id, answer)][-_REMEMBERED:])
-        return replace(self, changed={**self.changed, **entries}, done=done)
+        mountings = dict(self.mountings)
+        if (entry := entries[person]).devices and (change.action != "set" or change.mounting):
+            entries[person] = entry = self._mounted(person, entry, change.mounting)
+            mountings |= {d.address: d.mounting for d in entry.devices if d.address and d.mounting}
+            answer = f"{answer} Its mounting is {entry.worn_as}." if entry.worn_as else answer
+        done = dict([*self.done.items(), (change.id, answer.strip())][-_REMEMBERED:])
+        return replace(self, changed={**self.changed, **entries}, done=done, mountings=mountings)
+
+    def _mounted(self, subject: str, entry: Entry, given: str | None) -> Entry:
+        """A mounting is the devices'. One that this person had with others must not linger."""
+        if given:
+            entry = replace(entry, devices=tuple(replace(d, mounting=given) for d in entry.devices))
+        had = (known.get(subject, Entry()) for known in (self.settings, self.changed))
+        lingers = any(before.worn_as or before.mounting for before in had)
+        return replace(entry, mounting=entry.worn_as or ("default" if lingers else None))
 
     def _present(self, subject: str) -> Entry:
         present = {name: entry for name, entry in self.entries.items() if entry.devices}
@@ -131,7 +158,7 @@ class Roster:
         old = _device_of(subject, entry, change.replaces) if change.replaces else None
         taken = {device.slot for device in entry.devices}
         slot = old.slot if old else next(n for n in count() if n not in taken)
-        new = Device(slot, self._table(change, old))
+        new = Device(slot, self._table(change, old), self._mounting(change, old))
         devices = sorted([*(d for d in entry.devices if d is not old), new], key=lambda d: d.slot)
         if old:
             state, text = "change", f"{new} replaces {old}"
@@ -146,6 +173,12 @@ class Roster:
         table = {"profile": change.profile, "address": change.address}
         alike = (d for d in (self.known(change.address), old) if d and d.profile == change.profile)
         return {**next((device.table for device in alike), {}), **table}
+
+    def _mounting(self, change: RosterChange, old: Device | None) -> str | None:
+        """Its own, or else that of the one of its kind whose place it takes."""
+        alike = (d for d in (self.known(change.address), old) if d and d.profile == change.profile)
+        inherited = next((device.mounting for device in alike if device.mounting), None)
+        return self.mountings.get(change.address or "", inherited)
 
     def _remove(self, change: RosterChange) -> tuple[dict[str, Entry], str]:
         subject = change.subject
@@ -171,7 +204,7 @@ class Roster:
             raise InputError(f"{to} already has a pack. Sign them out first.")
         if any(not d.address and d.profile != SIMULATED for d in giver.devices):
             raise InputError(f"{subject} plays a recording, which is one person's. Sign them out.")
-        devices = tuple(d if d.address else Device(d.slot, _trainee(to)) for d in giver.devices)
+        devices = tuple(d if d.address else replace(d, table=_trainee(to)) for d in giver.devices)
         worn = ", ".join(map(str, devices))
         entries = {
             subject: Entry((), giver.max_bpm, change.id, "out", "Signed out; pack handed on"),

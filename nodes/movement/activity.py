@@ -15,7 +15,7 @@ from nodes.movement.acceleration import (
     present_of,
     seconds_of,
 )
-from nodes.movement.mounting import LYING_DEG, UPRIGHT_DEG, Mounting, MountingSettings
+from nodes.movement.mounting import LYING_DEG, UPRIGHT_DEG, Mounting, MountingSettings, mounting_in
 from nodes.movement.steps.cadence import cadence_spm
 from nodes.movement.steps.felt import LOWEST_RATE_HZ
 
@@ -43,7 +43,9 @@ class Movement(WindowCore[MovementSettings]):
         self._mounting: Mounting | None = None
 
     def __call__(self, frame: Frame) -> None:
-        mounting = self._mounting = self._mounting or Mounting(self.settings, frame)
+        mounting = self._mounting
+        if mounting is None or mounting.name != mounting_in(self.settings, frame):
+            mounting = self._mounting = Mounting(self.settings, frame)
         if mounting.wants(frame.end_s) and (axes := axes_of(frame, frame.start_s)):
             start_s = round(frame.start_s)
             for end_s, second in enumerate(seconds_of(axes, start_s, round(frame.end_s)), start_s):

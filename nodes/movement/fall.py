@@ -18,7 +18,14 @@ from nodes.movement.impact import (
     impact_in,
     may_be_writhing,
 )
-from nodes.movement.mounting import LYING_DEG, REFIT_S, UPRIGHT_DEG, Mounting, MountingSettings
+from nodes.movement.mounting import (
+    LYING_DEG,
+    REFIT_S,
+    UPRIGHT_DEG,
+    Mounting,
+    MountingSettings,
+    mounting_in,
+)
 
 BODY_NOTE = "body"  # in a frame's notes: a `Body` by the end of each second that has samples
 
@@ -72,6 +79,7 @@ class Fall(Core[FallSettings]):
         if axes is None:
             return
         wearer = self._wearer = self._wearer or _Wearer(self.settings, frame)
+        wearer.remount(self.settings, frame)
         bodies = frame.notes[BODY_NOTE] = {}
         start_s = round(frame.start_s)
         for end_s, second in enumerate(seconds_of(axes, start_s, round(frame.end_s)), start_s + 1):
@@ -90,6 +98,10 @@ class _Wearer:
         self._state: dict[str, Any] = frame.memo.setdefault(
             "fall", {"until_s": 0, "upright": False, "down": None}
         )
+
+    def remount(self, settings: FallSettings, frame: Frame) -> None:
+        if self._mounting.name != mounting_in(settings, frame):
+            self._mounting = Mounting(settings, frame)
 
     @property
     def _down(self) -> str:

@@ -2,15 +2,16 @@
 
 import math
 from collections import deque
-from typing import Any, Literal
+from typing import Any, get_args
 
 from pydantic import Field
 
+from bus.messages.records import MountingName
 from bus.plumbing.options import Options
 from nodes.frame import Frame
 from nodes.movement.acceleration import Second, Vector, angle_deg, is_gravity, mean_of
 
-MountingName = Literal["learn", "+x", "-x", "+y", "-y", "+z", "-z", "limb"]
+TOLD = "mounted"  # in the memo: what the pack's own events say
 
 UPRIGHT_DEG = 35.0  # from the vertical; a runner leans less than this, a slouch about as much
 LYING_DEG = 60.0
@@ -37,6 +38,13 @@ class MountingSettings(Options):
     )
 
 
+def mounting_in(settings: MountingSettings, frame: Frame) -> str:
+    """The pack's own word stands above the settings, since packs change hands."""
+    if (told := frame.memo.get(TOLD)) is None:
+        return settings.mounting_of.get(frame.subject, settings.mounting)
+    return str(told) if told in get_args(MountingName) else settings.mounting
+
+
 class Mounting:
     """The upward direction at any time so far.
 
@@ -48,7 +56,7 @@ class Mounting:
     """
 
     def __init__(self, settings: MountingSettings, frame: Frame) -> None:
-        name = settings.mounting_of.get(frame.subject, settings.mounting)
+        self.name = name = mounting_in(settings, frame)
         self.learns, self.on_limb = name == "learn", name == "limb"
         self._recent: deque[Second] = deque(maxlen=_ON_FOOT_S)
         self._known: dict[str, Any] = {"until_s": 0, "ups": [], "on_foot": None, "final": False}

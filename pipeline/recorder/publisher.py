@@ -21,7 +21,7 @@ class Publisher:
         self, client: BusClient, topics: Topics, watchers: list[Watcher], alerts: OpenAlerts
     ) -> None:
         self.client, self.topics, self._watchers = client, topics, watchers
-        self._alerts = alerts
+        self.alerts = alerts
         self._failed: set[int] = set()
 
     def tell(self, call: Callable[[Watcher], None]) -> None:
@@ -61,7 +61,7 @@ class Publisher:
 
     def rows(self, subject: str, table: str, rows: Sequence[Row]) -> None:
         if table == "events":
-            self._alerts.follow(rows)
+            self.alerts.follow(rows)
         if subject and table in ("vitals", "events"):
             for row in rows:
                 leaf = "alerts" if table == "events" and row.get("kind") == "alert" else table

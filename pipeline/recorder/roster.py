@@ -110,11 +110,26 @@ class RosterDesk:
             "signed_out": out,
             "link": pack.link,
             "max_heart_rate_bpm": pack.max_heart_rate_bpm,
+            "mounting": None if out else pack.mounting,
             "devices": [] if out else [json_form(device) for device in pack.devices],
         }
 
     async def change(self, change: RosterChange) -> str:
         change, note = completed(change, self.people, self._subjects())
+        grave = self._grave_alerts(change.subject)
+        text = await self._change(change)
+        grave += self._grave_alerts(change.subject)  # one may have come while the gateway was asked
+        if grave and (_lets_go(change) or self._intake.is_signed_out(change.subject)):
+            named = "; ".join(dict.fromkeys(grave))
+            text += f" A grave alert was still open, and nobody watches it now: {named}."
+            text += f" Check on {change.subject}."
+        return f"{text} {note}".strip()
+
+    def _grave_alerts(self, subject: str) -> list[str]:
+        raised = self._publisher.alerts.raised.items()
+        return [r["text"] for (s, _), r in raised if s == subject and r.get("severity") == "grave"]
+
+    async def _change(self, change: RosterChange) -> str:
         subject, intake = change.subject, self._intake
         if not self._share.takes(subject):
             raise InputError(f"Another recorder has '{subject}'. Use its console, or `pack`.")
@@ -131,7 +146,7 @@ class RosterDesk:
         self._check(change, gateway)
         text = await self._ask(gateway, change)
         await _soon(lambda: self._has_arrived(change))
-        return f"{text} {note}".strip()
+        return text
 
     async def _sign_out(self, subject: str) -> str:
         """For someone whose gateway has stopped, or never came."""
@@ -220,8 +235,7 @@ class RosterDesk:
 
     def _has_arrived(self, change: RosterChange) -> bool:
         intake, joined = self._intake, change.to or change.subject
-        left = change.action == "move" or (change.action == "remove" and not change.address)
-        if left and not intake.is_signed_out(change.subject):
+        if _lets_go(change) and not intake.is_signed_out(change.subject):
             return False
         if change.action in ("add", "move") and self._share.takes(joined):
             return joined in self._gateways.packs and not intake.is_signed_out(joined)
@@ -263,6 +277,10 @@ class RosterDesk:
             if answer.outcome != "done":  # it may be tried again, once its repeats have passed
                 asyncio.get_running_loop().call_later(_RETRY_S, self._served.pop, change.id, None)
             self.reply(answer)
+
+
+def _lets_go(change: RosterChange) -> bool:
+    return change.action == "move" or (change.action == "remove" and not change.address)
 
 
 def _with_link(pack: PackStatus, link: LinkState) -> PackStatus:

@@ -5,13 +5,14 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bus.messages.records import NS, Batch, Event
+from bus.messages.records import DEVICE, NS, Batch, Event
 from bus.plumbing.errors import InputError
 from bus.plumbing.options import did_you_mean
 from gateway.clocks import host_clock
 from pipeline.batch.inputs import open_inputs
 from pipeline.batch.time_bounds import moment_ns
 from pipeline.graph import GraphPlan
+from pipeline.replay.clocks import zeros_ns
 from pipeline.settings.file import GraphSettings, Settings, load_settings
 from pipeline.settings.packs import on_calendar, playable
 from storage.archive.bookkeeping.losses import EVENTS_LOST
@@ -32,8 +33,7 @@ class Choice:
     end: str | None
     duration_s: float | None
 
-    def part_of(self, recording: Recording) -> Recording:
-        origin_ns = recording.start_ns
+    def part_of(self, recording: Recording, origin_ns: int) -> Recording:
         start_ns = moment_ns(self.start, origin_ns, "--start") if self.start else origin_ns
         end_ns = moment_ns(self.end, origin_ns, "--end") if self.end else recording.end_ns
         if self.duration_s is not None:
@@ -42,7 +42,7 @@ class Choice:
 
 
 def _with_standing_events(recording: Recording, start_ns: int) -> Recording:
-    """What still holds at `start_ns` is told again there: the roster, and gaps under way."""
+    """What still holds at `start_ns` is told again there: roster, devices, and gaps under way."""
     if start_ns <= recording.start_ns:
         return recording
 
@@ -52,7 +52,9 @@ def _with_standing_events(recording: Recording, start_ns: int) -> Recording:
         for batch in recording.batches():
             for event in (event for event in batch.events if event.time_ns < start_ns):
                 left_s = (event.duration_s or 0) - (start_ns - event.time_ns) / NS
-                if event.kind == "roster":
+                if (event.kind, event.state) == ("roster", "out"):
+                    roster = {key: told for key, told in roster.items() if told.kind != DEVICE}
+                if event.kind in ("roster", DEVICE):
                     roster[event.key] = replace(event, time_ns=start_ns)
                 elif event.kind == "gap" and (left_s > 0 or event.text == EVENTS_LOST):
                     gaps.append(replace(event, time_ns=start_ns, duration_s=max(left_s, 0) or None))
@@ -76,9 +78,9 @@ def open_replay(
     for name in choice.subjects:
         if name not in names:
             raise InputError(f"There is no subject '{name}' ({did_you_mean(name, names)}).")
-    chosen = [
-        choice.part_of(r) for r in found if not choice.subjects or r.subject in choice.subjects
-    ]
+    wanted = [r for r in found if not choice.subjects or r.subject in choice.subjects]
+    zeros = zeros_ns(wanted)
+    chosen = [choice.part_of(recording, zeros[recording.subject]) for recording in wanted]
     now_ns = host_clock.now_ns() // NS * NS
     recordings = [playable(on_calendar(r, now_ns)) for r in chosen if r.channels and r.duration_s]
     if not recordings:

@@ -20,6 +20,7 @@ from nodes.frame import Frame
 from nodes.signals.align import Aligner
 from pipeline.graph import GraphPlan
 from pipeline.recorder.watch import Watcher
+from pipeline.replay.clocks import zeros_ns
 from storage.recording import Recording
 
 log = logging.getLogger("breathline.replay")
@@ -49,16 +50,17 @@ class Display(Protocol):
 class _Rerun:
     """One subject's recording through a graph whose results are shown and never stored."""
 
-    def __init__(self, recording: Recording, plan: GraphPlan, origin_ns: int, at_s: float) -> None:
+    def __init__(self, recording: Recording, plan: GraphPlan, origin_ns: int, at_ns: int) -> None:
         self._recording = recording
-        at_ns = min(recording.start_ns + round(at_s * NS), recording.end_ns)
+        at_ns = min(at_ns, recording.end_ns)
         start_s = max((at_ns - origin_ns) // NS - WARM_UP_S, 0) // _START_STEP_S * _START_STEP_S
         self._graph = plan.build(Aligner(recording.subject, origin_ns, start_s), contain=True)
         self._batches = recording.between(origin_ns + start_s * NS, recording.end_ns).batches()
         self._rest = Batch(recording.start_ns)
 
-    def advance(self, position_s: float) -> _Shown:
-        playhead_ns = self._recording.start_ns + round(position_s * NS)
+    def advance(self, playhead_ns: int) -> _Shown | None:
+        if playhead_ns < self._recording.start_ns:
+            return None
         until_ns = min(playhead_ns, self._recording.end_ns)
         parts = [self._rest]
         while parts[-1].until_ns < until_ns and (batch := next(self._batches, None)) is not None:
@@ -69,10 +71,11 @@ class _Rerun:
 
 
 class ReplayControls(Watcher):
-    """Positions are seconds from the start of each subject's own recording."""
+    """Positions are seconds on the clock that each recording has, or shares with its archive."""
 
     def __init__(self, pace: Pace, recordings: Sequence[Recording], plan: GraphPlan) -> None:
-        self.duration_s = max((recording.duration_s for recording in recordings), default=0.0)
+        self._zeros_ns = zeros = zeros_ns(recordings)
+        self.duration_s = max(((r.end_ns - zeros[r.subject]) / NS for r in recordings), default=0.0)
         self._pace, self._plan = pace, plan
         self._recordings = {recording.subject: recording for recording in recordings}
         self._origins_ns: dict[str, int] = {}
@@ -86,8 +89,10 @@ class ReplayControls(Watcher):
         self._wake = asyncio.Event()
 
     def on_samples(self, subject: str, batch: Batch) -> None:
-        if recording := self._recordings.get(subject):
-            self._recorded_s = max(self._recorded_s, (batch.until_ns - recording.start_ns) / NS)
+        if subject in self._recordings:
+            self._recorded_s = max(
+                self._recorded_s, (batch.until_ns - self._zeros_ns[subject]) / NS
+            )
             if subject not in self._origins_ns and batch.samples:
                 self._origins_ns[subject] = min(int(b.time_ns[0]) for b in batch.blocks if len(b))
 
@@ -101,6 +106,12 @@ class ReplayControls(Watcher):
     @property
     def looking_back(self) -> bool:
         return self._back is not None
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether the packs may be elsewhere than the playhead, or than each other."""
+        behind_s = self._front_s() - self._recorded_s
+        return self.looking_back or math.isinf(self._pace.speed) or behind_s > self._pace.speed
 
     @property
     def standing(self) -> bool:
@@ -120,9 +131,15 @@ class ReplayControls(Watcher):
         return min(self._back.position_s(), self._front_s())
 
     def playheads_ns(self) -> dict[str, int]:
-        """The moment on display in each subject's recording."""
-        played_ns = round(self._position_s() * NS)
-        return {name: min(r.start_ns + played_ns, r.end_ns) for name, r in self._recordings.items()}
+        """The moment on display, for each subject whose recording holds it."""
+        position_s = self._position_s()
+        moments = ((r, self._moment_ns(name, position_s)) for name, r in self._recordings.items())
+        return {
+            r.subject: min(ns, r.end_ns) for r, ns in moments if r.start_ns <= ns < r.end_ns + NS
+        }
+
+    def _moment_ns(self, subject: str, position_s: float) -> int:
+        return self._zeros_ns[subject] + round(position_s * NS)
 
     def state(self) -> dict[str, Any]:
         pace = self._back or self._pace
@@ -185,11 +202,12 @@ class ReplayControls(Watcher):
         """Play until the front is reached or the operator seeks again."""
         seeks, shown_s = self._seeks, back.position_s()
         reruns: dict[str, _Rerun] = {}
-        warmed: dict[str, _Shown] = {}
+        warmed: dict[str, _Shown | None] = {}
         for name, recording in self._recordings.items():
             origin_ns = self._origins_ns.get(name, recording.start_ns)
-            reruns[name] = _Rerun(recording, self._plan, origin_ns, shown_s)
-            warmed[name] = await asyncio.to_thread(reruns[name].advance, shown_s)
+            at_ns = self._moment_ns(name, shown_s)
+            reruns[name] = _Rerun(recording, self._plan, origin_ns, at_ns)
+            warmed[name] = await asyncio.to_thread(reruns[name].advance, at_ns)
             if seeks != self._seeks:
                 return
         viewer = display.look_back()
@@ -205,9 +223,12 @@ class ReplayControls(Watcher):
             shown_s = min(position_s, shown_s + _MAX_TURN_S)
             back.set(shown_s, back.speed, back.paused)
             for name, rerun in reruns.items():
-                self._show(viewer, name, await asyncio.to_thread(rerun.advance, shown_s))
+                at_ns = self._moment_ns(name, shown_s)
+                self._show(viewer, name, await asyncio.to_thread(rerun.advance, at_ns))
 
-    def _show(self, viewer: Watcher, subject: str, shown: _Shown) -> None:
+    def _show(self, viewer: Watcher, subject: str, shown: _Shown | None) -> None:
+        if shown is None:
+            return
         batch, frames = shown
         viewer.on_samples(subject, batch)
         for frame in frames:

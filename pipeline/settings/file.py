@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 from pydantic import ConfigDict, Field, PrivateAttr
 
 from bus.messages.control import Name
+from bus.messages.records import MountingName
 from bus.messages.roster import Age, MaxHeartRate, max_heart_rate
 from bus.mqtt.address import BrokerSettings
 from bus.plumbing.errors import InputError
@@ -23,7 +24,6 @@ from bus.plumbing.options import Options, did_you_mean
 from gateway.devices.table import PROFILES
 from gateway.simulator import SimulatedSettings
 from gateway.worn.hardware import HardwareSettings
-from nodes.movement.mounting import MountingName
 from pipeline.people.listing import NOBODY, People, read_people
 from storage.formats import ReadOptions
 from storage.text import read_text

@@ -71,7 +71,8 @@ def plan_pack(pack: PackSettings, hardware: Hardware) -> PackPlan:
 
 def _entry(pack: PackSettings) -> Entry:
     tables = enumerate(pack.described()["device"])
-    return Entry(tuple(Device(slot, table) for slot, table in tables), pack.max_heart_rate_bpm)
+    devices = tuple(Device(slot, table, pack.mounting) for slot, table in tables)
+    return Entry(devices, pack.max_heart_rate_bpm)
 
 
 class Outfit:
@@ -114,12 +115,13 @@ class Outfit:
             await self._hardware.look_around()
 
 
-def plan_replay(recording: Recording) -> PackPlan:
+def plan_replay(recording: Recording, lead_s: float = 0.0) -> PackPlan:
     return PackPlan(
         recording.subject,
         lambda start_ns, from_ns: [_playback(recording, start_ns, from_ns)],
         finite=True,
         start_ns=recording.start_ns,
+        lead_s=lead_s,
     )
 
 

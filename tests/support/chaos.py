@@ -160,7 +160,9 @@ def _truth(archive, subject, number, stored):
         source = SimulatedSource(SimulatedSettings(seed=seed), start_ns)
         batches += map(source.take, [*range(start_ns + 60 * NS, end_ns, 60 * NS), end_ns])
     truth = Batch.join(batches)
-    return replace(truth, events=(*truth.events, *changes))
+    labels = [event for event in stored.events if event.key == "simulated"]
+    assert [event.time_ns for event in labels] == [start_ns for start_ns, _ in starts]
+    return replace(truth, events=(*truth.events, *changes, *labels))
 
 
 def check_against_simulator(archive, subjects=None):

@@ -1,15 +1,15 @@
 """A full disk, a stall, a computer that sleeps: monitoring goes on, or says that it does not."""
 
-import json
 import os
-import re
 import threading
-from urllib.request import Request, urlopen
+import time
+
+import pytest
 
 import breathline as api
 from bus.messages.markers import Marker
 from bus.plumbing.database import DiskError
-from gateway.clocks import host_clock
+from gateway.clocks import host_clock, pauses
 from nodes.core import WindowCore
 from nodes.kernels import store
 from pipeline.graph import GraphPlan
@@ -19,6 +19,7 @@ from pipeline.recorder.intake import unwritten
 from storage.archive.bookkeeping.journal import Journal
 from storage.archive.reading.reader import Archive
 from tests.support.chaos import check_against_simulator
+from tests.support.console_client import ask, console_of
 from tests.support.disks import small_disk
 from tests.support.forked import breathline, command
 from tests.support.parts import missing
@@ -30,21 +31,13 @@ schedule = [{activity = "rest", duration_s = 9000}]
 incidents = [{kind = "desaturation", at_s = 400, duration_s = 9000}]"""
 
 
-def ask(url, route, body=None):
-    data = body and json.dumps(body).encode()
-    request = Request(f"{url}api/v1/{route}", data, {"Content-Type": "application/json"})
-    with urlopen(request, timeout=60) as answer:
-        return answer.status, json.loads(answer.read() or "null")
-
-
 def test_on_a_full_disk_an_alert_is_raised_and_a_marker_keeps_its_moment(tmp_path):
     disk = tmp_path / "disk"
     with small_disk(disk) as (fill, free):
         settings = write_settings(disk / "a.toml", ["S"], device=SINKING)
         flags = "--out", disk / "day", "--speed", 60, "--port", 0
         with command(tmp_path / "run.log", "run", settings, *flags) as run:
-            run.says("Console: ")
-            url = re.search(r"Console: (\S+)", run.output)[1]
+            url = console_of(run)
 
             def status_once_full():
                 fill(run.popen.pid)  # again and again, since the outbox frees its reserve
@@ -86,8 +79,7 @@ def test_a_gateway_that_is_killed_with_a_full_outbox_repeats_and_skips_nothing(t
             command(tmp_path / "record.log", *record) as recorder,
             command(tmp_path / "gateway.log", *play) as gateway,
         ):
-            recorder.says("Console: ")
-            url = re.search(r"Console: (\S+)", recorder.output)[1]
+            url = console_of(recorder)
 
             def is_far_ahead_of_its_outbox():
                 fill(None)
@@ -168,3 +160,23 @@ async def test_a_disk_that_hangs_holds_up_no_viewer(tmp_path, monkeypatch):
         assert lane.confirmed == recorder.status["subjects"]["Ann"]["samples"] == 0
         answers.set()
     assert samples_of(tmp_path / "archive", "Ann")["ppg"].values.tolist() == shelf.sent
+
+
+async def test_a_gap_names_the_sleep_or_stall_that_caused_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(host_clock, "_origin_ns", host_clock._origin_ns)  # to put it back
+    shelf = Shelf(Ann=["A:1"])
+
+    async def flowing():
+        count = len(shelf.sent)
+        await until(lambda: len(shelf.sent) > count + 30)
+
+    async with recording(tmp_path) as (_, client, _), worn_gateway(tmp_path, client.address, shelf):
+        await flowing()
+        host_clock._origin_ns += 60 * 10**9  # as in sleep, which `time.monotonic` does not count
+        await flowing()
+        time.sleep(2.2)
+        await flowing()
+    gaps = events_of(tmp_path / "archive", "gap")
+    assert [gap["text"] for gap in gaps][:2] == [pauses.SLEPT, pauses.STOOD]
+    assert gaps[0]["duration_s"] == pytest.approx(60, abs=2)
+    assert events_of(tmp_path / "archive", "clock")[0]["text"] == f"Not monitored: {pauses.SLEPT}"

@@ -47,6 +47,10 @@ def command(
     age: Annotated[
         float | None, typer.Option(metavar="YEARS", help="Gives a maximum of 208 - 0.7 x age.")
     ] = None,
+    mounting: Annotated[
+        str | None,
+        typer.Option(metavar="HOW", help="limb, learn, or the axis that points up, such as +y."),
+    ] = None,
     gateway: Annotated[
         str | None, typer.Option(metavar="NAME", help="add: default, the one that hears it best.")
     ] = None,
@@ -58,7 +62,8 @@ def command(
     """Change who wears what in a running recording.
 
     add signs someone in, or gives them another device. remove signs them out. move hands their
-    pack to the next trainee. set gives a maximum heart rate. list also shows free devices nearby.
+    pack to the next trainee. set gives a maximum heart rate or a mounting. list also shows free
+    devices nearby.
     """
     import asyncio
 
@@ -76,11 +81,11 @@ def command(
     if len(names) != wanted:
         raise InputError(f"Use: breathline {_USAGE[action]}. Put a name with spaces in quotes.")
     fields = {"profile": profile, "address": address, "replaces": replace, "gateway": gateway}
-    heart = {"max_heart_rate_bpm": max_heart_rate, "age": age}
+    details = {"max_heart_rate_bpm": max_heart_rate, "age": age, "mounting": mounting}
     change = None
     if action != "list":
         people = dict(zip(("subject", "to"), names, strict=False))
-        given = {"action": action.value, **people, **fields, **heart}
+        given = {"action": action.value, **people, **fields, **details}
         change = RosterChange.checked(given, f"pack {action}")
     client = RosterClient(*find_site(load_settings(config) if config else None, broker, site))
 

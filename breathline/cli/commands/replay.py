@@ -44,8 +44,8 @@ def command(
 ) -> None:
     """Play an archive, or recordings as one pack each, into a new archive.
 
-    An archive is analysed with the graph that it was recorded with, unless --method or --config
-    says otherwise.
+    An archive plays on one clock, from which --start, --end and --duration count. It is analysed
+    with the graph that it was recorded with, unless --method or --config says otherwise.
     """
     rate, duration_s = flags.parse_speed(speed), flags.check_duration(duration)
     interrupt = Interrupt()

@@ -15,7 +15,7 @@ def roster_text(view: Mapping[str, Any]) -> str:
             worn.append(
                 [
                     wearer["subject"],
-                    device["profile"],
+                    device["profile"] + (f" ({how})" if (how := wearer.get("mounting")) else ""),
                     device["address"],
                     device["link"],
                     _amount(device.get("battery_pct"), "%"),

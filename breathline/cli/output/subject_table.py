@@ -20,7 +20,7 @@ from rich.text import Text
 from breathline.console.event_log import WHOLE_HISTORY, EventLog
 from breathline.console.screen import LATE_S, ROW_STALE_S, Screen, backlog_s, lag_s
 from breathline.console.tidy import number, tidy_pack
-from breathline.episodes import Episode, open_alerts
+from breathline.episodes import Episode, ended_unseen, open_alerts
 from bus.messages.records import Batch, Row
 from bus.messages.tables import REASONS
 from bus.plumbing.names import printable
@@ -33,6 +33,7 @@ _STALE_S = 10.0
 _REMIND_S = 60.0  # between two bells for a grave alert that stays open
 _MAX_PRINTED = 16
 _MAX_ALERTS = 4
+_MAX_UNSEEN = 2
 _MAX_NOTICES = 8
 _LEAST_NAME = 7
 _COLUMNS = ("Subject", "Link", "Breaths/min", "Heart", "SpO2", "Temp", "Core", "Battery", "On disk")
@@ -162,6 +163,9 @@ class SubjectTable(Watcher):
         subjects = [(name, stored) for name, stored in everyone if not stored.get("signed_out")]
         gone = len(everyone) - len(subjects)
         below = [*[Text(f"{gone} signed out", "dim")] * bool(gone), *self._notices()]
+        if invented := [name for name, _ in subjects if self._events[name].simulated]:
+            whose = "all packs" if len(invented) == len(subjects) else ", ".join(invented)[:200]
+            below.insert(0, Text(printable(f"Simulated: {whose}"), "magenta"))
         if not subjects:
             return Group(*self._alert_lines(), Text("Waiting for packs."), *below)
         rest = Counter(
@@ -176,6 +180,13 @@ class SubjectTable(Watcher):
 
     def _alert_lines(self) -> list[Text]:
         alerts, lines = self._open_alerts(), []
+        unseen = ended_unseen(e for events in self._events.values() for e in events.episodes)
+        for alert in unseen[:_MAX_UNSEEN]:
+            how = "at sign-out" if alert.cut_short else "unseen"
+            words = f"Ended {how}, {_shortened(alert.subject, 24)}: {alert.text[:120]} [grave]"
+            lines.append(Text(printable(words), "red"))
+        if unseen[_MAX_UNSEEN:]:
+            lines.append(Text(f"and {len(unseen) - _MAX_UNSEEN} more that ended unseen", "red"))
         for alert in alerts[:_MAX_ALERTS]:
             seen = "" if alert.acknowledged_ns is None else ", seen"
             words = f"{_shortened(alert.subject, 24)}: {alert.text[:120]}"

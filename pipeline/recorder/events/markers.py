@@ -1,15 +1,17 @@
 """Markers and acknowledgements, each stored once."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from bus.messages.control import ns_of
 from bus.messages.markers import Marker
-from bus.messages.records import NS, Event, Row
+from bus.messages.records import NS, Batch, Event, Row
 from bus.plumbing.errors import InputError
 from bus.plumbing.limits import MAX_JSON_BYTES, MAX_TIME_NS
 from bus.plumbing.names import check_name, spelling_among
+from nodes.attendance import is_sign_out
 from pipeline.recorder.events.alerts import OpenAlerts
+from pipeline.recorder.events.common_spans import CommonSpans
 from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.share import Share
 from storage.archive.layout.schema import row_event
@@ -43,15 +45,23 @@ class Marking:
         intake: Intake,
         share: Share,
         expected: Sequence[str],
-        stored: Iterable[Row],
+        stored: Sequence[Row],
         alerts: OpenAlerts,
     ) -> None:
         self._intake, self._share, self._expected, self._alerts = intake, share, expected, alerts
         self._seen: dict[tuple[str, str, str, str], None] = {}
         self._spans: dict[tuple[str, str], list[str]] = {}  # starts' keys, by subject and label
         self._closes: dict[tuple[str, str], str] = {}  # the key that an end took, by subject and id
+        self._common = CommonSpans(stored)
         for row in stored:
-            self._is_new(row["subject"], row_event(row))
+            self._note_anew(row["subject"], row_event(row))
+
+    def _note_anew(self, subject: str, event: Event) -> None:
+        """A span opens a second time for someone who comes back while it lasts."""
+        if (event.kind, event.state) == ("marker", "start"):
+            for state in ("start", "end"):
+                self._seen.pop((subject, "marker", event.key, state), None)
+        self._is_new(subject, event)
 
     def _is_new(self, subject: str, event: Event) -> bool:
         identity = subject, event.kind, event.key, event.state
@@ -62,7 +72,7 @@ class Marking:
         self._seen[identity] = None
         if event.kind == "marker" and event.state == "start":
             keys = self._open_spans(subject, event.text)[-_MAX_NESTED:]
-            self._spans[subject, event.text] = [*keys, event.key]
+            self._spans[subject, event.text] = [*(k for k in keys if k != event.key), event.key]
         for memory in (self._seen, self._spans, self._closes):
             if len(memory) > _MAX_REMEMBERED:
                 memory.pop(next(iter(memory)))  # type: ignore[arg-type]
@@ -82,11 +92,46 @@ class Marking:
             if marker.time:
                 at_ns = intake.signal_ns(subject, ns_of(marker.time))
             at_ns = max(0, at_ns - round(marker.ago_s * NS))
-            if marker.subject is None and subject in intake.links and intake.is_signed_out(subject):
-                at_ns = min(at_ns, intake.links[subject].until_ns)
+            link = intake.links.get(subject)
+            gone = marker.subject is None and link and link.signed_out
+            if link and gone and not (link.live and at_ns < link.until_ns):
+                continue  # their sign-out has cut it short
             details = self._key(subject, marker), marker.state, marker.duration_s, marker.value
             events.append((subject, Event(at_ns, "marker", marker.text, *details)))
+        if marker.state == "end":
+            return self._ending(marker, events)
+        is_span = marker.state == "start" or marker.duration_s
+        is_repeat = any((s, "marker", e.key, e.state) in self._seen for s, e in events)
+        if marker.subject is None and is_span and events and not is_repeat:
+            self._common.begin(events)
         return events
+
+    def _ending(self, marker: Marker, ends: list[tuple[str, Event]]) -> list[tuple[str, Event]]:
+        """An end for everyone is for those who had its start, if anyone did."""
+        closing = [(s, event) for s, event in ends if not self.closes_nothing(s, event)]
+        for key in {event.key for _, event in closing}:
+            others = self._common.members(key) - {marker.subject}
+            if marker.subject is None or all(
+                (s, "marker", key, "end") in self._seen for s in others
+            ):
+                self._common.end(key)
+        if marker.subject is None and not closing:  # all who had it may have left
+            for key in self._common.keys_of(marker.text)[-1:]:
+                self._common.end(key)
+        return closing or ends
+
+    def follow(self, batches: list[tuple[str, Batch]]) -> list[tuple[str, Event]]:
+        """The starts of everyone's spans, for those who have joined since they began."""
+        starts = []
+        for subject, batch in batches:
+            if any(map(is_sign_out, batch.events)):
+                self._common.leave(subject)
+            elif batch.blocks and not self._intake.is_signed_out(subject):
+                first_ns = min(block.time_ns.item(0) for block in batch.blocks)
+                starts += [(subject, start) for start in self._common.join(subject, first_ns)]
+        for subject, start in starts:
+            self._note_anew(subject, start)
+        return starts
 
     def _subjects(self, marker: Marker) -> list[str]:
         """Everyone is those who are signed in, and for an end also those who left in its span.

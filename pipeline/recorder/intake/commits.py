@@ -75,7 +75,12 @@ class Commits:
         asked = self.marking.new([event for request in inbox.requests for event in request.events])
         for subject, event in asked:
             intake.on_roster(subject, event, now_s)
-        group.events += asked
+        outs = [
+            (subject, Batch(event.time_ns, events=(event,)))
+            for subject, event in asked
+            if event.kind == "roster" and subject in intake.links
+        ]
+        group.events += asked + self.marking.follow(group.batches + outs)
         if not len(inbox):
             group.events += self.silences.check(now_s, self.publisher.client.connected)
         group.events += self.stalls.check(now_s)
@@ -91,8 +96,7 @@ class Commits:
             self.publisher.marked(reply if durable else {**reply, "unsaved": True})
         inbox.on_written(requests, durable)
         self._announce(group, rows)
-        outs = [(s, e) for s, e in asked if e.kind == "roster" and s in intake.links]
-        self.queue.put(group.batches + [(s, Batch(e.time_ns, events=(e,))) for s, e in outs])
+        self.queue.put(group.batches + outs)
 
     async def _take(self, group: Group, now_s: float) -> list[dict[str, Any]]:
         """Returns the replies to markers."""
@@ -137,7 +141,11 @@ class Commits:
         unknown = [s for s in subjects if marker.subject and s not in self.intake.links]
         unopened = [s for s, event in events if self.marking.closes_nothing(s, event)]
         reply = {"id": marker.id, "subjects": subjects, "unknown": unknown}
-        return {**reply, **({"unopened": unopened} if unopened else {})} if events else None
+        return (
+            {**reply, **({"unopened": unopened} if unopened else {})}
+            if events or marker.subject is None
+            else None
+        )
 
     def _announce(self, group: Group, rows: list[Row]) -> None:
         for subject, batch in group.batches:

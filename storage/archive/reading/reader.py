@@ -54,6 +54,11 @@ class Archive:
         self.manifest: Manifest = self._inventory.manifest
         self.ledgers = self._inventory.ledgers
         self._redaction: Redaction | None = None
+        if self.manifest.reprocessed_from and self.manifest.state != "finished":
+            raise InputError(
+                f"The results in {path} are unfinished: `breathline reprocess` is still at work, "
+                "was stopped or failed. The same command, run again, does the rest."
+            )
         if self.manifest.state == "recording" and not quiet:
             log.warning(
                 "%s is still being recorded or was interrupted, so its last minutes are not shown. "

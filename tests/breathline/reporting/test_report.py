@@ -122,7 +122,7 @@ def test_the_page_gives_the_same_figures(known, tmp_path):
     assert ODD_LABEL not in quality
     own = table_rows(page, "subject-2")
     assert ["hop", "13:36:40", "1 min 40 s", "21.0", "motion", "21.0"] in own
-    assert ["Breathing high", "warning", "13:35:10", "30 s", "13:35:25"] in own
+    assert ["Breathing high", "warning", "Breathing back", "13:35:10", "30 s", "13:35:25"] in own
     assert ["link lost", "13:39:00", "30 s"] in own
     assert ["ppg", "10 Hz", "5,700", "95%"] in own
     assert ["ecg", "10 Hz", "6,000", "100%"] in own
@@ -210,11 +210,11 @@ def test_recovery_counts_from_just_after_a_span_whose_end_was_withheld():
 def test_the_worst_states_stand_out_and_time_signed_out_is_no_loss(hard, tmp_path):
     page, rows = reported(hard, tmp_path, after_s=160)
     (group,) = table_rows(page, "group")
-    assert group[-5:] == ["8 min 20 s", "95%", "100%", "1", "2 1 grave"]
+    assert group[-5:] == ["8 min 20 s", "95%", "100%", "1", "2 (1 grave)"]
     assert ("too slow" in group[2], "too fast" in group[3], group[4][:4]) == (True, True, "38.5")
     own = table_rows(page, "subject-1")
     assert ["ppg", "10 Hz", "6,000", "100%"] in own
-    assert ["Heart racing", "grave", "08:05:45", "20 s", "no"] in own
+    assert ["Heart racing", "grave", "Heart back", "08:05:45", "20 s", "no"] in own
     assert ["backwards", "08:00:20", "unknown"] in own
     assert next(row for row in own if row[0] == "Sprint")[5] == "30.0!"
     for words in (
@@ -283,3 +283,24 @@ def test_a_simulated_day_reads_on_a_laptop_and_a_phone(tmp_path):
             assert visit.page.locator(".resp_rate_bpm rect.withheld").first.is_visible()
             assert not visit.overflows()
             assert (visit.complaints, visit.addresses) == ([], {url})
+
+
+@pytest.mark.parametrize("told", ["Signed in with simulated", "by an event"])
+def test_invented_values_are_labelled_and_kept_out_of_a_real_group(tmp_path, told):
+    """Earlier releases told it only in the words of the sign-in."""
+    events = [Event(at(0), "roster", told, "pack", "in")]
+    events += [Event(at(0), "device", "", "simulated", "on")] * (told == "by an event")
+    recordings = []
+    for name, own in (("Real", []), ("Zed", events)):
+        recording = simulated_recording(simulated(1, [("rest", 40)]), 45, name)
+        (batch,) = recording.batches()
+        batch = replace(batch, events=(*own, *batch.events))
+        recordings.append(replace(recording, batches=lambda batch=batch: [batch]))
+    out = tmp_path / "day.html"
+    write_report(Archive(make_archive(tmp_path / "day", recordings)), out, tmp_path / "day.csv")
+    text = re.sub(r"(<[^>]*>|\s)+", " ", out.read_text(encoding="utf-8"))
+    assert "under the names Zed." in text and "Zed simulated" in text
+    assert "Real simulated" not in text and " rest 1 2 " in text  # one subject, twice
+    with (tmp_path / "day.csv").open(encoding="utf-8") as file:
+        flags = {(row["subject"], row["simulated"]) for row in csv.DictReader(file)}
+    assert flags == {("Real", "False"), ("Zed", "True")}

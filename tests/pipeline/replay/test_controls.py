@@ -67,7 +67,7 @@ async def test_seeking_back_holds_the_recording_pass_and_shows_what_it_showed():
         await eventually(lambda: viewer.back)
         assert (pace.position_s(), pace.paused) == (at_s + 50, True)
         assert viewer.vitals["long"] == rows[at_s - 5]
-        assert controls.playheads_ns() == {"long": START_NS + at_s * NS, "short": SHORT.end_ns}
+        assert controls.playheads_ns() == {"long": START_NS + at_s * NS}
         assert viewer.until_ns["short"] > SHORT.end_ns
 
         controls.steer(speed=100, paused=False)
