@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from bus.messages.records import NS, Batch
@@ -11,6 +12,12 @@ from bus.plumbing.options import did_you_mean
 from pipeline.batch.time_bounds import moment_ns
 from storage.archive.layout.parquet import write_parquet
 from storage.archive.reading.reader import Archive
+from storage.archive.reading.simulation import (
+    Stretches,
+    simulated_stretches,
+    with_column,
+    with_markers,
+)
 from storage.exports import tables
 from storage.exports.replacement import replacing, text_target
 from storage.formats.labels import in_ascii
@@ -32,6 +39,11 @@ class Selection:
     end: str | None = None
     use: Sequence[str] = ()
     on_progress: Callable[[str, float, float], None] = lambda subject, done_s, whole_s: None
+
+    @cached_property
+    def simulated(self) -> dict[str, Stretches]:
+        found = simulated_stretches(self.archive)
+        return {subject: found[subject] for subject in self.subjects if subject in found}
 
     def range_ns(self, subject: str) -> tuple[int | None, int | None]:
         origin_ns = self.archive.span(subject)[0]
@@ -62,9 +74,9 @@ def export_table(selection: Selection, name: str, format_name: str, out: Path | 
         signals = [(selection.recording(s), archive.span(s)[0]) for s in subjects]
         if format_name == "parquet" and out is not None:
             with replacing(out) as scratch:
-                return tables.signals_as_parquet(scratch, signals)
+                return tables.signals_as_parquet(scratch, signals, selection.simulated)
         with text_target(out) as file:
-            return tables.signals_as_csv(file, signals)
+            return tables.signals_as_csv(file, signals, selection.simulated)
     if name not in archive.tables:
         remedy = did_you_mean(name, [*archive.tables, "signals"])
         raise InputError(f"--table: there is no table '{name}' in {archive.location} ({remedy}).")
@@ -73,6 +85,8 @@ def export_table(selection: Selection, name: str, format_name: str, out: Path | 
         ranges.setdefault(selection.range_ns(subject), []).append(subject)
     parts = [archive.table(name, group, *range_ns) for range_ns, group in ranges.items()]
     parts = parts or [archive.table(name, [])]
+    if selection.simulated:
+        parts = [with_column(part, selection.simulated) for part in parts]
     if format_name == "parquet" and out is not None:
         with replacing(out) as scratch:
             return write_parquet(scratch, parts)
@@ -115,7 +129,7 @@ def files_of(target: Path, format_name: str) -> list[Path]:
 
 def export_signals(selection: Selection, subject: str, format_name: str, out: Path) -> list[str]:
     """One subject as EDF+, BDF+ or WFDB. Returns notes for the user."""
-    recording = selection.recording(subject)
+    recording = with_markers(selection.recording(subject), selection.simulated.get(subject, ()))
     if format_name == "wfdb":
         from storage.exports.wfdb_record import write_wfdb
 

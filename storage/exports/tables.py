@@ -1,7 +1,7 @@
 """Result tables and signals as CSV or Parquet."""
 
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO
 
@@ -11,6 +11,7 @@ import pyarrow as pa
 from bus.messages.records import NS, Block
 from storage.archive.layout.parquet import signal_table, write_parquet
 from storage.archive.layout.schema import TIME, table_to_rows
+from storage.archive.reading.simulation import COLUMN, Stretches, with_column, within
 from storage.exports.csv_text import CsvWriter, iso_times
 from storage.recording import Recording
 
@@ -47,22 +48,26 @@ def _blocks(signals: Signals) -> Iterator[tuple[dict[str, str], Block, int]]:
             yield names, block, origin_ns
 
 
-def signals_as_csv(file: IO[str], signals: Signals) -> int:
+def signals_as_csv(file: IO[str], signals: Signals, simulated: Mapping[str, Stretches]) -> int:
     """A row for each sample, in physical units. A missing sample has no row."""
-    CsvWriter(file, SIGNALS.names)
+    CsvWriter(file, [*SIGNALS.names, *[COLUMN] * bool(simulated)])
     count = 0
     for names, block, origin_ns in _blocks(signals):
         lead = io.StringIO(newline="")
         CsvWriter(lead, names).write([names])
         start = lead.getvalue().partition("\n")[2].removesuffix("\n")
         seconds = ((block.time_ns - origin_ns) / NS).tolist()
-        rows = zip(iso_times(block.time_ns, "ns"), seconds, block.physical.tolist(), strict=True)
+        values = block.physical.tolist()
+        if simulated:
+            flags = within(simulated.get(names["subject"], ()), block.time_ns).tolist()
+            values = [f"{value},{flag}" for value, flag in zip(values, flags, strict=True)]
+        rows = zip(iso_times(block.time_ns, "ns"), seconds, values, strict=True)
         file.writelines(f"{start},{time},{time_s},{value}\n" for time, time_s, value in rows)
         count += len(block)
     return count
 
 
-def signals_as_parquet(path: Path, signals: Signals) -> int:
+def signals_as_parquet(path: Path, signals: Signals, simulated: Mapping[str, Stretches]) -> int:
     def tables() -> Iterator[pa.Table]:
         yield SIGNALS.empty_table()
         for names, block, origin_ns in _blocks(signals):
@@ -71,4 +76,4 @@ def signals_as_parquet(path: Path, signals: Signals) -> int:
             texts = [pa.repeat(text, len(block)) for text in names.values()]
             yield pa.table([*texts, time, seconds, value], schema=SIGNALS)
 
-    return write_parquet(path, tables())
+    return write_parquet(path, (with_column(t, simulated) if simulated else t for t in tables()))

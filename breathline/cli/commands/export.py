@@ -90,6 +90,8 @@ def command(
     )
     for name in selection.subjects:
         selection.range_ns(name)  # an unknown subject or an empty range stops all, before any file
+    if invented := ", ".join(selection.simulated):
+        log.warning("There are simulated values, labelled so, under: %s", invented[:300])
     try:
         if format_name in TABLE_FORMATS:
             _check_free([] if force or to_stdout else [out])

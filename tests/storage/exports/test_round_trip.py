@@ -54,9 +54,9 @@ def exported(folder, suffix, recording):
     path = folder / f"out.{suffix}"
     if suffix == "csv":
         with path.open("w", encoding="utf-8", newline="") as file:
-            signals_as_csv(file, [(recording, START_NS)])
+            signals_as_csv(file, [(recording, START_NS)], {})
     elif suffix == "parquet":
-        signals_as_parquet(path, [(recording, START_NS)])
+        signals_as_parquet(path, [(recording, START_NS)], {})
     elif suffix == "hea":
         write_wfdb(path, recording)
     else:
