@@ -48,9 +48,9 @@ export function newId() {
 
 let toastTimer;
 
-export function toast(text, failed = false) {
+export function toast(text, failed = false, ms = failed ? 8000 : 3000) {
   const node = byId("toast");
   Object.assign(node, { textContent: text, hidden: false, className: failed ? "failed" : "" });
   clearTimeout(toastTimer);
-  toastTimer = setTimeout(() => (node.hidden = true), failed ? 8000 : 3000);
+  toastTimer = setTimeout(() => (node.hidden = true), ms);
 }

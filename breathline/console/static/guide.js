@@ -94,7 +94,7 @@ function results(subject) {
 }
 
 export function updateGuide() {
-  byId("guide-open").hidden = Boolean(state.replay);
+  byId("guide-open").hidden = Boolean(state.replay || state.ending);
   if (!byId("guide").open) return;
   setOptions(byId("guide-who"), whoOptions());
   const who = byId("guide-who").value;

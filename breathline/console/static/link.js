@@ -50,7 +50,8 @@ export function watch(tiles, subject, roster) {
   }
 }
 
-// Resolves to an `answer` or a `failure`, which is `final` if trying again cannot help.
+// Resolves to an `answer` or a `failure`, which is `final` if trying again cannot help. What
+// is `unsaved` waits in the recorder's memory for its disk.
 export async function ask(route, body, patienceMs = REQUEST_MS) {
   const unreachable = { failure: { error: "The recorder cannot be reached.", final: false } };
   if (!state.online) return unreachable;
@@ -62,7 +63,7 @@ export async function ask(route, body, patienceMs = REQUEST_MS) {
       signal: AbortSignal.timeout(patienceMs),
     });
     const answer = response.status === 204 ? null : await response.json();
-    if (response.ok) return { answer, failure: null };
+    if (response.ok) return { answer, failure: null, unsaved: response.status === 202 };
     return { failure: { error: answer.error, final: response.status < 500 } };
   } catch {
     return unreachable;

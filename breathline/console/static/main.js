@@ -2,12 +2,15 @@
 
 import { acknowledgeAll, updateAlerts } from "./alerts.js";
 import { byId, setText } from "./dom.js";
+import { updateFinish } from "./finish.js";
 import { updateGuide } from "./guide.js";
+import { assignKeys, keyOf, ownerOf } from "./keys.js";
 import { connect, watch } from "./link.js";
 import { showLog } from "./log.js";
 import { chosen, markInstant, toggleSpan, updateMarkers } from "./markers.js";
 import { skip, togglePause, updateReplay } from "./replay.js";
 import { rosterIsOpen, updateRoster } from "./roster.js";
+import { squadIsShown, toggleView, updateSquad } from "./squad.js";
 import { isStale, signedIn, state, subjects, tiled } from "./state.js";
 import { drawSubjectCharts, drawSubjectWaves, updateSubject } from "./subject.js";
 import { Tile } from "./tile.js";
@@ -35,12 +38,12 @@ let chartsAt = -Infinity;
 const openedName = () => new URLSearchParams(location.hash.slice(1)).get("subject");
 const opened = () => state.subjects.get(openedName());
 const onScreen = () =>
-  opened() || rosterIsOpen()
+  opened() || rosterIsOpen() || squadIsShown()
     ? []
     : subjects().filter(({ name }) => visible.has(name) && tiles.has(name));
 
 function placeTiles() {
-  const names = tiled().map(({ name }) => name);
+  const names = squadIsShown() ? [] : tiled().map(({ name }) => name);
   if (names.length === tiles.size && names.every((name) => tiles.has(name))) return;
   observer.disconnect();
   tiles.clear();
@@ -51,9 +54,11 @@ function placeTiles() {
 }
 
 function condition() {
-  const { replay, recorder } = state;
+  const { replay, recorder, ending } = state;
+  if (ending?.finished) return ending.problem ? ["Ended with a fault", "bad"] : ["Finished", ""];
   if (!state.online) return state.heardAt === null ? ["Connecting", ""] : ["No connection", "bad"];
   if (recorder.state === "disk_full") return ["Disk full", "bad"];
+  if (ending) return ["Finishing", ""];
   if (!replay) return recorder.state === "stopped" ? ["Stopped", "bad"] : ["Recording", "good"];
   if (replay.seeking) return ["Seeking", ""];
   const lags = Object.values(recorder.subjects ?? {}).map(({ lag_s }) => lag_s ?? 0);
@@ -66,9 +71,13 @@ function condition() {
 }
 
 function warnings() {
+  if (state.ending?.finished) return [];
   if (state.online || state.heardAt === null) return state.recorder.warnings ?? [];
   const since = duration((performance.now() - state.heardAt) / 1000);
-  return [`No word from the recorder for ${since}. The values below are stale. Trying again…`];
+  return [
+    `Nobody is monitored on this screen: no word from the recorder for ${since}.`,
+    "The values below are stale. Trying again…",
+  ];
 }
 
 function updateHeader() {
@@ -82,10 +91,11 @@ function updateHeader() {
     `${sending} of ${signedIn().length} sending`,
     Number.isFinite(free) && `${(free / 1e9).toFixed(free < 1e10 ? 1 : 0)} GB free`,
   ];
-  setText(byId("summary"), state.online ? facts.filter(Boolean).join(" · ") : "");
+  setText(byId("summary"), state.online && !state.ending ? facts.filter(Boolean).join(" · ") : "");
   byId("banner").hidden = !warnings().length;
   setText(byId("banner"), warnings().join(" "));
-  return tone === "bad" ? text : "";
+  byId("banner").classList.toggle("grave", !state.online);
+  return tone === "bad" && { id: text, severity: state.online ? "warning" : "grave" };
 }
 
 function update() {
@@ -93,10 +103,16 @@ function update() {
   updateAlerts(updateHeader());
   placeTiles();
   const elsewhere = Boolean(subject) || rosterIsOpen();
-  byId("empty").hidden = elsewhere || tiles.size > 0;
-  byId("tiles").hidden = elsewhere || !tiles.size;
-  if (subject) updateSubject(subject, tiled().indexOf(subject) + 1);
-  else if (!elsewhere) tiled().forEach((each, i) => tiles.get(each.name).update(each, i + 1));
+  const [anyone, listed] = [tiled().length > 0, squadIsShown()];
+  byId("empty").hidden = elsewhere || anyone || Boolean(state.ending);
+  byId("tiles").hidden = elsewhere || !anyone || listed;
+  byId("squad").hidden = elsewhere || !anyone || !listed;
+  setText(byId("view"), listed ? "Tiles" : "List");
+  assignKeys();
+  if (subject) updateSubject(subject, keyOf(subject.name));
+  else if (!elsewhere && listed) updateSquad();
+  else if (!elsewhere) tiled().forEach((one) => tiles.get(one.name).update(one, keyOf(one.name)));
+  updateFinish();
   updateRoster();
   updateMarkers();
   if (byId("subject").hidden === Boolean(subject)) {
@@ -132,7 +148,7 @@ function paint(now) {
 
 function keyAction({ key, code, shiftKey, target }) {
   const digit = /^(?:Digit|Numpad)([1-9])$/.exec(code);
-  const name = digit && tiled()[digit[1] - 1]?.name;
+  const name = digit && ownerOf(digit[1]);
   if (name) return () => (shiftKey ? toggleSpan(name) : markInstant(name));
   const replaying = state.replay && {
     " ": target.matches("button, a") ? null : togglePause,
@@ -145,6 +161,7 @@ function keyAction({ key, code, shiftKey, target }) {
     a: acknowledgeAll,
     l: () => byId("label").select(),
     r: () => (location.hash = "roster"),
+    v: changeView,
     escape: () => (location.hash = ""),
     "?": () => byId("help").showModal(),
     ...replaying,
@@ -170,12 +187,19 @@ function redraw() {
   update();
 }
 
+function changeView() {
+  toggleView();
+  location.hash = "";
+  redraw();
+}
+
 addEventListener("hashchange", () => {
   byId("subject").hidden = Boolean(opened()); // so that `update` sees a change of view
   document.querySelector("main").scrollTop = 0;
   redraw();
 });
 addEventListener("resize", redraw);
+byId("view").onclick = changeView;
 byId("range").onchange = redraw;
 byId("log-open").onclick = byId("more-alerts").onclick = () => {
   byId("log").showModal();

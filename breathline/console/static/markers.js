@@ -1,8 +1,8 @@
 // Making markers. One that cannot be sent yet waits here, and keeps its moment.
 
 import { byId, element, icon, newId, setList, setOptions, setText, toast } from "./dom.js";
-import { post } from "./link.js";
-import { episodes, isEveryone, signedIn, subjects, whoOptions } from "./state.js";
+import { ask } from "./link.js";
+import { episodes, isEveryone, signedIn, state, subjects, whoOptions } from "./state.js";
 import { count, duration, whom } from "./words.js";
 
 export const OURS = "console-"; // tells spans begun in a console from those of other sources
@@ -27,8 +27,10 @@ async function flush() {
   while (waiting.length) {
     const { marker, done, at } = waiting[0];
     const ago = (Date.now() - at) / 1000;
-    const failure = await post("markers", ago > PROMPT_S ? { ...marker, ago_s: ago } : marker);
-    if (failure && !failure.final) {
+    const timed = ago > PROMPT_S ? { ...marker, ago_s: ago } : marker;
+    const { failure, unsaved } = await ask("markers", timed);
+    // What waits when the day ends must not go to the next day's recording.
+    if (failure && !failure.final && !state.ending) {
       toast(
         `${failure.error} ${count(waiting.length, "marker")} waiting; keep this page open.`,
         true,
@@ -38,10 +40,15 @@ async function flush() {
     }
     waiting.shift();
     if (failure) toast(`Not saved. ${failure.error}`, true);
-    else toast(`${done} “${marker.text}” for ${marker.subject ?? "everyone"}`);
+    else {
+      const where = unsaved ? ". It is in memory until the disk takes it." : "";
+      toast(`${done} “${marker.text}” for ${marker.subject ?? "everyone"}${where}`, unsaved);
+    }
   }
   sending = false;
 }
+
+export const hasWaitingMarkers = () => waiting.length > 0;
 
 export function markInstant(subject) {
   send({ text: label("marker"), subject }, "Marked");
@@ -56,7 +63,7 @@ function openSpans() {
       if (!spans.has(key)) spans.set(key, { key, text, names: [], seconds: 0 });
       const span = spans.get(key);
       span.names.push(subject.name);
-      span.seconds = Math.max(span.seconds, subject.now - start); // some may have signed out
+      span.seconds = Math.max(span.seconds, subject.now - start); // some may have joined late
     }
   }
   for (const { marker, at } of waiting) {

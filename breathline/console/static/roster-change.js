@@ -1,30 +1,32 @@
 // The form for one change to the roster. Nothing is changed before it is confirmed there.
 
 import { byId, newId, setList, setOptions, setText, toast } from "./dom.js";
+import { alertsOf } from "./flags.js";
 import { ask } from "./link.js";
 import { state } from "./state.js";
 import { battery } from "./words.js";
 
 const PATIENCE_MS = 40000; // a gateway lets go of a device before it answers
+const GRAVE_ANSWER_MS = 20000;
 
 // For each kind of change: its title, its button, the fields it asks for, and what is sent.
 const KINDS = {
   add: {
     title: () => "Add a trainee",
     verb: "Sign in",
-    fields: ["name", "device", "max"],
+    fields: ["name", "device", "max", "mounting"],
     body: (_, name) => ({ action: "add", subject: name }),
   },
   add_device: {
     title: ({ subject }) => `Add a device to ${subject}`,
     verb: "Add",
-    fields: ["device"],
+    fields: ["device", "mounting"],
     body: ({ subject }) => ({ action: "add", subject }),
   },
   replace: {
     title: ({ subject, address }) => `Replace ${address} on ${subject}`,
     verb: "Replace",
-    fields: ["device"],
+    fields: ["device", "mounting"],
     body: ({ subject, address }) => ({ action: "add", subject, replaces: address }),
   },
   take_off: {
@@ -36,7 +38,7 @@ const KINDS = {
   move: {
     title: ({ subject }) => `Hand on the pack of ${subject}`,
     verb: "Hand on",
-    fields: ["name", "max"],
+    fields: ["name", "max", "mounting"],
     hint: "Take the pack off first. From the moment you confirm, its signal is the next trainee's.",
     body: ({ subject }, name) => ({ action: "move", subject, to: name }),
   },
@@ -44,6 +46,13 @@ const KINDS = {
     title: ({ subject }) => `Maximum heart rate of ${subject}`,
     verb: "Save",
     fields: ["max"],
+    body: ({ subject }) => ({ action: "set", subject }),
+  },
+  mount: {
+    title: ({ subject }) => `Where ${subject} wears the movement sensor`,
+    verb: "Save",
+    fields: ["mounting"],
+    hint: "On an arm or leg it cannot show posture. This stays with the device.",
     body: ({ subject }) => ({ action: "set", subject }),
   },
   sign_out: {
@@ -56,7 +65,7 @@ const KINDS = {
 };
 
 const form = byId("change");
-const { trainee, device, profile, max, age, confirm } = form.elements;
+const { trainee, device, profile, max, age, mounting, confirm } = form.elements;
 const idOf = ({ gateway, address }) => JSON.stringify([gateway, address ?? null]);
 const wearerCalled = (name) => state.roster?.wearers.find(({ subject }) => subject === name);
 const typedName = () => trainee.value.trim().normalize();
@@ -73,7 +82,8 @@ export function openChange(wanted) {
   change = { ...wanted, id: newId() };
   const { title, verb, fields } = KINDS[change.kind];
   form.reset();
-  for (const field of ["name", "device", "max"]) askFor(field, fields.includes(field));
+  for (const field of ["name", "device", "max", "mounting"]) askFor(field, fields.includes(field));
+  mounting.required = change.kind === "mount";
   setText(byId("change-title"), title(change));
   setText(byId("change-error"), "");
   Object.assign(confirm, { textContent: verb, disabled: false });
@@ -101,7 +111,7 @@ function choices() {
 function offerDevices() {
   const label = ({ name, address, rssi_dbm, battery_pct, gateway }) =>
     [
-      address ? name?.slice(0, 30) : "Simulated pack",
+      address ? name?.slice(0, 30) : "Simulated pack (invented values)",
       address,
       Number.isFinite(rssi_dbm) && `${Math.round(rssi_dbm)} dBm`,
       Number.isFinite(battery_pct) && `battery ${battery(battery_pct)}`,
@@ -114,7 +124,21 @@ function offerDevices() {
 
 const chosenDevice = () => choices().find((each) => idOf(each) === device.value);
 
+// Those that this change would close, or that the person would take away unseen.
+function graveAlerts() {
+  const subject = state.subjects.get(change.subject);
+  if (!subject || !["move", "sign_out"].includes(change.kind)) return "";
+  const grave = alertsOf(subject).filter(({ severity }) => severity === "grave");
+  const named = grave.map(({ text, open }) => `${text} (${open ? "still open" : "ended unseen"})`);
+  if (!named.length) return "";
+  const advice = `Nobody will watch ${subject.name} after this, so check on them first.`;
+  return `Grave alert: ${named.join("; ")}. ${advice}`;
+}
+
 function hint() {
+  if (KINDS[change.kind].fields.includes("device") && chosenDevice()?.profile === "simulated") {
+    return "Nothing will be measured: every value under this name will be invented.";
+  }
   const named = KINDS[change.kind].fields.includes("name") && wearerCalled(typedName());
   if (named?.signed_out) return `${named.subject} was here earlier. This carries on their record.`;
   if (named && change.kind === "add") return `${named.subject} is signed in, and gets this too.`;
@@ -136,6 +160,7 @@ export function updateChange() {
   );
   max.required = change.kind === "set" && !age.value;
   setText(byId("change-hint"), hint());
+  setText(byId("change-alerts"), graveAlerts());
 }
 
 function request() {
@@ -143,6 +168,7 @@ function request() {
   const request = { id: change.id, ...body(change, typedName()) };
   if (max.value) request.max_heart_rate_bpm = max.valueAsNumber;
   else if (age.value) request.age = age.valueAsNumber;
+  if (mounting.value) request.mounting = mounting.value;
   if (!fields.includes("device")) return request;
   const [gateway, address] = JSON.parse(device.value);
   const kind = chosenDevice()?.profile ?? profile.value;
@@ -157,8 +183,9 @@ form.onsubmit = async (event) => {
   }
   Object.assign(confirm, { textContent: "Waiting for the gateway…", disabled: true });
   setText(byId("change-error"), "");
+  const grave = Boolean(graveAlerts());
   const { answer, failure } = await ask("roster", request(), PATIENCE_MS);
-  if (!failure) toast(answer.done);
+  if (!failure) toast(answer.done, grave, grave ? GRAVE_ANSWER_MS : undefined);
   if (change !== ours) return failure && toast(failure.error, true);
   if (!failure) return closeChange();
   // Without an answer the change may have been made, and the same id keeps it from being doubled.

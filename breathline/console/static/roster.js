@@ -45,8 +45,12 @@ function signal({ rssi_dbm: dbm, link }) {
   return [`${word}, ${Math.round(dbm)} dBm`, word === "Weak"];
 }
 
-function wearer({ subject, max, gateway, devices }) {
-  const notes = [max && `max ${Math.round(max)} bpm`, gateway && `gateway ${gateway}`];
+function wearer({ subject, max, mounting, gateway, devices }) {
+  const notes = [
+    max && `max ${Math.round(max)} bpm`,
+    mounting && `mounting ${mounting}`,
+    gateway && `gateway ${gateway}`,
+  ];
   const worn = ({ profile, address }) =>
     element(
       "li",
@@ -66,6 +70,7 @@ function wearer({ subject, max, gateway, devices }) {
     buttons(
       button("Add device", { kind: "add_device", subject }, subject),
       button("Max bpm", { kind: "set", subject }, subject),
+      button("Worn on", { kind: "mount", subject }, subject),
       button("Hand on", { kind: "move", subject }, subject),
       button("Sign out", { kind: "sign_out", subject }, subject),
     ),
@@ -78,8 +83,9 @@ function wearer({ subject, max, gateway, devices }) {
 function showWearers({ wearers, gateways }) {
   const sorted = wearers.toSorted((a, b) => byName.compare(a.subject, b.subject));
   const present = sorted.filter(({ signed_out }) => !signed_out);
-  const lasting = present.map(({ subject, max_heart_rate_bpm, gateway, devices }) => ({
+  const lasting = present.map(({ subject, max_heart_rate_bpm, mounting, gateway, devices }) => ({
     subject,
+    mounting,
     max: max_heart_rate_bpm,
     gateway: gateways.length > 1 && gateway,
     devices: devices.map(({ profile, address }) => ({ profile, address })),
@@ -137,7 +143,7 @@ function problems({ gateways, problems }) {
 
 export function updateRoster() {
   const { roster } = state;
-  byId("roster-open").hidden = byId("empty-roster").hidden = Boolean(state.replay);
+  byId("roster-open").hidden = byId("empty-roster").hidden = Boolean(state.replay || state.ending);
   byId("roster").hidden = !rosterIsOpen();
   if (!rosterIsOpen()) {
     places.clear();

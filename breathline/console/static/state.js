@@ -11,13 +11,19 @@ export const state = {
   config: null,
   recorder: {},
   replay: null,
+  ending: null, // once the recording is ending: {finished}, and then how
   roster: null, // only while it is on screen
   subjects: new Map(),
 };
 
 export const subjects = () => [...state.subjects.values()];
 
-export const isSignedOut = ({ name }) => state.recorder.subjects?.[name]?.signed_out === true;
+// At the moment on display, which in a replay may be before they came.
+export function isSignedOut(subject) {
+  const { replay, recorder } = state;
+  if (!replay?.looking_back) return recorder.subjects?.[subject.name]?.signed_out === true;
+  return subject.now === null || episodes(subject, "roster").at(-1)?.state === "out";
+}
 
 export const signedIn = () => subjects().filter((subject) => !isSignedOut(subject));
 
@@ -36,7 +42,7 @@ export function absorb(message) {
   if (message.reset)
     Object.assign(state, { config: message.reset, subjects: new Map(), recorder: {} });
   Object.assign(state, { online: true, heardAt: performance.now() });
-  Object.assign(state, { site: message.site, replay: message.replay });
+  Object.assign(state, { site: message.site, replay: message.replay, ending: message.ending });
   state.recorder = message.recorder ?? state.recorder;
   state.roster = message.roster ?? state.roster;
   const known = state.subjects.size;
@@ -81,18 +87,25 @@ export function silence(subject) {
 // Whether a subject's signal is stale or, given a table, their newest result in it.
 export function isStale(subject, table) {
   const silent = silence(subject);
-  if (!state.online || silent === null || silent > state.config.stale_s) return true;
+  if (!state.online || state.ending?.finished) return true;
+  if (silent === null || silent > state.config.stale_s) return true;
   // At high replay speeds, results trail the samples by more signal time.
   const speed = state.replay ? Math.max(1, state.replay.speed ?? Infinity) : 1;
   const age = subject.age_s[table];
   return age === null || age > state.config.row_stale_s * speed;
 }
 
-// Sorts alerts: open ones first, then the gravest, the unacknowledged and the newest.
+export const isUnseenGrave = ({ severity, acknowledged }) => severity === "grave" && !acknowledged;
+
+// Sorts alerts: unseen grave ones first, then open ones, the gravest, the unseen and the newest.
 export function byUrgency(a, b) {
   const rank = ({ severity }) => state.config.severities.indexOf(severity);
   return (
-    b.open - a.open || rank(b) - rank(a) || a.acknowledged - b.acknowledged || b.start - a.start
+    isUnseenGrave(b) - isUnseenGrave(a) ||
+    b.open - a.open ||
+    rank(b) - rank(a) ||
+    a.acknowledged - b.acknowledged ||
+    b.start - a.start
   );
 }
 

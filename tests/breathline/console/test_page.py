@@ -103,7 +103,7 @@ def test_a_training_day_with_a_restart(browser, expect, tmp_path):
         expect(page.locator("#toast")).to_have_text(f"Marked “{ODD_LABEL}” for everyone")
         page.fill("#label", "carry")
         part(page, "S5", "mark").click()
-        page.keyboard.press("Shift+Digit2")  # the odd name sorts first, so this is S1
+        page.keyboard.press(f"Shift+Digit{part(page, 'S1', 'key').text_content()}")
         expect(page.locator("#spans")).to_contain_text("carry · S1")
 
         tile(page, ODD_NAME).get_by_role("link").click()
@@ -132,7 +132,8 @@ def test_a_training_day_with_a_restart(browser, expect, tmp_path):
         # Chromium itself notes each attempt on a closed port, and a page cannot stop that.
         assert not [c for c in visit.complaints if "net::ERR_CONNECTION" not in c]
         assert visit.hosts == {urlsplit(url).netloc}
-        page.close()
+    expect(page.locator("#finished")).to_have_text(re.compile(f"Finished.*{re.escape(str(out))}"))
+    expect(page.locator("#state")).to_have_text("Finished")
 
     markers = [(m["text"], m["subject"], m["state"] or "") for m in events(out, "marker")]
     for label in (ODD_LABEL, "while away"):
@@ -208,7 +209,7 @@ def test_sixteen_packs_a_token_a_phone_and_paced_breathing(browser, expect, tmp_
         visit.page.wait_for_load_state()  # until then, the jump to #wrong may take the focus
         visit.page.fill("#token", "open sesame")
         visit.page.click("button")
-        expect(visit.page.locator("#tiles .tile")).to_have_count(16)
+        expect(visit.page.locator(".tile, .person")).to_have_count(16)
         return visit.page
 
     demo = ("demo", "--packs", 16, "--out", out)
@@ -221,7 +222,7 @@ def test_sixteen_packs_a_token_a_phone_and_paced_breathing(browser, expect, tmp_
         phone.page.add_init_script(HURRY)
         page = signed_in(phone)
         assert not phone.overflows()
-        tile(page, "S02").get_by_role("link").tap()
+        page.get_by_role("link", name="S02").tap()
         expect(page.locator("#who")).to_have_value("S02")
         assert not phone.overflows()
 
@@ -271,6 +272,7 @@ def test_a_fall_then_out_of_range_both_acknowledged(browser, expect):
     with staged(Desk(events=[fall])) as (url, tell):
         page.goto(url)
         assert tones_after(lambda: page.click("#sound")) == GRAVE_TONES
+        page.wait_for_timeout(1100)
         page.keyboard.press("a")
         expect(part(page, "A", "alert")).to_have_text("Seen: Fell and is down")
 
@@ -281,7 +283,7 @@ def test_a_fall_then_out_of_range_both_acknowledged(browser, expect):
         expect(page.locator("#alerts li span")).to_have_text(["Fell and is down"])
         page.reload()
         expect(part(page, "A", "alert")).to_have_text("Seen: Fell and is down+1")
-        expect(page.locator("#more-alerts")).to_have_text("+1 open")
+        expect(page.locator("#more-alerts")).to_have_text("+1 more")
         page.click("#more-alerts")
         expect(page.locator("#log li")).to_contain_text(["Fell and is down", "Pack silent"])
         a_minute = (
