@@ -165,11 +165,17 @@ class Api:
                 for name, ns in self._controls.playheads_ns().items()
                 if marker.subject == name or not (marker.subject or self._is_away(name, ns))
             ]
+            if marker.state == "end" and marker.subject is None:
+                markers = [each for each in markers if self._is_open(each)] or markers
             if not markers:
                 raise InputError("Nobody to mark was being recorded at this moment of the replay.")
         stored = await asyncio.gather(*map(self._recorder.mark, markers))
         rows = [row for each in stored for row in each.rows]
         return _rows(rows, 201 if all(each.durable for each in stored) else 202)
+
+    def _is_open(self, end: Marker) -> bool:
+        spans = self._overview.tracks[end.subject or ""].events.episodes
+        return any(e.open and (e.kind, e.text) == ("marker", end.text) for e in spans)
 
     def _is_away(self, subject: str, time_ns: int) -> bool:
         changes = (e for e in self._overview.tracks[subject].events.episodes if e.kind == "roster")

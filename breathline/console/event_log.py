@@ -12,6 +12,7 @@ from bus.messages.records import DEVICE, SIMULATION, Row
 EVENT_ROWS = 1000  # the oldest go first, but never an open alert, or a grave one that is unseen
 WHOLE_HISTORY = sys.maxsize  # rows to ask for after a restart: the very first may still be open
 _SETTLED_KEYS = 5000  # alerts no longer listed, whose end or acknowledgement is still known
+_KEPT = (("roster", "pack"), (DEVICE, SIMULATION))
 _UNSEEN_KEPT = 100
 _SLACK = 100  # rows over the limit before trimming, so that trimming is rare
 
@@ -48,10 +49,7 @@ class EventLog:
             kind, key, state, text = (row.get(n) or "" for n in ("kind", "key", "state", "text"))
             if kind == "alert":
                 self._rows |= self._settled.pop(key, {})
-            if kind in ("marker", "alert") or (kind, key) in (
-                ("roster", "pack"),
-                (DEVICE, SIMULATION),
-            ):
+            if kind in ("marker", "alert") or (kind, key) in _KEPT or state == "pause":
                 self._rows[kind, key, row["time"], state, text] = row
                 self.stamp, self._episodes = stamp(), None
             elif (kind, key) == ("roster", "max_heart_rate") and row["time"] >= self._max_since_ns:

@@ -9,7 +9,7 @@ from bus.messages.records import DEVICE, NS, Batch, Event
 from bus.plumbing.errors import InputError
 from bus.plumbing.options import did_you_mean
 from gateway.clocks import host_clock
-from pipeline.batch.inputs import open_inputs
+from pipeline.batch.inputs import find_inputs, open_paths
 from pipeline.batch.time_bounds import moment_ns
 from pipeline.graph import GraphPlan
 from pipeline.replay.clocks import zeros_ns
@@ -18,6 +18,7 @@ from pipeline.settings.packs import on_calendar, playable
 from storage.archive.bookkeeping.losses import EVENTS_LOST
 from storage.archive.layout.manifest import is_archive
 from storage.archive.reading.reader import Archive
+from storage.archive.reading.simulation import with_events
 from storage.formats import ReadOptions
 from storage.recording import Recording
 
@@ -70,10 +71,10 @@ def open_replay(
     sources: Sequence[Path], options: ReadOptions, use: Collection[str], choice: Choice
 ) -> list[Recording]:
     found = []
-    for item in open_inputs(sources, options, use):
+    for path, item in open_paths(find_inputs(sources), options, use):
         if isinstance(item, InputError):
             raise item
-        found.append(item)
+        found.append(with_events(item, Archive(path, quiet=True)) if is_archive(path) else item)
     names = [recording.subject for recording in found]
     for name in choice.subjects:
         if name not in names:

@@ -13,8 +13,11 @@ from bus.messages.records import NS, Batch, join_blocks
 from bus.plumbing.errors import InputError
 from gateway.worn.capture_player import play_capture
 from pipeline.batch.verify import verify
+from pipeline.replay.choice import Choice, open_replay
 from storage.archive.reading.reader import Archive
+from storage.archive.reading.simulation import simulated_stretches
 from storage.archive.writing.writer import ArchiveWriter, check_target
+from storage.formats import ReadOptions
 from storage.recording import Recording
 from tests.support.archives import journal_recording
 from tests.support.parts import ROOT, breathline
@@ -51,6 +54,12 @@ def test_a_finished_archive(stored):
     archive = check_whole(stored / "finished")
     assert archive.table("vitals")["resp_rate_bpm"].to_pylist() == [18.06, 17.99]
     assert len(archive.table("beats")) == 113
+
+
+def test_its_simulated_pack_is_known_as_one_also_in_a_replay(stored):
+    assert list(simulated_stretches(Archive(stored / "finished"))) == ["S01"]
+    (played,) = open_replay([stored / "finished"], ReadOptions(), (), Choice([], "20", None, None))
+    assert ("simulated", "on") in [(e.key, e.state) for e in next(played.batches()).events]
 
 
 @pytest.mark.parametrize("killed", [False, True])

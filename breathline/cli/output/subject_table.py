@@ -21,7 +21,7 @@ from breathline.console.event_log import WHOLE_HISTORY, EventLog
 from breathline.console.screen import LATE_S, ROW_STALE_S, Screen, backlog_s, lag_s
 from breathline.console.tidy import number, tidy_pack
 from breathline.episodes import Episode, ended_unseen, open_alerts
-from bus.messages.records import Batch, Row
+from bus.messages.records import NS, Batch, Row
 from bus.messages.tables import REASONS
 from bus.plumbing.names import printable
 from pipeline.recorder.watch import Watched, Watcher
@@ -118,7 +118,9 @@ class SubjectTable(Watcher):
         durable_s = number(stored.get("durable_s")) or 0.0
         saved = _clock(durable_s)
         if length_s := self._lengths_s.get(subject):
-            saved += f" {min(durable_s / length_s, 1):4.0%}"
+            latest = self._screen.subjects[subject]  # a replay also plays the time signed out
+            played_s = (latest.until_ns - (latest.first_ns or latest.until_ns)) / NS
+            saved += f" {min(max(durable_s, played_s) / length_s, 1):4.0%}"
         return [
             Text(printable(subject)),
             Text(printable(link)[:10], "" if link in ("up", "ended") else "red"),

@@ -8,7 +8,7 @@ import { byUrgency, episodes, isEveryone, isUnseenGrave } from "./state.js";
 import { capital, clock, duration, whom } from "./words.js";
 
 const SHOWN = 200;
-const KINDS = ["marker", "alert", "roster"];
+const KINDS = ["marker", "alert", "roster", "clock"];
 
 export function showLog(list, subjects) {
   const lines = new Map();
@@ -17,7 +17,8 @@ export function showLog(list, subjects) {
       const { kind, key, text, start, cut_short } = episode;
       // Other sources may give one key to different moments of different subjects.
       const moment = key.startsWith(OURS) ? "" : Math.round(start);
-      const id = kind === "marker" && key ? `${moment} ${cut_short} ${key} ${text}` : Symbol();
+      const shared = key && ["marker", "clock"].includes(kind);
+      const id = shared ? `${moment} ${cut_short} ${key} ${text}` : Symbol();
       if (!lines.has(id)) lines.set(id, { ...episode, names: [] });
       lines.get(id).names.push(subject.name);
     }
@@ -44,7 +45,7 @@ function entry(line, withNames) {
     "li",
     { className: `${kind} ${isAlert && (open || isUnseenGrave(line)) ? severity : ""}` },
     element("time", {}, clock(start)),
-    icon({ alert: "warn", roster: "link" }[kind] ?? (open || end !== null ? "span" : "flag")),
+    icon({ alert: "warn", roster: "link", clock: "warn" }[kind] ?? (open || end !== null ? "span" : "flag")),
     element(
       "span",
       {},

@@ -29,6 +29,9 @@ class CommonSpans:
                 stayed = {s for s, start in events if start.time_ns > outs_ns.get(s, -1)}
                 self._spans[key][1].intersection_update(stayed)
 
+    def __bool__(self) -> bool:
+        return bool(self._spans)
+
     def begin(self, events: list[tuple[str, Event]]) -> None:
         first = max((event for _, event in events), key=lambda event: event.time_ns)
         self._spans.setdefault(first.key, (first, {subject for subject, _ in events}))

@@ -123,7 +123,7 @@ class Marking:
     def follow(self, batches: list[tuple[str, Batch]]) -> list[tuple[str, Event]]:
         """The starts of everyone's spans, for those who have joined since they began."""
         starts = []
-        for subject, batch in batches:
+        for subject, batch in batches if self._common else ():
             if any(map(is_sign_out, batch.events)):
                 self._common.leave(subject)
             elif batch.blocks and not self._intake.is_signed_out(subject):

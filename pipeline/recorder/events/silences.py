@@ -34,6 +34,7 @@ class Silences:
         """`expected` are subjects that some gateway ought to claim."""
         self.winding_down = False  # the recording is being ended, so nothing new is raised
         self._intake, self._packs, self._expected = intake, packs, expected
+        self._alerts = alerts
         self._checked_s = self._listening_s = intake.began_s
         self._down_s: dict[str, float] = {}  # since when one of a subject's devices is down
         self._open = {
@@ -57,8 +58,10 @@ class Silences:
                 else:
                     key = self._open.pop((subject, kind))
                 state = "raised" if present else "cleared"
-                why = _NO_BROKER if present and not connected else text
-                event = Event(intake.now_ns(subject), "alert", why, key, state, severity=_SEVERITY)
+                severity = self._alerts.raised.get((subject, key), {}).get("severity") or _SEVERITY
+                if present and not connected:  # which holds for everyone
+                    text, severity = _NO_BROKER, "grave"
+                event = Event(intake.now_ns(subject), "alert", text, key, state, severity=severity)
                 events.append((subject, event))
         return events
 

@@ -72,13 +72,29 @@ def with_column(table: pa.Table, simulated: Mapping[str, Stretches]) -> pa.Table
     return table if COLUMN in table.column_names else table.append_column(COLUMN, pa.array(flags))
 
 
+def with_events(recording: Recording, archive: Archive) -> Recording:
+    """For a replay, which keeps no settings: what an earlier release left to those is told."""
+    if recording.subject not in archive.subjects:
+        return recording
+    if SIMULATION in archive.table("events", [recording.subject])["key"].to_pylist():
+        return recording
+    stretches = simulated_stretches(archive).get(recording.subject, ())
+    told = [
+        Event(max(ns, recording.start_ns), DEVICE, NOTE, SIMULATION, "on") for ns, _ in stretches
+    ]
+    return _led_by(told, recording)
+
+
 def with_markers(recording: Recording, stretches: Stretches) -> Recording:
     """For formats that have annotations, and no place for a column."""
     parts = ((max(a, recording.start_ns), min(b, recording.end_ns)) for a, b in stretches)
     marks = [Event(a, "marker", NOTE, COLUMN, duration_s=(b - a) / NS) for a, b in parts if a < b]
+    return _led_by(marks, recording)
 
+
+def _led_by(events: list[Event], recording: Recording) -> Recording:
     def batches() -> Iterator[Batch]:
         for number, batch in enumerate(recording.batches()):
-            yield batch if number else replace(batch, events=(*marks, *batch.events))
+            yield batch if number else replace(batch, events=(*events, *batch.events))
 
     return replace(recording, batches=batches)

@@ -92,3 +92,18 @@ def test_how_long_a_change_holds(tmp_path, cleanly, idle_h, archives, holds):
         for archive in archives:
             roster = take_up(settings, outbox, [state], archive)
     assert roster.wearer_of("/dev/a") == ("Bo" if holds else "Ann")
+
+
+def test_a_mounting_stays_with_its_device_through_a_shelf_and_a_restart():
+    settings = {"Ann": Entry((Device(0, NONIN, "limb"),))}
+    roster = after(Roster(settings), "remove", "Ann")
+    roster = after(roster, "add", "Bo", profile="nonin", address="/dev/a")
+    roster = after(roster, "add", "Ann", profile="p", address="B")
+    assert [roster.entries[name].mounting for name in ("Bo", "Ann")] == ["limb", "default"]
+    roster = after(after(roster, "set", "Ann", mounting="+y"), "remove", "Ann")
+    roster = Roster(settings).restored(roster.dumped())
+    roster = after(roster, "add", "Cy", profile="p", address="B")
+    roster = after(roster, "add", "Cy", profile="p", address="C", replaces="B")
+    assert [roster.entries[name].worn_as for name in ("Bo", "Cy")] == ["limb", "+y"]
+    with pytest.raises(InputError, match="mounting"):
+        after(roster, "set", "Cy", mounting="wrist")

@@ -216,6 +216,7 @@ async def test_a_recorder_that_loses_its_broker_raises_an_alert(tmp_path, monkey
                 await until(lambda: len(alerts()) >= 2)
     lost = "Not monitored: the recorder cannot reach its broker"
     assert alerts()[:2] == [("raised", lost), ("cleared", "Gateway g is back")]
+    assert [alert["severity"] for alert in on(heard, "Ann/alerts")[:2]] == ["grave"] * 2
     assert values(tmp_path / "archive", "Ann") == shelf.sent
 
 
