@@ -5,7 +5,7 @@ from itertools import filterfalse
 from typing import Any
 
 from bus.messages.records import DEVICE, MOUNTING, NS, Batch, Event, Row
-from nodes.alerts.raising import close_alerts
+from nodes.alerts.raising import MAXIMUM, close_alerts
 from nodes.frame import TICK_S, Frame
 from nodes.movement.mounting import TOLD
 from nodes.signals.align import TICK_NS, Aligner
@@ -19,7 +19,11 @@ def is_sign_out(event: Event) -> bool:
 
 
 def _bears_on_graph(event: Event) -> bool:
-    return is_sign_out(event) or (event.kind, event.key) == (DEVICE, MOUNTING)
+    return is_sign_out(event) or (event.kind, event.key) == (DEVICE, MOUNTING) or _is_maximum(event)
+
+
+def _is_maximum(event: Event) -> bool:
+    return (event.kind, event.key) == ("roster", MAXIMUM) and 60 <= (event.value or 0) <= 300
 
 
 def attended_since_s(memo: Mapping[str, Any]) -> int:
@@ -62,6 +66,8 @@ class AttendedGraph(Graph):
             yield from self._push(before)
             if event.kind == DEVICE:
                 self.aligner.memo[TOLD] = event.state
+            elif _is_maximum(event):
+                self.aligner.memo[MAXIMUM] = event.value
             else:
                 yield from self._sign_out(event.time_ns)
                 self.aligner.memo.pop(TOLD, None)
@@ -99,5 +105,4 @@ class AttendedGraph(Graph):
         old, memo = self.aligner, {_MEMO: {"since_s": start_s, "absent": absent}}
         self.aligner, self._early = Aligner(old.subject, old.origin_ns, start_s, memo), None
         self.aligner.late_samples = old.late_samples
-        if TOLD in old.memo:
-            self.aligner.memo[TOLD] = old.memo[TOLD]
+        self.aligner.memo.update({key: old.memo[key] for key in (TOLD, MAXIMUM) if key in old.memo})

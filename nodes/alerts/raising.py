@@ -9,9 +9,18 @@ from pydantic import Field
 from bus.plumbing.options import Options
 from nodes.alerts.observations import VITALS, Observation, Series, observe
 from nodes.alerts.pulse_watch import Verdicts
-from nodes.alerts.rules import CONDITIONS, LEVELS, AlertRule, default_severity, rules_for
+from nodes.alerts.rules import (
+    ASSUMED_MAX_BPM,
+    CONDITIONS,
+    LEVELS,
+    AlertRule,
+    default_severity,
+    rules_for,
+)
 from nodes.core import Core
 from nodes.frame import TICK_S, Frame
+
+MAXIMUM = "max_heart_rate"  # the key of its roster event, and its place in the memo
 
 # Withheld values pause a hold, since hard exercise withholds many. After this long without a
 # value, what was seen before no longer counts.
@@ -43,6 +52,7 @@ class Alerts(Core[AlertsSettings]):
 
     def start(self) -> None:
         self._rules: dict[str, list[AlertRule]] | None = None  # by measure
+        self._max_bpm: float | None = None  # that they were made for
 
     def comes_after(self, cores: Sequence[Core[Any]]) -> None:
         """Say which nodes run before it, so that it can close alerts that none of them feeds."""
@@ -54,10 +64,10 @@ class Alerts(Core[AlertsSettings]):
         memo = frame.memo.setdefault("alerts", {"until_s": 0, "open": {}, "holds": {}, "seen": {}})
         if frame.end_s <= memo["until_s"]:
             return
-        if self._rules is None:
-            self._rules = {}
+        if self._rules is None or self._max_bpm != frame.memo.get(MAXIMUM):
+            self._rules, self._max_bpm = {}, frame.memo.get(MAXIMUM)
             for rule in rules_for(frame.subject, self.settings.rules):
-                self._rules.setdefault(rule.measure, []).append(rule)
+                self._rules.setdefault(rule.measure, []).append(rule.in_units(self._max_bpm))
             self._close_orphans(frame, max(frame.start_s, memo["until_s"]) + TICK_S)
         found: list[Observation] = []
         for series in observe(frame, memo["until_s"], memo["seen"], self._rules):
@@ -164,6 +174,9 @@ def _turn(frame: Frame, rule: AlertRule, seen: Observation, value: float, raised
     if raised:
         _close(frame, seen.time_s, rule.name, text, shown)
         return
+    if rule.percent_of_max:
+        own = frame.memo.get(MAXIMUM)
+        text += f", by {'their' if own else 'an assumed'} maximum of {own or ASSUMED_MAX_BPM:g}"
     key = f"{rule.name}-{seen.time_s:.0f}"
     severity = (seen.alone and rule.unwitnessed) or rule.severity
     frame.add_event(

@@ -94,6 +94,9 @@ _DEFAULTS = {
     "battery_low": _rule("notice", "battery_pct", 0, 0, below=15, hysteresis=5),
 }
 _OFF_BY_DEFAULT = ("down",)  # lying down is part of many drills
+# For someone whose maximum is unknown, whom a rule in percent must not leave unwatched. It is that
+# expected at 40: the younger are warned early, and the older late.
+ASSUMED_MAX_BPM = 180.0
 
 
 class AlertRule(Options):
@@ -107,6 +110,9 @@ class AlertRule(Options):
     below: float | None = Field(None, description="Raise when the measure is under this")
     in_effort: float | None = Field(
         None, description="The limit instead, during effort and for three minutes after it"
+    )
+    percent_of_max: bool = Field(
+        False, description="For the heart rate: the limits are percent of each person's maximum"
     )
     hysteresis: float = Field(
         0.0, ge=0, description="How far back inside the limit the measure must come to clear"
@@ -132,6 +138,8 @@ class AlertRule(Options):
                 f"'{name}' is no default rule ({did_you_mean(name, _DEFAULTS)}); "
                 "a new rule needs a 'measure'"
             )
+        if values.get("percent_of_max") and not values.keys() & {"above", "below"}:
+            raise ValueError(f"rule '{name}' needs its percentage, as in above = 95")
         if default is None or values.get("measure", default["measure"]) != default["measure"]:
             return values
         if "above" in values or "below" in values:
@@ -151,7 +159,22 @@ class AlertRule(Options):
             )
         if self.unwitnessed and self.measure != "no_breathing":
             raise ValueError(f"'{self.measure}' needs no second witness; remove 'unwitnessed'")
+        if self.percent_of_max and self.measure != "heart_rate_bpm":
+            raise ValueError(f"'{self.measure}' has no maximum; remove 'percent_of_max'")
+        if self.percent_of_max and not all(10 <= pct <= 120 for pct in self._limits().values()):
+            raise ValueError(f"rule '{self.name}' needs limits of 10 to 120, as in above = 95")
         return self
+
+    def _limits(self) -> dict[str, float]:
+        limits = {"above": self.above, "below": self.below, "in_effort": self.in_effort}
+        return {name: limit for name, limit in limits.items() if limit is not None}
+
+    def in_units(self, max_bpm: float | None) -> Self:
+        """With its limits in the measure's unit, for someone with this maximum heart rate."""
+        if not self.percent_of_max:
+            return self
+        scale = (max_bpm or ASSUMED_MAX_BPM) / 100
+        return self.model_copy(update={k: round(v * scale, 1) for k, v in self._limits().items()})
 
 
 def default_rules() -> list[AlertRule]:

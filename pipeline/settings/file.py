@@ -19,7 +19,7 @@ from bus.messages.roster import Age, MaxHeartRate, max_heart_rate
 from bus.mqtt.address import BrokerSettings
 from bus.plumbing.errors import InputError
 from bus.plumbing.limits import MAX_DEVICES, MAX_SUBJECTS
-from bus.plumbing.names import tidy
+from bus.plumbing.names import name_key, tidy
 from bus.plumbing.options import Options, did_you_mean
 from gateway.devices.table import PROFILES
 from gateway.simulator import SimulatedSettings
@@ -160,10 +160,10 @@ class Settings:
     path: Path | None = None
     people: People = NOBODY
 
-    @property
-    def maxima_bpm(self) -> dict[str, float]:
-        """Each pack's own maximum heart rate, or else the list's."""
-        return {p.subject: bpm for p in self.packs if (bpm := p.max_heart_rate_bpm)}
+    def max_bpm(self, subject: str) -> float | None:
+        """Their pack's maximum heart rate, or else the list's."""
+        own = (p.max_heart_rate_bpm for p in self.packs if name_key(p.subject) == name_key(subject))
+        return next(own, None) or self.people.max_bpm(subject)
 
     def described(self, plan: "GraphPlan") -> dict[str, Any]:
         """What an archive records. No secret is ever part of the settings, nor a pseudonym."""
@@ -223,6 +223,7 @@ def parse_settings(text: str, path: Path | None = None) -> Settings:
     _check_packs(packs, where)
     subjects = [pack.subject for pack in packs]
     _check_rules(rules, list(dict.fromkeys([*subjects, *people.names])), where)
+    _check_maxima(rules, packs, where)
     if note := people.note_on(subjects):
         log.warning("%s", note)
     return Settings(
@@ -314,6 +315,19 @@ def _check_packs(packs: tuple[PackSettings, ...], where: str) -> None:
     for device in worn:
         if addresses[device.address.casefold()] > 1:
             raise InputError(f"{where}: two devices have the address {device.address}. Mend one.")
+
+
+def _check_maxima(
+    rules: Sequence[dict[str, Any]], packs: Sequence[PackSettings], where: str
+) -> None:
+    for rule in (rule for rule in rules if rule.get("percent_of_max") is True):
+        named = rule.get("subjects") if isinstance(rule.get("subjects"), list) else None
+        lacking = (pack.subject for pack in packs if pack.max_heart_rate_bpm is None)
+        if names := ", ".join(name for name in lacking if not named or name in named):
+            log.warning(
+                "%s: the alert '%s' assumes a maximum heart rate for %s. Give an age or a maximum.",
+                *(where, rule.get("name"), names),
+            )
 
 
 def _check_rules(rules: tuple[dict[str, Any], ...], subjects: list[str], where: str) -> None:
