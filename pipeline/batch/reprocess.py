@@ -20,6 +20,7 @@ from bus.messages.control import iso_time
 from bus.messages.tables import DERIVED_EVENTS
 from bus.plumbing.errors import BreathlineError, InputError
 from pipeline.graph import GraphPlan
+from pipeline.people.maxima import is_maximum, maximum_event, with_maximum
 from storage.archive.bookkeeping import losses
 from storage.archive.layout.location import is_url
 from storage.archive.layout.manifest import Manifest
@@ -39,6 +40,7 @@ class Task(NamedTuple):
     subject: str
     nodes: list[dict[str, Any]]
     samples: int
+    max_bpm: float | None = None  # in place of the archive's
 
 
 class Job(NamedTuple):
@@ -63,10 +65,14 @@ def _reprocess_subject(task: Task) -> None:
     given = table_to_rows(archive.table("events", [subject]))
     kept = [row for row in given if row["kind"] not in DERIVED_EVENTS]
     tables: dict[str, list[Any]] = {}
-    for frame in GraphPlan.of_nodes(task.nodes).run(subject, archive.recording(subject).batches()):
+    recording = with_maximum(archive.recording(subject), task.max_bpm)
+    for frame in GraphPlan.of_nodes(task.nodes).run(subject, recording.batches()):
         for name, rows in frame.rows.items():
             tables.setdefault(name, []).append(rows_to_table(name, rows))
     origin_ns, lost = archive.span(subject)[0], archive.check_signals(subject)[1]
+    if task.max_bpm:
+        kept = [row for row in kept if not is_maximum(row["kind"], row["key"])]
+        kept.append(event_row(subject, maximum_event(origin_ns, task.max_bpm), origin_ns))
     if archive.has_lost("events"):
         lost.append(losses.gap(losses.EVENTS_LOST, origin_ns))
     kept += [event_row(subject, gap, origin_ns) for gap in lost]
@@ -79,37 +85,46 @@ def _absolute(place: str) -> str:
     return place.rstrip("/") if is_url(place) else Path(place).resolve().as_posix()
 
 
-def plan_jobs(archives: Sequence[str], out: str | None, plan: GraphPlan) -> list[Job]:
+def plan_jobs(
+    archives: Sequence[str],
+    out: str | None,
+    plan: GraphPlan,
+    max_bpm: Callable[[str], float | None] = lambda subject: None,
+) -> list[Job]:
     """Results go to `out`, to a folder in it for each of several archives, or else beside each."""
     nodes = plan.described()
-    digest = hashlib.sha256(json.dumps(nodes).encode()).hexdigest()[:8]
     sources = list(dict.fromkeys(_absolute(archive) for archive in archives))
     names = [source.rpartition("/")[2] for source in sources]
     opened = []
     for source, name in zip(sources, names, strict=True):
         if names.count(name) > 1:
             name = f"{name}-{hashlib.sha256(source.encode()).hexdigest()[:6]}"
+        archive = Archive(source)
+        maxima = {subject: bpm for subject in archive.subjects if (bpm := max_bpm(subject))}
+        digest = hashlib.sha256(json.dumps([*nodes, *maxima.items()]).encode()).hexdigest()[:8]
         target = f"{source}.results-{digest}"
         if out is not None:
             target = _absolute(out) + (f"/{name}" if len(sources) > 1 else "")
         if any(f"{target}/".startswith(f"{other}/") for other in sources):
             raise InputError("--out is inside an archive, which stays untouched. Choose another.")
-        archive = Archive(source)
         if archive.manifest.state == "recording" or archive.manifest.reprocessed_from:
             raise InputError(
                 f"{source} holds results only. Give the archive with the signals."
                 if archive.manifest.reprocessed_from
                 else f"{source} is not closed. Stop its recorder, or run `breathline verify` first."
             )
-        opened.append((archive, target))
-    return [_begin(archive, target, nodes) for archive, target in opened]
+        opened.append((archive, target, maxima))
+    return [_begin(archive, target, nodes, maxima) for archive, target, maxima in opened]
 
 
-def _begin(archive: Archive, target: str, nodes: list[dict[str, Any]]) -> Job:
+def _begin(
+    archive: Archive, target: str, nodes: list[dict[str, Any]], maxima: dict[str, float]
+) -> Job:
+    given = {"maxima": maxima} if maxima else {}
     manifest = Manifest(
         created=iso_time(time.time_ns()),
         site=archive.manifest.site,
-        settings={**archive.manifest.settings, "graph": {"node": nodes}},
+        settings={**archive.manifest.settings, "graph": {"node": nodes}, **given},
         reprocessed_from=archive.location,
         losses=archive.manifest.losses,
         subjects=archive.manifest.subjects,
@@ -117,7 +132,14 @@ def _begin(archive: Archive, target: str, nodes: list[dict[str, Any]]) -> Job:
     results = ResultFolder(target)
     finished = not results.begin(manifest)
     tasks = [
-        Task(archive.location, target, s, nodes, sum(archive.sample_counts(s).values()))
+        Task(
+            archive.location,
+            target,
+            s,
+            nodes,
+            sum(archive.sample_counts(s).values()),
+            maxima.get(s),
+        )
         for s in archive.subjects
         if not finished and not results.has(s)
     ]

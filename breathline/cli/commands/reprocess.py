@@ -1,12 +1,16 @@
 """`breathline reprocess`."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from breathline.cli.flags import run_flags as flags
+from breathline.cli.flags.study_flags import PeopleFile
 from bus.plumbing.errors import BreathlineError, InputError
+
+log = logging.getLogger("breathline.reprocess")
 
 
 def command(
@@ -18,8 +22,10 @@ def command(
     ] = None,
     method: flags.Method = None,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Take the graph from these settings.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Take the graph, ages and maxima from these settings."),
     ] = None,
+    people: PeopleFile = None,
     workers: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Local processes. Default: one a core.")
     ] = None,
@@ -35,12 +41,18 @@ def command(
 
     from breathline.cli.output.progress_line import ProgressLine
     from pipeline.batch.reprocess import plan_jobs, reprocess
-    from pipeline.settings.file import GraphSettings, load_settings
+    from pipeline.people.listing import read_people
+    from pipeline.settings.file import GraphSettings, Settings, load_settings
 
     if method and config:
         raise InputError("Give --method or --config, not both.")
-    graph = load_settings(config).graph if config else GraphSettings(method=method)
-    jobs = plan_jobs(archives, out, graph.plan())
+    settings = load_settings(config) if config else Settings(graph=GraphSettings(method=method))
+    listed = read_people(people)
+    jobs = plan_jobs(
+        archives, out, settings.graph.plan(), lambda s: listed.max_bpm(s) or settings.max_bpm(s)
+    )
+    if note := (listed or settings.people).note_on(s for j in jobs for s in j.manifest.subjects):
+        log.warning("%s", note)
     subjects = sum(len(job.manifest.subjects) for job in jobs)
     left = sum(len(job.tasks) for job in jobs)
     print(f"{left} of {subjects} subjects to do.", flush=True)
