@@ -12,7 +12,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 
 
 def main() -> None:
-    from benchmarks.speed import batch, ecg, endurance, live, release, window
+    from benchmarks.speed import batch, ecg, endurance, live, release, study, window
     from nodes.kernels import compiler
 
     parts = {
@@ -25,6 +25,7 @@ def main() -> None:
         "size": batch.archive_size,
         "scaling": batch.scaling,
         "reprocess": batch.reprocess,
+        "study": study.ten_days,
         "live": live.eight_packs,
         "crowd": live.crowd,
         "memory": endurance.memory,

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from breathline.api.analysis import Results, analyze, read
     from breathline.api.archive import Archive, open_archive
     from breathline.api.live import subscribe
+    from breathline.api.study import Study, open_study
     from bus.messages.records import Batch, Block, Channel
     from bus.plumbing.errors import BreathlineError, InputError
     from bus.plumbing.options import Options
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Archive", "Batch", "Block", "BreathlineError", "Channel", "Core", "Frame", "InputError",
-    "Options", "Recording", "Results", "Signal", "Source", "Window", "WindowCore", "__version__",
-    "analyze", "open_archive", "read", "register_node", "subscribe",
+    "Options", "Recording", "Results", "Signal", "Source", "Study", "Window", "WindowCore",
+    "__version__", "analyze", "open_archive", "open_study", "read", "register_node", "subscribe",
 ]  # fmt: skip
 
 # Each is imported when first used, so that the command line starts at once.
@@ -33,6 +34,7 @@ _HOMES = {
     "breathline.api.analysis": ("Results", "analyze", "read"),
     "breathline.api.archive": ("Archive", "open_archive"),
     "breathline.api.live": ("subscribe",),
+    "breathline.api.study": ("Study", "open_study"),
     "bus.plumbing.errors": ("BreathlineError", "InputError"),
     "bus.plumbing.options": ("Options",),
     "bus.messages.records": ("Batch", "Block", "Channel"),

@@ -10,6 +10,7 @@ _ROOT = Path(__file__).resolve().parents[1]
 _NEEDS = {
     "breathline.api.analysis": ("configs", "nodes", "pipeline", "storage"),
     "breathline.api.archive": ("storage",),
+    "breathline.api.study": ("nodes", "pipeline", "storage"),
     "breathline.api.live": ("configs", "gateway", "nodes", "pipeline", "storage"),
 }
 

@@ -35,7 +35,7 @@ from nodes.signals.align import Aligner
 from nodes.signals.windows import SlidingWindow
 from nodes.stream import Graph
 from pipeline.batch.analyze import check_usable
-from pipeline.batch.inputs import open_inputs
+from pipeline.batch.inputs import days_among, find_inputs, open_paths
 from pipeline.graph import GraphPlan, preset_nodes
 from storage.archive.layout.manifest import is_archive
 from storage.archive.layout.schema import event_row, rows_to_table
@@ -57,6 +57,7 @@ Signals = (
 )
 NodeSpec = str | Mapping[str, Any] | Callable[[Frame], object] | type[Core[Any]]
 
+_Labelled = tuple[str | None, Recording]  # with its archive, where there are several
 _ORDER = [("subject", "ascending"), ("time", "ascending")]
 
 
@@ -89,7 +90,7 @@ def read(
     `options` are those of the `recording` profile, such as `channels={"ppg": "CH1"}`.
     """
     recordings = _recordings(signals, rate_hz, use, options, search=False)
-    first, others = next(recordings), [recording.subject for recording in islice(recordings, 8)]
+    first, others = next(recordings)[1], [other.subject for _, other in islice(recordings, 8)]
     if others:
         raise InputError(
             f"{described(signals)} holds several subjects ({', '.join([first.subject, *others])}). "
@@ -100,14 +101,14 @@ def read(
 
 def _recordings(
     signals: Signals, rate_hz: Any, use: Sequence[str], options: dict[str, Any], search: bool
-) -> Iterator[Recording]:
+) -> Iterator[_Labelled]:
     """At least one. Without `search`, a device's folder is its subject, whatever else is in it."""
     kinds = words_in(use, "use")
     if (subject := options.pop("subject", None)) is not None:
         subject = name_of(subject, "subject")
     if paths := _paths(signals):
         return _opened(paths, {"rate_hz": rate_hz, "subject": subject, **options}, kinds, search)
-    return iter([_in_memory(signals, rate_hz, subject, kinds, options)])
+    return iter([(None, _in_memory(signals, rate_hz, subject, kinds, options))])
 
 
 def _in_memory(
@@ -143,7 +144,7 @@ def _paths(signals: object) -> list[Path]:
 
 def _opened(
     paths: list[Path], options: dict[str, Any], use: list[str], search: bool
-) -> Iterator[Recording]:
+) -> Iterator[_Labelled]:
     """As the command opens them. A bad file is a warning, unless there is no good one."""
     if isinstance(chosen := options.get("channels"), Mapping):
         options["channels"] = {name: text_of(word, "channels") for name, word in chosen.items()}
@@ -157,14 +158,17 @@ def _opened(
     whole = not others and (
         not path.is_dir() or is_archive(path) or (not search and device_files(path))
     )
-    for item in open_recordings(path, checked, use) if whole else open_inputs(paths, checked, use):
+    found = [] if whole else find_inputs(paths)
+    days = days_among(found)
+    items = [(path, each) for each in open_recordings(path, checked, use)] if whole else None
+    for source, item in items or open_paths(found, checked, use, days):
         if isinstance(item, InputError):
             failures.append(item)
             continue
         for note in item.notes:
             _warn(f"{item.subject}: {note}")
         opened = True
-        yield item
+        yield days.get(source), item
     if opened and checked.subject is not None:
         failures = [failure for failure in failures if not isinstance(failure, OtherSubjectsError)]
     _report(failures, opened)
@@ -239,7 +243,7 @@ def analyze(
     cores, used = _cores(specs), False
     rows: dict[str, list[Row]] = {"events": []}
     failures = []
-    for recording in _recordings(signals, rate_hz, use, options, search=True):
+    for day, recording in _recordings(signals, rate_hz, use, options, search=True):
         try:
             check_usable(recording)
         except InputError as error:
@@ -249,15 +253,17 @@ def analyze(
             for core in (spec for spec in specs if isinstance(spec, Core)):
                 core.start()
             cores = _cores(specs)
-        _run(recording, cores, rows)
+        for table, own in _run(recording, cores).items():
+            rows.setdefault(table, []).extend(
+                {**row, "archive": day} if day else row for row in own
+            )
         used = True
     _report(failures, used)
     return Results(rows)
 
 
-def _run(
-    recording: Recording, cores: Sequence[Callable[[Frame], object]], rows: dict[str, list[Row]]
-) -> None:
+def _run(recording: Recording, cores: Sequence[Callable[[Frame], object]]) -> dict[str, list[Row]]:
+    rows: dict[str, list[Row]] = {"events": []}
     graph = Graph(Aligner(recording.subject), cores)
     for batch in recording.batches():
         for frame in graph.push(batch):
@@ -267,3 +273,4 @@ def _run(
         rows["events"] += [event_row(recording.subject, e, origin_ns) for e in batch.events]
     for fault in recording.damage():
         _warn(f"{recording.subject} is incomplete: {fault}")
+    return rows

@@ -19,8 +19,8 @@ from bus.version import __version__
 # Each module of `commands` is one, with a function `command`. The help lists them in this order.
 _ORDER = (
     "demo", "init", "scan", "doctor", "run", "gateway", "record", "mark", "pack", "replay",
-    "verify", "copy", "report", "export", "reprocess", "analyze", "info", "evaluate", "coherence",
-    "decode",
+    "verify", "copy", "report", "summary", "export", "reprocess", "analyze", "info", "evaluate",
+    "coherence", "decode",
 )  # fmt: skip
 COMMANDS = sorted((m.name for m in pkgutil.iter_modules(commands.__path__)), key=_ORDER.index)
 _YOUNG_OBJECTS = 50_000  # between two searches for cycles

@@ -1,16 +1,23 @@
-"""An archive's tables and signals, by subject and time, as files for other programs."""
+"""Archives' tables and signals, by subject and time, as files for other programs."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from bus.messages.records import NS, Batch
 from bus.plumbing.errors import InputError
 from bus.plumbing.options import did_you_mean
+from pipeline.batch.days import Day
 from pipeline.batch.time_bounds import moment_ns
+from pipeline.people.listing import People
 from storage.archive.layout.parquet import write_parquet
+from storage.archive.layout.schema import common_schema, conform
 from storage.archive.reading.reader import Archive
 from storage.archive.reading.simulation import (
     Stretches,
@@ -31,10 +38,13 @@ _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Selection:
-    """The part of an archive to export. `on_progress` gets a subject, seconds done and in all."""
+    """The part of an archive to export. `on_progress` gets a subject, seconds done and in all.
+
+    `subjects` has the leading columns of each one's rows, of which `subject` is one.
+    """
 
     archive: Archive
-    subjects: Sequence[str]
+    subjects: Mapping[str, Mapping[str, str | None]]
     start: str | None = None
     end: str | None = None
     use: Sequence[str] = ()
@@ -64,38 +74,79 @@ class Selection:
                 self.on_progress(subject, done_s, recording.duration_s)
                 yield batch
 
-        return replace(recording, batches=batches)
+        return replace(recording, subject=str(self.subjects[subject]["subject"]), batches=batches)
+
+    def table(self, name: str, labelled: bool) -> pa.Table:
+        """If `labelled`, each row says whether it is simulated."""
+        ranges: dict[tuple[int | None, int | None], list[str]] = {}
+        for subject in self.subjects:
+            ranges.setdefault(self.range_ns(subject), []).append(subject)
+        parts = [self.archive.table(name, group, *range_ns) for range_ns, group in ranges.items()]
+        whole = pa.concat_tables(parts or [self.archive.table(name, [])])
+        whole = with_column(whole, self.simulated) if labelled else whole
+        places = pc.index_in(whole["subject"], pa.array(list(self.subjects), pa.string()))
+        columns = {
+            tag: pa.array([tags[tag] for tags in self.subjects.values()], pa.string()).take(places)
+            for tag in next(iter(self.subjects.values()), ())
+        }
+        own = {name: whole[name] for name in whole.column_names if name not in columns}
+        return pa.table(columns | own)
 
 
-def export_table(selection: Selection, name: str, format_name: str, out: Path | None) -> int:
+def tags_of(day: Day, people: People, several: bool) -> dict[str, dict[str, str | None]]:
+    """For `Selection.subjects`. One archive by itself keeps its columns and its spellings."""
+    return {
+        subject: {
+            **({"archive": day.label} if several else {}),
+            "subject": name if several or people else subject,
+            **({"group": day.group_of(subject, people)} if people else {}),
+        }
+        for subject, name in day.names.items()
+    }
+
+
+def table_parts(selections: Sequence[Selection], name: str) -> tuple[pa.Schema, Iterator[pa.Table]]:
+    """The columns that any archive has, and each one's rows. One archive at a time is in memory."""
+    holders = [selection for selection in selections if name in selection.archive.tables]
+    if not holders:
+        first = selections[0].archive
+        remedy = did_you_mean(name, [*first.tables, "signals"])
+        raise InputError(f"There is no table '{name}' in {first.location} ({remedy}).")
+    leading, *others = [selection for selection in holders if selection.subjects] or holders[:1]
+    labelled = any(selection.simulated for selection in holders)
+    rows = leading.table(name, labelled)
+    schema = common_schema([rows.schema, *(other.table(name, labelled).schema for other in others)])
+    parts = chain([rows], (other.table(name, labelled) for other in others))
+    return schema, (conform(part, schema) for part in parts)
+
+
+def export_table(
+    selections: Sequence[Selection], name: str, format_name: str, out: Path | None
+) -> int:
     """A result table or `signals`, as CSV or Parquet. Returns how many rows were written."""
-    archive, subjects = selection.archive, selection.subjects
     if name == "signals":
-        signals = [(selection.recording(s), archive.span(s)[0]) for s in subjects]
+        signals = [
+            tables.Signal(
+                s.recording(name), s.archive.span(name)[0], tags, s.simulated.get(name, ())
+            )
+            for s in selections
+            for name, tags in s.subjects.items()
+        ]
         if format_name == "parquet" and out is not None:
             with replacing(out) as scratch:
-                return tables.signals_as_parquet(scratch, signals, selection.simulated)
+                return tables.signals_as_parquet(scratch, signals)
         with text_target(out) as file:
-            return tables.signals_as_csv(file, signals, selection.simulated)
-    if name not in archive.tables:
-        remedy = did_you_mean(name, [*archive.tables, "signals"])
-        raise InputError(f"--table: there is no table '{name}' in {archive.location} ({remedy}).")
-    ranges: dict[tuple[int | None, int | None], list[str]] = {}
-    for subject in subjects:
-        ranges.setdefault(selection.range_ns(subject), []).append(subject)
-    parts = [archive.table(name, group, *range_ns) for range_ns, group in ranges.items()]
-    parts = parts or [archive.table(name, [])]
-    if selection.simulated:
-        parts = [with_column(part, selection.simulated) for part in parts]
+            return tables.signals_as_csv(file, signals)
+    schema, parts = table_parts(selections, name)
     if format_name == "parquet" and out is not None:
         with replacing(out) as scratch:
             return write_parquet(scratch, parts)
     with text_target(out) as file:
-        return tables.rows_as_csv(file, parts, parts[0].column_names)
+        return tables.rows_as_csv(file, parts, schema.names)
 
 
-def signal_targets(subjects: Sequence[str], format_name: str, out: Path) -> dict[str, Path]:
-    """A file for each subject: in the folder `out`, or named after the file `out`."""
+def signal_targets(subjects: Sequence[str], format_name: str, out: Path) -> list[Path]:
+    """A file for each name: in the folder `out`, or named after the file `out`."""
     suffix = SUFFIXES[format_name]
     is_file = out.suffix.lower() == suffix and not out.is_dir()
     if is_file and format_name == "wfdb" and not re.fullmatch(r"[-\w]+\.hea", out.name, re.ASCII):
@@ -103,10 +154,10 @@ def signal_targets(subjects: Sequence[str], format_name: str, out: Path) -> dict
             f"--out {out}: a WFDB record's name has only letters, digits, - and _. Change it."
         )
     if is_file and len(subjects) == 1:
-        return {subjects[0]: out}
+        return [out]
     if not is_file and out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file. Give a folder, or a name that ends in {suffix}.")
-    targets: dict[str, Path] = {}
+    targets: list[Path] = []
     taken: set[str] = set()
     for subject in subjects:
         stem = base = re.sub(r"[^-\w]+", "_", in_ascii(subject)).strip("_-") or "subject"
@@ -114,7 +165,7 @@ def signal_targets(subjects: Sequence[str], format_name: str, out: Path) -> dict
         while stem.lower() in taken or _WINDOWS_DEVICES.fullmatch(stem):
             stem = f"{base}-{(number := number + 1)}"
         taken.add(stem.lower())
-        targets[subject] = out.with_stem(f"{out.stem}-{stem}") if is_file else out / (stem + suffix)
+        targets.append(out.with_stem(f"{out.stem}-{stem}") if is_file else out / (stem + suffix))
     return targets
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bus.plumbing.errors import InputError
 from bus.plumbing.limits import MAX_NAME_BYTES
+from bus.plumbing.names import name_key, tidy
 from storage.archive.layout.manifest import is_archive
 from storage.formats import ReadOptions
 from storage.formats.folders import device_files, named_in, recordings_in
@@ -36,10 +37,23 @@ def find_inputs(paths: Iterable[Path]) -> list[Path]:
     return list(found.values())
 
 
+def days_among(paths: Sequence[Path]) -> dict[Path, str]:
+    """Each archive's label, if there are several: they are then the days of the same people."""
+    archives = [path for path in paths if path.is_dir() and is_archive(path)]
+    if len(archives) < 2:
+        return {}
+    from pipeline.batch.days import labels_of
+
+    return dict(zip(archives, labels_of(archives), strict=True))
+
+
 def open_paths(
-    paths: Sequence[Path], options: ReadOptions, use: Collection[str] = ()
+    paths: Sequence[Path],
+    options: ReadOptions,
+    use: Collection[str] = (),
+    days: Collection[Path] = (),
 ) -> Iterator[tuple[Path, Recording | InputError]]:
-    """Open what `find_inputs` found."""
+    """Open what `find_inputs` found. The subjects of `days` keep their names from day to day."""
     if options.join and paths:
         try:
             yield paths[0], open_joined(paths, options, use)
@@ -50,14 +64,22 @@ def open_paths(
     crowds = Counter(path.parent for path in paths)
     stems = Counter(stem_of(path) for path in paths)
     taken: set[str] = set()
+    spellings: dict[str, str] = {}
     for path in paths:
         try:
             recordings = open_recordings(path, options, use)
         except InputError as error:
             yield path, error
             continue
+        keys = Counter(name_key(recording.subject) for recording in recordings)
         for recording in recordings:
             name = recording.subject
+            if path in days:
+                if keys[name_key(name)] == 1:
+                    name = spellings.setdefault(name_key(name), tidy(name))
+                taken.add(name.casefold())
+                yield path, replace(recording, subject=name)
+                continue
             if name == stem_of(path) and stems[name] > 1:
                 name = _told_apart(path, [other for other in paths if stem_of(other) == name])
             unique, number = name, 1
@@ -73,6 +95,8 @@ def open_paths(
                 "just that person's files, with --join."
                 for mate in mates[-1:]
             ]
+            if unique != name and is_archive(path):
+                notes.append(f"This is {name} of {path}. An earlier input has that name too.")
             yield path, replace(recording, subject=unique, notes=(*recording.notes, *notes))
 
 

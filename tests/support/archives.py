@@ -2,6 +2,7 @@
 
 import hashlib
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bus.messages import payload
@@ -50,6 +51,7 @@ def everything_in(root):
     for path, data in contents(root).items():
         parts += [path.relative_to(root).as_posix().encode(), data]
         if path.suffix == ".parquet":
-            cells = (cell for row in pq.read_table(path).to_pylist() for cell in row.values())
+            columns = (c for c in pq.read_table(path).columns if not pa.types.is_primitive(c.type))
+            cells = (cell for column in columns for cell in column.to_pylist())
             parts += [cell if isinstance(cell, bytes) else str(cell).encode() for cell in cells]
     return b"\n".join(parts).lower()

@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -55,13 +56,15 @@ def command(
     from bus.plumbing.names import printable
     from pipeline.batch.analyze import table_rows
     from pipeline.batch.damage import check_whole
-    from pipeline.batch.inputs import find_inputs, open_paths
+    from pipeline.batch.inputs import days_among, find_inputs, open_paths
+    from pipeline.people.maxima import with_maximum
 
-    plan = _plan(method, config)
+    plan, max_bpm = _plan(method, config)
     gc.freeze()  # the libraries' objects need not be searched for cycles again and again
     _check_table(table, plan)
     out = None if out == Path("-") else out
     paths = find_inputs(files)
+    days = days_among(paths)
     if out is not None:
         _check_out(out, [*paths, *([config] if config else [])])
     progress, finished, exit_code = ProgressLine(), 0, 0
@@ -69,7 +72,7 @@ def command(
     with ExitStack() as stack:
         stack.callback(progress.clear)
         output = RowOutput(table, stack)
-        for path, item in open_paths(paths, options, comma_list(use)):
+        for path, item in open_paths(paths, options, comma_list(use), days):
             try:
                 if isinstance(item, InputError):
                     raise item
@@ -79,8 +82,12 @@ def command(
                     log.warning("%s: %s", item.subject, printable(note))
                 what = f"{item.subject} ({paths.index(path) + 1} of {len(paths)})"
                 report = partial(progress.show, what, whole=item.duration_s)
-                for rows in table_rows(item, plan, table, report):
-                    output.add(rows)
+                for rows in table_rows(
+                    with_maximum(item, max_bpm(item.subject)), plan, table, report
+                ):
+                    output.add(
+                        [{**r, "archive": days[path]} for r in rows] if path in days else rows
+                    )
                 finished += 1
             except Exception as error:
                 progress.clear()
@@ -104,16 +111,20 @@ def _explained(error: Exception, path: Path) -> str:
     )
 
 
-def _plan(method: str | None, config: Path | None) -> "GraphPlan":
+def _plan(
+    method: str | None, config: Path | None
+) -> "tuple[GraphPlan, Callable[[str], float | None]]":
+    """The graph, and each subject's maximum heart rate."""
     from pipeline.graph import DEFAULT_METHOD, GraphPlan
 
     if config is None:
-        return GraphPlan.of_method(method or DEFAULT_METHOD)
+        return GraphPlan.of_method(method or DEFAULT_METHOD), lambda subject: None
     if method is not None:
         raise InputError("--method and --config both choose the graph. Give one of them.")
     from pipeline.settings.file import load_settings
 
-    return load_settings(config).graph.plan()
+    settings = load_settings(config)
+    return settings.graph.plan(), settings.max_bpm
 
 
 def _check_table(table: str, plan: "GraphPlan") -> None:

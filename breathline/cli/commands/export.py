@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from breathline.cli.flags import study_flags as flags
 from breathline.cli.flags.file_flags import comma_list
 from breathline.cli.output.progress_line import ProgressLine
 from bus.plumbing.errors import InputError
@@ -20,7 +21,7 @@ _TIME_HELP = "seconds from the subject's first sample (90, or 1:30), or a UTC da
 
 
 def command(
-    archive: Annotated[str, typer.Argument(metavar="ARCHIVE", help="The archive's folder.")],
+    archives: flags.Archives,
     out: Annotated[
         Path,
         typer.Option(
@@ -45,9 +46,8 @@ def command(
             help="csv, parquet, edf, bdf or wfdb. Default: by the ending of --out, or else csv.",
         ),
     ] = None,
-    subject: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Only this subject. May be repeated.")
-    ] = None,
+    subject: flags.Subjects = None,
+    people: flags.PeopleFile = None,
     start: Annotated[str | None, typer.Option(metavar="TIME", help=f"From: {_TIME_HELP}")] = None,
     end: Annotated[str | None, typer.Option(metavar="TIME", help=f"Up to: {_TIME_HELP}")] = None,
     use: Annotated[
@@ -56,13 +56,15 @@ def command(
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
 ) -> None:
-    """Write an archive's results or signals as CSV, Parquet, EDF+, BDF+ or WFDB.
+    """Write archives' results or signals as CSV, Parquet, EDF+, BDF+ or WFDB.
 
-    Gaps stay gaps, and markers become annotations.
+    Gaps stay gaps, and markers become annotations. With several archives, tables gain the column
+    `archive`, and with --people the column `group`.
     """
     from pipeline.batch.damage import check_whole
-    from pipeline.batch.export import TABLE_FORMATS, Selection, export_table
-    from storage.archive.reading.reader import Archive
+    from pipeline.batch.days import check_outside, damage_in, open_days
+    from pipeline.batch.export import TABLE_FORMATS, Selection, export_table, tags_of
+    from pipeline.people.listing import read_people
 
     format_name = _format(format_name, out)
     table = table or ("vitals" if format_name in TABLE_FORMATS else "signals")
@@ -75,35 +77,30 @@ def command(
     to_stdout = out == Path("-")
     if to_stdout and format_name != "csv":
         raise InputError(f"Only CSV can go to standard output. For {format_name}, name a file.")
-    opened, progress = Archive(archive), ProgressLine()
-    if not to_stdout and out.resolve().is_relative_to(opened.path.resolve()):
-        raise InputError(f"--out {out} is inside the archive. Write somewhere else.")
-    if subject:
-        opened.narrow_to(subject)
-    selection = Selection(
-        opened,
-        list(dict.fromkeys(subject or sorted(opened.subjects))),
-        start,
-        end,
-        comma_list(use),
-        progress.show,
-    )
-    for name in selection.subjects:
-        selection.range_ns(name)  # an unknown subject or an empty range stops all, before any file
-    if invented := ", ".join(selection.simulated):
-        log.warning("There are simulated values, labelled so, under: %s", invented[:300])
+    listed, progress = read_people(people), ProgressLine()
+    days = open_days(archives, listed, subject or ())
+    if not to_stdout:
+        check_outside(out, days, listed)
+    choices = start, end, comma_list(use), progress.show
+    several = len(archives) > 1
+    selections = [Selection(day.archive, tags_of(day, listed, several), *choices) for day in days]
+    for selection in selections:
+        for name in selection.subjects:
+            selection.range_ns(name)  # an empty range stops all, before any file
+    if invented := dict.fromkeys(name for each in selections for name in each.simulated):
+        log.warning("There are simulated values, labelled so, under: %s", ", ".join(invented)[:300])
     try:
         if format_name in TABLE_FORMATS:
             _check_free([] if force or to_stdout else [out])
-            count = export_table(selection, table, format_name, None if to_stdout else out)
+            count = export_table(selections, table, format_name, None if to_stdout else out)
             progress.clear()
             if not to_stdout:
                 log.info("Wrote %d rows of %s to %s.", count, table, out)
         else:
-            _export_subjects(selection, format_name, out, force, progress)
+            _export_subjects(selections, format_name, out, force, progress)
     finally:
         progress.clear()
-    check_whole(opened.damage(), "The export")
+    check_whole(damage_in(days), "The export")
 
 
 def _format(said: str | None, out: Path) -> str:
@@ -124,17 +121,21 @@ def _check_free(paths: Iterable[Path]) -> None:
 
 
 def _export_subjects(
-    selection: "Selection", format_name: str, out: Path, force: bool, progress: ProgressLine
+    selections: "list[Selection]", format_name: str, out: Path, force: bool, progress: ProgressLine
 ) -> None:
     from pipeline.batch.export import export_signals, files_of, signal_targets
 
-    targets = signal_targets(selection.subjects, format_name, out)
-    if not targets:
-        raise InputError(f"{selection.archive.location} has no subjects, so nothing is exported.")
+    worn = [(selection, subject) for selection in selections for subject in selection.subjects]
+    if not worn:
+        place = selections[0].archive.location
+        raise InputError(f"{place} has no subjects, so nothing is exported.")
+    tags = (selection.subjects[subject] for selection, subject in worn)
+    names = ["-".join(filter(None, [own.get("archive"), own["subject"]])) for own in tags]
+    targets = signal_targets(names, format_name, out)
     if not force:
-        _check_free(file for target in targets.values() for file in files_of(target, format_name))
+        _check_free(file for target in targets for file in files_of(target, format_name))
     failed = False
-    for subject, target in targets.items():
+    for (selection, subject), target in zip(worn, targets, strict=True):
         try:
             notes = export_signals(selection, subject, format_name, target)
         except InputError as error:
@@ -144,5 +145,5 @@ def _export_subjects(
             continue
         progress.clear()
         log.info("%s", " ".join([f"Wrote {subject} to {target}.", *notes]))
-    if failed and not selection.archive.damaged:
+    if failed and not any(selection.archive.damaged for selection in selections):
         raise typer.Exit(InputError.exit_code)

@@ -1,22 +1,19 @@
 """`breathline report`"""
 
 import logging
-from datetime import UTC, tzinfo
 from pathlib import Path
 from typing import Annotated
-from zoneinfo import ZoneInfo
 
 import typer
 
+from breathline.cli.flags import study_flags as flags
 from bus.plumbing.errors import InputError
 
 log = logging.getLogger("breathline.report")
 
-_LONGEST_PHASE_S = 86_400
-
 
 def command(
-    archive: Annotated[str, typer.Argument(metavar="ARCHIVE", help="The archive's folder.")],
+    archives: flags.Archives,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The HTML file to write.")] = Path(
         "report.html"
     ),
@@ -26,33 +23,30 @@ def command(
             metavar="FILE", help="The marker table as CSV. Default: NAME-markers.csv beside --out."
         ),
     ] = None,
-    subject: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Only this subject. May be repeated.")
-    ] = None,
+    subject: flags.Subjects = None,
+    people: flags.PeopleFile = None,
     before: Annotated[
         float, typer.Option(metavar="SECONDS", help="How much counts as before a marker.")
     ] = 120,
     after: Annotated[
         float, typer.Option(metavar="SECONDS", help="How much counts as after a marker.")
     ] = 120,
-    time_zone: Annotated[
-        str | None,
-        typer.Option(metavar="ZONE", help="Such as Europe/Oslo or UTC. Default: this machine's."),
-    ] = None,
+    time_zone: flags.TimeZone = None,
 ) -> None:
-    """Write one printable HTML file on an archive, and its marker table as CSV.
+    """Write one printable HTML file on a day or a study, and its marker table as CSV.
 
-    It holds a group overview, trends, vital signs before, during and after each marker, SNR by
-    activity, alerts, gaps and the settings used.
+    Of one archive it holds a group overview, trends, vital signs before, during and after each
+    marker, SNR by activity, alerts, gaps and the settings used. Of several it holds each person
+    across the days, the groups side by side, weekly load, and each drill from day to day.
     """
-    from breathline.reporting import write_report
-    from storage.archive.reading.reader import Archive
+    from breathline.studies.document import write_any_report
+    from breathline.studies.times import check_phase, parse_zone
+    from breathline.studies.visits import Study
+    from pipeline.batch.days import check_outside, open_days
+    from pipeline.people.listing import read_people
 
     for flag, seconds in (("--before", before), ("--after", after)):
-        if not 0 < seconds <= _LONGEST_PHASE_S:
-            raise InputError(
-                f"{flag} is {seconds:g}. Give seconds above 0, up to {_LONGEST_PHASE_S}."
-            )
+        check_phase(seconds, flag)
     if out.is_dir() or out.suffix.lower() in (".csv", ".json", ".parquet", ".pdf"):
         raise InputError(
             f"The report is one HTML file, and --out is {out}. Give a name such as report.html."
@@ -61,24 +55,9 @@ def command(
         raise InputError(f"--csv {csv} is a folder or the report itself. Give another file's name.")
     if csv is None and not out.is_symlink() and (out.is_file() or not out.exists()):
         csv = out.with_name(f"{out.stem}-markers.csv")
-    write_report(
-        Archive(archive),
-        out,
-        csv,
-        subjects=subject or (),
-        before_s=before,
-        after_s=after,
-        zone=_zone(time_zone),
-    )
+    zone, listed = parse_zone(time_zone), read_people(people)
+    days = open_days(archives, listed, subject or ())
+    for flag, path in (("--out", out), ("--csv", csv or out)):
+        check_outside(path, days, listed, flag)
+    write_any_report(Study(days, listed, zone), out, csv, before, after, len(archives) > 1)
     log.info("Wrote %s", f"{out} and {csv}" if csv else out)
-
-
-def _zone(name: str | None) -> tzinfo | None:
-    if name is None:
-        return None
-    try:
-        return UTC if name.upper() == "UTC" else ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(
-            f"--time-zone: '{name}' is not known. Give a name such as Europe/Oslo, or UTC."
-        ) from None

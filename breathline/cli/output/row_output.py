@@ -79,7 +79,11 @@ class RowOutput:
 
     def _write_table(self) -> None:
         plain = {name: (name, 2) for name in self._columns if name not in ("subject", "time")}
-        shown = {"subject": ("subject", 0), **_SHOWN.get(self.table, plain)}
+        shown = {
+            "archive": ("archive", 0),
+            "subject": ("subject", 0),
+            **_SHOWN.get(self.table, plain),
+        }
         widths = {name: len(shown[name][0]) for name in _ALWAYS_SHOWN if name in shown}
         texts = set()
         for row in (row for rows in self._parts() for row in rows):

@@ -93,7 +93,7 @@ class Merged:
         return table
 
     def events(self, archive: Archive, parts: Sequence[str]) -> list[Row]:
-        """Theirs, each marker once, and a sign-out for any time between two of the parts."""
+        """Theirs, each marker once, and a sign-out and sign-in between two of the parts."""
         rows: list[Row] = []
         marked: set[tuple[str, str]] = set()
         for old in sorted(parts, key=lambda old: old not in self.shifts_s):
@@ -105,11 +105,9 @@ class Merged:
             rows += own
         stays = sorted((*stay, old) for old in parts for stay in stays_of(archive, old))
         for (_, out_ns, before), (in_ns, _, after) in pairwise(stays):
-            if before != after and in_ns - out_ns > _SLACK_NS:
+            if before != after:
                 rows += _missing(archive, before, out_ns, "out")
-                rows += _missing(archive, after, in_ns, "in")
-            elif before != after:  # only the name changed, which cuts no span short
-                rows = [row for row in rows if not _is_hand_on(row, out_ns)]
+                rows += _missing(archive, after, max(in_ns, out_ns), "in")
         return rows
 
 
@@ -119,11 +117,6 @@ def _rates(channel: StoredChannel) -> list[tuple[int, float]]:
 
 def _identity(row: Row) -> tuple[str, str]:
     return row["key"] or row["text"], row["state"]
-
-
-def _is_hand_on(row: Row, time_ns: int) -> bool:
-    near = abs(row["time"] - time_ns) <= 2 * _SLACK_NS
-    return row["kind"] == "roster" and row["state"] in ("in", "out") and near
 
 
 def _missing(archive: Archive, subject: str, time_ns: int, state: str) -> Iterable[Row]:

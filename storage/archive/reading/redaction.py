@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bus.messages.records import KINDS, Row
+from bus.messages.records import DEVICE, KINDS, Row
 from bus.messages.tables import TABLES
 from bus.plumbing.limits import MAX_TEXT_CHARS
 from storage.archive.bookkeeping.losses import CAUSES
@@ -141,7 +141,9 @@ class Redaction:
             return self.channel(key)
         if kind == "marker":  # `mark --id` takes any text
             return self._worded(key)
-        return key if key in ("pack", "max_heart_rate") else self._exact.apply(key)
+        return (
+            key if kind == DEVICE or key in ("pack", "max_heart_rate") else self._exact.apply(key)
+        )
 
     def _bytes(self, data: bytes) -> bytes:
         for secret in self._secrets:

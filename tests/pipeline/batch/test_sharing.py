@@ -72,7 +72,8 @@ def test_a_mistyped_name_is_merged_with_every_sample_and_result(study, tmp_path)
     seconds = [(time.value - origin_ns) / NS for time in heart["time"]]
     assert heart["window_end_s"].to_pylist() == seconds
     events = [(r["time_s"], r["text"]) for r in now.table("events", ["Anna"]).to_pylist()]
-    assert sorted(events) == [(60, "drill"), (120, "Signed out"), (200.5, "Signed in")]
+    changes = [(60, "Signed out"), (60, "Signed in"), (120, "Signed out"), (200.5, "Signed in")]
+    assert sorted(events) == sorted([(60, "drill"), *changes])
 
 
 def test_without_serves_a_day_that_the_person_missed(study, tmp_path):

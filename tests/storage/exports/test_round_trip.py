@@ -7,7 +7,7 @@ import wfdb
 
 from bus.messages.records import NS, Batch, Block, Channel, Event
 from storage.exports.edf import write_edf
-from storage.exports.tables import signals_as_csv, signals_as_parquet
+from storage.exports.tables import Signal, signals_as_csv, signals_as_parquet
 from storage.exports.wfdb_record import write_wfdb
 from storage.formats import open_recording
 from storage.recording import Recording
@@ -52,11 +52,12 @@ PACK = recording_of(
 
 def exported(folder, suffix, recording):
     path = folder / f"out.{suffix}"
+    signals = [Signal(recording, START_NS, {"subject": recording.subject}, ())]
     if suffix == "csv":
         with path.open("w", encoding="utf-8", newline="") as file:
-            signals_as_csv(file, [(recording, START_NS)], {})
+            signals_as_csv(file, signals)
     elif suffix == "parquet":
-        signals_as_parquet(path, [(recording, START_NS)], {})
+        signals_as_parquet(path, signals)
     elif suffix == "hea":
         write_wfdb(path, recording)
     else:

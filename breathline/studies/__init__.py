@@ -1,0 +1,1 @@
+"""The same people over many days: the summary table, and the report of a study."""
