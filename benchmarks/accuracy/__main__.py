@@ -21,6 +21,7 @@ SHARING_RECORDS = {"breathing": Breathing, "coherence": Coherences, "intervals":
 WITH_SECTIONS = (
     "field",
     "heart",
+    "real_hearts",
     "body",
     "robustness",
 )  # modules of this package with `sections(data)`

@@ -82,7 +82,8 @@ def _first_channel(header: Path, kind: str) -> tuple[Floats, int]:
     return np.concatenate([block.physical for block in blocks]), round(blocks[0].channel.rate_hz)
 
 
-def _read(path: Path) -> list[dict[str, str]]:
+def labels_beside(header: Path, kind: str) -> list[dict[str, str]]:
+    path = header.with_suffix(f".{kind}.csv")
     if not path.exists():
         return []
     return list(csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines()))
@@ -92,12 +93,12 @@ def reference_rates(header: Path) -> Rates:
     """Without the windows in which the set's own labels mark its ECG as unusable."""
     spoiled = [
         (float(span["start_s"]), float(span["end_s"]))
-        for span in _read(header.with_suffix(".artifacts.csv"))
+        for span in labels_beside(header, "artifacts")
         if span["channel"] == "ecg"
     ]
     return {
         int(row["end_s"]): float(row["bpm"])
-        for row in _read(header.with_suffix(".heart.csv"))
+        for row in labels_beside(header, "heart")
         if not any(a < float(row["end_s"]) and b > float(row["start_s"]) for a, b in spoiled)
     }
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any
 
+from breathline.console.advice import Adviser
 from breathline.console.tidy import number, tidy_row
 from bus.messages.records import NS, Batch, Row
 from pipeline.recorder.watch import Watcher
@@ -46,6 +47,7 @@ class Latest:
     )
     parts: dict[str, tuple[int, Mapping[str, Any]]] = field(default_factory=dict)
     parts_arrived: dict[str, float] = field(default_factory=dict)
+    adviser: Adviser = field(default_factory=Adviser)
 
     def silent_s(self, held: bool = False) -> float | None:
         """For how long no new sample has come. No time passes while a replay is `held`."""
@@ -113,6 +115,8 @@ class Screen(Watcher):
     def on_rows(self, subject: str, table: str, rows: Sequence[Row]) -> None:
         if table in ("vitals", "heart") and rows and (row := tidy_row(subject, table, rows[-1])):
             latest = self.subjects[subject]
+            if table == "heart":
+                row["advice"] = latest.adviser(rows)
             latest.parts[table], latest.parts_arrived[table] = (stamp(), row), monotonic()
 
     def on_notes(self, subject: str, end_s: float, notes: Mapping[str, Any]) -> None:

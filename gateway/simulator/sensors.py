@@ -29,6 +29,10 @@ _TOPPLE_S, _SINK_S, _GET_UP_S = 0.6, 1.5, 2.5
 _SHAKE_S, _SHAKE_SHARE = 0.007, 0.08
 _LEAST_HASTE = 0.85  # systole lengthens no further, however slow the heart
 _PACKETS_HZ = 2
+# Of extra beats: which they are, by what share of an interval they are early, and their pulse.
+_EXTRA_EVERY, _EXTRA_EARLY, _EXTRA_PULSE = 7, 0.3, 0.5
+_FIBRILLATION_HZ = 5.0
+_RAIL_MV, _RECOVERY_S = 5.0, 0.6  # of the ECG's amplifier
 
 
 def _bump(time_s: Floats, at_s: float, width_s: float) -> Floats:
@@ -48,6 +52,7 @@ _PQRS = (
     + _bump(_SHAPE_S, _R_AT_S, 0.01)
     - 0.24 * _bump(_SHAPE_S, _R_AT_S + 0.028, 0.009)
 )
+_BROAD = -1.2 * _bump(_SHAPE_S, _R_AT_S, 0.025) + 0.4 * _bump(_SHAPE_S, _R_AT_S + 0.07, 0.025)
 _T_WAVE = _bump(_SHAPE_S, 0.29, 0.045)
 
 
@@ -71,7 +76,7 @@ class Stretch:
 
         self._tilt, self._jolt_g = self._falls()
         self._upright = 1 - self._tilt
-        self._active = self._upright * (1 - trainee.during("cardiac arrest", time_s, ramp_s=1))
+        self._active = self._upright * (1 - trainee.pulseless(time_s, ramp_s=1))
         self._stride = TAU * trainee.pace * doing.steps_hz * time_s
         self._stride += 0.2 * trainee.noise(time_s / 1.5, 6)
         self._step_g = doing.bounce_g * self._active
@@ -82,7 +87,10 @@ class Stretch:
         # A beat long past stands first, so that a stopped heart needs no case of its own.
         number = np.arange(math.ceil(beats[0]) - 1, max(beats[-1], math.ceil(beats[0]) - 0.5))
         self._beat_number = number.astype(np.float64)
-        due_s = np.interp(number + 0.006 * trainee.noise(self._beat_number, 5), beats, time_s)
+        place = number + 0.006 * trainee.noise(self._beat_number, 5)
+        among = trainee.during("extra beats", np.interp(place, beats, time_s))
+        self._beat_extra = among * (number % _EXTRA_EVERY == 0)
+        due_s = np.interp(place - _EXTRA_EARLY * self._beat_extra, beats, time_s)
         self._beat_shake_g = np.interp(due_s, time_s, self._step_g * np.sin(self._stride + 1))
         self._beat_s = due_s + _SHAKE_S * np.interp(due_s, time_s, self._bounce_g)
         self._beat_s[0] = time_s[0] - _BEFORE_S
@@ -144,6 +152,7 @@ class Stretch:
         time_s = _times(self._start_s, self._end_s, PPG.rate_hz)
         onset_s = self._beat_s + _TRANSIT_S + 0.003 * self._beat_breath
         height = 1 - 0.09 * self._beat_breath + 0.012 * trainee.noise(self._beat_number, 7)
+        height *= 1 - (1 - _EXTRA_PULSE) * self._beat_extra
         reflection = trainee.reflection * (1 - 0.12 * self._beat_breath)
         beat = onset_s.searchsorted(time_s) - np.arange(1, 4)[:, np.newaxis]  # and two before it
         beat = np.maximum(beat, 0)
@@ -169,7 +178,10 @@ class Stretch:
         height_mv = trainee.r_wave_mv * (
             1 - 0.07 * self._beat_breath + _SHAKE_SHARE * self._beat_shake_g
         )
-        ecg_mv: Floats = height_mv[beat] * _shape(_PQRS, time_s + _R_AT_S - self._beat_s[beat])
+        since_s = time_s + _R_AT_S - self._beat_s[beat]
+        ecg_mv: Floats = height_mv[beat] * _shape(_PQRS, since_s)
+        if (extra := self._beat_extra[beat] > 0).any():
+            ecg_mv[extra] = (height_mv[beat] * _shape(_BROAD, since_s))[extra]
         beat = self._beat_s.searchsorted(time_s) - 1
         since_s = (time_s - self._beat_s[beat]) * self._beat_haste[beat]
         ecg_mv += trainee.t_wave_mv * _shape(_T_WAVE, since_s)
@@ -179,8 +191,29 @@ class Stretch:
         baseline_mv += 0.1 * self._jolt_g
         muscle_mv = 0.007 + 0.02 * self._step_g
         ecg_mv += np.interp(time_s, self._time_s, baseline_mv)
+        if trainee.spans_s("fibrillation"):
+            ecg_mv += self._fibrillation_mv(time_s)
+        if trainee.spans_s("lost contact"):
+            ecg_mv = self._through_loose_electrodes(time_s, ecg_mv)
         ecg_mv += np.interp(time_s, self._time_s, muscle_mv) * self._white(len(time_s))
         return ecg_mv
+
+    def _fibrillation_mv(self, time_s: Floats) -> Floats:
+        """A wave near 5 Hz whose pace and size keep changing."""
+        trainee = self._trainee
+        turns = _FIBRILLATION_HZ * time_s + 0.22 * trainee.noise(time_s * 1.7, 13)
+        size = 0.45 * (1 + 0.3 * trainee.noise(time_s * 0.9, 14))
+        wave = np.sin(TAU * turns) + 0.2 * np.sin(2 * TAU * turns + 1)
+        return trainee.r_wave_mv * size * wave * trainee.during("fibrillation", time_s, ramp_s=0.3)
+
+    def _through_loose_electrodes(self, time_s: Floats, ecg_mv: Floats) -> Floats:
+        """Lifting and touching each throw the amplifier to its rail, and between lies nothing."""
+        ecg_mv = ecg_mv * (1 - self._trainee.during("lost contact", time_s))
+        for span_s in self._trainee.spans_s("lost contact"):
+            for at_s, sign in zip(span_s, (1, -1), strict=True):
+                decay = np.exp(-np.maximum(time_s - at_s, 0) / _RECOVERY_S)
+                ecg_mv += sign * 2 * _RAIL_MV * decay * (time_s >= at_s)
+        return ecg_mv.clip(-_RAIL_MV, _RAIL_MV)
 
     def _acceleration(self) -> Floats:
         """x points to the trainee's left, y up and z forward."""

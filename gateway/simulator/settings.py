@@ -19,6 +19,9 @@ IncidentKind = Literal[
     "racing heart",
     "slow heart",
     "cardiac arrest",
+    "fibrillation",
+    "extra beats",
+    "lost contact",
 ]
 
 HEART_INCIDENTS_BPM = {"racing heart": 230.0, "slow heart": 30.0}

@@ -22,6 +22,8 @@ _NOISE = np.random.default_rng(0).standard_normal(16_381).clip(-2.5, 2.5)
 _NOISE_STEPS = np.roll(_NOISE, -1) - _NOISE
 
 _WANDER_S = np.array([[47.0], [113.0], [291.0]])  # periods over which the rates drift
+_ARRESTS: tuple[IncidentKind, IncidentKind] = ("cardiac arrest", "fibrillation")
+_STORED_OXYGEN_S = 15  # of a held breath, before SpO2 begins to sink
 _DRAIN_PCT_PER_S = 4 / 3600
 _SWAP_AFTER_PCT = 55  # a fresh battery goes in, so that an endless run never ends on an alert
 
@@ -87,7 +89,9 @@ class Trainee:
     def spo2_pct(self, time_s: Floats) -> Floats:
         usual = self._spo2_pct + 0.3 * self.noise(time_s / 9, 1)
         usual -= (self._spo2_pct - 83) * self.during("desaturation", time_s, ramp_s=10)
-        return np.where(self.during("cardiac arrest", time_s) > 0, np.nan, usual)
+        held = self.during("held breath", time_s - _STORED_OXYGEN_S, ramp_s=30)
+        usual = np.minimum(usual, usual - (usual - 91.3) * held)
+        return np.where(self.pulseless(time_s) > 0, np.nan, usual)
 
     def temperature_c(self, time_s: Floats) -> Floats:
         warmth = 0.3 * self.schedule.at(time_s - 40).effort
@@ -124,16 +128,20 @@ class Trainee:
         breath = depth * (np.sin(turn) + 0.12 * np.sin(2 * turn))
         return State(doing, breath, beats)
 
+    def pulseless(self, time_s: Floats, ramp_s: float = 0.0) -> Floats:
+        """As `during`, for the incidents in which the heart pumps no blood."""
+        return np.maximum(*(self.during(kind, time_s, ramp_s) for kind in _ARRESTS))
+
     def _breathless(self, time_s: Floats, ramp_s: float = 0.0) -> Floats:
         held = self.during("held breath", time_s, ramp_s)
-        return np.maximum(held, self.during("cardiac arrest", time_s, ramp_s))
+        return np.maximum(held, self.pulseless(time_s, ramp_s))
 
     def _forced_rates(self) -> list[tuple[float, float, float]]:
         """Start, end and heart rate of each stretch that an incident rules.
 
         An arrest rules over the others, and of those the latest to begin.
         """
-        rates = {**HEART_INCIDENTS_BPM, "cardiac arrest": 0.0}
+        rates = HEART_INCIDENTS_BPM | {str(kind): 0.0 for kind in _ARRESTS}
         spans = sorted(
             (each.at_s, each.at_s + each.duration_s, each.heart_rate_bpm or rates[each.kind])
             for each in self.settings.incidents

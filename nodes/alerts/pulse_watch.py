@@ -32,8 +32,8 @@ class Sign(Flag):
     FIBRILLATION = auto()  # in the ECG for some time, with no pulse in the PPG, and not on foot
     QUIET = auto()  # the ECG or PPG is flat, or a device reports that it finds no pulse
     GARBLED = auto()  # the ECG or strap that gave the pulse still runs, and gives none
-    LOOSE = auto()  # the ECG is out of contact
-    CONTACT = auto()  # the ECG shows beats
+    LOOSE = auto()  # the ECG is out of contact, or the PPG of someone with no ECG or pulse
+    CONTACT = auto()  # the ECG shows beats, or there is none and a pulse
     EXPECTED = auto()  # some sensor should be giving a pulse
     MOVING = auto()
     SLIPPED = auto()  # the pulse was lost in so much movement that the sensor may be off
@@ -141,14 +141,16 @@ class PulseWatch:
         ticks = self._count(row, fibrillating and (slumped or down or not moving))
         upright = motion is not None and motion.last.up and not slumped
         lasting = ticks >= (_IF_DOWN if down else _IF_UPRIGHT if upright else _IF_UNKNOWN)
+        no_ecg = ecg in (None, "gap")
+        strap_off = ecg in ("no_contact", "saturated") or (ecg == "flat" and steady)
         shown = {
             Sign.PULSE: pulse,
             Sign.STEADY: steady,
             Sign.FIBRILLATION: lasting and not pulse,
             Sign.QUIET: "flat" in running or (denied and memory.source is not None),
             Sign.GARBLED: memory.source == "device" or (memory.source == "ecg" and ecg != "gap"),
-            Sign.LOOSE: ecg in ("no_contact", "saturated") or (ecg == "flat" and steady),
-            Sign.CONTACT: ecg == "good" or source == "ecg",
+            Sign.LOOSE: strap_off or (ppg == "no_contact" and no_ecg and not pulse),
+            Sign.CONTACT: source == "ecg" or ecg == "good" or (pulse and no_ecg),
             Sign.EXPECTED: denied or running or (heard and memory.source),
             Sign.MOVING: moving,
             Sign.SLIPPED: not memory.trust,

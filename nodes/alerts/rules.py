@@ -43,7 +43,7 @@ CONDITIONS = {
         "Suspected fibrillation: go to them now, with the AED",
         "Steady pulse is back",
     ),
-    "no_contact": ("ECG has lost contact: wet and tighten the strap", "ECG has contact again"),
+    "no_contact": ("Lost contact: wet and tighten the strap, or refit it", "Contact is back"),
     "no_pulse": ("No pulse found: check on them and the sensor", "Pulse found again"),
     "pulse_unreadable": ("Pulse unreadable: check the sensor's fit", "Pulse is readable again"),
     "no_breathing": ("No breathing rhythm in a clean signal", "Breathing rhythm is back"),

@@ -14,7 +14,8 @@ class Beating(NamedTuple):
     """What the beats up to a tick show."""
 
     found: bool = False  # any at all
-    clear: bool = False  # most stand out and are alike, though they give no rate
+    lone: bool = False  # one that stands out and is like an earlier one
+    clear: bool = False  # many, and nearly all, are so, though they give no rate
     counted: bool = False  # a rate from all of them
     merged: bool = False  # a rate from the line that they make in running together
 
@@ -64,7 +65,7 @@ class _Lead:
 
     def __init__(self) -> None:
         self._past = Past(_QUIET)
-        self._jolted_s = self._fibrillated_s = self._flat_s = -math.inf
+        self._jolted_s = self._read_s = self._flat_s = -math.inf
         self._sure_s = (
             -math.inf,
             -math.inf,
@@ -80,9 +81,12 @@ class _Lead:
             self._jolted_s = end_s
         if likeness >= _FIBRILLATING and self._is_fibrillating(end_s, look, likeness):
             return "fibrillating"
+        if beating.lone and self._was_read(end_s):  # a dying heart beats seldom
+            self._read_s = end_s
         quiet = past.is_quiet(look) if past else not (beating.found or beating.merged)
-        good = look.span and (beating.counted or (beating.merged and not quiet))
-        if (good or (beating.clear and not past)) and past.note_good(look, end_s):
+        whole = look.span and not look.is_saturated  # steps from rail to rail keep time too
+        good = whole and (beating.counted or (beating.merged and not quiet))
+        if (good or (whole and beating.clear and not past)) and past.note_good(look, end_s):
             self._flat = 0
         if good:
             return "good"
@@ -96,7 +100,7 @@ class _Lead:
         return "saturated" if look.is_saturated else "noisy"
 
     def _was_read(self, end_s: int) -> bool:
-        return end_s - max(self._past.beating_s, self._fibrillated_s) <= RECENT_S
+        return end_s - max(self._past.beating_s, self._read_s) <= RECENT_S
 
     def _is_fibrillating(self, end_s: int, look: Look, likeness: float) -> bool:
         usual = self._past.swing
@@ -105,7 +109,7 @@ class _Lead:
             return False
         if likeness >= _SURELY_FIBRILLATING:
             if end_s - self._sure_s[0] <= LOOK_S:
-                self._fibrillated_s = end_s
+                self._read_s = end_s
             self._sure_s = self._sure_s[1], end_s
             return True
         return self._was_read(end_s) and not look.swing > _HUGE * usual

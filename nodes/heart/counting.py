@@ -6,6 +6,7 @@ from statistics import median, median_high
 
 import numpy as np
 
+from nodes.ecg.state import Beating
 from nodes.frame import Beats, Readings
 from nodes.heart.estimate import Estimate, checked
 from nodes.heart.rhythm import strap_rhythm
@@ -32,7 +33,9 @@ _IN_STEP = 0.1  # share of the median interval within which beats keep its pace
 # Beats that keep pace must cover this much of a window and be this alike; or less of both, if the
 # pace is within `_IN_STEP` of a recent rate. Less takes every second beat in noise for the pace.
 _PACED, _STILL_PACED = (5.0, 0.93), (3.0, 0.8)
+_STANDING_OUT = 3.5  # median height over noise that no peaks of a fibrillating wave reach
 _NARROW = 80.0  # a second, of slopes over height: ventricular beats and waves are blunter
+_JITTER = 0.02  # of an interval, from one to the next: a working heart has less, picked noise more
 _LEAST_PACED = 6  # intervals
 # A new pace under this share of a recent rate, or under this rate, may be every second beat.
 _HALVED, _HALF_EFFORT_BPM = 0.75, 100.0
@@ -67,7 +70,10 @@ def paced_bpm(beats: Beats, end_s: float, recent_bpm: float | None) -> float | N
     usual = median(intervals)
     even = [False, *(abs(interval - usual) < _IN_STEP * usual for interval in intervals), False]
     runs = [x for k, x in enumerate(intervals) if even[k + 1] and (even[k] or even[k + 2])]
-    if len(runs) < _LEAST_PACED:
+    if (
+        len(runs) < _LEAST_PACED
+        or median([abs(b - a) for a, b in pairwise(runs)]) > _JITTER * usual
+    ):
         return None
     rate_bpm = 60 * len(runs) / sum(runs)
     near = recent_bpm and abs(rate_bpm / recent_bpm - 1) < _IN_STEP
@@ -78,18 +84,21 @@ def paced_bpm(beats: Beats, end_s: float, recent_bpm: float | None) -> float | N
     return rate_bpm if sure else None
 
 
-def beating(beats: Beats, end_s: float) -> tuple[bool, bool]:
-    """Whether a window has any beats, and whether most of them are clear and alike."""
-    inside = _inside(beats, end_s)
-    clarity, echoes = (beats.features[name][inside].tolist() for name in ("clarity", "echo"))
-    clear = sum(c >= _CLEAR and echo >= _ALIKE for c, echo in zip(clarity, echoes, strict=True))
-    return bool(clarity), clear > max(_SURE_SHARE * len(clarity), 1)
-
-
-def are_narrow(beats: Beats, end_s: float) -> bool:
+def beating(beats: Beats, end_s: float) -> Beating:
+    """What the beats show in a window where they cannot be counted."""
     inside, features = _inside(beats, end_s), beats.features
-    sharpness = features["slope"][inside] / features["amplitude"][inside]
-    return bool(len(sharpness) and median(sharpness.tolist()) > _NARROW)
+    clarity, echoes = features["clarity"][inside].tolist(), features["echo"][inside].tolist()
+    sure = sum(c >= _CLEAR and echo >= _ALIKE for c, echo in zip(clarity, echoes, strict=True))
+    return Beating(bool(clarity), sure > 0, sure >= max(_SURE_SHARE * len(clarity), _LEAST_PACED))
+
+
+def are_narrow(beats: Beats, end_s: float, paced: bool) -> bool:
+    """Whether a window's beats are sharp, and either keep a pace or stand out."""
+    inside, features = _inside(beats, end_s), beats.features
+    sharpness = (features["slope"][inside] / features["amplitude"][inside]).tolist()
+    if len(sharpness) < _LEAST_PACED or not median(sharpness) > _NARROW:
+        return False
+    return paced or median(features["clarity"][inside].tolist()) >= _STANDING_OUT
 
 
 def from_intervals(strap: Readings, end_s: float) -> Estimate:
@@ -167,19 +176,13 @@ def _in_window(beats: Beats, inside: slice, lost_s: float) -> Estimate:
     if not clarity or not _fill(intervals, spanned_s):
         return Estimate("low_snr")
     intervals = _without_strays(intervals, echoes)
-
-    def crowded() -> bool:
-        usual = beats.features["plain"][inside].mean() >= _PLAIN_SHARE or _alternate(intervals)
-        return usual and _is_crowded(intervals, clarity, echoes)
-
     if min(clarity) >= _CLEAR and median(echoes) >= _ALIKE:
-        good = _plausible(intervals, clean) or crowded()
+        good = _plausible(intervals, clean)
     else:
         steady = _steady(intervals, _STEADY) or _steady(_one_retimed(intervals), _STEADY)
         good = steady and median(clarity) >= _FAINT and any(echoes)
         good = good and median(intervals) <= _LONGEST_FAINT_S
-        good = good or crowded()
-    if not good:
+    if not good and not _is_crowded(intervals, beats, inside):
         return Estimate("low_snr")
     confidence = sum([c / _CLEAR if c < _CLEAR else 1.0 for c in clarity]) / len(clarity)
     if max(intervals) > _PAUSE * median_high(intervals):
@@ -237,17 +240,25 @@ def _alternate(intervals: list[float]) -> bool:
     return _steady(intervals[::2], _STEADY) and _steady(intervals[1::2], _STEADY)
 
 
-def _is_crowded(intervals: list[float], clarity: list[float], echoes: list[float]) -> bool:
+def _is_crowded(intervals: list[float], beats: Beats, inside: slice) -> bool:
     """Whether these are the beats of a clean signal, in whatever rhythm."""
     usual = median_high(intervals)
-    if usual > _LONGEST_FAINT_S or max(intervals) > _LONGEST * usual or median(echoes) < _ALIKE:
+    if usual > _LONGEST_FAINT_S or max(intervals) > _LONGEST * usual:
         return False
-    pairs = list(zip(clarity, echoes, strict=False))
-    sure = sum(c >= _CLEAR or (c >= _FAINT and echo >= _ALIKE) for c, echo in pairs)
+    clarity, echoes, plain = (
+        beats.features[k][inside].tolist() for k in ("clarity", "echo", "plain")
+    )
+    alike = [c >= _FAINT and echo >= _ALIKE for c, echo in zip(clarity, echoes, strict=True)]
+    sure = sum(c >= _CLEAR or like for c, like in zip(clarity, alike, strict=True))
+    if sure < _SURE_SHARE * len(clarity):
+        return False
     # In an otherwise steady rhythm, a doubled interval is a beat that noise has hidden.
     even = sum(abs(interval - usual) < _IN_STEP * usual for interval in intervals)
-    hidden = max(intervals) > _PAUSE * usual and even > _SURE_SHARE * len(intervals)
-    return sure >= _SURE_SHARE * len(pairs) and not hidden
+    if max(intervals) > _PAUSE * usual and even > _SURE_SHARE * len(intervals):
+        return False
+    if sum(plain) >= _PLAIN_SHARE * len(plain):
+        return True
+    return _alternate(intervals) and (all(alike[::2]) or all(alike[1::2]))
 
 
 def _without_strays(intervals: list[float], echoes: list[float]) -> list[float]:

@@ -15,7 +15,7 @@ from nodes.signals.short_windows import WINDOW_S, bridged, lost_s, segments
 from nodes.signals.states import PULSELESS, RECENT_S, State
 
 _STILL_G = 0.05  # standard deviation of every axis: steps shake the body by more
-_COUNTED = Beating(found=True, clear=True, counted=True)
+_COUNTED = Beating(found=True, counted=True)
 
 
 class EcgRate:
@@ -30,26 +30,43 @@ class EcgRate:
     def __call__(
         self, beats: Beats, leads: list[Signal], ends: range
     ) -> tuple[dict[int, Estimate], list[State]]:
-        found, racing = self._counted(beats, leads, ends)
-        beating = []
-        for end_s in ends:
-            if found[end_s].measured and end_s not in racing:
-                beating.append(_COUNTED)
-            else:
-                beating.append(Beating(*counting.beating(beats, end_s), merged=end_s in racing))
-            found[end_s] = self._paced(beats, end_s, found[end_s])
+        losses_s = [_losses_s(lead, ends) for lead in leads]
+        found, beating = dict.fromkeys(ends, Estimate("gap")), dict.fromkeys(ends, _COUNTED)
+        doubtful = {}  # for each such window, the least rate of a line that would overrule it
+        for end_s, loss_s in zip(ends, map(min, zip(*losses_s, strict=True)), strict=True):
+            if loss_s < math.inf:
+                found[end_s] = counting.from_ecg(beats, end_s, loss_s)
+            if not found[end_s].measured:
+                beating[end_s] = counting.beating(beats, end_s)
+            count = found[end_s] = self._paced(beats, end_s, found[end_s])
+            # Up to twice the counted rate a line may be a harmonic; beyond, beats were skipped.
+            counted = beating[end_s].counted or (
+                count.measured and counting.are_narrow(beats, end_s, True)
+            )
+            least_bpm = max(2.5 * counted * (count.rate_bpm or 0), extreme_rates.RACING_STILL_BPM)
+            unsure = count.confidence != 1 and count.status != "too_fast"
+            if unsure and least_bpm < extreme_rates.FASTEST_BPM:
+                doubtful[end_s] = least_bpm
+        for lead, losses in zip(leads, losses_s, strict=True):
+            readable = {s: bpm for s, bpm in doubtful.items() if losses[ends.index(s)] < math.inf}
+            for end_s, rate_bpm in self._racing(lead, readable):
+                found[end_s] = checked(rate_bpm, "ecg", counting.DOUBTFUL)
+                beating[end_s] = Beating(merged=True)
+                del doubtful[end_s]
 
         def is_narrow(end_s: int) -> bool:
-            paced = found[end_s].measured and end_s not in racing
-            return paced and counting.are_narrow(beats, end_s)
+            paced = found[end_s].measured and not beating[end_s].merged
+            return counting.are_narrow(beats, end_s, paced)
 
-        states = self._judge(leads, ends, beating, is_narrow)
+        states = self._judge(leads, ends, [*beating.values()], is_narrow)
         for end_s, state in zip(ends, states, strict=True):
             if state == "fibrillating":  # flutter has a rate, and fibrillation only peaks
-                if end_s not in racing and not counting.paced_bpm(beats, end_s, None):
+                if not beating[end_s].merged and not counting.paced_bpm(beats, end_s, None):
                     found[end_s] = Estimate("no_rhythm")
             elif state in PULSELESS and found[end_s].status != "gap":
                 found[end_s] = Estimate("no_signal")
+            elif state == "saturated" and found[end_s].measured:
+                found[end_s] = Estimate("low_snr")
         return found, states
 
     def _paced(self, beats: Beats, end_s: int, found: Estimate) -> Estimate:
@@ -61,28 +78,6 @@ class EcgRate:
         if found.rate_bpm:
             self._recent = end_s, found.rate_bpm
         return found
-
-    def _counted(
-        self, beats: Beats, leads: list[Signal], ends: range
-    ) -> tuple[dict[int, Estimate], set[int]]:
-        """Each window's rate, and which were read from a line because their beats had merged."""
-        losses_s = [_losses_s(lead, ends) for lead in leads]
-        found, doubtful, racing = dict.fromkeys(ends, Estimate("gap")), {}, set()
-        for end_s, loss_s in zip(ends, map(min, zip(*losses_s, strict=True)), strict=True):
-            if loss_s < math.inf:
-                count = found[end_s] = counting.from_ecg(beats, end_s, loss_s)
-                # Up to twice the counted rate a line may be a harmonic; beyond, beats were skipped.
-                least_bpm = max(2.5 * (count.rate_bpm or 0), extreme_rates.RACING_STILL_BPM)
-                unsure = count.confidence != 1 and count.status != "too_fast"
-                if unsure and least_bpm < extreme_rates.FASTEST_BPM:
-                    doubtful[end_s] = least_bpm
-        for lead, losses in zip(leads, losses_s, strict=True):
-            readable = {s: bpm for s, bpm in doubtful.items() if losses[ends.index(s)] < math.inf}
-            for end_s, rate_bpm in self._racing(lead, readable):
-                found[end_s] = checked(rate_bpm, "ecg", counting.DOUBTFUL)
-                racing.add(end_s)
-                del doubtful[end_s]
-        return found, racing
 
     def _racing(self, lead: Signal, least_bpm: dict[int, float]) -> Iterator[tuple[int, float]]:
         """Those of these windows that show a heart racing above their least rate, and its rate."""

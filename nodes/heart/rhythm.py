@@ -17,7 +17,7 @@ from nodes.signals.interval_marks import (
     marks_of,
     usual_step,
 )
-from nodes.signals.medians import middle
+from nodes.signals.medians import median, middle
 from nodes.signals.states import share_in
 
 INTERVALS_S = (0.23, 2.6)
@@ -31,6 +31,7 @@ _READ_SHARE = 0.75  # of a window that must be readable, for its lack of rhythm 
 _ERRATIC, _ERRATIC_POWER, _LEAST_ERRATIC = 0.12, 1.5, 0.06
 _FORETOLD = 0.28  # unless the two before each explain this share of their variance, as in breathing
 _FEWEST = 10  # intervals that can be so foretold
+_MISTIMED_S = 0.045  # usual step between the intervals of all beats, up to which noise may make it
 _RECENT = 16  # intervals that a new one is marked against
 _MARKS = {EXTRA: "extra", MISSED: "after_missed"}
 
@@ -79,7 +80,11 @@ def _of_beats(window: Window, source: str) -> Rhythm | None:
     read = share_in(window, source, "good") >= _READ_SHARE
     if source == "ppg":  # it hides extra beats, and its artifacts have intervals of any length
         read = read and np.nansum(intervals_s) >= _READ_SHARE * _length_s(window)
-    return _judged(beats.time_s, intervals_s, _length_s(window), read)
+    rhythm = _judged(beats.time_s, intervals_s, _length_s(window), read)
+    # Noise misshapes beats and times them on the wrong wave, but seldom moves most of them far.
+    if rhythm.irregular and median(np.abs(np.diff(beats.time_s, 2))) < _MISTIMED_S:
+        return rhythm._replace(irregular=False)
+    return rhythm
 
 
 def _of_strap(window: Window) -> Rhythm | None:

@@ -73,7 +73,9 @@ class _Channel:
                 self._outlived = 0
             return "good"
         if dead or (past.is_quiet(look) and end_s - self._pulsed_s > LOOK_S):
-            recent = end_s - max(past.beating_s, self._flat_s) <= RECENT_S
+            # A dying pulse is seldom good for long, and artifacts are so now and then.
+            pulsed_s = self._pulsed_s if dead and past else past.beating_s
+            recent = end_s - max(pulsed_s, self._flat_s) <= RECENT_S
             self._outlived += ecg_good
             if recent and self._outlived < _OUTLIVED_TICKS:
                 self._flat_s = end_s

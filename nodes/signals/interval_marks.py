@@ -17,7 +17,7 @@ UNKNOWN, NORMAL, EXTRA, ODD, MISSED = range(5)
 
 # A step is sudden from this many times the usual step, within these bounds. The upper is for each
 # second of the usual interval. Lower finds later extra beats, and cuts into sinus arrhythmia.
-_SUDDEN, LEAST_SUDDEN, _MOST_SUDDEN = 4.0, 0.1, 0.25
+_SUDDEN, LEAST_SUDDEN, _MOST_SUDDEN = 3.5, 0.1, 0.25
 _DIP = 0.6  # of a sudden step: the fall that marks an extra beat, if a sudden rise follows
 # No breath shortens an interval by more than this for each of its seconds, within these bounds.
 _WIDEST, _WIDEST_BOUNDS = 0.35, (0.15, 0.35)
@@ -70,21 +70,22 @@ def _sudden(kept: Floats1, usual_s: float) -> float:
 @step
 def _smoothest(logs: Floats1, fall: float, rise: float) -> Floats1:
     """The longest chain of values that seldom fall or rise by more, with NaN for the rest."""
-    count, end = len(logs), -1
+    count, end, tops = len(logs), -1, np.empty(len(logs))
     scores, links, kept = np.empty(count), np.empty(count, np.int64), np.empty(count)
     for i in range(count):
         scores[i], links[i], kept[i] = 0.0 if math.isnan(logs[i]) else 1.0, -1, math.nan
-        for before in range(i - 1, max(i - _REACH, 0) - 1, -1):
+        for before in range(i - 1, max(i - _REACH, 0) - 1 if scores[i] else i, -1):
             change = logs[i] - logs[before]
             if abs(change) < _FARTHEST:
                 smooth = -fall <= change <= (rise if before == i - 1 else fall)
                 score = scores[before] + (1.0 if smooth else 1 - _LEAP_COST)
                 if score > scores[i]:
                     scores[i], links[i] = score, before
-            if scores[i] > before:  # no earlier chain is that long
+            if scores[i] >= tops[before] + 1:  # no earlier chain could do better
                 break
         if scores[i] > (scores[end] if end >= 0 else 0.0):
             end = i
+        tops[i] = scores[end] if end >= 0 else 0.0
     while end >= 0:
         kept[end], end = logs[end], links[end]
     return kept

@@ -8,7 +8,7 @@ import numpy as np
 
 from nodes.frame import TICK_S, Signal, Span, grid_index
 from nodes.kernels import Floats1, Floats2, Integers1, kernel, step
-from nodes.kernels.arithmetic import extent, put, running_mean, total
+from nodes.kernels.arithmetic import extent, put, running_mean
 
 # Of several channels the first of these stands for all.
 State = Literal["good", "fibrillating", "noisy", "saturated", "flat", "no_contact", "gap"]
@@ -112,11 +112,14 @@ def _summed(part: Floats1, low: float, high: float) -> tuple[Floats1, int, int, 
 @step
 def _fill_wave(sums: Floats1, hum: int, wave: Floats1) -> None:
     """Means over each point's period, of means over `hum` samples, less their baseline."""
-    width = (len(sums) - 1) / LENGTH
+    width, before = (len(sums) - 1) / LENGTH, _sum_up_to(sums, 0.0, hum)
     last = len(sums) - hum - 1e-9
     for point in range(LENGTH):
-        start = min(point * width, last - width)
-        wave[point] = (_sum_up_to(sums, start + width, hum) - _sum_up_to(sums, start, hum)) / width
+        if (point + 1) * width > last:  # it lacks the samples after it
+            wave[point] = wave[max(point - 1, 0)]
+            continue
+        after = _sum_up_to(sums, (point + 1) * width, hum)
+        wave[point], before = (after - before) / (width * hum), after
     baseline = running_mean(wave, _TREND)
     for point in range(LENGTH):
         wave[point] -= baseline[point]
@@ -125,7 +128,10 @@ def _fill_wave(sums: Floats1, hum: int, wave: Floats1) -> None:
 @step
 def _sum_up_to(sums: Floats1, place: float, hum: int) -> float:
     at = int(place)
-    return float(total(sums[at : at + hum]) + (place - at) * (sums[at + hum] - sums[at])) / hum
+    found = (place - at) * (sums[at + hum] - sums[at])
+    for k in range(hum):
+        found += sums[at + k]
+    return float(found)
 
 
 class Past:

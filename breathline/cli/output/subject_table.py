@@ -206,6 +206,11 @@ class SubjectTable(Watcher):
             for device in () if subjects.get(subject, {}).get("signed_out") else pack["devices"]:
                 if device["detail"] and device["link"] != "up":
                     notices.append(f"{_shortened(subject, 24)}: {device['detail'][:300]}")
+        for subject, stored in subjects.items():
+            present = not stored.get("signed_out") and not stored.get("ended")
+            advice = present and self._newest(subject, "heart").get("advice")
+            if advice and not self._is_old(subject, "heart"):
+                notices.append(f"{_shortened(subject, 24)}: {advice}")
         if len(notices) > _MAX_NOTICES:
             notices[_MAX_NOTICES:] = [f"and {len(notices) - _MAX_NOTICES} more"]
         return [Text(printable(str(notice)), "red") for notice in notices]

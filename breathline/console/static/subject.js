@@ -6,7 +6,7 @@ import { showLog } from "./log.js";
 import { isStale, state, trendOf } from "./state.js";
 import { hasValues, markerMarks, reason, Tile, TREND_GAP_S } from "./tile.js";
 import { drawWaves } from "./waves.js";
-import { clock, count } from "./words.js";
+import { capital, clock, count, plain } from "./words.js";
 
 const WAVE_S = 8;
 const TIME_STEPS_S = [60, 120, 300, 600, 900, 1800, 3600, 7200];
@@ -149,7 +149,8 @@ function sources(joined) {
   return names.map((name) => SOURCES.get(name) ?? name).join(", ");
 }
 
-function packFacts({ name, pack, vitals, max_heart_rate_bpm }) {
+function packFacts({ name, pack, vitals, heart, max_heart_rate_bpm }) {
+  const irregular = vitals?.hrv_status === "irregular";
   const given = (value, digits, unit) =>
     Number.isFinite(value) ? value.toFixed(digits) + unit : "";
   const devices = pack.devices.map((device) => [
@@ -183,6 +184,8 @@ function packFacts({ name, pack, vitals, max_heart_rate_bpm }) {
     ["Max heart rate", given(max_heart_rate_bpm, 0, " bpm")],
     ["SNR", given(vitals?.snr_db, 1, " dB")],
     ["Chest band", given(vitals?.band_rate_bpm, 1, "/min")],
-    ["HRV (RMSSD)", given(vitals?.rmssd_ms, 0, " ms")],
+    ["HRV (RMSSD)", given(vitals?.rmssd_ms, 0, " ms") || (irregular && "Heartbeat too irregular")],
+    ["ECG", heart?.ecg_state && capital(plain(heart.ecg_state))],
+    ["Pulse wave", heart?.ppg_state && capital(plain(heart.ppg_state))],
   ].filter(([, fact]) => fact);
 }

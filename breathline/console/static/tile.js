@@ -118,6 +118,9 @@ export class Tile {
     const stale = isStale(subject);
     notice.hidden = !stale;
     setText(notice, stale ? silenceInWords(subject) : "");
+    const advice = (!stale && !isStale(subject, "heart") && subject.heart?.advice) || "";
+    this.parts.advice.hidden = !advice;
+    setText(this.parts.advice, advice);
     this.node.classList.toggle("stale", stale);
   }
 

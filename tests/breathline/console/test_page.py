@@ -339,6 +339,12 @@ def test_a_tile_shows_effort_core_and_rates_beyond_range_and_outlasts_odd_values
         )
         expect(shown("effort")).to_have_text("")
 
+        tell("on_rows", "A", "heart", [vitals(1, ecg_state="no_contact")] * 3)
+        expect(shown("advice")).to_have_text("No ECG contact: wet and tighten the strap")
+        expect(page.locator("#pack")).to_contain_text("ECGNo contact")
+        tell("on_rows", "A", "heart", [vitals(1, ecg_state="good")] * 3)
+        expect(shown("advice")).to_be_hidden()
+
         monkeypatch.setattr("breathline.console.api.TURN_S", 0.03)
         for n, odd in enumerate(ODD_VALUES, 3):
             fields = ("link", "gateway", "battery_pct", "loss_pct", "profile", "detail", "rate_hz")

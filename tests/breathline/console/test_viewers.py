@@ -124,3 +124,23 @@ def test_no_odd_value_in_a_status_or_row_breaks_a_viewer_or_hides_a_neighbour(od
         assert lines[0] == "Alert B: fall [grave]"
         assert any(line.startswith("B up 14.0") for line in lines)
         assert all(line.isprintable() for line in lines)
+
+
+def test_advice_waits_for_a_lasting_state_and_ends_with_it(capsys):
+    viewers = Viewers()
+    viewers.tell("on_recorder_status", stored("A"))
+    viewers.tell("on_samples", "A", second(0))
+
+    def advice(*rows):
+        viewers.tell("on_rows", "A", "heart", [vitals(1, **row) for row in rows])
+        (subject,) = viewers.feed.next(False)["subjects"]
+        words = subject["heart"]["advice"]
+        lines = [line for line in printed(viewers.table, capsys) if line.startswith("A: ")]
+        assert lines == ([f"A: {words}"] if words else [])
+        return words
+
+    noisy, running = {"ecg_state": "noisy"}, {"ppg_state": "noisy", "heart_source": "ppg"}
+    assert advice(noisy, noisy) is None
+    assert advice(noisy) == "ECG noisy: wet and tighten the strap"
+    assert advice(*[running] * 5) is None
+    assert advice(*[{"ppg_state": "noisy"}] * 3) == "Pulse wave noisy: tighten the sensor"

@@ -203,3 +203,31 @@ def test_held_breath_raises_one_alert_that_clears():
 @pytest.mark.parametrize("seed", range(1, 9))
 def test_a_round_of_activities_raises_none(seed):
     assert default_graph_alerts(simulated(seed), 400) == []
+
+
+def breathless(*columns, rules=()):
+    """State and severity of what 60 s of each kind of row raises, all without a rhythm."""
+    frame = Frame(0, 60 * len(columns), {}, {}, {}, {}, "S")
+    for end_s in range(10, int(frame.end_s) + 1, 10):
+        row = {"resp_status": "no_rhythm", **columns[(end_s - 1) // 60]}
+        frame.add_row("vitals", end_s, window_end_s=end_s, **row)
+    Alerts(rules=rules)(frame)
+    events = [row for row in frame.rows.get("events", []) if "no_breathing" in row["key"]]
+    return [(row["state"], row["severity"]) for row in events]
+
+
+def test_no_breathing_is_grave_only_with_a_second_witness():
+    sinking = {"spo2_status": "ok", "spo2_pct": 91}
+    assert breathless({}) == [("raised", "warning")]
+    assert (
+        breathless(sinking, {}) == breathless({"band_status": "no_rhythm"}) == [("raised", "grave")]
+    )
+    assert breathless({}, sinking) == [
+        ("raised", "warning"),
+        ("cleared", "warning"),
+        ("raised", "grave"),
+    ]
+    assert breathless({"heart_status": "ok", "heart_rate_bpm": 200}) == []
+    assert breathless({"activity": "vigorous"}) == []
+    own = [{"name": "no_breathing", "severity": "grave"}]
+    assert breathless({}, rules=own) == [("raised", "grave")]
