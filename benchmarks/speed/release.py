@@ -63,7 +63,8 @@ def released() -> Path:
 
 
 def environment(source: Path) -> dict[str, str]:
-    return {**os.environ, "PYTHONPATH": str(source)}
+    """With bytecode kept, as it is in any install."""
+    return {**os.environ, "PYTHONPATH": str(source), "PYTHONDONTWRITEBYTECODE": ""}
 
 
 def _side_by_side(sources: list[Path], arguments: list[object]) -> list[list[float]]:

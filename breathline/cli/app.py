@@ -1,7 +1,5 @@
 """The `breathline` command."""
 
-import atexit
-import gc
 import io
 import logging
 import os
@@ -12,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from breathline.cli import commands
+from breathline.cli import collector, commands
 from bus.plumbing.errors import BreathlineError
 from bus.version import __version__
 
@@ -23,7 +21,6 @@ _ORDER = (
     "coherence", "decode",
 )  # fmt: skip
 COMMANDS = sorted((m.name for m in pkgutil.iter_modules(commands.__path__)), key=_ORDER.index)
-_YOUNG_OBJECTS = 50_000  # between two searches for cycles
 
 
 def _show_version(asked: bool) -> None:
@@ -66,10 +63,7 @@ def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own holds 10 MB more
-    # Importing makes a million objects that stay. Searching them for cycles, meanwhile and again at
-    # the end, would take a sixth of a short run.
-    gc.set_threshold(_YOUNG_OBJECTS)
-    atexit.register(gc.freeze)
+    collector.collect_less()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that it cannot show is no failure
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -40,7 +40,6 @@ if TYPE_CHECKING:
 
 
 _OWN_RECORDER_PATIENCE_S = 20.0
-_YOUNG_OBJECTS = 5000  # between two searches for cycles
 
 
 @dataclass
@@ -89,13 +88,6 @@ def run_recorder(session: Session, interrupt: Interrupt) -> None:
 
 def run_gateway(session: Session, interrupt: Interrupt) -> None:
     run_loop(lambda stop: _send(session, stop), interrupt)
-
-
-def _collect_less() -> None:
-    """The libraries' objects need not be searched for cycles again and again, nor those that are
-    about to be freed anyway."""
-    gc.freeze()
-    gc.set_threshold(_YOUNG_OBJECTS)
 
 
 async def _on(stop: asyncio.Event, action: Callable[[], None]) -> None:
@@ -170,7 +162,7 @@ async def _send(session: Session, stop: asyncio.Event) -> None:
         gateway = _open_gateway(session, await _plan_packs(session, stack), address, stack, None)
         stack.enter_context(keep_awake())
         say(f"Gateway {gateway.name} sends to {address.url}. Ctrl-C stops it.")
-        _collect_less()
+        gc.freeze()  # the libraries' objects need not be searched for cycles again and again
         async with background(_on(stop, gateway.stop), as_viewer(partial(show_gateway, gateway))):
             await gateway.run()
         say(_left_over(gateway) or "Everything was sent and confirmed.")
@@ -230,7 +222,7 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
                 "The settings list no pack. Add trainees in the console, or with `breathline pack`."
             )
         compiler.prepare()
-        _collect_less()
+        gc.freeze()  # the libraries' objects need not be searched for cycles again and again
         failure = None
         async with (
             background(as_viewer(partial(table.show, recorder))),

@@ -1,6 +1,5 @@
 """`breathline analyze`"""
 
-import gc
 import logging
 import os
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from breathline.cli import collector
 from breathline.cli.flags.file_flags import comma_list, with_file_flags
 from bus.plumbing.errors import BreathlineError, InputError
 
@@ -20,8 +20,11 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("breathline.analyze")
 
+_WARM_S = 300  # of signal, by when the reader and nearly all kernels are loaded
+
 
 @with_file_flags
+@collector.starting()
 def command(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="Recordings, folders or archives.")
@@ -60,7 +63,6 @@ def command(
     from pipeline.people.maxima import with_maximum
 
     plan, max_bpm = _plan(method, config)
-    gc.freeze()  # the libraries' objects need not be searched for cycles again and again
     _check_table(table, plan)
     out = None if out == Path("-") else out
     paths = find_inputs(files)
@@ -81,7 +83,7 @@ def command(
                     progress.clear()
                     log.warning("%s: %s", item.subject, printable(note))
                 what = f"{item.subject} ({paths.index(path) + 1} of {len(paths)})"
-                report = partial(progress.show, what, whole=item.duration_s)
+                report = partial(_report, partial(progress.show, what, whole=item.duration_s))
                 for rows in table_rows(
                     with_maximum(item, max_bpm(item.subject)), plan, table, report
                 ):
@@ -94,12 +96,19 @@ def command(
                 log.debug("The failure in full", exc_info=True)
                 log.error("Error: %s", printable(_explained(error, path)))
                 exit_code = exit_code or getattr(error, "exit_code", 1)
+            collector.started()
         progress.clear()
         if finished:
             output.write(out)
     check_whole((fault for damage in damages for fault in damage()), "The output")
     if exit_code:
         raise typer.Exit(exit_code)
+
+
+def _report(show: Callable[[float], None], done_s: float) -> None:
+    if done_s >= _WARM_S:
+        collector.started()
+    show(done_s)
 
 
 def _explained(error: Exception, path: Path) -> str:
