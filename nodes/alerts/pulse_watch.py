@@ -18,6 +18,7 @@ _TRUST_TICKS = 8
 # What a tick of movement costs on the ground. A stopped heart can bring half a minute of
 # convulsions, and a pack that is being taken off does not lie calm first.
 _LYING_COST = 0.25
+_ERRATIC_S = 120  # for how long an irregular rhythm counts as the wearer's own
 _REPORT_S = 6  # a device's report of no rate stands for this long
 # Of the recent ticks, so many must be fibrillating: in someone who has gone down, in someone whose
 # posture is not known, and in someone who stays upright. Fewer alert on more loose straps.
@@ -27,7 +28,7 @@ _RECENT_TICKS, _IF_DOWN, _IF_UNKNOWN, _IF_UPRIGHT = 7, 3, 5, 7
 class Sign(Flag):
     """What one tick shows."""
 
-    PULSE = auto()  # a heart rate that is not of a fibrillating ECG
+    PULSE = auto()  # a heart rate that cannot be of fibrillation
     STEADY = auto()  # and that has lasted
     FIBRILLATION = auto()  # in the ECG for some time, with no pulse in the PPG, and not on foot
     QUIET = auto()  # the ECG or PPG is flat, or a device reports that it finds no pulse
@@ -103,6 +104,7 @@ class PulseMemory:
     source: str | None = None  # of the last steady one
     trust: float = _TRUST_TICKS  # ticks of movement that may yet pass without one
     denied_s: float | None = None  # when a device last reported no pulse
+    erratic_s: float | None = None  # when a strap's irregular rate was last believed
     fibrillating_s: list[float] = field(default_factory=list)  # the ends of recent such ticks
 
     @classmethod
@@ -127,12 +129,13 @@ class PulseWatch:
         denied = self._is_denied(row["window_end_s"])
         source = row.get("heart_source")
         fibrillating = ecg == "fibrillating" and source != "ppg"
-        pulse = row.get("heart_status") in _FOUND and not fibrillating
+        slumped = motion is not None and motion.last.slumped
+        doubted = fibrillating or self._turns_erratic(row, slumped)
+        pulse = row.get("heart_status") in _FOUND and not doubted
         steady = self._follow_pulse(pulse, source)
         if steady and ecg in ("good", None):  # as nearly always
             return _WELL
         moving = motion is not None and motion.most_g >= STILL_G
-        slumped = motion is not None and motion.last.slumped
         down = stricken or bool(motion and motion.last.down)
         if moving and not pulse:
             memory.trust = max(memory.trust - (_LYING_COST if down else 1), 0)
@@ -168,6 +171,17 @@ class PulseWatch:
             return False
         memory.trust, memory.source = _TRUST_TICKS, source
         return True
+
+    def _turns_erratic(self, row: Row, slumped: bool) -> bool:
+        """A strap that does so on someone who is not upright may be counting fibrillation."""
+        memory, end_s = self.memory, row["window_end_s"]
+        if row.get("heart_source") != "device" or row.get("heart_confidence") is None:
+            return False
+        known = memory.erratic_s is not None and end_s - memory.erratic_s <= _ERRATIC_S
+        if slumped and memory.source and not known:
+            return True
+        memory.erratic_s = end_s
+        return False
 
     def _count(self, row: Row, fibrillating: bool) -> int:
         """How many of the recent ticks were."""

@@ -55,9 +55,7 @@ class EcgJudge:
                 if alike >= _FIBRILLATING and is_narrow(ends_s[k]):
                     likeness[k] = 0.0
             by_lead.append(list(map(judge, ends_s, looks, likeness, beating)))
-        if len(by_lead) == 1:
-            return by_lead[0]
-        return [best_of(list(states)) for states in zip(*by_lead, strict=True)]
+        return best_of(by_lead)
 
 
 class _Lead:
@@ -66,10 +64,7 @@ class _Lead:
     def __init__(self) -> None:
         self._past = Past(_QUIET)
         self._jolted_s = self._read_s = self._flat_s = -math.inf
-        self._sure_s = (
-            -math.inf,
-            -math.inf,
-        )  # the last ticks of sure fibrillation: three make a run
+        self._sure_s = (-math.inf, -math.inf)  # the last two ticks of sure fibrillation
         self._flat = 0  # ticks, since the heart was last seen beating
 
     def __call__(self, end_s: int, look: Look, likeness: float, beating: Beating) -> State:
@@ -108,7 +103,7 @@ class _Lead:
         if fine or look.is_saturated:
             return False
         if likeness >= _SURELY_FIBRILLATING:
-            if end_s - self._sure_s[0] <= LOOK_S:
+            if end_s - self._sure_s[0] <= LOOK_S:  # the third in a row
                 self._read_s = end_s
             self._sure_s = self._sure_s[1], end_s
             return True

@@ -121,11 +121,10 @@ def from_intervals(strap: Readings, end_s: float) -> Estimate:
         return Estimate("no_signal")
     if _steady(intervals, 2 * _STEADY):
         return Estimate("gap")
-    uneven_bpm = _uneven_bpm(past, len(intervals), end_s)
-    return checked(uneven_bpm, "device", None) if uneven_bpm else Estimate("no_rhythm")
+    return _uneven(past, len(intervals), end_s)
 
 
-def _uneven_bpm(past: Readings, count: int, end_s: float) -> float | None:
+def _uneven(past: Readings, count: int, end_s: float) -> Estimate:
     """From the last `count` of a strap's intervals: all of them if the rhythm has long been
     irregular, and otherwise the normal ones."""
     rhythm = strap_rhythm(past, min(LOOK_BACK_S, end_s))
@@ -133,14 +132,19 @@ def _uneven_bpm(past: Readings, count: int, end_s: float) -> float | None:
     if rhythm.irregular:
         earlier = (past.values / 1000).tolist()
         if max(earlier) > _LONGEST * median_high(earlier):
-            return None
+            return Estimate("no_rhythm")
         believed = intervals_s[count % 2 :].tolist()  # in pairs, for short and long may alternate
         enough = _fill(intervals_s.tolist(), float(intervals_s.sum()))
     else:
         believed = intervals_s[rhythm.normal[-count:]].tolist()
         fresh = end_s - past.time_s[-1] <= _LATE_S
         enough = fresh and sum(believed) >= _LEAST_KNOWN_S and rhythm.normal_s >= WINDOW_S / 2
-    return 60 * len(believed) / sum(believed) if enough else None
+    if not enough:
+        return Estimate("no_rhythm")
+    # A strap that counts noise, or fibrillation, is irregular too.
+    return checked(
+        60 * len(believed) / sum(believed), "device", DOUBTFUL if rhythm.irregular else None
+    )
 
 
 def slow_bpm(intervals: list[float], since_s: float) -> float | None:

@@ -48,7 +48,7 @@ class HeartRate(Core[Options]):
         for kind, words in ("ecg", ecg_states), ("ppg", ppg_states):
             if words:
                 frame.states[kind] = States(ends.start - TICK_S, tuple(words))
-        self._add_straps(counted)
+        self._add_straps(counted, ecg_states)
         unsure = [end_s for end_s in ends if not _is_sure(counted[end_s])]
         sights = self._optical.look(channels, self._joined("acc"), unsure) if unsure else {}
         for end_s, ecg, ppg in zip_longest(ends, ecg_states, ppg_states):
@@ -118,11 +118,13 @@ class HeartRate(Core[Options]):
             else found
         )
 
-    def _add_straps(self, found: dict[int, Estimate]) -> None:
+    def _add_straps(self, found: dict[int, Estimate], ecg_states: list[State]) -> None:
+        """A strap's beats come from the same ECG, so in fibrillation they are none."""
         for strap in self._held.readings_of("beat_interval"):
-            for end_s, so_far in found.items():
-                if not _is_sure(so_far):
-                    found[end_s] = better(counting.from_intervals(strap, end_s), so_far)
+            for (end_s, so_far), ecg in zip_longest(found.items(), ecg_states):
+                if not _is_sure(so_far) and ecg != "fibrillating":
+                    own = counting.from_intervals(strap, end_s)
+                    found[end_s] = own if _is_sure(own) else better(so_far, own)
 
     def _reported(self, end_s: int) -> Estimate:
         """A device's own figure, unless it has stood still ever since a strap's beats ended."""

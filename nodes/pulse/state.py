@@ -46,9 +46,7 @@ class PpgJudge:
             looks, waves = looks_at(signal, ends_s)
             judge = self._channels[signal.channel.name]
             by_channel.append(list(map(judge, ends_s, looks, _pulsing(waves).tolist(), good)))
-        if len(by_channel) == 1:
-            return by_channel[0]
-        return [best_of(list(states)) for states in zip(*by_channel, strict=True)]
+        return best_of(by_channel)
 
 
 class _Channel:

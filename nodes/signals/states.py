@@ -39,8 +39,11 @@ def share_in(span: Span, kind: str, *states: State) -> float:
     return sum(map(words.count, states)) / max(len(words), 1)
 
 
-def best_of(states: list[State]) -> State:
-    return states[0] if len(states) == 1 else min(states, key=_BEST_FIRST.index)
+def best_of(by_channel: list[list[State]]) -> list[State]:
+    """For each tick, the state that stands for all channels."""
+    if len(by_channel) == 1:
+        return by_channel[0]
+    return [min(states, key=_BEST_FIRST.index) for states in zip(*by_channel, strict=True)]
 
 
 class Look(NamedTuple):

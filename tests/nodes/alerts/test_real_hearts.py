@@ -7,7 +7,7 @@ from bus.messages.records import NS, Batch, Block, Channel
 from nodes.alerts.pulse_watch import PulseMemory
 from pipeline.graph import GraphPlan
 from storage.formats import open_recording
-from tests.support.body import FLAT, UP, alerts_in, axes, holding, turning
+from tests.support.body import FLAT, UP, alerts_in, axes, holding, readings, turning
 from tests.support.ecgs import beat_times, ecg
 from tests.support.graphs import pieces, whole
 from tests.support.parts import shared
@@ -179,3 +179,13 @@ def test_real_hearts_and_straps(record, from_s, to_s, rules):
 
 def test_a_pulse_sensor_that_was_never_put_on_is_a_warning_until_it_is():
     assert watch([], [0 * PULSE, PULSE])[1] == {"no_contact": [22, pytest.approx(54, abs=6)]}
+
+
+@pytest.mark.parametrize(("steady", "rules"), [(60, {"no_pulse"}), (0, set())])
+def test_a_strap_that_turns_erratic_as_its_wearer_goes_down(steady, rules):
+    erratic = 0.5 * np.random.default_rng(4).lognormal(0, 0.2, 250)
+    intervals = np.concatenate(([0.8] * steady, erratic))
+    strap = readings("beat_interval", np.cumsum(intervals), 1000 * intervals)
+    body = axes(holding(UP, 50), turning(UP, FLAT, 4), holding(FLAT, 56))[0]
+    _, events = tables([whole([strap, *body], 110)])
+    assert {rule for rule, _, _ in alerts_in(events)} == rules
