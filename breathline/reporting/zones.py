@@ -67,10 +67,10 @@ def _row(subject: Subject, max_bpm: float) -> list[Content]:
     elif series and len(series.given):
         peak = words.percent(series.given.max() / max_bpm)
     lengths = (words.duration(time_s) if time_s else "–" for time_s in times_s)
-    return [words.named(subject), _bar(times_s), f"{max_bpm:g}", peak, *lengths]
+    return [words.named(subject), zones_bar(times_s), f"{max_bpm:g}", peak, *lengths]
 
 
-def _bar(times_s: list[float]) -> Html:
+def zones_bar(times_s: list[float]) -> Html:
     edges = 100 * np.cumsum([0, *times_s]) / (sum(times_s) or 1)
     parts = (
         tag(f"rect.zone-{number}", x=f"{left:.2f}%", width=f"{right - left:.2f}%", height="100%")

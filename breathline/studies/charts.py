@@ -1,8 +1,7 @@
 """Charts with a place for each day, as inline SVG that fits any width."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -72,15 +71,6 @@ def bars(grid: Grid, line: Line, top: float) -> Html:
             title = tag("title", f"{grid.heading(day)}: {line[day]:.0f}")
             shapes.append(tag("rect", title, **{name: f"{pct:.1f}%" for name, pct in box.items()}))
     return tag("svg.days", shapes, aria_hidden="true")
-
-
-def zones_bar(times_s: Sequence[float]) -> Html:
-    edges = 100 * np.cumsum([0, *times_s]) / (sum(times_s) or 1)
-    parts = (
-        tag(f"rect.zone-{number}", x=f"{left:.2f}%", width=f"{right - left:.2f}%", height="100%")
-        for number, (left, right) in enumerate(pairwise(edges))
-    )
-    return tag("svg.zones", parts, aria_hidden="true")
 
 
 def _x(grid: Grid, place: int) -> str:

@@ -149,7 +149,7 @@ def _cautions(study: Study, rows: Sequence[Row]) -> Iterator[str]:
     elif some := named(f"{r['subject']} in {r['archive']}" for r in rows if r["simulated"]):
         yield f"Wholly or partly simulated, and so left out of all but the grave alerts: {some}."
     if empty := named(day.label for day in study.days if not day.names):
-        yield f"Nothing was recorded in {empty}."
+        yield f"There are no samples or results in {empty}."
     if opened := named(d.label for d in study.days if d.archive.manifest.state == "recording"):
         yield (
             f"Still being recorded, or interrupted: {opened}. The last minutes are missing here. "

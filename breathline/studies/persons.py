@@ -8,6 +8,7 @@ from typing import NamedTuple
 from breathline.reporting import words
 from breathline.reporting.markup import Content, Html, framed, note, tag
 from breathline.reporting.study import Measure
+from breathline.reporting.zones import zones_bar
 from breathline.studies import charts
 from breathline.studies.grid import Grid, Load, load_of, monday_of
 from breathline.studies.overview import RECOVERY, RESTING, RMSSD, grave_count, share_of
@@ -64,7 +65,7 @@ def _no_load(rows: Sequence[Row]) -> Html:
 
 def _zones(rows: Sequence[Row]) -> Html:
     times_s = [sum(row.get(zone) or 0 for row in rows) for zone in ZONES]
-    return charts.zones_bar([*times_s, max(sum(row["worn_s"] for row in rows) - sum(times_s), 0)])
+    return zones_bar([*times_s, max(sum(row["worn_s"] for row in rows) - sum(times_s), 0)])
 
 
 def _trend(grid: Grid, rows: Sequence[Row], line: dict[str, float], measure: Measure) -> Html:

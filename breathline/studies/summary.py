@@ -166,7 +166,8 @@ def notes_on(rows: Sequence[Row]) -> Iterator[str]:
             f"Without a maximum heart rate there are no zones and no load: {_few(unknown)}. Give "
             "an age or a maximum in the list of people."
         )
-    if twice := [f"{row['archive']} and {other['archive']}" for row, other in repeats_in(rows)]:
+    pairs = (sorted(row["archive"] for row in pair) for pair in repeats_in(rows))
+    if twice := [" and ".join(pair) for pair in pairs]:
         yield f"These hold the same recordings, as an archive and its copy do: {_few(twice)}."
 
 

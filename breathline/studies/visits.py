@@ -57,7 +57,7 @@ class Study:
     def visits(self) -> Iterator[Visit]:
         """By day and name. Only one day's results are held at a time."""
         for day in self.days:
-            if not day.names:
+            if not day.names and day.archive.manifest.state != "recording":
                 log.warning("Nothing was recorded in %s.", day.label)
             parts: dict[str, list[Subject]] = {}
             for subject in load_subjects(day.archive, list(day.names)):

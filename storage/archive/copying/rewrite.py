@@ -56,6 +56,8 @@ class Rewrite:
         manifest = self._redaction.manifest(archive.manifest)
         names = {old: self._redaction.names.get(old, old) for old in archive.subjects}
         kept = {old: new for old, new in names.items() if new and not manifest.reprocessed_from}
+        # In the order of the old names, the files' numbers would hint at who is who.
+        kept = dict(sorted(kept.items(), key=lambda pair: pair[1]))
         manifest.subjects.update({new: merged.stored for new, merged in self._merged.items()})
         for new in kept.values():
             for channel in manifest.subjects[new].channels.values():
@@ -136,13 +138,14 @@ class Rewrite:
         durable.write_file(self._root / MANIFEST, manifest.as_bytes(), scratch)
 
     def _by_subject(self, kind: str) -> dict[str, Any]:
-        return {
+        named = {
             new: self._redaction.facts(value)
             for facts in self._archive.ledgers.values()
             for old, value in facts[kind].items()
             if (new := self._redaction.names.get(old, old))
             and (new not in self._merged or old == self._merged[new].latest)
         }
+        return dict(sorted(named.items()))
 
 
 def _tables(reader: ChannelReader) -> Iterator[pa.Table]:

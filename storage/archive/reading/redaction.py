@@ -195,6 +195,8 @@ class Redaction:
         if "pack" in settings:
             packs = [(self.names.get(p["subject"], p["subject"]), p) for p in settings["pack"]]
             cleaned["pack"] = [self._pack(name, pack) for name, pack in packs if name]
+            if any(self.names.values()):
+                cleaned["pack"].sort(key=lambda pack: pack["subject"])
         return cleaned
 
     def _pack(self, name: str, pack: Mapping[str, Any]) -> dict[str, Any]:

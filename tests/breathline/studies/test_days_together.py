@@ -75,7 +75,7 @@ def test_invented_values_stay_out_of_a_real_study_and_are_labelled(arguments, tm
 
 def test_a_study_of_nothing_or_without_maxima_still_has_a_report(study, tmp_path):
     empty = [write_day(tmp_path / name, []) for name in "xy"]
-    assert "Nothing was recorded in x, y." in report(tmp_path, *empty)
+    assert "no samples or results in x, y." in report(tmp_path, *empty)
     brief = write_day(tmp_path / "z", [Trainee("Al", [Part(4)])], 30)
     assert "age or maximum" in section(report(tmp_path, study / "a", empty[0], brief), "load")
 

@@ -86,6 +86,12 @@ def test_without_serves_a_day_that_the_person_missed(study, tmp_path):
     assert "Like anna, but kept: Ana." in done.said
 
 
+def test_the_order_of_files_does_not_betray_the_order_of_names(study, tmp_path):
+    copy(study, tmp_path / "c", "--rename", "Ana=P2", "--rename", "Max=P1", "--without", "Anna")
+    files = sorted(tmp_path.glob("c/signals/*/*/*"), key=lambda path: path.name)
+    assert [path.parts[-3] for path in files] == ["subject=P1", "subject=P2"]
+
+
 def test_a_stranger_is_named_and_kept(study, tmp_path):
     done = copy(study, tmp_path / "c", "--people", "people.csv", "--pseudonyms")
     assert "UNDER THEIR OWN NAME: Ana (a slip for Anna?)" in done.said
