@@ -44,7 +44,7 @@ def headline(grid: Grid) -> Html:
     facts: dict[str, Content] = {
         "People": str(len(grid.of)),
         "Days": str(len(grid.days)),
-        "Worn in all": f"{worn_s / 3600:,.0f} h" if worn_s >= 36_000 else words.duration(worn_s),
+        "Worn in all": f"{worn_s / 3600:,.0f} h" if worn_s >= 18_000 else f"{worn_s / 60:.0f} min",
         "Signal complete": words.percent(share_of(grid.rows, "completeness"), 1),
         "Heart rate given": words.percent(share_of(grid.rows, "heart_rate_share")),
         "Grave alerts": grave_count(grid.rows),

@@ -72,6 +72,7 @@ class Redaction:
         self.names = dict(names)
         self.changes: dict[str, str] = {}
         self.doubts: dict[str, list[str]] = {}
+        self._searched = set(CAUSES)  # the texts that need not be searched for doubts again
         self._secrets = [name.encode() for name in names if len(name) > 2]
         self._exact, self._loose, self._devices = Rules(), Rules(), Rules()
         for old, phrase in (phrases or {}).items():
@@ -92,8 +93,10 @@ class Redaction:
     def text(self, text: str) -> str:
         """What a person may have typed."""
         new = self._worded(text)
-        if text not in CAUSES and (named := maybe_named(self._loose.rest_of(text), self.names)):
-            self.doubts[new] = named
+        if text not in self._searched:
+            self._searched.add(text)
+            if named := maybe_named(self._loose.rest_of(text), self.names):
+                self.doubts[new] = named
         return new
 
     def _worded(self, text: str) -> str:

@@ -1,3 +1,4 @@
+import random
 import unicodedata
 
 import openpyxl
@@ -125,3 +126,17 @@ def test_signing_in_finds_the_person_and_their_maximum(tmp_path):
     assert result(**add, subject=" Cleo") == ("Cleo", None, True)
     assert result(action="move", subject="A", to="Zoe\u0308 Müller") == ("Zoë Müller", 194, False)
     assert result(["Al "], action="remove", subject="Al") == ("Al ", None, False)
+
+
+def test_a_mangled_list_is_read_or_refused_with_a_message(tmp_path):
+    chance, read = random.Random(1), 0
+    for _ in range(300):
+        data = bytearray(chance.choice(list(FORMS.values())))
+        for _ in range(chance.randint(1, 4)):
+            at = chance.randrange(len(data))
+            data[at : at + chance.randint(0, 3)] = bytes([chance.choice(b'",;\t\n\r\0\xff-e9 ')])
+        try:
+            read += all(person.name for person in read_people(written(tmp_path, bytes(data))))
+        except InputError as error:
+            assert "people.csv" in str(error)
+    assert 30 < read < 270

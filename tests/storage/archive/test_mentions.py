@@ -1,5 +1,8 @@
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+from bus.plumbing.names import tidy
 from storage.archive.reading.redaction import Redaction
 
 NAMES = {
@@ -50,3 +53,10 @@ def test_a_phrase_comes_before_any_name():
     redaction = Redaction(NAMES, phrases={"VO2 Max": "VO2 Max", "Benny": "P9"})
     assert redaction.text("VO2 Max of Max and Benny") == "VO2 Max of P1 and P9"
     assert not redaction.doubts
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.text(st.characters(categories=["L", "M", "N", "P", "S", "Zs"]), min_size=3, max_size=12))
+def test_any_name_between_brackets_is_replaced(name):
+    if len(tidy(name)) > 2:
+        assert Redaction({name: "P1"}).text(f"《{tidy(name)}》").count("P1") == 1
