@@ -23,9 +23,10 @@ async def close_archive(recorder: "Recorder", console: "Console | None", problem
     try:
         state = await recorder.close(partial(line.show, "Compacting"))
     except BreathlineError as error:
+        problem = f"{problem} {error}".strip()
         if console:
-            await console.finish(Outcome(str(root), problem=str(error)))
-        raise
+            await console.finish(Outcome(str(root), problem=problem))
+        raise BreathlineError(problem) from None
     finally:
         line.clear()
     report, html = "", ""

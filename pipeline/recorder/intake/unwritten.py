@@ -22,7 +22,10 @@ _PART_BYTES = 256 << 10  # in one write, so that a little room is enough to go o
 _ROW_BYTES = 500
 _PATIENCE_S = 3.0  # for a write; longer would hold up alerts, shorter would blame a busy disk
 _RETRY_S = 0.5
-_MEANWHILE = "Until then nothing is saved: samples wait in the gateway's outbox and in memory."
+_MEANWHILE = (
+    "Until then nothing is saved, so do not stop: samples wait in the gateway's outbox and in "
+    "memory."
+)
 _SLOW = f"The disk does not answer. Check that it is still there. {_MEANWHILE}"
 
 

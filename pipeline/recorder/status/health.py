@@ -108,7 +108,7 @@ class Health:
         commits = self._commits
         goes_on = not commits.unwritten.full and commits.flusher.has_room()
         problem = commits.unwritten.problem
-        return problem and problem + " Monitoring goes on from memory, for now." * goes_on
+        return problem and "Monitoring goes on from memory, for now. " * goes_on + problem
 
     def _subject(self, subject: str) -> SubjectStatus:
         intake, queue = self._commits.intake, self._commits.queue
