@@ -32,7 +32,7 @@ class Device:
     @property
     def address(self) -> str:
         """Empty unless it is a real device."""
-        return str(self.table.get("address", ""))
+        return str(self.table.get("address") or "")
 
     def is_at(self, address: str | None) -> bool:
         return bool(address) and self.address.casefold() == str(address).strip().casefold()

@@ -1,6 +1,14 @@
 // What a tile and a row both say of someone, beside their numbers.
 
-import { byUrgency, episodes, isSignedOut, isUnseenGrave, silence, state } from "./state.js";
+import {
+  byUrgency,
+  episodes,
+  isSignedOut,
+  isStale,
+  isUnseenGrave,
+  silence,
+  state,
+} from "./state.js";
 import { duration } from "./words.js";
 
 // Those that are open, and grave ones that have ended unseen; the most urgent first.
@@ -13,6 +21,8 @@ export function alertInWords({ text, open, acknowledged }) {
   const brief = text.replace(/ \(limit .*\)$/, "");
   return open ? (acknowledged ? `Seen: ${brief}` : brief) : `Ended: ${brief}`;
 }
+
+export const adviceFor = (subject) => (!isStale(subject, "heart") && subject.heart?.advice) || "";
 
 export const isSimulated = ({ simulated, pack }) =>
   Boolean(simulated) || pack.devices.some(({ profile }) => profile === "simulated");

@@ -1,7 +1,7 @@
 // The compact view: a row a person, by name, alert or effort.
 
 import { byId, element, icon, setText } from "./dom.js";
-import { alertInWords, alertsOf, doing, isSimulated, silenceInWords } from "./flags.js";
+import { adviceFor, alertInWords, alertsOf, doing, isSimulated, silenceInWords } from "./flags.js";
 import { keyOf } from "./keys.js";
 import { markInstant } from "./markers.js";
 import { byUrgency, isStale, state, tiled } from "./state.js";
@@ -16,6 +16,7 @@ const RESORT_MS = 5000; // effort changes all the time, and rows must keep still
 const BEYOND = { too_fast: "Fast", too_slow: "Slow", too_low: "Low" };
 const WITHHELD = {
   gap: "Gaps",
+  no_signal: "None",
   motion: "Moving",
   low_snr: "Noisy",
   no_rhythm: "Unclear",
@@ -109,6 +110,7 @@ function showState(row, subject) {
   const troubles = [
     alerts.length && alertInWords(alerts[0]) + (alerts.length > 1 ? ` +${alerts.length - 1}` : ""),
     isStale(subject) && silenceInWords(subject),
+    !alerts.length && adviceFor(subject),
     !alerts.length && isLow(charge) && `Battery ${battery(charge)}`,
   ].filter(Boolean);
   setText(row.alert, troubles.join(" · ") || doing(subject));

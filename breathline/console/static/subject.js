@@ -2,9 +2,10 @@
 
 import { COLOURS, draw, emptyStretches, rangeOf, ticks } from "./chart.js";
 import { byId, element, setList, setText } from "./dom.js";
+import { markerMarks } from "./flags.js";
 import { showLog } from "./log.js";
 import { isStale, state, trendOf } from "./state.js";
-import { hasValues, markerMarks, reason, Tile, TREND_GAP_S } from "./tile.js";
+import { hasValues, reason, Tile, TREND_GAP_S } from "./tile.js";
 import { drawWaves } from "./waves.js";
 import { capital, clock, count, plain } from "./words.js";
 
@@ -50,12 +51,12 @@ function waveGroups(subject) {
   });
 }
 
-export function updateSubject(subject, place) {
+export function updateSubject(subject, key) {
   if (tile?.name !== subject.name) {
     tile = new Tile(subject.name);
     byId("subject-tile").replaceChildren(tile.node);
   }
-  tile.update(subject, place);
+  tile.update(subject, key);
   byId("subject").classList.toggle("stale", isStale(subject));
   setList(byId("pack"), packFacts(subject), ([name, fact]) => [
     element("dt", {}, name),

@@ -2,8 +2,9 @@
 
 import { COLOURS, draw, emptyStretches, rangeOf } from "./chart.js";
 import { byId, setText } from "./dom.js";
+import { adviceFor, alertInWords, alertsOf, doing, isSimulated, silenceInWords } from "./flags.js";
 import { markInstant } from "./markers.js";
-import { byUrgency, episodes, isSignedOut, isStale, silence, state, trendOf } from "./state.js";
+import { isStale, state, trendOf } from "./state.js";
 import { drawWaves } from "./waves.js";
 import { battery, capital, duration, isLow, linkInWords, lookUp, plain } from "./words.js";
 
@@ -35,14 +36,14 @@ export class Tile {
     this.parts.mark.onclick = () => markInstant(name);
   }
 
-  update(subject, place) {
+  update(subject, key) {
     const { parts } = this;
     const { vitals } = subject;
     const heart = subject.heart ? "heart" : "vitals";
     const core = hasCore(subject);
     const uncalibrated = vitals?.spo2_status === "uncalibrated";
-    parts.key.hidden = !place || place > 9;
-    setText(parts.key, String(place));
+    parts.key.hidden = !key;
+    setText(parts.key, String(key));
     setText(parts.doing, doing(subject));
     // "No signal" from a sensor that was never worn is no fault, so it is left blank.
     const show = (part, table, value, status, unit, digits = 0, worn = true) => {
@@ -99,26 +100,24 @@ export class Tile {
   }
 
   showFlags(subject) {
-    const { alert, silence: notice, doing: marked } = this.parts;
-    const open = episodes(subject, "alert")
-      .filter((each) => each.open)
-      .sort(byUrgency);
-    const [gravest] = open;
-    const text = gravest ? gravest.text.replace(/ \(limit .*\)$/, "") : "";
-    [alert.hidden, marked.hidden] = [!gravest, Boolean(gravest)];
-    setText(alert.querySelector("span"), gravest?.acknowledged ? `Seen: ${text}` : text);
-    setText(alert.querySelector("b"), open.length > 1 ? `+${open.length - 1}` : "");
-    alert.title = open.map((each) => each.text).join("\n");
-    this.node.dataset.severity = gravest?.severity ?? "";
+    const { alert, silence: notice, simulated } = this.parts;
+    const alerts = alertsOf(subject);
+    const [first] = alerts;
+    simulated.hidden = !isSimulated(subject);
+    alert.hidden = !first;
+    setText(alert.querySelector("span"), first ? alertInWords(first) : "");
+    setText(alert.querySelector("b"), alerts.length > 1 ? `+${alerts.length - 1}` : "");
+    alert.title = alerts.map((each) => each.text).join("\n");
+    this.node.dataset.severity = first?.severity ?? "";
     this.node.classList.toggle(
       "alerting",
-      open.some(({ acknowledged }) => !acknowledged),
+      alerts.some(({ acknowledged }) => !acknowledged),
     );
 
     const stale = isStale(subject);
     notice.hidden = !stale;
     setText(notice, stale ? silenceInWords(subject) : "");
-    const advice = (!stale && !isStale(subject, "heart") && subject.heart?.advice) || "";
+    const advice = adviceFor(subject);
     this.parts.advice.hidden = !advice;
     setText(this.parts.advice, advice);
     this.node.classList.toggle("stale", stale);
@@ -153,21 +152,12 @@ export class Tile {
   }
 }
 
-export function markerMarks(subject) {
-  return episodes(subject, "marker").map((m) => ({ ...m, end: m.open ? subject.now : m.end }));
-}
-
 export const hasValues = (subject, column) => trendOf(subject, column).y.some(Number.isFinite);
 
 function hasCore(subject) {
   const { core_temperature_c: value, core_temperature_status: status } = subject.vitals ?? {};
   const reported = Boolean(status) && !["no_signal", "error"].includes(status);
   return Number.isFinite(value) || reported || hasValues(subject, "core_temperature_c");
-}
-
-function doing(subject) {
-  const during = ({ start, end }) => end !== null && start <= subject.now && subject.now <= end;
-  return markerMarks(subject).findLast(during)?.text ?? "";
 }
 
 function showValue(part, value, unit, digits, status, stale) {
@@ -193,12 +183,4 @@ function quality(vitals) {
   if (status === "low_snr" || status === "motion") return ["Poor", true];
   if (!Number.isFinite(vitals?.snr_db)) return ["–", false];
   return [vitals.snr_db >= GOOD_SNR_DB ? "Good" : "Fair", false];
-}
-
-function silenceInWords(subject) {
-  const silent = silence(subject);
-  if (isSignedOut(subject)) return "Signed out";
-  if (subject.pack.link === "ended") return "Recording ended";
-  if (silent !== null) return `Stale: no data for ${duration(silent)}`;
-  return subject.pack.devices.find(({ detail }) => detail)?.detail ?? "No data yet";
 }

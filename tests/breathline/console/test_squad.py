@@ -46,7 +46,7 @@ def test_a_squads_day_from_grave_alerts_to_the_report(browser, expect, tmp_path)
     settings.write_text('[gateway]\noutbox = "outbox"\n' + "".join(packs))
     laptop, phone = Visit(browser, **LAPTOP), Visit(browser, **PHONE)
     page, small = laptop.page, phone.page
-    with serving("run", settings, "--out", out, "--speed", 8, says="Report: ") as url:
+    with serving("run", settings, "--out", out, "--speed", 8, crash=True) as url:  # it ends itself
         for each in (page, small):
             each.goto(url)
             pulse = each.locator("#alerts li", has_text="No pulse")
@@ -54,6 +54,8 @@ def test_a_squads_day_from_grave_alerts_to_the_report(browser, expect, tmp_path)
             expect(each.locator("#alerts li", has_text="SpO2 low")).to_be_visible()
             assert not clipped(each, "#alerts li, nav > *, .person, .person > *, .tile h2, .flag")
         expect(small.locator("#squad .person .simulated:visible")).to_have_count(8)
+        expect(part(page, ANN, "simulated")).to_be_visible()
+        expect(part(page, ANN, "alert")).to_contain_text("Ended: No pulse")
 
         small.get_by_role("button", name="Sort by effort").tap()
         until(small, lambda: names(small)[0] in ("Hiroshi", "Ines"))
@@ -83,6 +85,7 @@ def test_a_squads_day_from_grave_alerts_to_the_report(browser, expect, tmp_path)
         with page.expect_download() as download:
             page.click("#report")
         assert "Grave alerts" in download.value.path().read_text(encoding="utf-8")
+        expect(small.locator("#finished")).to_be_visible()
     page.wait_for_timeout(300)
     for visit in (laptop, phone):
         expect(visit.page.locator("#state")).to_have_text("Finished")
