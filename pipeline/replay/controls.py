@@ -111,7 +111,7 @@ class ReplayControls(Watcher):
     def is_apart(self) -> bool:
         """Whether the packs may be elsewhere than the playhead, or than each other."""
         behind_s = self._front_s() - self._recorded_s
-        return self.looking_back or math.isinf(self._pace.speed) or behind_s > self._pace.speed
+        return self._pace.paused or math.isinf(self._pace.speed) or behind_s > self._pace.speed
 
     @property
     def standing(self) -> bool:

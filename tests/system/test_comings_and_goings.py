@@ -3,7 +3,6 @@
 import csv
 import re
 import signal
-import time
 from html import unescape
 from types import SimpleNamespace
 
@@ -137,8 +136,7 @@ def test_a_replay_has_one_clock(day, tmp_path):
         def marked_at(position_s):
             ask(url, "replay", {"position_s": position_s, "paused": True})
             wait_for(lambda: ask(url, "status")[1]["replay"]["recorded_s"] > position_s - 1, "it")
-            wait_for(lambda: position_s < late_s or "Cy" in subjects_at(url), "Cy")
-            time.sleep(0.5)
+            wait_for(lambda: len(subjects_at(url)) >= 2 + (position_s > late_s), "who is due")
             return {r["subject"]: r["time"] for r in ask(url, "markers", {"text": "here"})[1]}
 
         assert marked_at(8).keys() == subjects_at(url).keys() == {"Ann", "Bo"}

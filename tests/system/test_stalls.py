@@ -91,6 +91,7 @@ def test_a_gateway_that_is_killed_with_a_full_outbox_repeats_and_skips_nothing(t
                 wait_for(is_far_ahead_of_its_outbox, lambda: gateway.output)
             gateway.kill()
             free(None)
+            gateway.command[gateway.command.index("--speed") + 1] = "max"
             gateway.start()
             gateway.ends()
             recorder.stop()
