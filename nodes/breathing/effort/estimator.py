@@ -25,7 +25,7 @@ _WORTH_S, _MIXTURE_S = 100.0, 200.0  # how long each series' worth and the best 
 _MIX_EVERY_S = 30.0  # how often that mixture is solved for
 _LEARNT = 0.4  # share of a series' weight that is its recent worth; the rest is `TRUST`
 _RIDGE = 0.1  # of the mean power, added to each series': less fits the last windows' accidents
-STRIDE_BPM = 6.0  # this near to the stride, power is what uneven steps have left behind
+_STRIDE_BPM = 6.0  # this near to the stride, power is what uneven steps have left behind
 _CAP = 3.0  # power over noise beyond which more counts for less and less
 _GAIN = 0.33  # segments overlap and series share their noise, so evidence is counted at a part
 # The search is steered towards rates that go with the heart's: freely within this ratio of the
@@ -122,7 +122,7 @@ def _evidence(summed: Singles1, stride_bpm: float, heart_bpm: float) -> _Evidenc
         mean = dot(powers[segment], SHARES)
         for rate in range(len(RATES_BPM)):
             value = _GAIN * (powers[segment, rate] - mean)
-            if abs(RATES_BPM[rate] - stride_bpm) < STRIDE_BPM:
+            if abs(RATES_BPM[rate] - stride_bpm) < _STRIDE_BPM:
                 value = min(value, 0.0)
             plain[segment, rate], steered[segment, rate] = value, value + steering[rate]
     return _Evidence(plain, steered)

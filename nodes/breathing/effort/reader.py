@@ -3,7 +3,7 @@
 import math
 
 from nodes.breathing.answer import Answer
-from nodes.breathing.effort.estimator import STRIDE_BPM, Estimate, Estimator
+from nodes.breathing.effort.estimator import Estimate, Estimator
 from nodes.breathing.effort.series import RATE_HZ
 from nodes.breathing.effort.stepping import Gait
 from nodes.breathing.rates import RATES_BPM
@@ -12,13 +12,11 @@ from nodes.pulse.quality import Quality
 
 # This near to heart rate less cadence, breathing cannot be told from what is left of the steps.
 _ALIAS_BPM = 2.5
-# Noise alone seldom gives more support than the first in a window, and the second over several.
-_LEAST_SUPPORT, _LEAST_USUAL, _SUPPORT_MEMORY = 0.35, 0.55, 0.6
+_LEAST_USUAL, _SUPPORT_MEMORY = 0.55, 0.6  # noise seldom gives more support over several windows
 _BEST = 0.9  # a runner's breathing wanders, so even a clear line is not always within 2 a minute
 _EVEN_DOUBT = 4.8  # at which the chance of that has halved
 # Windows overlap, so a leap from the last one's rate is a doubt too. Without one, this is assumed.
 _LEAP_SHARE, _FIRST_LEAP_BPM, _RECENT_S = 0.5, 4.0, 20.0
-_CLEAN_SHARE = 0.6  # of the beats: with fewer, the ECG's own noise has rhythms
 
 
 class EffortReader:
@@ -41,17 +39,15 @@ class EffortReader:
         recent = window.end_s - last_s <= _RECENT_S
         leap_bpm = abs(found.rate_bpm - last_bpm) if recent else _FIRST_LEAP_BPM
         self._usual += (1 - _SUPPORT_MEMORY * recent) * (found.support - self._usual)
-        weak = found.support < _LEAST_SUPPORT or self._usual < _LEAST_USUAL
+        weak = self._usual < _LEAST_USUAL
         waveform, spectrum = (RATE_HZ, found.waveform), (RATES_BPM, found.spectrum)
         alias_bpm = abs(stepping.heart_bpm - stepping.cadence_spm)
-        at_stride = abs(found.rate_bpm - stepping.cadence_spm / 2) < STRIDE_BPM + _ALIAS_BPM
-        if weak or at_stride or abs(found.rate_bpm - alias_bpm) < _ALIAS_BPM:
+        if weak or abs(found.rate_bpm - alias_bpm) < _ALIAS_BPM:
             return Answer("motion", spectrum=spectrum)
-        confidence = _confidence(found, leap_bpm, stepping.clean_share)
+        confidence = _confidence(found, leap_bpm)
         return Answer("motion", found.rate_bpm, confidence, stepping.source, waveform, spectrum)
 
 
-def _confidence(found: Estimate, leap_bpm: float, clean_share: float) -> float:
-    doubt = (found.spread_bpm + _LEAP_SHARE * leap_bpm) / math.sqrt(found.support)
-    doubt /= min(clean_share / _CLEAN_SHARE + 0.3, 1)
+def _confidence(found: Estimate, leap_bpm: float) -> float:
+    doubt = (found.spread_bpm + _LEAP_SHARE * leap_bpm) / math.sqrt(max(found.support, 1e-3))
     return _BEST / (1 + math.pow(doubt / _EVEN_DOUBT, 1.5))

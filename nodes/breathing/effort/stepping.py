@@ -1,6 +1,5 @@
 """Whether a window's wearer is stepping, and if so what their heart's signals hold besides."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +24,8 @@ _GAIT_BPM, _ECG_COST = (120.0, 145.0), 4.0
 # Without an accelerometer. Breathing leaves lines of its own in a resting ECG, but under this
 # share of a complex, and nobody steps with a slower heart.
 _LEAST_DEPTH, _LEAST_HEART_BPM = 0.02, 70.0
-# A disturbed ECG is taken for stepping on less: with a heart this fast, or this soon after steps.
-_EFFORT_BPM, _LINGER_S = 130.0, 30.0
-# With a heart slower than this it takes more. Uneven beats leave lines too, at multiples of the
-# heart rate and this near to them.
-_EASY_BPM, _VERY_CLEAR, _BEAT_LINE_BPM = 105.0, 4.0, 8.0
+_EFFORT_BPM = 130.0  # with a heart this fast, a disturbed ECG is taken for stepping on less
+_EASY_BPM, _VERY_CLEAR = 105.0, 4.0  # with a heart slower than this it takes more
 # A line with this share of its own and its multiples' power is fast breathing, and no stride. The
 # second holds below a runner's stride, and for a wearer who seems still.
 _LONE_LINE, _RUNNING_STRIDE_BPM = (0.93, 0.5), 68.0
@@ -42,12 +38,10 @@ class Stepping(NamedTuple):
     series: Singles
     heart_bpm: float
     cadence_spm: float
-    clean_share: float  # of the beats, as their detector judged them
 
 
 class _Heart(NamedTuple):
     beats: Heartbeat
-    clean_share: float
     lead: Bands | None = None
     complexes: Complexes | None = None
 
@@ -56,7 +50,6 @@ class Gait:
     """Takes one subject's windows in turn."""
 
     def __init__(self) -> None:
-        self._stepped_s = -math.inf
         self._lead = ""
 
     def __call__(self, window: Window, quality: Quality) -> Stepping | None:
@@ -73,7 +66,7 @@ class Gait:
         grid_s = heart.lead.slow_grid_s if heart.lead else slow_grid_s(length_s)
         steps = felt_steps(window) if felt and unbroken_axes(window, LOWEST_RATE_HZ) else None
         if steps is None:
-            steps = self._in_ecg(heart, grid_s, window.end_s, only_clear=still)
+            steps = self._in_ecg(heart, grid_s, only_clear=still)
         elif steps.clarity < _CLEAR:
             steps = None
         if steps is None:
@@ -82,7 +75,7 @@ class Gait:
         if heart.lead:
             rows = np.concatenate((rows, series.of_lead(heart.lead, heart.beats, steps.phase)))
         source, cadence_spm = "ecg" if heart.lead else "intervals", float(steps.cadences_spm.mean())
-        return Stepping(source, rows, heart.beats.rate_bpm, cadence_spm, heart.clean_share)
+        return Stepping(source, rows, heart.beats.rate_bpm, cadence_spm)
 
     def _heart(self, window: Window, least_bpm: float, felt: bool) -> _Heart | None:
         """From the lead that served last, or any other that will, or else from a strap."""
@@ -97,15 +90,13 @@ class Gait:
                 complexes = aligned(lead, found.time_s - window.start_s, found.clean)
                 if complexes and (beats := _enough(complexes.time_s, length_s)):
                     self._lead = signal.channel.name
-                    return _Heart(beats, float(found.clean.mean()), lead, complexes)
+                    return _Heart(beats, lead, complexes)
         if felt and (strap := strap_beats(window)):
             beats = _enough(strap.time_s - window.start_s, length_s)
-            return beats and _Heart(beats, 1.0)
+            return beats and _Heart(beats)
         return None
 
-    def _in_ecg(
-        self, heart: _Heart, grid_s: Floats, now_s: float, only_clear: bool
-    ) -> Steps | None:
+    def _in_ecg(self, heart: _Heart, grid_s: Floats, only_clear: bool) -> Steps | None:
         """The steps in what the beats leave of the ECG's slow waves."""
         if not heart.lead or not heart.complexes:
             return None
@@ -120,15 +111,8 @@ class Gait:
         strict = bool(only_clear or steps.cadences_spm.mean() < 2 * _RUNNING_STRIDE_BPM)
         if steps.depth < _LEAST_DEPTH or steps.first_share > _LONE_LINE[strict]:
             return None
-        if heart_bpm < _EASY_BPM:
-            apart_bpm = np.abs(steps.cadences_spm - np.array([[1], [2]]) * heart_bpm).min(axis=0)
-            clear = steps.clarity >= _VERY_CLEAR and np.median(apart_bpm) > _BEAT_LINE_BPM
-        else:
-            clear = steps.clarity >= _CLEAR
-        if clear:
-            self._stepped_s = now_s
-        likely = heart_bpm > _EFFORT_BPM or now_s - self._stepped_s <= _LINGER_S
-        return steps if clear or (likely and not only_clear) else None
+        clear = steps.clarity >= (_VERY_CLEAR if heart_bpm < _EASY_BPM else _CLEAR)
+        return steps if clear or (heart_bpm > _EFFORT_BPM and not only_clear) else None
 
 
 def _enough(time_s: Floats, length_s: float) -> Heartbeat | None:
