@@ -19,6 +19,7 @@ from bus.plumbing.errors import InputError
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "methods" / "accuracy.md"
 SHARING_RECORDS = {"breathing": Breathing, "coherence": Coherences, "intervals": Intervals}
 WITH_SECTIONS = (
+    "awake",
     "field",
     "heart",
     "real_hearts",

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import headers
-from bus.messages.records import NS, Batch, Block, Channel, Row
+from bus.messages.records import NS, Batch, Block, Channel, Floats, Row
 from nodes.frame import Window
 from pipeline.evaluation.rates import reference_rates
 from pipeline.evaluation.references import marks_beside, read_marks
@@ -70,7 +70,12 @@ def with_lost_packets(*kinds: str) -> Change:
 
 def as_strap(recording: Recording, header: Path) -> Recording:
     """The labelled beats as a strap would report them, on the record's own clock."""
-    time_s = np.array([float(row["time_s"]) for row in _beside(header, ".beats.csv")])
+    return strap_of(
+        recording, np.array([float(r["time_s"]) for r in _beside(header, ".beats.csv")])
+    )
+
+
+def strap_of(recording: Recording, time_s: Floats) -> Recording:
     channel = Channel("beat_interval", "beat_interval", 0, "ms")
     time_ns = recording.start_ns + np.rint(np.append(0, time_s[1:]) * NS).astype(np.int64)
     block = Block(channel, time_ns, np.rint(np.diff(time_s, prepend=time_s[0]) * 1024) / 1.024)
@@ -79,17 +84,22 @@ def as_strap(recording: Recording, header: Path) -> Recording:
 
 
 def scored(data: Path, name: str, change: Change) -> list[Scored]:
-    found = []
-    for number, header in enumerate(headers(data, name)):
-        recording = open_recording(header)
-        truth = {int(r["end_s"]): float(r["bpm"]) for r in _beside(header, ".rates.csv")}
-        truth = truth or reference_rates(read_marks(marks_beside(header)), recording.duration_s)
-        rows = vitals(change(recording, header))
-        for end_s, true_bpm in truth.items():
-            row = rows.get(round(end_s), {})
-            error = abs((row.get("resp_rate_bpm") or np.nan) - true_bpm)
-            found.append(Scored(number % 2, error, row.get("resp_confidence") or np.nan))
-    return found
+    return [
+        window._replace(half=number % 2)
+        for number, header in enumerate(headers(data, name))
+        for window in scored_record(header, change)
+    ]
+
+
+def scored_record(header: Path, change: Change) -> Iterator[Scored]:
+    recording = open_recording(header)
+    truth = {int(r["end_s"]): float(r["bpm"]) for r in _beside(header, ".rates.csv")}
+    truth = truth or reference_rates(read_marks(marks_beside(header)), recording.duration_s)
+    rows = vitals(change(recording, header))
+    for end_s, true_bpm in truth.items():
+        row = rows.get(round(end_s), {})
+        error = abs((row.get("resp_rate_bpm") or np.nan) - true_bpm)
+        yield Scored(0, error, row.get("resp_confidence") or np.nan)
 
 
 def error_and_coverage(windows: Sequence[Scored]) -> tuple[float, float]:
@@ -137,12 +147,15 @@ CASES: dict[str, tuple[str, Change]] = {
     "Seated, wrist PPG and accelerometer": ("wesad", using("ppg", "acc")),
     "Seated, wrist accelerometer alone": ("wesad", using("acc")),
     "At rest, chest accelerometer alone": ("sternum", using("acc")),
+    "At 27 breaths and 75 beats a minute, which looks like 48 breaths": ("mirror", using("ppg")),
     "Labelled beats alone, as a strap's intervals": ("capnobase", as_strap),
     "PPG with 2 % of half-second packets lost": ("bidmc", with_lost_packets("ppg")),
 }
 
 
 def _cell(windows: Sequence[Scored]) -> str:
+    if not windows:
+        return "–"
     error, coverage = error_and_coverage(windows)
     return f"{error:.2f} ({100 * coverage:.0f} %)"
 

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
@@ -16,7 +16,7 @@ from benchmarks.accuracy.markdown import table
 from benchmarks.accuracy.records import SETS, headers, records
 from bus.messages.records import Channel, Floats, Row
 from nodes.breathing.ops_ar import OpsAr
-from nodes.breathing.rest import estimator, evidence, mixer
+from nodes.breathing.rest import estimator, evidence, harmonics, levelling
 from nodes.frame import Signal, Window
 from nodes.pulse.quality import Quality
 from nodes.pulse.snr_check import QUALITY_NOTE
@@ -28,12 +28,12 @@ from tests.support.pulses import SHAPES, pulse
 
 _CONSTANTS = (
     (evidence, "_CREDIT"),
-    (evidence, "_FULL_PAIR"),
-    (evidence, "_FLATTEN"),
+    (evidence, "_LOCKED_CREDIT"),
     (evidence, "_SHORT_WEIGHT"),
-    (evidence, "_AR_WEIGHT"),
-    (mixer, "_OWN_RIDGE"),
-    (estimator, "_MEMORY_S"),
+    (harmonics, "_LOCKED"),
+    (levelling, "_FLATTEN"),
+    (estimator, "_UNCLEAR"),
+    (estimator, "_MIXER_MEMORY_S"),
 )
 _FACTORS = (1.0, 2 / 3, 1.5)
 _MIX_S = (120, 240)  # where the treadmill's PPG is added to a resting record
@@ -150,15 +150,7 @@ def _sources(rests: Sequence[_Rest]) -> str:
     return "The same halves with ECG:\n\n" + table(["Half", "`--use`", *SETS.values()], rows)
 
 
-def _confidence(rests: Sequence[_Rest]) -> str:
-    answered = [(w, r.marks) for r in rests for w in r.windows if w.row["resp_rate_bpm"]]
-    found = [(w.row["resp_confidence"], e) for w, marks in answered for e in errors([w], marks)]
-    confidence, error = np.array(found).T
-    rows = []
-    for low, high in pairwise((0.4, 0.6, 0.8, 0.9, 0.95, 1.01)):
-        part = error[(confidence >= low) & (confidence < high)]
-        label = f"{low:.2f} to {high - 0.01:.2f}"
-        rows.append([label, len(part), f"{part.mean():.2f}", _percent(part <= 2)])
+def _denied(rests: Sequence[_Rest]) -> str:
     unbroken = [
         all(w.row["resp_status"] == "no_rhythm" for w in run)
         for r in rests
@@ -166,10 +158,8 @@ def _confidence(rests: Sequence[_Rest]) -> str:
         if r.marks.rate_bpm(run[-1].start_s, run[-1].end_s)
     ]
     return (
-        "### Confidence\n\nAll three sets, from PPG.\n\n"
-        + table(["`resp_confidence`", "Windows", "Mean error", "Within 2 breaths/min"], rows)
-        + f"\n\nOf {len(unbroken)} windows in which the person was breathing, {sum(unbroken)} were "
-        "the fourth or later in a row with `no_rhythm`."
+        f"Of {len(unbroken)} windows of these sets in which the person was breathing, "
+        f"{sum(unbroken)} were the fourth or later in a row with `no_rhythm`."
     )
 
 
@@ -312,5 +302,5 @@ def _artifacts(rests: Sequence[_Rest]) -> str:
 
 def sections(data: Path) -> str:
     rests = list(_resting(data))
-    parts = _halves(rests), _sources(rests), _confidence(rests), _synthetic()
+    parts = _halves(rests), _sources(rests), _denied(rests), _synthetic()
     return "\n\n".join((*parts, _motion(rests, data), _artifacts(rests)))

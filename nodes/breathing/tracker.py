@@ -6,7 +6,7 @@ from bisect import bisect_left
 import numpy as np
 
 from bus.messages.records import Floats
-from nodes.breathing.rates import RATES_BPM, SEGMENT_S, WIDTHS_BPM
+from nodes.breathing.rates import RATES_BPM, SEGMENT_S, nearby
 from nodes.kernels import Floats1, Floats2, kernel
 from nodes.kernels.arithmetic import dot, mixed, scale, top_place, total
 
@@ -17,8 +17,7 @@ _FORGOTTEN = 12  # segments without evidence after which any rate is as likely a
 
 def drift(spread: float) -> Floats:
     """The chances of going from each rate to each other, if the log of the rate spreads so."""
-    chances = np.exp(-0.5 * (np.log(RATES_BPM[:, None] / RATES_BPM) / spread) ** 2) * WIDTHS_BPM
-    return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+    return np.ascontiguousarray(nearby(spread).T)
 
 
 def nearness(width_bpm: Floats | float) -> Floats:

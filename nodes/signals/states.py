@@ -13,7 +13,7 @@ from nodes.kernels.arithmetic import extent, put, running_mean
 # Of several channels the first of these stands for all.
 State = Literal["good", "fibrillating", "noisy", "saturated", "flat", "no_contact", "gap"]
 _BEST_FIRST = get_args(State)
-PULSELESS = ("flat", "no_contact")
+PULSELESS: tuple[State, ...] = ("flat", "no_contact")
 
 LOOK_S = 2 * TICK_S  # a tick is judged with the one before, which holds a beat even at 15 bpm
 RATE_HZ = 50

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nodes.breathing.rest.modulations import RATE_HZ
+from nodes.breathing.rest.sources.modulations import RATE_HZ
 from nodes.kernels import Floats1, Floats2, Singles3, kernel, step
 from nodes.kernels.arithmetic import dot, mixed, scale, top_place, total
 
@@ -26,7 +26,7 @@ def phase_of(path: Floats1, to_samples: Floats2) -> tuple[Floats1, Floats1]:
 def breaths_along(
     rates_bpm: Floats1, angles: Floats1, demodulated: Singles3, trust: Floats1
 ) -> tuple[float, float, Floats1]:
-    """Their rate, how much they wax and wane, and their wave. `demodulated` begins with the series
+    """Their rate, how much they wax and wane, and their wave. `demodulated` is of the series
     that have this `trust`."""
     real, imaginary = _joint_envelope(demodulated, trust)
     power = (dot(real, real) + dot(imaginary, imaginary)) / len(angles)

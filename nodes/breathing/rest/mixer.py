@@ -33,7 +33,7 @@ class Mixer:
         return vectors[:, -MIXTURES:].T
 
     def learn(self, rows: Floats, demodulated: Singles3, at: Integers1, keep: float) -> None:
-        """Take in a window, keeping this much of the past. `demodulated` ends with the rows."""
+        """Take in a window, keeping this much of the past. `demodulated` is the rows' own."""
         _learn(self._breathing, self._total, rows, demodulated, at, keep)
 
 
@@ -63,12 +63,12 @@ def _learn(
     keep: float,
 ) -> None:
     count, samples = rows.shape
-    kept, first = range(_THINNING // 2, samples, _THINNING), demodulated.shape[1] - count
+    kept = range(_THINNING // 2, samples, _THINNING)
     thinned = np.empty((count, 2 * len(kept)))  # the real and the imaginary part of each in turn
     for i in range(count):
         for k, sample in enumerate(kept):
-            thinned[i, 2 * k] = demodulated[0, first + i, sample]
-            thinned[i, 2 * k + 1] = demodulated[1, first + i, sample]
+            thinned[i, 2 * k] = demodulated[0, i, sample]
+            thinned[i, 2 * k + 1] = demodulated[1, i, sample]
     for i in range(len(total)):
         scale(breathing[i], keep)
         scale(total[i], keep)

@@ -7,24 +7,36 @@ import numpy as np
 from bus.messages.records import Floats
 from nodes.breathing.ops import lag_gram, ops_fit
 from nodes.breathing.rates import RATES_BPM, SEGMENT_S, hann
-from nodes.breathing.rest.modulations import RATE_HZ
-from nodes.kernels import Floats1, Floats2, Floats3, Singles2, Singles3, kernel, step
+from nodes.breathing.rest.sources.modulations import RATE_HZ
+from nodes.kernels import Floats1, Floats2, Floats3, Integers1, Singles2, Singles3, kernel, step
 from nodes.kernels.arithmetic import mixed
 from nodes.signals.bands import Singles, stretches
 
 _ORDER = 19  # seven seconds of lags: fewer cannot part 6 a minute from 12
 _AR_NOISE = 0.02  # white noise added before the fit, so that a pure tone's peak spans a grid step
-_SPAN_S = 16.0  # of a segment's taper: longer is sharper, shorter follows faster changes
+_SPAN_S = 18.0  # of a segment's taper: longer is sharper, shorter follows faster changes
+_STRETCH = np.sqrt(np.maximum(12 / RATES_BPM, 1))
 _HOP = round(SEGMENT_S * RATE_HZ)
 _TURNS = 2 * np.pi * RATES_BPM / 60 / RATE_HZ
 
 
-def _waves(places: Floats, tapers: Floats | float = 1.0) -> Floats:
+def waves_of(places: Floats, tapers: Floats | float = 1.0) -> Floats:
     """By place, the cosine at every rate and then the sine."""
     return np.hstack([tapers * wave(np.outer(places, _TURNS)) for wave in (np.cos, np.sin)])
 
 
-_LAG_WAVES = _waves(np.arange(1.0, _ORDER + 1))
+def tapers_of(places: Floats, span_s: float) -> Floats:
+    """By place and rate, around place 0. Slow breaths get a longer span."""
+    return hann(places[:, None] / (span_s * RATE_HZ * _STRETCH))
+
+
+def centres_of(count: int, hop: int) -> Integers1:
+    """Places `hop` apart, spread evenly over `count` samples."""
+    segments = round(count / hop)
+    return (count - (segments - 1) * hop) // 2 + np.arange(segments) * hop
+
+
+_LAG_WAVES = waves_of(np.arange(1.0, _ORDER + 1))
 
 
 class Bases:
@@ -35,25 +47,19 @@ class Bases:
 
     def __init__(self, count: int) -> None:
         samples = np.arange(count, dtype=np.float64)
-        segments = round(count / _HOP)
-        centres = (count - (segments - 1) * _HOP) // 2 + np.arange(segments) * _HOP
+        centres = centres_of(count, _HOP)
         self.time_s = (samples + 0.5) / RATE_HZ
         self.centres_s: Floats = self.time_s[centres]
         self.to_samples: Floats = np.array(
-            [np.interp(samples, centres, e) for e in np.eye(segments)]
+            [np.interp(samples, centres, e) for e in np.eye(len(centres))]
         )
         self.to_segments: Floats = self.to_samples / self.to_samples.sum(axis=1, keepdims=True)
-        spans = _SPAN_S * RATE_HZ * np.sqrt(np.maximum(12 / RATES_BPM, 1))  # slow breaths need more
-        reach = np.arange(-int(spans[0] / 2), int(spans[0] / 2) + 1)
-        tapers, around = hann(reach[:, None] / spans), centres[:, None] + reach
+        half = int(_SPAN_S * RATE_HZ * _STRETCH[0] / 2)
+        reach = np.arange(-half, half + 1)
+        tapers, around = tapers_of(reach.astype(np.float64), _SPAN_S), centres[:, None] + reach
         self._firsts = centres + reach[0]
-        self._short = _waves(reach.astype(np.float64), tapers).astype(np.float32)
+        self._short = waves_of(reach.astype(np.float64), tapers).astype(np.float32)
         self._scale = 1 / (((around >= 0) & (around < count)) @ tapers) ** 2
-        taper = np.sqrt(hann((samples + 0.5) / count - 0.5))[:, None]
-        self._whole = {
-            harmonic: _waves(harmonic * samples, taper / taper.sum()).astype(np.float32)
-            for harmonic in (1, 2)
-        }
         smoother = hann((samples[:, None] - samples) / (_SPAN_S * RATE_HZ))
         self._smoother = (smoother / smoother.sum(axis=0)).astype(np.float32)
 
@@ -67,12 +73,6 @@ class Bases:
         the real parts, then the imaginary."""
         smooth: Singles = _turned_back(series, angles).dot(self._smoother)
         return smooth.reshape(2, *series.shape)
-
-    def at_rates(self, series: Singles, harmonic: int) -> Singles:
-        """Each series' complex half-amplitude at 1 or 2 times every rate: along its row, first the
-        real parts, then the imaginary."""
-        sums: Singles = series.dot(self._whole[harmonic])
-        return sums
 
 
 @kernel

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks.accuracy import awake, field
 from benchmarks.accuracy.field import windows_of
 from benchmarks.accuracy.records import records
 from benchmarks.accuracy.robustness import errors, treadmills, with_treadmill
@@ -27,6 +28,24 @@ def test_error_coverage_and_confidence(name, limit):
     assert np.nanmean(error) <= limit
     assert np.isfinite(error).mean() >= 0.92
     assert error[confidence >= 0.9].mean() < 0.4 * error[confidence < 0.8].mean()
+
+
+def test_awake_people_get_their_breathing_and_an_honest_confidence():
+    windows = awake.scanner(shared("data"), field.using("ppg"))
+    error, coverage = field.error_and_coverage(windows)
+    assert error <= 0.7
+    assert coverage >= 0.92
+    assert sum(window.error_bpm > 4 for window in windows) <= 0.04 * coverage * len(windows)
+    for count, said, true in awake.bands(windows):
+        assert count < 100 or said == pytest.approx(true, abs=0.1)
+
+
+def test_a_right_rate_is_not_mirrored():
+    error, coverage = field.error_and_coverage(
+        field.scored(shared("data"), "mirror", field.using("ppg"))
+    )
+    assert error <= 0.5
+    assert coverage >= 0.5
 
 
 @pytest.mark.parametrize("name", ["bidmc", "capnobase"])

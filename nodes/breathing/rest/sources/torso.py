@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from bus.messages.records import Floats
 from nodes.breathing.rates import RATES_BPM, WIDTHS_BPM, hann
-from nodes.breathing.rest.modulations import RATE_HZ, Modulations
+from nodes.breathing.rest.sources.modulations import RATE_HZ, Modulations
 from nodes.frame import Window
 from nodes.signals.averaging import means_around
 from nodes.signals.bands import unbroken_axes
@@ -18,12 +18,10 @@ _LOWEST_RATE_HZ = 4.0
 # a larger one is the wearer's own. RMS, within the range of breathing.
 _SWING_G = (0.0007, 0.04)
 _STEP_LIMIT = 3.0  # times the median step from sample to sample: more is a shift of position
-_MOST_SHIFTING = 0.15  # share of the steps
-# The share of the tilt's changes that must lie on one line. A resting arm drifts, which looks like
-# a slow line, and above the fastest rate the heart's own recoil shows.
-_PURITY, _SLOW_PURITY, _SLOW_BPM, _FASTEST_BPM = 0.48, 0.7, 10.0, 45.0
+# The share of the tilt's changes that must lie on one line. Above the fastest rate the heart's
+# own recoil shows.
+_PURITY, _FASTEST_BPM = 0.48, 45.0
 _ON_LINE = 1.0 * (np.abs(RATES_BPM[:, None] - RATES_BPM) < 2 + 0.1 * RATES_BPM[:, None])
-_SHALLOW_G = (0.001, 0.001)
 _SPACING_S = 0.3
 
 
@@ -36,7 +34,7 @@ def of_torso(window: Window, grid_s: Floats) -> Modulations | None:
     steps[:, 1:] = levels[:, 1:] - levels[:, :-1]
     lengths = np.sqrt((steps * steps).sum(axis=0))
     longest = _STEP_LIMIT * median(lengths)
-    if not longest > 0 or np.count_nonzero(lengths > longest) > _MOST_SHIFTING * len(lengths):
+    if not longest > 0:
         return None
     steps *= longest / np.maximum(lengths, longest)
     steps -= steps.sum(axis=1, keepdims=True) / len(grid_s)
@@ -47,7 +45,7 @@ def of_torso(window: Window, grid_s: Floats) -> Modulations | None:
     if not _is_rhythmic(views[0] @ steps):
         return None
     present = lengths <= longest
-    return Modulations("acc", tilts, views, present, _SPACING_S, grid_s, views @ tilts, _SHALLOW_G)
+    return Modulations("acc", tilts, views, present, _SPACING_S, grid_s, views @ tilts)
 
 
 def _swing_g(tilts: Floats) -> float:
@@ -60,8 +58,7 @@ def _is_rhythmic(steps: Floats) -> bool:
     on_line = _ON_LINE @ power
     if RATES_BPM[on_line.argmax()] > _FASTEST_BPM:
         return False
-    needed = _SLOW_PURITY if RATES_BPM[on_line.argmax()] < _SLOW_BPM else _PURITY
-    return bool(on_line.max() > needed * power[RATES_BPM < _FASTEST_BPM].sum())
+    return bool(on_line.max() > _PURITY * power[RATES_BPM < _FASTEST_BPM].sum())
 
 
 @lru_cache(maxsize=8)

@@ -17,34 +17,48 @@ from nodes.signals.medians import median
 RATE_HZ = 2.8
 
 
+class View(NamedTuple):
+    """What is known beforehand of a series. Depths are shares of the quantity's usual size."""
+
+    trust: float
+    faint: float  # the RMS step from sample to sample at which its trust has halved
+    shallow: float  # the depth below which it counts for less and less as proof of breathing
+
+
 class Source(NamedTuple):
     rows: int
-    trust: tuple[float, ...]  # of each view
+    views: tuple[View, ...]
+    waveform: bool = True  # whether it has one with beats, which can show aliases and a held breath
+    slowest_bpm: float = 0.0  # the least rate that it may give alone
 
 
-# The pulse's interval and level show breathing most often, and count double. An interval from the
-# ECG or a strap mostly repeats the pulse's, and counts half.
+# Where the interval swings at all, as in anyone awake and well, it is the best witness. Where it
+# hardly does, a monitor's own clock can put a line there. An uneven heartbeat, sampling and
+# rounding leave least trace in the pulse's level. A strap has no other view, so little must do.
 SOURCES = {
-    "ppg": Source(1 + CYCLE_POINTS, (2, 2, 1, 1)),
-    "ecg": Source(4, (0.5, 1, 1)),
-    "intervals": Source(1, (0.5,)),
-    "acc": Source(3, (2, 0.5)),
+    "ppg": Source(
+        1 + CYCLE_POINTS,
+        (
+            View(2.8, 0.012, 0.055),
+            View(0.75, 0.01, 0.018),
+            View(0.3, 0.003, 0.045),
+            View(0.5, 0.001, 0.045),
+        ),
+    ),
+    "ecg": Source(4, (View(1.3, 0.005, 0.055), View(0.8, 0.003, 0.012), View(0.8, 0.003, 0.012))),
+    # A slower rhythm may be an alias in intervals, and swaying in an accelerometer.
+    "intervals": Source(1, (View(1.3, 0.005, 0.003),), False, 7.0),
+    "acc": Source(3, (View(2.0, 0.0, 0.001), View(0.5, 0.0, 0.001)), False, 5.0),
 }
 
 # A step from beat to beat is cut to this many times the median step. Lower tames artifacts and
 # squares off deep breaths.
-_STEP_LIMIT, _INTERVAL_STEP_LIMIT = 2.5, 3.75
+_STEP_LIMIT, _INTERVAL_STEP_LIMIT = 4.0, 5.0
 # Share kept of a step across odd beats, and across a hole or artifact: it is part breathing, and
 # part disturbance.
 _BRIDGED, _HOLE_BRIDGED = 0.5, 0.25
-_WHOLE = 0.92  # share of a window near a beat, if none is lost: the last ones are not known yet
 _ARCH = np.cos(2 * np.pi * (np.arange(CYCLE_POINTS) + 0.5) / CYCLE_POINTS) / CYCLE_POINTS
 _ECG_VIEWS = np.eye(4)[[0, 1, 3]]
-# For each view, the depth of modulation below which it counts for less and less as proof of
-# breathing. An uneven heartbeat, sampling and rounding leave least trace in the pulse's level.
-_PPG_SHALLOW = (0.045, 0.018, 0.045, 0.045)
-_ECG_SHALLOW = (0.045, 0.012, 0.012)
-_STRAP_SHALLOW = (0.003,)  # it has no other view, so what is shallow is judged by its doubt
 
 
 class Modulations(NamedTuple):
@@ -57,18 +71,20 @@ class Modulations(NamedTuple):
     interval_s: float  # the median
     beat_times_s: Floats
     beat_views: Floats  # the views at each beat, before interpolation
-    shallow: tuple[float, ...]
     heart_bpm: float | None = None  # the mean
     disturbed: float = 0.0  # the share of the window that artifacts and odd beats have taken
 
 
-def of_pulse(pulse: Pulse, grid_s: Floats) -> Modulations:
+def have_waveform(sources: tuple[Modulations, ...]) -> bool:
+    return any(SOURCES[source.name].waveform for source in sources)
+
+
+def of_pulse(pulse: Pulse, grid_s: Floats, uneven: bool) -> Modulations:
     """Rows: the interval and the points of a cycle. Views: interval, level, size and width."""
     views, sizes = _pulse_views(pulse.typical, pulse.height), pulse.cycles / pulse.height
-    found = _evenly("ppg", pulse.time_s, pulse.interval_s, sizes, views, _PPG_SHALLOW, grid_s)
+    found = _evenly("ppg", pulse.time_s, pulse.interval_s, sizes, views, grid_s, uneven)
     if pulse.disturbed:
-        share = np.count_nonzero(found.present) / len(grid_s)
-        return found._replace(disturbed=max(1 - share / _WHOLE, 0.0))
+        return found._replace(disturbed=1 - np.count_nonzero(found.present) / len(grid_s))
     return found
 
 
@@ -85,18 +101,18 @@ def _pulse_views(typical: Floats1, height: float) -> Floats2:
     return views
 
 
-def of_ecg(beats: Beats, usable: Mask, grid_s: Floats) -> Modulations:
+def of_ecg(beats: Beats, usable: Mask, grid_s: Floats, uneven: bool) -> Modulations:
     """Rows: interval, and the complex's amplitude, slope and area."""
     sizes = np.column_stack([beats.features[n][usable] for n in ("amplitude", "slope", "area")])
     sizes /= np.abs(sizes).sum(axis=0) / len(sizes) + 1e-300
     intervals = beats.features["interval_s"][usable]
-    return _evenly("ecg", beats.time_s[usable], intervals, sizes, _ECG_VIEWS, _ECG_SHALLOW, grid_s)
+    return _evenly("ecg", beats.time_s[usable], intervals, sizes, _ECG_VIEWS, grid_s, uneven)
 
 
 def of_strap(beats: StrapBeats, grid_s: Floats) -> Modulations:
     """The one row and view: the interval."""
     sizes = np.zeros((len(beats.time_s), 0))
-    return _evenly("intervals", *beats, sizes, np.ones((1, 1)), _STRAP_SHALLOW, grid_s)
+    return _evenly("intervals", *beats, sizes, np.ones((1, 1)), grid_s, False)
 
 
 def _evenly(
@@ -105,14 +121,23 @@ def _evenly(
     intervals: Floats,
     sizes: Floats,
     views: Floats,
-    shallow: tuple[float, ...],
     grid_s: Floats,
+    uneven: bool,
 ) -> Modulations:
     shares, intervals, interval_s, heart_bpm = _joined(time_s, intervals)
+    if uneven:
+        intervals, sizes = np.full(len(time_s), interval_s), _untimed(sizes, intervals)
     values = _tamed(intervals, interval_s, sizes, shares)
     rows, present = _on_grid(values, time_s, interval_s, grid_s)
-    return Modulations(
-        name, rows, views, present, interval_s, time_s, views.dot(values), shallow, heart_bpm
+    return Modulations(name, rows, views, present, interval_s, time_s, views.dot(values), heart_bpm)
+
+
+def _untimed(sizes: Floats, intervals: Floats) -> Floats:
+    """Less what follows each beat's interval. An early beat is a small one, so extra beats in a
+    pattern would give every series that pattern's rate."""
+    steps = np.diff(intervals)
+    return sizes - np.outer(
+        intervals, steps.dot(np.diff(sizes, axis=0)) / (steps.dot(steps) + 1e-30)
     )
 
 

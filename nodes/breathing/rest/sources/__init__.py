@@ -1,0 +1,1 @@
+"""What each sensor shows of a still wearer's breathing, as evenly sampled series."""
