@@ -84,37 +84,66 @@ def slow_upstrokes_s(ppg: Floats1, seen: Mask1) -> Floats1:
 
     NaN stands between two that are parted by a hole.
     """
-    slope, count = np.zeros(len(ppg)), len(ppg)
-    fall, rise = changes(ppg[-LENGTH - 1 :])
-    for i in range(1, count):
-        slope[i] = ppg[i] - ppg[i - 1] if rise >= fall else ppg[i - 1] - ppg[i]
-    top, times_s, kept = max(rise, fall), np.empty(count), count
+    (slope, top), count = _rising_slope(ppg), len(ppg)
+    times_s, kept = np.empty(count), count
     first, later, later_form = count, count, np.empty(0)
     while True:
         first, last = _run_before(slope, first, _STRONG * top)
         if first == last:
             break
         at = first + top_place(slope[first:last])
-        if at + _FORM[-1] >= count or not _all(seen[max(at - 3, 0) : at + 4]):
+        if _is_cut(seen, at):
             later = later if len(later_form) else at
             continue
-        form, whole = _form(slope, at), _all(seen[at:later])
         soon = later - at < _SLOW_S * RATE_HZ and later < count
         if last - first > _WIDEST or slope[at] > top / _STRONG or soon:
             break
+        form = _form(slope, at)
         if len(later_form):
-            lull = slope[at + int(_CALM_FROM * (later - at)) : later - _WIDEST]
-            comparable = whole and _all(seen[later : later + _FORM[-1]])
-            if extent(lull)[1] > _CALM * top or (comparable and dot(form, later_form) < _ALIKE):
+            if not _is_calm(slope, at, later, top) or _differ(form, later_form, seen, at, later):
                 break
-            if not whole:
+            if not _all(seen[at:later]):
                 times_s[kept - 1], kept = math.nan, kept - 1
-        moment = 0.0
-        for i in range(first, last):
-            moment += i * slope[i]
-        times_s[kept - 1], kept = (moment / total(slope[first:last]) - count) / RATE_HZ, kept - 1
+        times_s[kept - 1], kept = (_centre(slope, first, last) - count) / RATE_HZ, kept - 1
         later, later_form = at, form
     return times_s[kept:]
+
+
+@step
+def _rising_slope(ppg: Floats1) -> tuple[Floats1, float]:
+    """Its slope, turned so that the last window's steepest is a rise; and that steepest."""
+    slope, (fall, rise) = np.zeros(len(ppg)), changes(ppg[-LENGTH - 1 :])
+    for i in range(1, len(ppg)):
+        slope[i] = ppg[i] - ppg[i - 1] if rise >= fall else ppg[i - 1] - ppg[i]
+    return slope, max(rise, fall)
+
+
+@step
+def _is_cut(seen: Mask1, at: int) -> bool:
+    """Whether an upstroke runs into a hole, or past the end."""
+    return bool(at + _FORM[-1] >= len(seen) or not _all(seen[max(at - 3, 0) : at + 4]))
+
+
+@step
+def _is_calm(slope: Floats1, at: int, later: int, top: float) -> bool:
+    """Between the dicrotic wave of one upstroke and the foot of the next."""
+    lull = slope[at + int(_CALM_FROM * (later - at)) : later - _WIDEST]
+    return not extent(lull)[1] > _CALM * top
+
+
+@step
+def _differ(form: Floats1, later_form: Floats1, seen: Mask1, at: int, later: int) -> bool:
+    """Two upstrokes can be compared only if nothing of them, or between them, is missing."""
+    return _all(seen[at : later + _FORM[-1]]) and dot(form, later_form) < _ALIKE
+
+
+@step
+def _centre(slope: Floats1, first: int, last: int) -> float:
+    """The place of an upstroke, to a fraction of a sample."""
+    moment = 0.0
+    for i in range(first, last):
+        moment += i * slope[i]
+    return moment / total(slope[first:last])
 
 
 @step
