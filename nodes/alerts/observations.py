@@ -77,7 +77,7 @@ def observe(
     heard = _heard(frame)[-len(ticks_s) :]
     hearts = {row["window_end_s"]: row for row in frame.rows.get("heart", ())}
     rates_bpm = {s: _level(row, "heart_rate_bpm", "heart_status") for s, row in hearts.items()}
-    found, effort_s = _wearer(frame, ticks_s, heard, hearts, rates_bpm, state, "fall" in watched)
+    found, effort_s = _wearer(frame, ticks_s, heard, hearts, rates_bpm, state, watched)
     found.append(Series("heart_rate_bpm", [*rates_bpm], [*rates_bpm.values()], effort_s))
     if rows := frame.rows.get("vitals"):
         for column, status in VITALS.items():
@@ -125,12 +125,13 @@ def _wearer(
     hearts: dict[float, Row],
     rates_bpm: dict[float, float | None],
     state: dict[str, Any],
-    falls_alert: bool,
+    watched: Container[str],
 ) -> tuple[list[Series], set[int]]:
     """The conditions that take movement and heart together, and the ticks that count as effort."""
     by_second: dict[int, Body] = frame.notes.get(BODY_NOTE, {})
     effort = Effort(state.setdefault("effort", {}))
-    pulse = PulseWatch(frame, PulseMemory.of(state.get("pulse", {}))) if hearts else None
+    memory = PulseMemory.of(state.get("pulse", {}))
+    pulse = PulseWatch(frame, memory, effort, "fibrillation" in watched) if hearts else None
     verdicts, effort_s = [], set()
     for end_s, alive in zip(ticks_s, heard, strict=True):
         motion = fell = lay = collapsed = None
@@ -146,11 +147,11 @@ def _wearer(
             collapsed = effort.collapsed(end_s, motion)
         if pulse and (row := hearts.get(end_s)):
             of_pulse = pulse.follow(row, motion, alive, bool(fell or collapsed))
-        if fell and falls_alert:
+        if fell and "fall" in watched:
             collapsed = None  # one alert for one mishap
         verdicts.append((fell, lay, collapsed, *of_pulse))
     if pulse:
-        state["pulse"] = pulse.memory.stored()
+        state["pulse"] = memory.stored()
     by_measure = zip(_OF_WEARER, zip(*verdicts, strict=True), strict=True)
     return [Series(measure, ticks_s, values) for measure, values in by_measure], effort_s
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 from bus.messages.records import Row
 from nodes.frame import TICK_S, Frame
-from nodes.movement.exertion import STILL_G, Motion
+from nodes.movement.exertion import STILL_G, Effort, Motion
 
 _FOUND = ("ok", "too_fast", "too_slow")
 _STEADY_TICKS = 4  # with a rate in a row, before a sensor is trusted: a ruined one has odd rates
@@ -21,14 +21,15 @@ _LYING_COST = 0.25
 _ERRATIC_S = 120  # for how long an irregular rhythm counts as the wearer's own
 _REPORT_S = 6  # a device's report of no rate stands for this long
 # Of the recent ticks, so many must be fibrillating: in someone who has gone down, in someone whose
-# posture is not known, and in someone who stays upright. Fewer alert on more loose straps.
-_RECENT_TICKS, _IF_DOWN, _IF_UNKNOWN, _IF_UPRIGHT = 7, 3, 5, 7
+# posture is not known, and in someone who stays upright, as on a bench or a bicycle. Fewer alert on
+# more loose straps, and more miss the ragged kind.
+_RECENT_TICKS, _IF_DOWN, _IF_UNKNOWN, _IF_UPRIGHT = 7, 3, 5, 6
 
 
 class Sign(Flag):
     """What one tick shows."""
 
-    PULSE = auto()  # a heart rate that cannot be of fibrillation
+    PULSE = auto()  # a good ECG, or a heart rate that cannot be of fibrillation
     STEADY = auto()  # and that has lasted
     FIBRILLATION = auto()  # in the ECG for some time, with no pulse in the PPG, and not on foot
     QUIET = auto()  # the ECG or PPG is flat, or a device reports that it finds no pulse
@@ -75,7 +76,7 @@ _TABLE: dict[str, tuple[tuple[Sign, Sign, bool | None], ...]] = {
     ),
     "pulse_unreadable": (
         (Sign.PULSE, _NONE, False),
-        (Sign.EXPECTED, Sign.FIBRILLATION | Sign.LOOSE, True),
+        (Sign.EXPECTED, Sign.FIBRILLATION, True),
     ),
 }
 
@@ -116,10 +117,14 @@ class PulseMemory:
 
 
 class PulseWatch:
-    """Follows the ticks of one frame."""
+    """Follows the ticks of one frame, each after `effort` has.
 
-    def __init__(self, frame: Frame, memory: PulseMemory) -> None:
+    Unless a rule `watches` for fibrillation, that is only a lack of pulse to the other conditions.
+    """
+
+    def __init__(self, frame: Frame, memory: PulseMemory, effort: Effort, watches: bool) -> None:
         self.memory = memory
+        self._effort, self._watches = effort, watches
         self._reports = frame.readings_of("heart_rate")
 
     def follow(self, row: Row, motion: Motion | None, heard: bool, stricken: bool) -> Verdicts:
@@ -127,12 +132,14 @@ class PulseWatch:
         pulse, one is expected whenever the pack is `heard`."""
         ecg, ppg, memory = row.get("ecg_state"), row.get("ppg_state"), self.memory
         denied = self._is_denied(row["window_end_s"])
-        source = row.get("heart_source")
+        source = row.get("heart_source") or ("ecg" if ecg == "good" else None)
         fibrillating = ecg == "fibrillating" and source != "ppg"
         slumped = motion is not None and motion.last.slumped
         doubted = fibrillating or self._turns_erratic(row, slumped)
-        pulse = row.get("heart_status") in _FOUND and not doubted
+        pulse = (row.get("heart_status") in _FOUND or ecg == "good") and not doubted
         steady = self._follow_pulse(pulse, source)
+        if ecg == "good":  # artifacts come and go, and fibrillation does not
+            memory.fibrillating_s.clear()
         if steady and ecg in ("good", None):  # as nearly always
             return _WELL
         moving = motion is not None and motion.most_g >= STILL_G
@@ -141,15 +148,15 @@ class PulseWatch:
             memory.trust = max(memory.trust - (_LYING_COST if down else 1), 0)
         running = {ecg, ppg} - {None, "gap"}
         # Nobody stays on their feet in fibrillation, so there it is the steps that shake the strap.
-        ticks = self._count(row, fibrillating and (slumped or down or not moving))
-        upright = motion is not None and motion.last.up and not slumped
+        upright = motion is not None and not down and self._effort.is_upright(motion)
+        ticks = self._count(row, fibrillating and not (upright and moving))
         lasting = ticks >= (_IF_DOWN if down else _IF_UPRIGHT if upright else _IF_UNKNOWN)
         no_ecg = ecg in (None, "gap")
         strap_off = ecg in ("no_contact", "saturated") or (ecg == "flat" and steady)
         shown = {
             Sign.PULSE: pulse,
             Sign.STEADY: steady,
-            Sign.FIBRILLATION: lasting and not pulse,
+            Sign.FIBRILLATION: lasting and not pulse and self._watches,
             Sign.QUIET: "flat" in running or (denied and memory.source is not None),
             Sign.GARBLED: memory.source == "device" or (memory.source == "ecg" and ecg != "gap"),
             Sign.LOOSE: strap_off or (ppg == "no_contact" and no_ecg and not pulse),

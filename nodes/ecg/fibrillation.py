@@ -32,7 +32,8 @@ def likeness(waves: Floats2) -> list[float]:
     """For each wave up to 1: the share of its power in one octave, less that in sharp complexes."""
     found = np.zeros(len(waves))
     if len(restless := np.flatnonzero(_restlessness(waves) > _RESTLESS)):
-        found[restless] = _of_spectra(np.abs(np.fft.rfft(waves[restless] * _TAPER)) ** 2)
+        powers = np.abs(np.fft.rfft(waves[restless] * _TAPER)) ** 2
+        found[restless] = _of_spectra(powers + np.finfo(float).tiny)
     return list(found.tolist())
 
 

@@ -100,7 +100,8 @@ class _Lead:
     def _is_fibrillating(self, end_s: int, look: Look, likeness: float) -> bool:
         usual = self._past.swing
         fine = look.swing < _FINEST * look.span or look.swing < _FINEST * usual
-        if fine or look.is_saturated:
+        # A loose electrode swings to distant rails. Near ones are an amplifier's that clips anyway.
+        if fine or (look.is_saturated and not look.span <= _JOLT * self._past.span):
             return False
         if likeness >= _SURELY_FIBRILLATING:
             if end_s - self._sure_s[0] <= LOOK_S:  # the third in a row

@@ -6,6 +6,7 @@ from statistics import median, median_high
 
 import numpy as np
 
+from bus.messages.records import Floats
 from nodes.ecg.state import Beating
 from nodes.frame import Beats, Readings
 from nodes.heart.estimate import Estimate, checked
@@ -25,6 +26,9 @@ _SURE_SHARE = 0.85
 _PLAIN_SHARE = 0.5  # of them must have the usual shape, unless two kinds alternate
 _LONGEST = 2.4  # times the median: the pause after a premature beat is shorter, lost beats are not
 _PAUSE = 1.7  # times the median: a longer interval may be a pause, or hide a lost beat
+# The longest interval over the shortest, and over the median, from which beats may be missing. Less
+# takes in steady rhythms with a stray beat, where what is steep between beats is noise.
+_UNEVEN, _ROOMY = 1.5, 1.2
 _CLEAN_SHARE = 0.25  # of the beats of an irregular rhythm: fewer lets crackle pass
 _STEADY = 0.15  # share of the median interval by which steady intervals may differ from it
 # With fewer intervals, or a beat moved further, peaks of noise could be made to keep time.
@@ -82,6 +86,15 @@ def paced_bpm(beats: Beats, end_s: float, recent_bpm: float | None) -> float | N
     least_s, alike = _STILL_PACED if near else _PACED
     sure = sum(runs) >= least_s and median(beats.features["echo"][inside].tolist()) >= alike
     return rate_bpm if sure else None
+
+
+def uneven_beats_s(beats: Beats, end_s: float) -> Floats | None:
+    """The times of a window's beats, if they are so uneven that a missing one would not show."""
+    inside = _inside(beats, end_s)
+    intervals = [s for s in beats.features["interval_s"][inside][1:].tolist() if s > 0]
+    if not intervals or (longest := max(intervals)) <= _UNEVEN * min(intervals):
+        return None
+    return beats.time_s[inside] if longest > _ROOMY * median(intervals) else None
 
 
 def beating(beats: Beats, end_s: float) -> Beating:

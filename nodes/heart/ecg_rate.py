@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from nodes.ecg.state import Beating, EcgJudge
+from nodes.ecg.uncounted import uncounted
 from nodes.frame import TICK_S, Beats, Signal, grid_index
 from nodes.heart import counting, extreme_rates
 from nodes.heart.estimate import Estimate, checked
@@ -67,6 +68,8 @@ class EcgRate:
                 found[end_s] = Estimate("no_signal")
             elif state == "saturated" and found[end_s].measured:
                 found[end_s] = Estimate("low_snr")
+            elif beating[end_s].counted:
+                found[end_s] = _recounted(found[end_s], beats, leads, end_s)
         return found, states
 
     def _paced(self, beats: Beats, end_s: int, found: Estimate) -> Estimate:
@@ -101,6 +104,19 @@ class EcgRate:
         return bool(
             max(swings_g) < _STILL_G if any(swings_g) else rate_bpm >= extreme_rates.RACING_BPM
         )
+
+
+def _recounted(found: Estimate, beats: Beats, leads: list[Signal], end_s: int) -> Estimate:
+    """One complex between uneven beats is counted with them. Several leave the rate unknown."""
+    if not found.rate_bpm or (beats_s := counting.uneven_beats_s(beats, end_s)) is None:
+        return found
+    if not (more := min(uncounted(lead, beats_s) for lead in leads)):
+        return found
+    if rate_bpm := counting.paced_bpm(beats, end_s, found.rate_bpm):
+        return checked(rate_bpm, "ecg", counting.DOUBTFUL)
+    if more > 1:
+        return Estimate("no_rhythm")
+    return checked(found.rate_bpm + 60 / float(np.ptp(beats_s)), "ecg", counting.DOUBTFUL)
 
 
 def _losses_s(signal: Signal, ends: range) -> list[float]:

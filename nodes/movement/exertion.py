@@ -71,6 +71,11 @@ class Effort:
     def is_recent(self, time_s: float) -> bool:
         return bool(time_s <= self._state.get("effort_s", -_RECOVERY_S) + _RECOVERY_S)
 
+    def is_upright(self, motion: Motion) -> bool:
+        """Whether they are known to be, if only by the stance that they last ran in."""
+        up = motion.last.up or self._state.get("stance")
+        return bool(up and angle_deg(motion.gravity_g, up) <= UPRIGHT_DEG)
+
     def collapsed(self, end_s: int, motion: Motion) -> bool | None:
         """Down since soon after exertion, and not moving. None while they stir or lean.
 

@@ -157,7 +157,7 @@ def test_an_alert_outlasts_the_sensor_that_raised_it():
 
 
 def test_a_lead_pinned_far_from_its_baseline_is_no_stopped_heart():
-    for level, expected in (0.0, {"no_pulse"}), (-9.0, {"no_contact"}):
+    for level, expected in (0.0, {"no_pulse"}), (-9.0, {"no_contact", "pulse_unreadable"}):
         lead = Block.even(ECG, 0, np.concatenate((ecg(beat_times()), np.full(25_000, level))))
         assert rules(alerts([lead], 140)) == expected
 

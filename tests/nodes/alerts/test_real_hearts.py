@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from bus.messages.records import NS, Batch, Block, Channel
-from nodes.alerts.pulse_watch import PulseMemory
+from nodes.alerts.pulse_watch import PulseMemory, PulseWatch
+from nodes.ecg.fibrillation import likeness
+from nodes.movement.exertion import Effort, Motion
+from nodes.movement.fall import BODY_NOTE
 from pipeline.graph import GraphPlan
 from storage.formats import open_recording
 from tests.support.body import FLAT, UP, alerts_in, axes, holding, readings, turning
@@ -32,8 +35,9 @@ def fibrillation(centre_hz=5.0, size=0.4, seed=1):
     return size * wave / wave.std()
 
 
-def tables(batches):
-    frames = list(GraphPlan.of_nodes(NODES).run("S", batches))
+def tables(batches, *rules):
+    nodes = [*NODES[:-1], NODES[-1] | {"rules": rules}]
+    frames = list(GraphPlan.of_nodes(nodes).run("S", batches))
     return ([row for f in frames for row in f.rows.get(name, ())] for name in ("heart", "events"))
 
 
@@ -71,6 +75,80 @@ def test_an_accelerometer_makes_it_sooner_later_or_never():
     down = raised_s(holding(UP, 38), turning(UP, FLAT, 3), holding(FLAT, 39))
     assert down < raised_s() < raised_s(holding(UP, 80)) <= 62
     assert raised_s(holding(UP, 10), holding(UP, 70, 1.2, 2.8)) is None
+
+
+def test_a_runner_who_never_stood_still_is_not_hidden_by_convulsions():
+    run, fit = holding(UP, 44, 1.2, 2.8), holding(FLAT, 34, 0.4, 3.5)
+    found = watch([BEATING, fibrillation()], body=[run, turning(UP, FLAT, 2), fit])[1]
+    assert 44 < found["fibrillation"][0] <= 60
+    assert watch([BEATING, fibrillation()], body=[holding(UP, 80, 1.2, 2.8)])[1] == {}
+
+
+@pytest.mark.parametrize(
+    ("states", "raised"), [("fffnfff", True), ("ffnfnff", False), ("fff.fff", False)]
+)
+def test_ragged_fibrillation_counts_in_someone_seated_unless_a_good_ecg_parts_it(states, raised):
+    (frame,) = GraphPlan.of_nodes(NODES).run("S", [batch([BEATING], body=[holding(UP, 40)])])
+    seated = Motion.of([frame.notes[BODY_NOTE][40]])
+    watcher = PulseWatch(frame, PulseMemory(), Effort({}), watches=True)
+    words = {"f": "fibrillating", "n": "noisy", ".": "good"}
+    rows = [{"window_end_s": 2 * k, "ecg_state": words[s]} for k, s in enumerate(states)]
+    assert any(watcher.follow(row, seated, True, False).fibrillation for row in rows) == raised
+
+
+def test_fibrillation_alerts_through_an_amplifier_that_clips_the_beats_too():
+    clipped = [np.clip(part, -0.4, 0.4) for part in (BEATING, fibrillation(size=0.5))]
+    assert watch(clipped)[1].keys() == {"fibrillation"}
+
+
+def test_a_wave_that_has_died_away_is_no_fibrillation():
+    last_ripple = 1e-161 * np.sin(np.arange(200) / 2) * np.exp(-np.arange(200) / 2)
+    assert likeness(last_ripple[None]) == [0.0]
+
+
+@pytest.mark.parametrize(
+    ("after", "rules", "expected"),
+    [
+        (LIFTED, [{"name": "pulse_unreadable", "hold_s": 20}], {"no_contact", "pulse_unreadable"}),
+        (fibrillation(), [{"name": "fibrillation", "enabled": False}], {"no_pulse"}),
+    ],
+    ids=["a rule for any lack of rate", "no rule for fibrillation"],
+)
+def test_the_newer_conditions_hide_nothing_from_a_users_rules(after, rules, expected):
+    body = [holding(UP, 38), turning(UP, FLAT, 3), holding(FLAT, 39)]
+    whole_day = batch([BEATING, after], body=body if "no_pulse" in expected else ())
+    _, events = tables([whole_day], *rules)
+    assert {rule for rule, _, _ in alerts_in(events)} == expected
+
+
+def with_blunt_beats(every):
+    """An irregular rhythm in which every so many beats are followed by an early, broad one."""
+    usual = np.cumsum(np.tile([0.7, 1.2, 0.85, 0.65, 1.1], 10))
+    times = np.sort(np.concatenate((usual, usual[::every] + 0.3)))
+    times = times[times < 40]
+    return times, ecg(times, odd=np.flatnonzero(~np.isin(times, usual)))
+
+
+@pytest.mark.parametrize("every", [2, 4, 11])
+def test_beats_that_pass_for_t_waves_lower_no_rate(every):
+    times, lead = with_blunt_beats(every)
+    body = holding(UP, 10), turning(UP, FLAT, 3), holding(FLAT, 27)
+    rows, events = tables([batch([lead], body=body)])
+    wrong = 0
+    for row in rows:
+        inside = times[(times >= row["window_start_s"]) & (times < row["window_end_s"] - 0.5)]
+        true_bpm = 60 / np.diff(inside).mean()
+        wrong += row["heart_rate_bpm"] not in (None, pytest.approx(true_bpm, abs=4))
+    assert wrong <= 2  # where such a beat lies at the window's edge
+    assert every < 11 or all(row["heart_status"] == "ok" for row in rows)
+    assert {row["ecg_state"] for row in rows} == {"good"}
+    assert not alerts_in(events)
+
+
+def test_tall_t_waves_in_an_irregular_rhythm_are_no_beats():
+    times = np.cumsum(np.random.default_rng(2).uniform(0.5, 1.2, 60))
+    rows, _ = tables([batch([ecg(times[times < 40], t_wave=0.9)])])
+    assert {(row["heart_status"], row["heart_confidence"]) for row in rows} == {("ok", 1.0)}
 
 
 def test_a_pulse_in_the_ppg_shows_such_a_wave_to_be_an_artifact():
