@@ -20,7 +20,7 @@ from pathlib import Path
 from bus.mqtt.address import PASSWORD_VARIABLE, Address, BrokerSettings, is_loopback
 from bus.mqtt.mosquitto import HOW_TO_GET, find_mosquitto, mosquitto_files
 from bus.plumbing.errors import BreathlineError, InputError
-from bus.plumbing.limits import MAX_MESSAGE_BYTES
+from bus.plumbing.limits import MAX_MESSAGE_BYTES, MAX_SUBJECTS
 
 log = logging.getLogger("breathline.bus")
 
@@ -29,15 +29,18 @@ _START_S = 30.0
 _START_TRIES = 3
 _WATCH_S = 0.5
 _STOP_S = 2.0
+_MAX_RETAINED = 16 * MAX_SUBJECTS  # a status each, with room for other sites and days
 
 # rumqttd keeps this much of every subscription's traffic, read or not, so it is kept small.
 # What a stalled subscriber misses beyond it comes again from the outbox.
+# It drops the retained messages beyond `max_outgoing_packet_count` for a new subscriber at QoS 0,
+# as ours are. At QoS 1 its limit is 100, which no setting moves.
 _CONFIG = """
 id = 0
 [router]
 id = 0
 max_connections = 1000
-max_outgoing_packet_count = 200
+max_outgoing_packet_count = {max_retained}
 max_segment_size = 262144
 max_segment_count = 16
 [v4.1]
@@ -68,7 +71,9 @@ class EmbeddedBroker:
 
     def _config(self) -> str:
         listen = json.dumps(self._listen.url.removeprefix("mqtt://"))
-        config = _CONFIG.format(listen=listen, max_payload=MAX_MESSAGE_BYTES + 4096)
+        config = _CONFIG.format(
+            listen=listen, max_payload=MAX_MESSAGE_BYTES + 4096, max_retained=_MAX_RETAINED
+        )
         if self._listen.password:
             user, password = (
                 json.dumps(text, ensure_ascii=False)
