@@ -1,6 +1,6 @@
 """Zephyr BioHarness 3, over a Bluetooth Classic serial port: checked messages in a byte stream.
 
-A message's time is taken to be that of its first sample, as other readers take it.
+A message's time is that of its first sample.
 """
 
 import asyncio
@@ -74,6 +74,9 @@ _READINGS = {
     "core_temperature_c": (CORE_TEMPERATURE, 30, 45, 1 << 10),
     "battery_pct": (BATTERY, 0, 100, 0),
 }
+# Status bits that, all set, void what it says of the body. The lowest two are its doubt that it is
+# worn, from 0 to 3.
+_OFF_BODY = {1 << 3: "the device is not in its strap", 0b11: "the device is not worn"}
 
 
 def framed(message_id: int, payload: bytes = b"", last: int = LAST) -> bytes:
@@ -95,6 +98,7 @@ class BioHarness(Decoder):
         self._accepted: dict[int, bool] = {}  # by command
         self._heads: dict[int, bytes] = {}  # by id: the last message's counter and time
         self._interval_ms = 0  # the last value of that stream, with its sign
+        self._off_body = ""  # why, by the last summary
 
     async def start(self, port: Port) -> None:
         waveforms = {"ecg", "resp", "acc"}.intersection(self._streams)
@@ -163,12 +167,28 @@ class BioHarness(Decoder):
         out.fields = {"counter": counter, "date": [year, month, day], "time_ms": time_ms}
         out.alive = True
         if message_id == SUMMARY:
-            _summary(payload, out)
+            self._summary(payload, out)
         elif message_id == INTERVALS:
             self._intervals(payload[9:], follows, out)
         else:
             first_ns = (_day_number(year, month, day) * 86_400_000 + time_ms) * 10**6
             _waveform(message_id, payload[9:], first_ns, bool(before) and not follows, out)
+        out.notice = self._off_body or out.notice
+
+    def _summary(self, payload: bytes, out: Decoded) -> None:
+        told, version = out.fields, payload[9]
+        told |= {"message": "summary", "version": version}
+        if version not in _SUMMARIES:
+            out.error = f"version {version} of the summary is unknown"
+            return
+        told |= _summary_fields(payload, version)
+        status = told["status"] or 0
+        self._off_body = next((why for bits, why in _OFF_BODY.items() if status & bits == bits), "")
+        for name, (channel, low, high, unreliable) in _READINGS.items():
+            value = told.get(name)
+            void = status & unreliable or (self._off_body and channel != BATTERY)
+            if value is not None and low <= value <= high and not void:
+                out.readings.append((channel, value))
 
     def _intervals(self, data: bytes, follows: bool, out: Decoded) -> None:
         """The stream repeats the latest interval, and flips its sign at each beat."""
@@ -179,7 +199,8 @@ class BioHarness(Decoder):
                 beats.append(abs(value))
             last = value
         self._interval_ms = last
-        out.intervals_ms += map(float, beats)
+        if not self._off_body:
+            out.intervals_ms += map(float, beats)
         out.fields |= {"message": "beat intervals", "samples": values, "beat_intervals_ms": beats}
 
 
@@ -195,22 +216,15 @@ def _waveform(message_id: int, data: bytes, first_ns: int, lost: bool, out: Deco
         out.notice = f"the device marks {stream} samples as missing"
 
 
-def _summary(payload: bytes, out: Decoded) -> None:
-    told, version = out.fields, payload[9]
-    told |= {"message": "summary", "version": version}
-    if version not in _SUMMARIES:
-        out.error = f"version {version} of the summary is unknown"
-        return
+def _summary_fields(payload: bytes, version: int) -> dict[str, float | None]:
+    told = {}
     for name, (offset, layout, steps) in _SUMMARIES[version].items():
         (value,) = struct.unpack_from(layout, payload, offset)
         absent = value == _NO_VALUE[layout]
         if (name, version) == ("core_temperature_c", 3):
             value += 256  # only its low byte is sent
         told[name] = None if absent else value if steps == 1 else value / steps
-    for name, (channel, low, high, unreliable) in _READINGS.items():
-        value = told.get(name)
-        if value is not None and low <= value <= high and not (told["status"] or 0) & unreliable:
-            out.readings.append((channel, value))
+    return told
 
 
 def _explain_other(message_id: int, payload: bytes) -> dict[str, object]:

@@ -45,6 +45,7 @@ class Core(Decoder):
     services = (SERVICE, OLD_SERVICE)
     names = (r"^core(\b|\d)",)
     silence_s = 30.0  # the standard characteristic reports every 10 s
+    _subscribed = False  # to the control point
 
     async def start(self, port: Port) -> None:
         # Old firmware has only the standard characteristic, and gives core temperature there.
@@ -55,26 +56,32 @@ class Core(Decoder):
 
     async def tend(self, port: Port) -> None:
         """In exercise its estimate is better if it is told the heart rate."""
-        told = subscribed = False
+        told = False
         while port.has(CONTROL):
             rate = self.heart_rate_bpm()
             if rate or told:
                 with contextlib.suppress(LinkError):
-                    if not subscribed:
-                        await port.subscribe(CONTROL)
-                    subscribed, told = True, bool(rate)
-                    value = [min(round(rate), 255)] if rate else []  # none ends it
-                    await port.write(CONTROL, bytes([SET_HEART_RATE, *value]))
+                    await self._tell(port, rate)
+                    told = bool(rate)
             await asyncio.sleep(TELL_EVERY_S)
 
     async def stop(self, port: Port) -> None:
         """The next wearer must not inherit this one's heart rate."""
         if port.has(CONTROL):
-            await port.write(CONTROL, bytes([SET_HEART_RATE]))
+            await self._tell(port, None)
+
+    async def _tell(self, port: Port, rate_bpm: float | None) -> None:
+        """None ends its use of a heart rate. It takes commands only from a subscriber."""
+        if not self._subscribed:
+            await port.subscribe(CONTROL)
+            self._subscribed = True
+        value = [min(round(rate_bpm), 255)] if rate_bpm else []
+        await port.write(CONTROL, bytes([SET_HEART_RATE, *value]))
 
     def decode(self, source: str, data: bytes, out: Decoded) -> None:
         if source == thermometer.MEASUREMENT:
-            thermometer.decode_temperature(data, out, CORE_TEMPERATURE)
+            if (celsius := thermometer.decode_temperature(data, out)) is not None:
+                out.readings.append((CORE_TEMPERATURE, celsius))
         elif source == CONTROL:
             self._answer(data, out)
         else:

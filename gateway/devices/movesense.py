@@ -31,9 +31,12 @@ SERVICE = "34802252-7185-4d5d-b431-630e7050e8f0"
 COMMANDS = "34800001-7185-4d5d-b431-630e7050e8f0"
 DATA = "34800002-7185-4d5d-b431-630e7050e8f0"
 
-START, STOP = 1, 2
+START, STOP, SYSTEM_MODE = 1, 2, 7
+REBOOT = 5  # other modes switch it off, or await new firmware
+JAMMED = 429  # after this status it refuses everything until it is rebooted
 ANSWER, BODY, REST = 1, 2, 3
 ANSWER_S = 3.0  # answers can be lost, so a missing one is no failure
+STOP_S = 0.5  # it takes only two open commands, so even a stop waits for its answer
 # The ECG path in counts, since only newer firmware has the one in microvolts.
 PATHS = {
     "ecg": "/Meas/ECG/200",
@@ -42,6 +45,7 @@ PATHS = {
     "temperature": "/Meas/Temp",
 }
 TAGS = {stream: tag for tag, stream in enumerate(PATHS, 1)}
+REBOOT_TAG = len(TAGS) + 1
 MICROVOLTS_PER_COUNT = 0.381469726563
 STANDARD_GRAVITY = 9.80665
 ZERO_CELSIUS_K = 273.15
@@ -98,22 +102,34 @@ class Movesense(Decoder):
 
     async def _start_stream(self, port: Port, tag: int) -> int:
         self._asked.append(tag)
-        request = bytes([START, tag]) + self._paths[tag].encode()
+        request = bytes([START, tag]) + self._paths[tag].encode() + b"\0"
         if (status := await self._ask(port, request)) >= 300:  # it may have been left running
             await self._ask(port, bytes([STOP, tag]))
             status = await self._ask(port, request)
         return status
 
     async def _ask(self, port: Port, request: bytes) -> int:
+        status = await self._command(port, request, ANSWER_S)
+        if JAMMED in self._statuses.values():  # it may be an earlier command's late answer
+            self._asked.clear()
+            with contextlib.suppress(LinkError):  # it hangs up
+                await self._command(port, bytes([SYSTEM_MODE, REBOOT_TAG, REBOOT]), ANSWER_S)
+            raise LinkError(
+                f"The device refuses all commands (status {JAMMED}), and was told to restart. "
+                "If this goes on, take out its battery."
+            )
+        return status
+
+    async def _command(self, port: Port, request: bytes, timeout_s: float) -> int:
         tag = request[1]
         self._statuses.pop(tag, None)
         await port.write(COMMANDS, request)
-        await port.until(lambda: tag in self._statuses, ANSWER_S)
+        await port.until(lambda: tag in self._statuses, timeout_s)
         return self._statuses.get(tag, 200)
 
     async def stop(self, port: Port) -> None:
         for tag in self._asked:
-            await port.write(COMMANDS, bytes([STOP, tag]))
+            await self._command(port, bytes([STOP, tag]), STOP_S)
 
     def decode(self, source: str, data: bytes, out: Decoded) -> None:
         fields = Fields(data)

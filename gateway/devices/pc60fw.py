@@ -49,7 +49,7 @@ class Pc60fw(Decoder):
     device = "Wellue PC-60FW"
     sources = (DATA,)
     byte_stream = True
-    names = ("pc-60", "pc60", "ks-60")
+    names = ("pc-60", "pc60", "ks-60", "^oxysmart")
 
     def __init__(self, options: DeviceOptions | None = None) -> None:
         super().__init__(options)

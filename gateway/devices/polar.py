@@ -25,7 +25,8 @@ CONTROL = "fb005c81-02e7-f387-1cad-8acd2d8df0c8"
 DATA = "fb005c82-02e7-f387-1cad-8acd2d8df0c8"
 
 MIN_MTU = 232
-GET_SETTINGS, START, STOP = 1, 2, 3
+GET_SETTINGS, START, STOP, GET_STATUS = 1, 2, 3, 5
+RECORDING = 0x80  # in each type's byte of the reply to GET_STATUS
 # An H10 can take 25 to 30 s to answer or to begin, while its heart rate comes at once.
 SLOW_START_S = 40.0
 STOP_S = 1.0
@@ -33,7 +34,7 @@ RESPONSE, FEATURES, STOPPED = 0xF0, 0x0F, 0x01
 STREAMS = {ECG: "ecg", PPG: "ppg", ACC: "acc", PPI: "ppi"}
 USUAL_HZ = {ECG: 130, PPG: 55, ACC: 50}
 
-ALREADY_STARTED, BAD_MTU, CHARGING = 6, 10, 13
+BAD_OPCODE, UNSUPPORTED, ALREADY_STARTED, BAD_MTU, CHARGING = 1, 3, 6, 10, 13
 STATUSES = (
     "success", "bad opcode", "bad measurement type", "unsupported", "bad length", "bad parameter",
     "already in that state", "bad resolution", "bad sample rate", "bad range", "bad MTU",
@@ -49,6 +50,7 @@ class Polar(Decoder):
     start_s = SLOW_START_S
     # By measurement type. Of what the device offers, the nearest to these is asked for.
     preferred: ClassVar[dict[int, dict[str, int]]]
+    can_record: ClassVar[bool] = False  # into its own memory, which a stop request also ends
 
     def __init__(self, options: DeviceOptions | None = None) -> None:
         super().__init__(options)
@@ -57,6 +59,7 @@ class Polar(Decoder):
         self._asked: list[int] = []
         self._replies: dict[int, int] = {}  # the status, by opcode
         self._parameters = b""
+        self._recording: list[int] = []  # the types that it last said it records
 
     async def start(self, port: Port) -> None:
         streams = self.options.streams or self.offers
@@ -86,20 +89,32 @@ class Polar(Decoder):
         await self._ask(port, GET_SETTINGS, measurement)
         chosen, stream = self._chosen[measurement], STREAMS[measurement]
         self._asked.append(measurement)
-        status = await self._ask(port, START, measurement, pack_settings(chosen))
+        status = await self._ask(port, START, measurement, *pack_settings(chosen))
         if status == ALREADY_STARTED:
+            if self.can_record:
+                await self._check_not_recording(port, measurement)
             await self._ask(port, STOP, measurement)
-            status = await self._ask(port, START, measurement, pack_settings(chosen))
+            status = await self._ask(port, START, measurement, *pack_settings(chosen))
         if status or (status is None and stream in self.awaited):  # data is as good as a reply
             raise LinkError(f"Starting {stream.upper()}: {_refusal(status, port)}")
         self.required.add(stream)
 
-    async def _ask(
-        self, port: Port, opcode: int, measurement: int, parameters: bytes = b""
-    ) -> int | None:
+    async def _check_not_recording(self, port: Port, measurement: int) -> None:
+        step = f"Starting {STREAMS[measurement].upper()}"
+        status = await self._ask(port, GET_STATUS)
+        # Firmware that does not know the question cannot record either.
+        if status not in (0, BAD_OPCODE, UNSUPPORTED):
+            raise LinkError(f"{step}: it is in use, perhaps for a recording. {_RESET}")
+        if measurement in self._recording:
+            raise LinkError(
+                f"{step}: the device is recording it for another program, and cannot stream it "
+                "too. End the recording in that program."
+            )
+
+    async def _ask(self, port: Port, opcode: int, *parameters: int) -> int | None:
         """The reply's status, or None if it does not come."""
         self._replies.pop(opcode, None)
-        await port.write(CONTROL, bytes([opcode, measurement]) + parameters)
+        await port.write(CONTROL, bytes([opcode, *parameters]))
         await port.until(
             lambda: opcode in self._replies, STOP_S if opcode == STOP else SLOW_START_S
         )
@@ -108,6 +123,8 @@ class Polar(Decoder):
     async def stop(self, port: Port) -> None:
         # An H10 whose stream is left running stays on until its battery is flat.
         for measurement in self._asked:
+            if self.can_record and STREAMS[measurement] not in self.required:
+                continue  # what runs may not be ours
             with contextlib.suppress(LinkError):
                 await self._ask(port, STOP, measurement)
 
@@ -158,6 +175,9 @@ class Polar(Decoder):
             self._factors[measurement & 0x3F] = factor
         if opcode == GET_SETTINGS and measurement in self.preferred and settings.get("rate_hz"):
             self._chosen[measurement] = _nearest(settings, self.preferred[measurement])
+        if opcode == GET_STATUS and not status:
+            self._recording = [byte & 0x3F for byte in parameters if byte & RECORDING]
+            out.fields["recording"] = self._recording
         self._replies[opcode] = status
 
     def _frame(self, data: bytes, out: Decoded) -> None:
@@ -211,6 +231,7 @@ class PolarVerity(Polar):
     device = "Polar Verity Sense or OH1"
     names = ("polar sense", "polar verity", "polar oh1")
     offers = ("ppg", "acc", "heart_rate")
+    can_record = True
     preferred: ClassVar = {
         PPG: {"rate_hz": 55, "resolution_bits": 22, "channel_count": 4},
         ACC: {"rate_hz": 52, "resolution_bits": 16, "range_g": 8, "channel_count": 3},

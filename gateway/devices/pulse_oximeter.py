@@ -15,16 +15,20 @@ from gateway.devices.sig import date_time, dated, medical_float
 CONTINUOUS = sig_uuid(0x2A5F)
 SPOT_CHECK = sig_uuid(0x2A5E)
 SPOT_CHECK_SILENCE_S = 120.0
+CLOCK_NOT_SET = 0x10  # in a spot check's flags
 
 # The optional fields with their sizes, in the order of their flag bits.
 _STATUS = (("measurement_status", 2), ("sensor_status", 3), ("perfusion_pct", 2))
 _OPTIONAL = {CONTINUOUS: (("fast", 4), ("slow", 4), *_STATUS), SPOT_CHECK: (("time", 7), *_STATUS)}
 
-# Status bits under which the values are not this person's, now.
+# Status bits under which the values are not this person's, now, or cannot be trusted. Low
+# perfusion (bit 5) alone is no such doubt: a cold or shocked trainee must still be measured.
 _UNUSABLE = (
     ("sensor_status", 1 << 11 | 1 << 13 | 1 << 15, "no finger"),
     ("sensor_status", 1 << 1 | 1 << 12 | 1 << 14, "the oximeter reports a fault"),
     ("sensor_status", 1 << 3 | 1 << 7, "no pulse found"),
+    ("sensor_status", 1 << 2 | 1 << 4 | 1 << 6 | 1 << 8, "the oximeter's signal is poor"),
+    ("sensor_status", 1 << 10, "something interferes with the oximeter"),
     ("measurement_status", 0b1111 << 9, "the oximeter sends stored or test values"),
     ("measurement_status", 0b111 << 13, "the oximeter doubts its reading"),
 )
@@ -59,7 +63,9 @@ class PulseOximeter(Decoder):
                 told[f"{name}_heart_rate_bpm"] = medical_float(fields.take(2, f"{name} pulse"))
             else:
                 told[name] = fields.unsigned(size, name.replace("_", " "))
-        out.alive, out.dated = True, dated(told.get("time"))
+        out.alive = True
+        if not flags & CLOCK_NOT_SET:  # else only its status can show a stored reading
+            out.dated = dated(told.get("time"))
         out.notice = next((why for name, bits, why in _UNUSABLE if told.get(name, 0) & bits), "")
         if not out.notice:
             values = (

@@ -111,9 +111,10 @@ class BlueZ:
             peripheral.in_range = False
             self._loop.call_later(away_s, setattr, peripheral, "in_range", True)
 
-    async def agent_accepts(self, peripheral):
+    async def agent_accepts(self, peripheral, request="RequestAuthorization"):
         """Await from a test: what the default agent answers if this device asks to pair."""
-        asking = self._ask_agent(_path(next(iter(self.adapters)), peripheral.address), None)
+        path = _path(next(iter(self.adapters)), peripheral.address)
+        asking = self._ask_agent(path, None, request)
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(asking, self._loop))
 
     def remove_bond(self, name, peripheral):
@@ -236,6 +237,8 @@ class BlueZ:
             if first:
                 device.subscribed(uuid)
         elif member == "WriteValue":
+            if uuid in device.control_points and not self._subscribers[path]:
+                raise RefusedError("Failed", "Operation failed with ATT error: 0xfd")
             self._loop.call_soon(device.written, uuid, bytes(message.body[0]))
         return None
 
@@ -261,10 +264,10 @@ class BlueZ:
         if member == "RequestDefaultAgent":
             self._agents.insert(0, agent)
 
-    async def _ask_agent(self, path, sender):
+    async def _ask_agent(self, path, sender, request="RequestAuthorization"):
         """The caller's own agent, or else the default one. None if there is neither."""
         for agent in sorted(self._agents, key=lambda agent: agent[0] != sender):
-            question = "org.bluez.Agent1", "RequestAuthorization"
+            question = "org.bluez.Agent1", request
             reply = await self._bus.call(Message(*agent, *question, signature="o", body=[path]))
             if reply.error_name != "org.freedesktop.DBus.Error.ServiceUnknown":
                 return not reply.error_name
@@ -312,6 +315,7 @@ class BlueZ:
         device.connections += 1
         streams = self._streams[device.address] = []
         device.spawn = lambda coroutine: streams.append(self._spawn(coroutine)) or streams[-1]
+        device.hang_up = lambda: self.drop(device)
         self._change(path, Connected=True)
         device.spawn(self._resolve(path, device))
         if device.hangs_up_s is not None:

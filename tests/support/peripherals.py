@@ -86,10 +86,11 @@ def bioharness_summary(version=2, heart_rate=82, core_tenths=372, status=0):
 
 
 class Peripheral:
-    """The stand-in gives it `notify` and `spawn` on each connection."""
+    """The stand-in gives it `notify`, `spawn` and `hang_up` on each connection."""
 
     profile = name = ""
     advertised = characteristics = ()
+    control_points = ()  # that refuse a write from a host that has not subscribed
     # Ways to be difficult: set them on an instance before the stand-in starts.
     discovery_s = 0.0  # from the link to its services
     hangs_up_s = None  # on a link that has no bond by then
@@ -216,6 +217,7 @@ class OpenPack(Peripheral):
 class H10(Strap):
     profile, name = "polar-h10", "Polar H10 0A1B2C3D"
     characteristics = (heart_rate.MEASUREMENT, polar.CONTROL, polar.DATA)
+    control_points = (polar.CONTROL,)
     # By measurement: settings offered, the only start request accepted, and the reply's tail.
     offers = {  # noqa: RUF012
         0: ("0001820001010e00", "0001820001010e00", "01"),
@@ -285,6 +287,20 @@ class Verity(H10):
         2: ("000134000101100002010800040103", "000134000101100002010800040103", "050140da7f39"),
     }
 
+    recording = frozenset()  # the types that another program has it record
+    status_reply = 0  # 1 from firmware that cannot record
+
+    def answer(self, uuid, data):
+        if data == b"\5":
+            types = [m | 0x40 * (m in self.running) | 0x80 * (m in self.recording) for m in (1, 2)]
+            self.notify(uuid, bytes([0xF0, 5, 0xFF, self.status_reply, 0, *types]))
+        elif data[0] == polar.START and data[1] in self.recording:
+            self.notify(uuid, bytes([0xF0, *data[:2], 6]))
+        else:
+            if data[0] == polar.STOP:
+                self.recording -= {data[1]}
+            super().answer(uuid, data)
+
     def begin(self, measurement):
         if measurement == 1:
             return self.frames(1, "ppg", 55, 40, lambda v: (0x80, deltas(np.c_[v, v, v, -v], 3)))
@@ -296,6 +312,7 @@ class Movesense(Peripheral):
 
     profile, name = "movesense", "Movesense 230130000123"
     characteristics = (movesense.DATA, movesense.COMMANDS)
+    jammed = False  # it answers 429 until it is rebooted
 
     def __init__(self, number=1, stuck=()):
         super().__init__(number)
@@ -308,12 +325,17 @@ class Movesense(Peripheral):
         opcode, tag, path = data[0], data[1], data[2:].decode()
         self.commands.append((opcode, tag))
         streams = {
-            "/Meas/ECG/200": (0.08, self.ecg),
-            "/Meas/Acc/52": (4 / 52, self.acc),
-            "/Meas/HR": (0.5, self.beat),
+            "/Meas/ECG/200\0": (0.08, self.ecg),
+            "/Meas/Acc/52\0": (4 / 52, self.acc),
+            "/Meas/HR\0": (0.5, self.beat),
         }
         status = 200
-        if opcode == movesense.STOP:
+        if (opcode, data[2:]) == (7, b"\5"):
+            status, self.jammed, self.running = 202, False, {}
+            asyncio.get_running_loop().call_soon(self.hang_up)
+        elif self.jammed:
+            status = 429
+        elif opcode == movesense.STOP:
             if task := self.running.pop(tag, None):
                 task.cancel()
         elif tag in self.running or path not in streams:
@@ -347,6 +369,7 @@ class Core(Peripheral):
     profile, name, period_s = "core", "CORE 4F21", 1.0
     advertised = (sig_uuid(0x1809),)
     characteristics = (core.MEASUREMENT, core.CONTROL, temp.MEASUREMENT)
+    control_points = (core.CONTROL,)
     heart_rate = None
 
     def written(self, uuid, data):

@@ -228,6 +228,9 @@ def test_special_floats_are_no_reading(word):
     ("profile", "packet", "expected"),
     [
         ("thermometer", "01da0300ff", {"temperature": [37.0]}),
+        ("thermometer", "048e0100ff05", {"core_temperature": [39.8]}),
+        ("thermometer", "05100400ff07", {"core_temperature": [40.0]}),
+        ("thermometer", "048e0100ff04", {"temperature": [39.8]}),
         ("heart-rate", "144d1603", {}),
         ("heart-rate", "0000", {}),
         ("heart-rate", "1048", {"heart_rate": [72]}),
@@ -244,6 +247,20 @@ def test_special_floats_are_no_reading(word):
 def test_what_is_stored_of_a_reading(profile, packet, expected):
     channels = explain_packet(profile, bytes.fromhex(packet)).get("channels", {})
     assert {name: channel["values"] for name, channel in channels.items()} == expected
+
+
+@pytest.mark.parametrize(("source", "flags"), [("2a5f", 0x08), ("2a5e", 0x04)])
+def test_an_oximeter_is_believed_only_under_harmless_sensor_bits(source, flags):
+    packets = [struct.pack("<BHHHx", flags, 80, 72, 1 << bit) for bit in range(16)]
+    told = [explain_packet("pulse-oximeter", packet, source) for packet in packets]
+    assert [bit for bit in range(16) if "channels" in told[bit]] == [0, 5, 9]
+    assert all(("channels" in one) != ("no_reading" in one) for one in told)
+
+
+def test_a_probe_that_is_still_warming_is_shown_and_not_stored():
+    told = explain_packet("thermometer", bytes.fromhex("04360100ff07"), "2a1e")
+    assert (told["value"], "channels" in told) == (31, False)
+    assert "settling" in told["no_reading"]
 
 
 @quick

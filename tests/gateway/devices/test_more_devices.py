@@ -88,6 +88,7 @@ def test_published_core_packets():
         ("Movesense 230130000123", [sig_uuid(0x180D)], "movesense"),
         ("CORE 4F21", [sig_uuid(0x1809)], "core"),
         ("", [sig_uuid(0x1809), core.OLD_SERVICE], "core"),
+        ("OxySmart 1234", [], "pc60fw"),
         ("KICKR CORE", [], None),
         ("BH BHT001931", [sig_uuid(0x180D)], "heart-rate"),  # its other streams need a port
     ],
@@ -161,6 +162,17 @@ def test_a_bioharness_summary_stores_only_what_the_device_trusts(version):
     assert kept(core_tenths=395) == {"heart_rate": [82], "core_temperature": [39.5], **rest}
     assert kept(heart_rate=0xFFFF, core_tenths=0xFFFF) == rest
     assert kept(status=1 << 4 | 1 << 10) == rest
+    assert kept(status=3) == kept(status=1 << 3) == {"battery": [57]}
+    assert kept(status=1) == kept(status=2) == kept(status=1 << 2) == kept()
+
+
+def test_a_bioharness_off_the_body_gives_no_beats_until_it_is_back():
+    decoder, beats = bioharness.BioHarness(), struct.pack("<18h", *[504] * 9, *[-504] * 9)
+    for n, (status, why) in enumerate([(0, ""), (3, "not worn"), (8, "not in its strap"), (0, "")]):
+        decoder.feed(SERIAL, bioharness_message(0x2B, n, bioharness_summary(status=status), 1000))
+        decoded = decoder.feed(SERIAL, bioharness_message(0x24, n, beats, 1008))
+        assert decoded.notice.removeprefix("the device is ") == why
+        assert bool(decoded.intervals_ms) == (not why)
 
 
 @quick

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from bus.messages.records import NS
+from gateway.devices import thermometer
 from gateway.worn.hardware import Hardware
 from tests.support import peripherals as fake
 from tests.support.bluez import Adapter, bluez
@@ -114,6 +115,46 @@ async def a_lag_makes_no_gap_and_moves_no_time(stand_in, hardware, device):
     times_s = taken.times("ecg") / NS
     errors_s = times_s - np.arange(len(times_s)) / 130
     assert np.ptp(errors_s[5 * 130 :]) < 0.050  # before, a busy machine's own delays settle
+
+
+@case(fake.Verity, recording=frozenset({1}))
+@case(fake.Verity, recording=frozenset({2}))
+@case(fake.Verity, recording=frozenset({2}), status_reply=12)
+async def another_programs_recording_is_left_running(stand_in, hardware, device):
+    before = device.recording
+    async with worn(hardware, device.settings) as (taken,):
+        await eventually(lambda: "recording" in taken.status.detail)
+        await eventually(lambda: "ppg" in taken.blocks or device.connections > 1)
+    assert device.recording == before
+
+
+@case(fake.Verity, running={1: None})
+@case(fake.Verity, running={1: None}, status_reply=1)
+async def a_verity_that_was_left_streaming_is_restarted(stand_in, hardware, device):
+    async with worn(hardware, device.settings) as (taken,):
+        await eventually(lambda: "ppg" in taken.blocks and "acc_x" in taken.blocks)
+    assert [measurement for opcode, measurement in device.commands if opcode == 3] == [1, 1, 2]
+
+
+@case(fake.Movesense, jammed=True)
+async def a_jammed_movesense_is_rebooted_once(stand_in, hardware, device):
+    async with worn(hardware, device.settings) as (taken,):
+        await ecg_for(taken, 1)
+    assert [opcode for opcode, _ in device.commands].count(7) == 1
+
+
+@case(fake.Core, heart_rate=150)
+async def a_core_that_was_told_nothing_still_forgets_an_old_heart_rate(stand_in, hardware, device):
+    async with worn(hardware, device.settings) as (taken,):
+        await all_up(taken)
+    assert device.heart_rate is None
+
+
+@case(fake.Thermometer, values={thermometer.SITE: b"\5"})
+async def a_pill_that_names_its_site_once_gives_core_temperature(stand_in, hardware, device):
+    async with worn(hardware, device.settings) as (taken,):
+        await eventually(lambda: taken.blocks)
+    assert list(taken.blocks) == ["core_temperature"]
 
 
 @case(*[fake.Thermometer] * 8)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bus.messages.records import NS, Channel
-from gateway.devices import open_pack
+from gateway.devices import open_pack, pulse_oximeter
 from gateway.devices.table import decoder_of
 from gateway.worn.notes import link_notes
 from gateway.worn.reception import Reception
@@ -88,3 +88,12 @@ def test_a_stored_reading_is_not_taken_as_current():
 def test_a_thermometer_whose_calendar_was_never_set_is_believed_once_it_keeps_step():
     packets = [(10 * n, reading(35 + n, 946684800 + 10 * n)) for n in range(3)]
     assert play("thermometer", packets).values("temperature") == [36, 37]
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "expected"), [(0x13, 0, [97]), (0x13, 1 << 9, []), (0x03, 0, [])]
+)
+def test_a_spot_check_whose_clock_is_not_set_counts_unless_it_is_stored(flags, status, expected):
+    packet = struct.pack("<BHHH5BH", flags, 97, 60, 2000, 1, 1, 0, 0, 9, status)
+    taken = play("pulse-oximeter", [(1, b"")], first=[(pulse_oximeter.SPOT_CHECK, packet)])
+    assert taken.values("spo2") == expected
