@@ -30,9 +30,10 @@ _APART = _ORDERS[:, None] - _ORDERS
 _RAMP = _APART / np.maximum(_APART**2, 1)  # multiplies a beat by a ramp from its start to its end
 _SIDES = (0, -1, 1)  # the rate as it is, the heart rate less it, and plus it
 _SPAN_S = 16.0  # over which a line must keep its phase
-# What the plain reading leaves unexplained, over what an alias does. Under the first the rate is
-# plainly none, from the second on it is in doubt, and from the third it is an alias.
-_PLAIN, _UNSURE, _SURE = 0.97, 1.15, 1.22
+# Ratios of what the plain reading leaves unexplained to what an alias does.
+_PLAIN = 0.97  # under it, the rate is plainly no alias
+_UNSURE = 1.15  # over it, the rate is withheld
+_SURE = 1.22  # over it, the rate is mirrored: lower mirrors right rates of an ECG
 # A nearly sinusoidal pulse fits every pattern. Then one line that has this share of all that the
 # beats leave, more than the rate's own line and its other sideband, is a doubt too.
 _LONE = 0.35

@@ -1,7 +1,7 @@
 """From a window's modulations to a breathing rate. docs/methods/breathing.md explains the steps.
 
-Nothing here learns from the answer. A scout follows the rate in the plain views alone, the mixer
-learns from the scout, and the answer comes from the views and the mixtures together.
+No series is weighed or mixed by the answer. A scout follows the rate in the plain views alone, the
+mixer learns from the scout, and the answer comes from the views and the mixtures together.
 """
 
 import math
@@ -122,8 +122,10 @@ class Estimator:
         rhythm, strength = self._rhythm(
             sources, start_s + bases.time_s, angles, lock, panel.clarity, elapsed_s
         )
-        signs = spread_bpm, unevenness, lock, strength, support
-        return Estimate(rate_bpm, rhythm, rivalled, *signs, angles, waveform, fused[-1])
+        return Estimate(
+            rate_bpm, rhythm, rivalled, spread_bpm, unevenness, lock, strength, support,
+            angles, waveform, fused[-1],
+        )  # fmt: skip
 
     def _panel(
         self, bases: Bases, sources: tuple[Modulations, ...], at: _Places, elapsed_s: float

@@ -23,7 +23,7 @@ _NEEDED_NOW, _NEEDED_SHARE = 1.0, 0.15
 _CERTAIN = 60.0  # one window that shows this much needs no others, and counts for no more
 _NONE = 1.5  # below this a rhythm is absent: higher raises false alarms on faint breathing
 _CALM_DEPTH = 0.025  # deeper modulation without a rhythm is disturbance, or erratic breathing
-_UNWITNESSED = 2.0  # a strap or an accelerometer has few views, and must show this much more
+_UNWITNESSED = 1.8  # a strap or an accelerometer has few views, and must show this much more
 _MEMORY_S = 60.0
 _HARMONICS = 3  # of a slow breath, which are no noise
 
@@ -51,7 +51,7 @@ class RhythmTest:
             if strength < _CERTAIN:
                 shown, deep = _strength(source, time_s, angles, lock)
                 strength, depth = max(strength, shown / scale), max(depth, deep)
-        keep = math.exp(-elapsed_s / _MEMORY_S)
+        keep = math.exp(-elapsed_s / _MEMORY_S)  # after a long gap, it must show itself afresh
         self._level = keep * self._level + math.log(min(strength, _CERTAIN) + 1)
         self._weight = keep * self._weight + 1
         # One window is more easily fooled than several, and must show more.

@@ -27,21 +27,27 @@ class RestReader:
         if not sources:
             return Answer(reason)
         estimate = self._estimator(bases, window.start_s, sources)
-        return self._answer(window, sources, estimate)
+        return self._answer(window, quality, sources, estimate)
 
     def _answer(
-        self, window: Window, sources: tuple[Modulations, ...], estimate: Estimate
+        self, window: Window, quality: Quality, sources: tuple[Modulations, ...], estimate: Estimate
     ) -> Answer:
         spectrum, names = (RATES_BPM, estimate.spectrum), [source.name for source in sources]
-        if estimate.rhythm != "present":
-            absent = estimate.rhythm == "absent" and _is_clean(sources)
-            absent = absent and not moves_baseline(window, sources)
-            return Answer("no_rhythm" if absent else "low_snr", spectrum=spectrum)
+        withheld = Answer("low_snr", spectrum=spectrum)
+        if estimate.rhythm == "absent" and _is_clean(sources):
+            return (
+                withheld
+                if moves_baseline(window, sources)
+                else withheld._replace(reason="no_rhythm")
+            )
         slowest_bpm = min(SOURCES[name].slowest_bpm for name in names)
-        if estimate.rivalled or max(estimate.rate_bpm - estimate.spread_bpm, 0) < slowest_bpm:
-            return Answer("low_snr", spectrum=spectrum)
-        rate_bpm = self._alias(window, sources, estimate.angles, estimate.rate_bpm)
-        sure = confidence(estimate, sources[0].heart_bpm or 0.0)
+        too_slow = max(estimate.rate_bpm - estimate.spread_bpm, 0) < slowest_bpm
+        if estimate.rhythm != "present" or estimate.rivalled or too_slow:
+            return withheld
+        if (rate_bpm := self._alias(window, sources, estimate.angles, estimate.rate_bpm)) is None:
+            return withheld
+        artifacts = min(source.disturbed for source in sources) * quality.measured
+        sure = confidence(estimate, rate_bpm, sources[0].heart_bpm or 0.0, artifacts)
         waveform = (RATE_HZ, estimate.waveform)
         return Answer("low_snr", rate_bpm, sure, "+".join(names), waveform, spectrum)
 

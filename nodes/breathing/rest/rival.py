@@ -14,12 +14,12 @@ from nodes.kernels.arithmetic import interpolated
 _MEMORY_S = 45.0  # longer sees a fainter line, and shorter one that wanders
 _FOOT_BPM = 6.0  # from a line to where its own power has ended
 _HARMONIC_BPM = 2.5  # a line this near to twice or thrice the slow rate may be its harmonic
-# Spectra are in units of a flat one. Beside a rhythm under the first rate, a line is a rival if it
-# rises by the second figure, and by the third more for a full lock.
-_SLOW_BPM, _STRONG, _IF_LOCKED = 12.0, 0.9, 8.0
-# Beside one under this rate, and less than half locked, a faint line will do if it is no harmonic
-# and stands this many times above both its feet. Lower withholds true slow breathing in noise.
-_SLOWER_BPM, _PLAIN = 9.5, 1.65
+# Levels are in units of a flat spectrum. A strong line is a rival wherever it lies.
+_SLOW_BPM = 12.0  # a faster rhythm has no rivals
+_STRONG, _IF_LOCKED = 0.9, 8.0  # its rise over its upper foot, and how much more at a full lock
+# A faint one must be no harmonic, and the rhythm slower still and hardly locked.
+_SLOWER_BPM, _HARDLY_LOCKED = 9.5, 0.5
+_PLAIN = 1.65  # its ratio to both its feet: lower withholds true slow breathing in noise
 _FLOOR = 0.1  # fainter lines are traces of rounding or of the beats
 _BELOW_BPM, _ABOVE_BPM = RATES_BPM - _FOOT_BPM, RATES_BPM + _FOOT_BPM
 
@@ -52,6 +52,6 @@ def _has_rival(spectrum: Floats1, rate_bpm: float, lock: float) -> bool:
             return True
         apart = min(abs(line_bpm - 2 * rate_bpm), abs(line_bpm - 3 * rate_bpm)) > _HARMONIC_BPM
         plain = line + _FLOOR > _PLAIN * (max(below[k], above[k]) + _FLOOR)
-        if apart and plain and rate_bpm < _SLOWER_BPM and lock < 0.5:
+        if apart and plain and rate_bpm < _SLOWER_BPM and lock < _HARDLY_LOCKED:
             return True
     return False
