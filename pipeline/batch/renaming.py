@@ -45,13 +45,17 @@ def plan_renaming(archive: Archive, present: Collection[str], wishes: Wishes) ->
     """Corrections come first, so a pseudonym or `--without` follows the corrected name."""
     plan, people = Renaming(), wishes.people
     known = sorted({*present, *archive.manifest.settings.get("groups", ()), *people.names})
-    for text in wishes.renames:
-        olds, new = _rename(text, known)
-        for old in olds:
-            if old != new and plan.names.setdefault(old, new) != new:
+    renames = [_rename(text, known) for text in wishes.renames]
+    # A spelling that a flag names exactly follows that flag alone.
+    named = {*(typed for typed, _ in renames), *wishes.without}
+    for typed, new in renames:
+        for old in _spellings(typed, set(known) - (named - {typed})):
+            if old != typed and {old, typed} <= set(present) and overlap_s(archive, old, typed):
+                plan.notes.append(f"Like {typed}, but recorded at once and not renamed: {old!r}.")
+            elif old != new and plan.names.setdefault(old, new) != new:
                 raise _named_twice(old)
     for name in wishes.without:
-        _leave_out(name, plan, present, known, people)
+        _leave_out(name, plan, present, set(known) - (named - {name}), people)
     if wishes.pseudonyms:
         _give_pseudonyms(plan, present, known, people)
     _check_merges(archive, plan, present)
@@ -71,10 +75,10 @@ def _spellings(name: str, known: Collection[str]) -> list[str]:
     """All of one person's, unless an odd one was picked out."""
     if name in known and name != tidy(name):
         return [name]
-    return [other for other in known if name_key(other) == name_key(name)]
+    return sorted(other for other in known if name_key(other) == name_key(name))
 
 
-def _rename(text: str, known: Collection[str]) -> tuple[list[str], str]:
+def _rename(text: str, known: Collection[str]) -> tuple[str, str]:
     if "=" not in text:
         raise InputError(f"--rename is '{text}'. Give OLD=NEW, such as Anna=P01.")
     # A name may itself hold "=".
@@ -88,7 +92,7 @@ def _rename(text: str, known: Collection[str]) -> tuple[list[str], str]:
         raise InputError(f"--rename {text}: {error}. Choose another.") from None
     if olds == [new]:
         raise InputError(f"--rename {text} would keep the name. Choose another.")
-    return olds, new
+    return typed, new
 
 
 def _leave_out(
@@ -101,8 +105,15 @@ def _leave_out(
     if twice := [old for old in olds if plan.names.get(old)]:
         raise _named_twice(twice[0])
     meant = {name_key(each) for each in (name, *olds)}
-    olds += [old for old, new in plan.names.items() if new and name_key(new) in meant]
-    if not name.strip() or (not olds and people):
+    heirs = [old for old, new in plan.names.items() if new and name_key(new) in meant]
+    if name not in present:
+        olds += heirs
+    elif heirs:  # a false start gives way to the recording that is to bear its name
+        plan.notes.append(
+            f"{name} is left out, but {', '.join(map(repr, heirs))} stays, under that name. To "
+            "leave both out, give each to --without."
+        )
+    if not name.strip() or (not olds and people and not people.find(name)):
         raise _unknown("--without", name, known)
     alike = [other for other in present if is_slip(name, other) and not people.find(other)]
     if not olds and alike:

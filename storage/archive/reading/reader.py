@@ -83,6 +83,13 @@ class Archive:
         others |= {name for name in listed if name_key(name) not in own}
         if others:
             self._redaction = Redaction(dict.fromkeys(others), subjects)
+            self.table("events", subjects)  # which searches their markers
+            if doubted := [repr(text[:80]) for text in self._redaction.doubts]:
+                log.warning(
+                    "%d of the markers' texts may still name someone else, such as %s. "
+                    "`breathline copy --reword` changes them.",
+                    *(len(doubted), ", ".join(doubted[:3])),
+                )
             shown = self._redaction.manifest(self.manifest)
             stored = {name: self.manifest.subjects[name] for name in shown.subjects}
             self.manifest = shown.model_copy(update={"subjects": stored})

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from bus.messages.records import DEVICE, KINDS, Row
 from bus.messages.tables import TABLES
 from bus.plumbing.limits import MAX_TEXT_CHARS
+from bus.plumbing.names import name_key
 from storage.archive.bookkeeping.losses import CAUSES
 from storage.archive.layout.manifest import Manifest, StoredSubject
 from storage.archive.reading.mentions import Rules, maybe_named
@@ -160,10 +161,13 @@ class Redaction:
             if (new := self.names.get(old, old))
         }
         source = manifest.reprocessed_from
+        here = {*manifest.subjects, *(str(pack.get("subject")) for pack in _packs(manifest))}
+        every = manifest.settings, *manifest.earlier_settings
+        settings, *earlier = (self.settings(each, here) for each in every)
         changes = {
             "site": self.text(manifest.site),
-            "settings": self.settings(manifest.settings),
-            "earlier_settings": [self.settings(each) for each in manifest.earlier_settings],
+            "settings": settings,
+            "earlier_settings": earlier,
             "reprocessed_from": source and self.text(source),
             "subjects": dict(sorted(subjects.items())),
         }
@@ -180,7 +184,9 @@ class Redaction:
             channels[name] = channel.model_copy(update=texts, deep=True)
         return stored.model_copy(update={"channels": channels})
 
-    def settings(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+    def settings(self, settings: Mapping[str, Any], here: Collection[str] = ()) -> dict[str, Any]:
+        """Where any name goes, so do the listed people who were not `here`: no flag names them."""
+        staying = {name_key(new) for old in here if (new := self.names.get(old, old))}
         apart = ("pack", *_BY_PERSON)
         cleaned: dict[str, Any] = {
             key: value if key in apart else self._walk(value, self._worded)
@@ -193,6 +199,7 @@ class Redaction:
                 new: self._walk(value, self.text)
                 for old, value in pairs
                 if (new := self.names.get(old, old))
+                and (name_key(new) in staying or not self.names)
             }
             cleaned[key] = dict(sorted(cleaned[key].items()))  # the list's order would betray them
         if "pack" in settings:

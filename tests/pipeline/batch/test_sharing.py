@@ -48,7 +48,7 @@ def test_pseudonyms_cover_the_absent_and_each_text_is_listed(study, tmp_path):
     done = copy(study, out, "--people", "people.csv", "--pseudonyms", "--rename", "Ana=Anna")
     assert done.status == 0, done.said
     assert Archive(out).subjects == ["P01", "P02"]
-    assert Archive(out).manifest.settings["groups"] == {"P01": "Red", "P03": "Blue"}
+    assert Archive(out).manifest.settings["groups"] == {"P01": "Red"}
     assert not re.findall(rb"anna|\bana\b|cleo|dahl|dora", everything_in(out))
     new = "P03 and (someone else) are ill; P02 ok"
     assert f'Changed: "cleo_dahl and Dora are ill; Max ok" is now "{new}"' in done.out
@@ -84,6 +84,38 @@ def test_without_serves_a_day_that_the_person_missed(study, tmp_path):
     done = copy(study, tmp_path / "all", "--without", "anna")
     assert Archive(tmp_path / "all").subjects == ["Ana", "Max"]
     assert "Like anna, but kept: Ana." in done.said
+
+
+def test_the_list_of_the_absent_does_not_go_with_a_renamed_copy(study, tmp_path):
+    copy(study, tmp_path / "c", "--rename", "Anna=P1", "--without", "Max")
+    assert Archive(tmp_path / "c").manifest.settings["groups"] == {"P1": "Red"}
+    assert b"cleo" not in everything_in(tmp_path / "c")
+
+
+def test_one_persons_export_says_which_texts_may_name_another(tmp_path):
+    trainees = [Trainee("Ann", [Part(10, marker="tripped over max")]), Trainee("Max", [Part(10)])]
+    flags = "--subject", "Ann", "--table", "events", "--out", tmp_path / "ann.csv"
+    done = run("export", write_day(tmp_path / "day", trainees), *flags)
+    assert "may still name someone else, such as 'tripped over max'" in done.said
+
+
+def test_each_flag_holds_for_the_spelling_that_it_names(tmp_path):
+    starts_s = {"Ann": 0, "Ann ": 0, "Ann2": 100}
+    trainees = [Trainee(n, [Part(10 * (at + 1))], s) for at, (n, s) in enumerate(starts_s.items())]
+    write_day(tmp_path / "day", trainees)
+    for number, (flags, samples) in enumerate(
+        [
+            (("--rename", "Ann=P1", "--rename", "Ann =P2"), {"Ann2": 150, "P1": 50, "P2": 100}),
+            (("--rename", "Ann=P1"), {"Ann ": 100, "Ann2": 150, "P1": 50}),
+            (("--without", "Ann", "--rename", "Ann =Ann"), {"Ann": 100, "Ann2": 150}),
+            (("--without", "Ann", "--rename", "Ann2=Ann"), {"Ann": 150}),
+            (("--without", "Eve", "--rename", "Ann2=Eve"), {"Ann": 50, "Ann ": 100}),
+        ]
+    ):
+        done = copy(tmp_path, out := tmp_path / str(number), *flags)
+        assert done.status == 0, done.said
+        made = Archive(out)
+        assert {name: made.sample_counts(name)["ppg"] for name in made.subjects} == samples
 
 
 def test_the_order_of_files_does_not_betray_the_order_of_names(study, tmp_path):
