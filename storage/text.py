@@ -67,21 +67,24 @@ def read_text(path: Path) -> str:
     try:
         with open_text(path) as file:
             text = file.read()
-            if file.encoding == "utf-8" and not text.isascii():  # type: ignore[attr-defined]
-                _warn_of_code_page(path)
+        if not text.isascii() and is_in_code_page(path):
+            log.warning(
+                "%s is not UTF-8 and was read as Windows-1252. If names look wrong, save it as "
+                "UTF-8.",
+                path,
+            )
     except (OSError, EOFError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read: {cause}. Check the path.") from None
     return text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
-def _warn_of_code_page(path: Path) -> None:
+def is_in_code_page(path: Path) -> bool:
+    """Whether a small text file is no Unicode, so that reading it as Windows-1252 is a guess."""
     with open_bytes(path) as file:
-        try:
-            file.read().decode()
-        except UnicodeDecodeError:
-            log.warning(
-                "%s is not UTF-8 and was read as Windows-1252. If names look wrong, save it as "
-                "UTF-8.",
-                path,
-            )
+        content = file.read()
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        return _marked_encoding(content[:512]) is None
+    return False

@@ -11,12 +11,16 @@ from typing import NamedTuple
 from bus.plumbing.errors import InputError
 from bus.plumbing.names import printable, tidy
 from storage.spreadsheet_text import original_text
-from storage.text import read_text
+from storage.text import is_in_code_page, read_text
 
 _MAX_BYTES = 8 << 20
 _SEPARATORS = "\t,;|"  # the first is taken for a single column, whose names may hold commas
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _AS_TEXT = re.compile(r'="(.*)"')  # how a spreadsheet is made to keep the zeros of 007
+# A sign that no name has, four accented letters in a row, or a word of nothing else.
+_NO_WESTERN_NAME = re.compile(
+    r"[^ -~À-ÖØ-öø-ÿŠšŽžŒœŸªº‘’´“”„«»–—·]|[ªºÀ-ÿ]{4}|(?<!\w)[À-ÿ]{2,}(?!\w)"
+)
 
 
 class Line(NamedTuple):
@@ -30,11 +34,9 @@ def read_lines(path: Path, is_header: Callable[[list[str]], bool]) -> list[Line]
         raise InputError(f"There is no list of people at {path}. Check the path.")
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is too large for a list of people. Give a table of names.")
-    with path.open("rb") as file:
-        is_workbook = file.read(4) in _WORKBOOKS
     best: list[Line] = []
     fault = None
-    for rows, trouble in _sheets(path) if is_workbook else _readings(read_text(path)):
+    for rows, trouble in _sheets(path) if _is_workbook(path) else _readings(read_text(path)):
         lines = [Line(n, [_plain(cell) for cell in row]) for n, row in enumerate(rows, 1)]
         lines = [line for line in lines if any(line.cells)]
         at = next((at for at, line in enumerate(lines) if is_header(line.cells)), None)
@@ -43,6 +45,16 @@ def read_lines(path: Path, is_header: Callable[[list[str]], bool]) -> list[Line]
     if fault:
         raise InputError(f"{path}, {fault}")
     return best
+
+
+def _is_workbook(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _WORKBOOKS
+
+
+def is_misread(cell: str, path: Path) -> bool:
+    """Whether a name shows that the file's code page is not Windows-1252, as which it was read."""
+    return bool(_NO_WESTERN_NAME.search(cell)) and not _is_workbook(path) and is_in_code_page(path)
 
 
 def _width(line: Line) -> int:

@@ -12,7 +12,7 @@ from pathlib import Path
 from bus.messages.roster import max_heart_rate
 from bus.plumbing.errors import InputError
 from bus.plumbing.names import check_name, name_key, tidy
-from pipeline.people.cells import Line, read_lines
+from pipeline.people.cells import Line, is_misread, read_lines
 
 log = logging.getLogger("breathline.people")
 
@@ -195,6 +195,9 @@ def _person(path: Path, row: Line, columns: Mapping[str, int]) -> Person:
     if not name:
         raise refusal("subject", "it is empty. Give a name, or remove the row")
     for column, text in (("subject", name), ("pseudonym", pseudonym)):
+        if is_misread(text or "", path):
+            trouble = f"it reads '{text}', since the file's code page is not known"
+            raise refusal(column, f"{trouble}. Save the list as CSV UTF-8, or as a workbook")
         try:
             check_name(text or name)
         except ValueError as error:

@@ -50,6 +50,18 @@ def test_a_list_is_read_however_it_was_saved(tmp_path, form):
     assert facts(written(tmp_path, FORMS[form])) == READ
 
 
+def test_a_code_page_that_garbles_names_is_refused(tmp_path):
+    foreign = {"cp932": "田中 太郎", "gbk": "王伟", "big5": "陳怡君", "cp949": "김민수"}
+    for page, name in (foreign | {"cp1251": "Оля", "cp1250": "Łukasz", "cp874": "สมชาย"}).items():
+        text = f"subject,age\nBen,20\n{name},30\n"
+        with pytest.raises(InputError, match=r"row 3, column 'subject'.* CSV UTF-8"):
+            read_people(written(tmp_path, text.encode(page)))
+        assert read_people(written(tmp_path, text)).names == ["Ben", name]
+    western = ["Jääskeläinen", "Conceição", "Þórður", "Süß", "D’Arcy", "Ó Sé", "Mª José", "Šárka"]
+    text = "\n".join(["subject", *western])
+    assert read_people(written(tmp_path, text.encode("cp1252"))).names == western
+
+
 def test_a_workbook_is_read_from_the_sheet_that_has_the_names(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Read me"])
