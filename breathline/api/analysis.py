@@ -29,11 +29,11 @@ from bus.messages.records import Row
 from bus.messages.tables import TABLES
 from bus.plumbing.errors import InputError
 from bus.plumbing.options import did_you_mean
+from nodes.attendance import AttendedGraph
 from nodes.core import Core, WindowCore
 from nodes.frame import Frame
 from nodes.signals.align import Aligner
 from nodes.signals.windows import SlidingWindow
-from nodes.stream import Graph
 from pipeline.batch.analyze import check_usable
 from pipeline.batch.inputs import days_among, find_inputs, open_paths
 from pipeline.graph import GraphPlan, preset_nodes
@@ -264,7 +264,7 @@ def analyze(
 
 def _run(recording: Recording, cores: Sequence[Callable[[Frame], object]]) -> dict[str, list[Row]]:
     rows: dict[str, list[Row]] = {"events": []}
-    graph = Graph(Aligner(recording.subject), cores)
+    graph = AttendedGraph(Aligner(recording.subject), cores)
     for batch in recording.batches():
         for frame in graph.push(batch):
             for table, new in frame.rows.items():

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Iterable
 from datetime import timedelta
 from decimal import Decimal
+from functools import cached_property
 from os import PathLike, fsdecode
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from bus.plumbing.limits import MAX_TIME_NS
 from bus.plumbing.options import did_you_mean
 from storage.archive.layout.schema import TIME
 from storage.archive.reading import reader as archive
+from storage.archive.reading.simulation import Stretches, simulated_stretches, with_column
 from storage.recording import Recording
 
 if TYPE_CHECKING:
@@ -62,14 +64,25 @@ class Archive:
         return self._archive.channels(self._subject(subject))
 
     def table(self, name: str = "vitals", subject: Subjects = None) -> pa.Table:
-        """`vitals`, `heart`, `beats`, `events` or `packets`, of one subject, several or all."""
+        """`vitals`, `heart`, `beats`, `events` or `packets`, of one subject, several or all.
+
+        If the simulator invented any of their values, the column `simulated` says which.
+        """
         if not isinstance(name, str):
             raise InputError(f"name is {name!r:.80}. Give one table's name, such as 'vitals'.")
-        if subject is None:
-            return self._archive.table(name)
+        names = None if subject is None else self._subjects(subject)
+        table = self._archive.table(name, names)
+        invented = {s: own for s, own in self._simulated.items() if names is None or s in names}
+        return with_column(table, invented) if invented else table
+
+    @cached_property
+    def _simulated(self) -> dict[str, Stretches]:
+        return simulated_stretches(self._archive)
+
+    def _subjects(self, subject: Subjects) -> list[str]:
         several = isinstance(subject, Iterable) and not isinstance(subject, str | bytes)
         chosen: Any = subject if several and getattr(subject, "shape", None) != () else [subject]
-        return self._archive.table(name, [self._subject(each) for each in chosen])
+        return [self._subject(each) for each in chosen]
 
     def to_pandas(self, name: str = "vitals", subject: Subjects = None) -> "pd.DataFrame":
         return self.table(name, subject).to_pandas()

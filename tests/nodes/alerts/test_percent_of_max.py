@@ -3,11 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from breathline import analyze
 from bus.messages.records import NS, Batch, Block, Channel, Event
 from bus.plumbing.errors import InputError
 from pipeline.graph import GraphPlan
-from pipeline.people.maxima import maximum_event
+from pipeline.people.maxima import maximum_event, with_maximum
 from pipeline.settings.file import parse_settings
+from storage.recording import Recording
 
 RULE = {"name": "heart_rate_high", "above": 90, "percent_of_max": True}
 STRAP = Channel("heart_rate", "heart_rate", 0.0, "bpm")
@@ -44,6 +46,13 @@ def test_someone_without_a_maximum_is_still_watched_and_that_is_said(caplog):
         "[[pack]]\nsubject = 'A'\n[[pack.device]]\nprofile = 'simulated'\n"
     )
     assert "assumes a maximum heart rate for A" in caplog.text
+
+
+def test_an_analysis_in_python_reads_the_recordings_maximum():
+    beats = {replace(STRAP, rate_hz=1.0): 170.0 + np.arange(60) % 2}
+    recording = with_maximum(Recording.of_arrays("A", beats, 0), 185)
+    results = analyze(recording, nodes=["heart_rate", {"type": "alerts", "rules": [RULE]}])
+    assert results.table("events")["text"][-1].as_py().endswith("by their maximum of 185")
 
 
 def test_the_maximum_outlasts_a_sign_out():
