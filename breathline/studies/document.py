@@ -89,7 +89,7 @@ def _page(study: Study, rows: list[Row], alerts: list[list[Content]], drills: Dr
     ]
     if rows:
         body += [
-            overview.headline(grid),
+            overview.headline(grid, Grid(rows).rows),
             _alerts_section(alerts),
             overview.groups_section(grid),
             persons.people_section(grid),

@@ -39,7 +39,8 @@ def grave_count(rows: Sequence[Row]) -> Content:
     return tag("b.grave", str(known)) if known else "0"
 
 
-def headline(grid: Grid) -> Html:
+def headline(grid: Grid, every: Sequence[Row]) -> Html:
+    """Grave alerts are counted in `every` row: one that is partly simulated may have real ones."""
     worn_s = sum(row["worn_s"] for row in grid.rows)
     facts: dict[str, Content] = {
         "People": str(len(grid.of)),
@@ -47,7 +48,7 @@ def headline(grid: Grid) -> Html:
         "Worn in all": f"{worn_s / 3600:,.0f} h" if worn_s >= 18_000 else f"{worn_s / 60:.0f} min",
         "Signal complete": words.percent(share_of(grid.rows, "completeness"), 1),
         "Heart rate given": words.percent(share_of(grid.rows, "heart_rate_share")),
-        "Grave alerts": grave_count(grid.rows),
+        "Grave alerts": grave_count(every),
     }
     return tag("dl.headline", (tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items()))
 

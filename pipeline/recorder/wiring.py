@@ -39,6 +39,7 @@ from storage.archive.reading.reader import Archive
 from storage.archive.writing.writer import ArchiveWriter
 
 _GRAPHS_RETRY_S = 0.02
+_COMPILING = "this first start compiles the analysis. Wait a minute or two; no sample is lost"
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Recording:
     def _hold_up(self) -> str:
         if self.unwritten.full or not self.flusher.has_room():
             return "the disk takes nothing, and the memory set aside for that is used up"
-        return "the analysis is being compiled" if store.compiling.is_set() else ""
+        return _COMPILING if store.compiling.is_set() else ""
 
     def _on_connect(self) -> None:
         self.publisher.acks(self.intake.calls_to_resend())

@@ -84,6 +84,8 @@ def open_replay(
     chosen = [choice.part_of(recording, zeros[recording.subject]) for recording in wanted]
     now_ns = host_clock.now_ns() // NS * NS
     recordings = [playable(on_calendar(r, now_ns)) for r in chosen if r.channels and r.duration_s]
+    if recordings and (left := {r.subject for r in wanted} - {r.subject for r in recordings}):
+        log.warning("Not recorded in this part, and so left out: %s.", ", ".join(sorted(left)))
     if not recordings:
         longest_s = max((recording.duration_s for recording in found), default=0)
         raise InputError(

@@ -5,12 +5,16 @@ import re
 import signal
 from html import unescape
 from types import SimpleNamespace
+from urllib.error import HTTPError
 
 import edfio
 import pandas as pd
 import pytest
 
+from breathline import analyze, open_archive
+from pipeline.replay.choice import Choice, open_replay
 from storage.archive.reading.reader import Archive
+from storage.formats import ReadOptions
 from tests.support.console_client import ask, console_of, subjects_at
 from tests.support.forked import breathline, command
 from tests.support.processes import wait_for, write_settings
@@ -60,6 +64,9 @@ def day(tmp_path_factory):
         goes_on(30)
         ask(url, "markers", {"text": "drill", "state": "end"})
         change(action="set", subject="Bo", mounting="limb")
+        with pytest.raises(HTTPError, match="400") as refused:
+            ask(url, "finish", {"confirm": False})
+        refused.value.close()
         goes_on(70)
         ask(url, "finish", {"confirm": True})
         saved = re.findall(r"^Ann .* 0:(\d+):(\d\d)\s*$", run.ends(), re.MULTILINE)[-1]
@@ -127,6 +134,14 @@ def test_exports_say_what_is_simulated(day, tmp_path):
     assert any("SIMULATED" in note.text for note in edfio.read_edf(tmp_path / "cy.edf").annotations)
 
 
+def test_python_says_what_is_simulated_and_follows_the_roster(day):
+    archive = open_archive(day.archive.path)
+    assert set(archive.to_pandas("heart").simulated) == {True}
+    for subject, column in (("Ann", "window_end_s"), ("Cy", "posture")):
+        again, live = analyze(archive.recording(subject)).table(), archive.table("vitals", subject)
+        assert again[column].to_pylist() == live[column].to_pylist()
+
+
 def test_a_replay_has_one_clock(day, tmp_path):
     late_s = (day.archive.span("Cy")[0] - day.archive.span("Bo")[0]) / 1e9
     flags = "--out", tmp_path / "again", "--end", round(late_s + 12), "--stay", "--port", 0
@@ -145,6 +160,12 @@ def test_a_replay_has_one_clock(day, tmp_path):
         assert abs(pd.Timestamp(later["Bo"]) - pd.Timestamp(later["Cy"])).total_seconds() < 0.01
         assert marked_at(4).keys() == {"Ann", "Bo"}  # looking back
         replay.stop()
+
+
+def test_a_part_of_a_replay_names_who_had_not_come_yet(day, caplog):
+    played = open_replay([day.archive.path], ReadOptions(), (), Choice([], None, None, 10))
+    assert [recording.subject for recording in played] == ["Ann", "Bo"]
+    assert "left out: Cy." in caplog.text
 
 
 def test_killed_reprocessing_is_not_taken_for_results(day, tmp_path):

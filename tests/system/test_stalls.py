@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from urllib.error import HTTPError
 
 import pytest
 
@@ -54,6 +55,9 @@ def test_on_a_full_disk_an_alert_is_raised_and_a_marker_keeps_its_moment(tmp_pat
             code, (marker,) = ask(url, "markers", {"text": "meanwhile"})
             assert code == 202 and saved_s < 400 < marker["time_s"]
             assert "waits in memory" in breathline("mark", "and this").stdout
+            with pytest.raises(HTTPError, match="409") as refused:
+                ask(url, "finish", {"confirm": True})
+            refused.value.close()
             free(run.popen.pid)
             run.says("Recording resumes")
             run.stop()
@@ -138,7 +142,7 @@ async def test_each_kind_of_stall_raises_a_grave_alert_that_clears(tmp_path, mon
         with store.announced(), monkeypatch.context() as cramped:
             cramped.setattr(graph_queue, "_MAX_SAMPLES", 120)
             text = await alert_until_mended(Stuck.moving.set)
-        assert text == "Nobody is monitored: the analysis is being compiled"
+        assert text.startswith("Nobody is monitored: this first start compiles the analysis. Wait")
         with monkeypatch.context() as full:
             full.setattr(Journal, "append", refuse)
             full.setattr(unwritten, "MAX_BYTES", 2000)

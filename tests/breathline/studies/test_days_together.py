@@ -63,8 +63,10 @@ def test_a_recording_that_is_there_twice_counts_once(study, arguments, tmp_path)
 
 def test_invented_values_stay_out_of_a_real_study_and_are_labelled(arguments, tmp_path):
     told = Event(0, DEVICE, "Simulated", SIMULATION, "on")
-    rehearsal = write_day(tmp_path / "d", [Trainee("Zoë", [Part(300, 190.0)], events=[told])], 2)
+    events = [told, Event(0, "alert", "Fell", "fall-0", "raised", severity="grave")]
+    rehearsal = write_day(tmp_path / "d", [Trainee("Zoë", [Part(300, 190.0)], events=events)], 2)
     page = report(tmp_path, *arguments, rehearsal)
+    assert len(lines(page, "alerts")) == 3 and "Grave alerts 2 Grave alerts" in text_of(page)
     assert "Zoë 28 23 23 51 (2) 23 (1)" in lines(page, "load")
     assert "left out of all but the grave alerts: Zoë in d." in page
     for table in ("vitals", "signals"):
