@@ -31,6 +31,8 @@ _SMOOTH = 0.6  # likeness of each step to the last, above which a column is a sa
 
 _PERHAPS = re.compile(r"(\w+ )?intervals?|duration|hrv")
 _NO_UNIT = re.compile(r"|n ?a|none|unknown|raw|clean(ed)?|corrected|filtered")
+# Seconds or milliseconds, in any spelling and among other words; but no fraction of either.
+_IN_WORDS = re.compile(r"(?!.*(\d|micro|per))(\w+ )*(m?s|(m|mill?i ?)?se[ckg](o|u|s|\b)\w*)( \w+)*")
 _SAYS_NOTHING = re.compile(  # or is no label, but the last of the titles above a bare column
     r"|values?|data|x|0|m?s|m?sec|(milli)?seconds|sep|csv|(?!\w+ \d\d?$|.*volt)\w+( \w+)+"
 )
@@ -94,7 +96,9 @@ def _scale(sheet: Sheet, at: int, values: Floats) -> float | None:
     """To seconds or milliseconds, which their size tells apart. None for an unknown unit."""
     unit = sheet.units[at] or unit_in(sheet.labels[at])
     if (known := conversion("beat_interval", unit, sheet.labels[at])[1]) is None:
-        return 1.0 if _NO_UNIT.fullmatch(words_of(unit)) else None
+        words = words_of(unit)
+        plain = _NO_UNIT.fullmatch(words) or ("/" not in unit and _IN_WORDS.fullmatch(words))
+        return 1.0 if plain else None
     fits = _HUMAN_S[0] < np.median(values) * known[0] / 1000 < _HUMAN_S[1]
     return known[0] if fits and known[0] != 1000 else 1.0
 
