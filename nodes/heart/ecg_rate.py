@@ -39,6 +39,8 @@ class EcgRate:
                 found[end_s] = counting.from_ecg(beats, end_s, loss_s)
             if not found[end_s].measured:
                 beating[end_s] = counting.beating(beats, end_s)
+            else:
+                found[end_s] = self._recounted(beats, leads, end_s, found[end_s])
             count = found[end_s] = self._paced(beats, end_s, found[end_s])
             # Up to twice the counted rate a line may be a harmonic; beyond, beats were skipped.
             counted = beating[end_s].counted or (
@@ -68,16 +70,28 @@ class EcgRate:
                 found[end_s] = Estimate("no_signal")
             elif state == "saturated" and found[end_s].measured:
                 found[end_s] = Estimate("low_snr")
-            elif beating[end_s].counted:
-                found[end_s] = _recounted(found[end_s], beats, leads, end_s)
         return found, states
+
+    def _recounted(
+        self, beats: Beats, leads: list[Signal], end_s: int, found: Estimate
+    ) -> Estimate:
+        """One complex between uneven beats is counted with them. Several leave the rate unknown."""
+        if not found.rate_bpm or (beats_s := counting.uneven_beats_s(beats, end_s)) is None:
+            return found
+        if not (more := min(uncounted(lead, beats_s) for lead in leads)):
+            return found
+        with_it = checked(found.rate_bpm + 60 / float(np.ptp(beats_s)), "ecg", counting.DOUBTFUL)
+        return self._pace(beats, end_s) or (with_it if more == 1 else Estimate("no_rhythm"))
+
+    def _pace(self, beats: Beats, end_s: int) -> Estimate | None:
+        then_s, recent_bpm = self._recent
+        near_bpm = recent_bpm if end_s - then_s <= RECENT_S else None
+        rate_bpm = counting.paced_bpm(beats, end_s, near_bpm)
+        return checked(rate_bpm, "ecg", counting.DOUBTFUL) if rate_bpm else None
 
     def _paced(self, beats: Beats, end_s: int, found: Estimate) -> Estimate:
         if found.status == "low_snr":
-            then_s, recent_bpm = self._recent
-            near_bpm = recent_bpm if end_s - then_s <= RECENT_S else None
-            if rate_bpm := counting.paced_bpm(beats, end_s, near_bpm):
-                found = checked(rate_bpm, "ecg", counting.DOUBTFUL)
+            found = self._pace(beats, end_s) or found
         if found.rate_bpm:
             self._recent = end_s, found.rate_bpm
         return found
@@ -104,19 +118,6 @@ class EcgRate:
         return bool(
             max(swings_g) < _STILL_G if any(swings_g) else rate_bpm >= extreme_rates.RACING_BPM
         )
-
-
-def _recounted(found: Estimate, beats: Beats, leads: list[Signal], end_s: int) -> Estimate:
-    """One complex between uneven beats is counted with them. Several leave the rate unknown."""
-    if not found.rate_bpm or (beats_s := counting.uneven_beats_s(beats, end_s)) is None:
-        return found
-    if not (more := min(uncounted(lead, beats_s) for lead in leads)):
-        return found
-    if rate_bpm := counting.paced_bpm(beats, end_s, found.rate_bpm):
-        return checked(rate_bpm, "ecg", counting.DOUBTFUL)
-    if more > 1:
-        return Estimate("no_rhythm")
-    return checked(found.rate_bpm + 60 / float(np.ptp(beats_s)), "ecg", counting.DOUBTFUL)
 
 
 def _losses_s(signal: Signal, ends: range) -> list[float]:

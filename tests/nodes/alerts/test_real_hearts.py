@@ -145,6 +145,14 @@ def test_beats_that_pass_for_t_waves_lower_no_rate(every):
     assert not alerts_in(events)
 
 
+def test_a_runners_extra_beats_leave_most_rates_and_lower_none():
+    trainee = simulated(4, [("running", 200)], [("extra beats", 100, 60)])
+    rows, _ = tables(simulated_recording(trainee, 160).using(["ecg"]).batches())
+    given = [row["heart_rate_bpm"] for row in rows[-20:] if row["heart_status"] == "ok"]
+    assert len(given) >= 12
+    assert given == pytest.approx([160] * len(given), abs=5)
+
+
 def test_tall_t_waves_in_an_irregular_rhythm_are_no_beats():
     times = np.cumsum(np.random.default_rng(2).uniform(0.5, 1.2, 60))
     rows, _ = tables([batch([ecg(times[times < 40], t_wave=0.9)])])
