@@ -129,6 +129,13 @@ def test_a_faint_pulse_in_noise_and_hum_is_withheld():
     assert set(statuses(vitals(ppg=values + 0.1 * np.sin(np.pi * time_s)))) == {"low_snr"}
 
 
+def test_a_noisy_pulse_as_fast_as_steps_needs_an_accelerometer_to_vouch_for_it():
+    values = pulse(30, 160, noise=0.12)
+    assert set(statuses(vitals(ppg=values))) == {"low_snr"}
+    still = 1 + 0.003 * np.random.default_rng(0).standard_normal(len(values))
+    assert share_near(vitals(ppg=values, acc_z=still), 30) >= 0.9
+
+
 def test_an_irregular_strap_says_why_it_gives_no_rate():
     times_s = np.cumsum(np.tile((0.55, 1.1), 145))
     assert set(statuses(rows_from("strap", times_s, np.ones(len(times_s))))) == {"irregular"}

@@ -14,6 +14,7 @@ from nodes.heart.rhythm import rhythm_of
 from nodes.pulse.quality import Quality, at_times, covers
 from nodes.signals.holes import bridged, has_gap
 from nodes.signals.interval_marks import NORMAL, UNKNOWN
+from nodes.signals.medians import median
 from nodes.signals.states import PULSELESS, share_in
 
 # Steps give the intervals a rhythm too. With no accelerometer, effort is likely from the first
@@ -26,6 +27,7 @@ _BEATLESS = 0.5  # share of a window without a heartbeat, from which what is fou
 # What breathing does to a pulse drowns in noise under this SNR of its usable beats, and any hum in
 # the noise takes its place. The beats themselves can still be counted.
 _FAINT_DB = 13.0
+_STEPS_DB = 22.0  # needed of a pulse as fast as steps, if no accelerometer rules them out
 _PPG_FAULTS = ("gap", "no_signal", "motion", "low_snr")
 
 Offer = Modulations | str  # or the reason why there is none
@@ -82,7 +84,9 @@ def _of_pulse(window: Window, quality: Quality, grid_s: Floats) -> Offer:
         return str(reason)
     if share_in(window, "ppg", *PULSELESS) > _BEATLESS:
         return "no_signal"
-    if quality.pulse.own_db < _FAINT_DB:
+    intervals_s = quality.pulse.interval_s
+    may_be_steps = not quality.measured and median(intervals_s[intervals_s > 0]) < 60 / _EFFORT_BPM
+    if quality.pulse.own_db < (_STEPS_DB if may_be_steps else _FAINT_DB):
         return "low_snr"
     return modulations.of_pulse(quality.pulse, grid_s, _is_uneven(window, "ppg"))
 
