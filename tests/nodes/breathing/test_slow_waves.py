@@ -130,7 +130,7 @@ def test_a_faint_pulse_in_noise_and_hum_is_withheld():
 
 
 def test_a_noisy_pulse_as_fast_as_steps_needs_an_accelerometer_to_vouch_for_it():
-    values = pulse(30, 160, noise=0.12)
+    values = pulse(30, 160, noise=0.2)
     assert set(statuses(vitals(ppg=values))) == {"low_snr"}
     still = 1 + 0.003 * np.random.default_rng(0).standard_normal(len(values))
     assert share_near(vitals(ppg=values, acc_z=still), 30) >= 0.9
