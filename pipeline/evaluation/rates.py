@@ -110,4 +110,7 @@ def summarise_rates(pairs: Sequence[RatePair]) -> Row:
         "median_record_mae": float(np.median(record_maes)) if record_maes else None,
         "waveform_correlation": _mean(column(pairs, "waveform_correlation")),
         "waveform_coherence": _mean(column(pairs, "waveform_coherence")),
+        "over_twice_tolerance": _mean(
+            (errors[np.isfinite(errors)] > 2 * TOLERANCE_BPM).astype(float)
+        ),
     }

@@ -60,7 +60,8 @@ def content(batch):
 @given(batches, st.integers(1, 2**62 - 1), st.booleans())
 def test_a_batch_comes_back_exactly(batch, seq, final):
     message = payload.urgent(payload.encode(STREAM, seq, batch, final))
-    assert payload.envelope_of(message) == (STREAM, seq, final, True)
+    assert payload.envelope_of(message) == (STREAM, seq, final, True, False)
+    assert payload.envelope_of(payload.unstored(message)) == (STREAM, seq, final, True, True)
     assert content(payload.decode(message)) == content(batch)
 
 
