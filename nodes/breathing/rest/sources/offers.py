@@ -23,6 +23,7 @@ _EFFORT_BPM, _RAISED_BPM, _RAISED = 120.0, 90.0, 1.2
 _FORGOTTEN_BPM_S = 1 / 300  # how fast that slowest rate is let go
 _STRAP_SHARE = 0.75  # of a window that its ordinary beats must cover, the wearer being still
 _UNEVEN = 0.25  # with this share of its intervals not normal, a heart has rhythms of its own
+_TIMED = 0.9  # share of the beats
 _BEATLESS = 0.5  # share of a window without a heartbeat, from which what is found are not beats
 # What breathing does to a pulse drowns in noise under this SNR of its usable beats, and any hum in
 # the noise takes its place. The beats themselves can still be counted.
@@ -88,7 +89,7 @@ def _of_pulse(window: Window, quality: Quality, grid_s: Floats) -> Offer:
     may_be_steps = not quality.measured and median(intervals_s[intervals_s > 0]) < 60 / _EFFORT_BPM
     if quality.pulse.own_db < (_STEPS_DB if may_be_steps else _FAINT_DB):
         return "low_snr"
-    return modulations.of_pulse(quality.pulse, grid_s, _is_uneven(window, "ppg"))
+    return modulations.of_pulse(quality.pulse, grid_s, _is_uneven(window))
 
 
 def _of_ecg(window: Window, quality: Quality, grid_s: Floats) -> Offer:
@@ -102,14 +103,17 @@ def _of_ecg(window: Window, quality: Quality, grid_s: Floats) -> Offer:
     usable = beats.clean & at_times(quality.still, beats.time_s, window.start_s)
     least_s = quality.min_usable * (window.end_s - window.start_s)
     if covers(beats.features["interval_s"][usable], least_s):
-        return modulations.of_ecg(beats, usable, grid_s, _is_uneven(window, "ecg"))
+        return modulations.of_ecg(beats, usable, grid_s, _is_uneven(window))
     if not quality.still.all():
         return "motion"
     return "no_signal" if all(np.ptp(bridged(lead.values)) == 0 for lead in leads) else "low_snr"
 
 
-def _is_uneven(window: Window, source: str) -> bool:
-    if (rhythm := rhythm_of(window, source)) is None:
-        return False
-    known = np.count_nonzero(rhythm.marks != UNKNOWN)
-    return bool(np.count_nonzero(rhythm.marks == NORMAL) < (1 - _UNEVEN) * known)
+def _is_uneven(window: Window) -> bool:
+    """By the ECG where it times nearly every beat, since a pulse can hide an extra beat."""
+    for source, least_share in (("ecg", _TIMED), ("ppg", 0.0), ("ecg", 0.0)):
+        if rhythm := rhythm_of(window, source):
+            known = np.count_nonzero(rhythm.marks != UNKNOWN)
+            if known > least_share * len(rhythm.marks):
+                return bool(np.count_nonzero(rhythm.marks == NORMAL) < (1 - _UNEVEN) * known)
+    return False
