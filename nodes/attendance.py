@@ -7,9 +7,9 @@ from typing import Any
 from bus.messages.records import DEVICE, MOUNTING, NS, Batch, Event, Row
 from nodes.alerts.raising import MAXIMUM, close_alerts
 from nodes.frame import TICK_S, Frame
+from nodes.graph import Graph
 from nodes.movement.mounting import TOLD
 from nodes.signals.align import TICK_NS, Aligner
-from nodes.stream import Graph
 
 _MEMO = "attendance"
 

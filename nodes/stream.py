@@ -1,20 +1,15 @@
-"""Cores as streamz nodes, and the graph of one subject."""
+"""Cores as streamz nodes."""
 
-import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from streamz import Stream
 
 from bus.messages.records import Batch
 from nodes import catalog
-from nodes.core import Core
 from nodes.frame import Frame
+from nodes.graph import Step
 from nodes.signals.align import Aligner
-
-log = logging.getLogger("breathline.nodes")
-
-_FAILURE_REPORT_S = 60  # of signal between two reports of one node's failures
 
 
 class Frames(Stream):  # type: ignore[misc]
@@ -22,7 +17,8 @@ class Frames(Stream):  # type: ignore[misc]
 
     def node(self, node: str | Callable[[Frame], object], /, **settings: Any) -> "Node":
         """Pass the frames through a node: one named as in the settings, a core, or a function."""
-        return Node(self, catalog.core_named(node)(**settings) if isinstance(node, str) else node)
+        core = catalog.core_named(node)(**settings) if isinstance(node, str) else node
+        return Node(self, Step(core))
 
     def rows(self, table: str = "vitals") -> Stream:
         """A stream of one table's rows, each a dictionary."""
@@ -45,61 +41,25 @@ class Source(Frames):
 
 
 class Node(Frames):
-    """Runs a core, or any function of a frame, and emits the frame.
+    """Runs a step, and emits the frame."""
 
-    With `contain`, a failure becomes an `error` event and the core starts afresh, so that the
-    other nodes' results go on. Without it, the exception reaches whoever called `emit`.
-    """
-
-    def __init__(
-        self, upstream: Stream, core: Callable[[Frame], object], contain: bool = False
-    ) -> None:
-        self.core = core
-        self._contain = contain
-        self._quiet_until_s = 0.0
-        self._next_s: float | None = None
-        super().__init__(upstream, stream_name=getattr(core, "__name__", type(core).__name__))
+    def __init__(self, upstream: Stream, step: Step) -> None:
+        self.core, self._step = step.core, step
+        super().__init__(upstream, stream_name=step.name)
 
     def update(self, x: Frame, who: Any = None, metadata: Any = None) -> Any:
-        if self._next_s not in (None, x.start_s) and isinstance(self.core, Core):
-            self.core.start()  # frames resume after hours of silence
-        self._next_s = x.end_s
-        try:
-            self.core(x)
-        except Exception as error:
-            if not self._contain:
-                raise
-            self._recover(x, error)
+        self._step(x)
         return self._emit(x, metadata)
 
-    def _recover(self, frame: Frame, error: Exception) -> None:
-        if frame.end_s >= self._quiet_until_s:
-            self._quiet_until_s = frame.end_s + _FAILURE_REPORT_S
-            text = f"node {self.name} failed and was restarted: {type(error).__name__}: {error}"
-            log.warning("%s at %g s: %s", frame.subject, frame.end_s, text)
-            log.debug("The failure in full", exc_info=error)
-            frame.add_event(frame.end_s, "error", text)
-        if isinstance(self.core, Core):
-            self.core.start()
-            if column := self.core.status_column:
-                for window in frame.windows:
-                    window.row.setdefault(column, "error")
 
+class Streamed:
+    """A graph's steps as a chain of stream nodes."""
 
-class Graph:
-    """One subject's chain of nodes: batches in, finished frames out."""
-
-    def __init__(
-        self, aligner: Aligner, cores: Iterable[Callable[[Frame], object]], contain: bool = False
-    ) -> None:
-        self.aligner = aligner
+    def __init__(self, steps: Sequence[Step]) -> None:
         self._frames = Stream()
         self._tail: Stream = self._frames  # streamz drops a branch that nothing refers to
-        for core in cores:
-            self._tail = Node(self._tail, core, contain)
+        for step in steps:
+            self._tail = Node(self._tail, step)
 
-    def push(self, batch: Batch) -> Iterable[Frame]:
-        """The frames that this batch completes, each computed as it is asked for."""
-        for frame in self.aligner(batch):
-            self._frames.emit(frame)
-            yield frame
+    def __call__(self, frame: Frame) -> None:
+        self._frames.emit(frame)

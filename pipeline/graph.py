@@ -17,11 +17,11 @@ from nodes.attendance import AttendedGraph
 from nodes.breathing.ops_ar import OpsAr, check_length
 from nodes.core import Core, WindowCore
 from nodes.frame import TICK_S, Frame
+from nodes.graph import Graph, Link, in_turn
 from nodes.kernels import compiler
 from nodes.movement.mounting import MountingSettings
 from nodes.signals.align import Aligner
 from nodes.signals.windows import SlidingWindow, WindowSettings
-from nodes.stream import Graph
 
 DEFAULT_METHOD = "ops-ar"
 _PRESETS = files("configs") / "graphs"
@@ -94,8 +94,8 @@ class GraphPlan:
                 core.comes_after(cores[:place])
         return cores
 
-    def build(self, aligner: Aligner, contain: bool = False) -> Graph:
-        return AttendedGraph(aligner, self.cores(), contain)
+    def build(self, aligner: Aligner, contain: bool = False, link: Link = in_turn) -> Graph:
+        return AttendedGraph(aligner, self.cores(), contain, link)
 
     def run(self, subject: str, batches: Iterable[Batch]) -> Iterator[Frame]:
         """A whole recording through a new graph."""

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from bus.messages.records import NS, Row
 from nodes.frame import TICK_S
+from nodes.graph import Graph
 from nodes.papers.coherence import Coherence, CoherenceSettings, Spectra
 from nodes.signals.align import Aligner
 from nodes.signals.windows import SlidingWindow
-from nodes.stream import Graph
 from pipeline.evaluation.trial import only
 from storage.recording import Recording
 

@@ -9,9 +9,9 @@ from bus.messages.records import Batch, Channel, Event, Floats, Row
 from bus.plumbing.errors import InputError
 from bus.plumbing.options import did_you_mean
 from nodes.frame import Frame, Signal
+from nodes.graph import Graph
 from nodes.signals.align import Aligner
 from nodes.signals.filters import Resample
-from nodes.stream import Graph
 from pipeline.evaluation.breathing_channel import TRACE_HZ, Trace
 from pipeline.graph import GraphPlan
 from storage.recording import Recording

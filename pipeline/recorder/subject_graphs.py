@@ -12,8 +12,9 @@ from bus.messages.records import NS, Batch, Row
 from nodes.alerts.raising import Alerts, open_alert_keys
 from nodes.attendance import attended_since_s
 from nodes.frame import TICK_S, Frame
+from nodes.graph import Graph
 from nodes.signals.align import Aligner
-from nodes.stream import Graph
+from nodes.stream import Streamed
 from pipeline.graph import GraphPlan
 from pipeline.recorder.events.alerts import Recall
 from storage.archive.layout.schema import table_to_rows
@@ -69,13 +70,13 @@ class SubjectGraphs:
             memo.pop("alerts", None)
         events = table_to_rows(archive.table("events", [subject]))
         recall = Recall(subject, origin_ns, done_s, events, open_alert_keys(memo))
-        self._graphs[subject] = self._plan.build(aligner, contain=True)
+        self._graphs[subject] = self._plan.build(aligner, contain=True, link=Streamed)
         batches = archive.recording(subject, start_ns).batches()
         return self._run(subject, (p for b in batches for p in b.split(done_ns)), recall)
 
     def _run(self, subject: str, batches: Iterable[Batch], recall: Recall | None = None) -> Outcome:
         if subject not in self._graphs:
-            self._graphs[subject] = self._plan.build(Aligner(subject), contain=True)
+            self._graphs[subject] = self._plan.build(Aligner(subject), contain=True, link=Streamed)
         graph = self._graphs[subject]
         frames = (frame for batch in batches for frame in graph.push(batch))
         self._frames[subject] = (recall.after(frames), recall.done_s) if recall else (frames, 0)
@@ -100,7 +101,7 @@ class SubjectGraphs:
             log.debug("The failure in full", exc_info=True)
             old = graph.aligner
             anew = Aligner(subject, old.origin_ns, max(old.position_s, done_s), _storable(old.memo))
-            graph = self._graphs[subject] = self._plan.build(anew, contain=True)
+            graph = self._graphs[subject] = self._plan.build(anew, contain=True, link=Streamed)
         aligner, memo = graph.aligner, _storable(graph.aligner.memo)
         outcome.cursor = {"position_s": max(aligner.position_s, done_s), "memo": memo}
         outcome.late_samples = max(0, aligner.late_samples - late_before)

@@ -10,10 +10,11 @@ from scipy import signal as dsp
 
 from bus.messages.records import NS, Batch, Block, Channel
 from nodes.core import WindowCore
+from nodes.graph import Graph
 from nodes.signals.align import IDLE_S, Aligner
 from nodes.signals.filters import Bandpass, Notch, Resample, butterworth
 from nodes.signals.windows import SlidingWindow
-from nodes.stream import Graph, Source
+from nodes.stream import Source
 from pipeline.graph import GraphPlan
 from tests.support.graphs import frames_of, pieces, rows_of, whole
 from tests.support.simulated import simulated, simulated_recording

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bus.messages.records import NS, Batch
+from nodes.graph import Graph
 from nodes.signals.align import Aligner
-from nodes.stream import Graph
 
 
 def pieces(batch, seed, longest_s=25.0):

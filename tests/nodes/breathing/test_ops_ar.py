@@ -7,12 +7,12 @@ from bus.messages.records import NS
 from bus.plumbing.errors import InputError
 from nodes.breathing.ops_ar import OpsAr
 from nodes.ecg.beats import EcgBeats
+from nodes.graph import Graph
 from nodes.pulse.beats import PpgBeats
 from nodes.pulse.snr_check import SnrCheck
 from nodes.signals.align import Aligner
 from nodes.signals.filters import Bandpass
 from nodes.signals.windows import SlidingWindow
-from nodes.stream import Graph
 from tests.support.ecgs import beat_times, ecg
 from tests.support.graphs import frames_of, pieces, rows_of
 from tests.support.pulses import (

@@ -7,12 +7,12 @@ from bus.messages.records import NS, Block, Channel
 from bus.plumbing.errors import InputError
 from nodes.ecg.beats import EcgBeats
 from nodes.frame import Beats
+from nodes.graph import Graph
 from nodes.heart.counting import from_ecg
 from nodes.heart.rate import HeartRate
 from nodes.heart.summary import HeartSummary
 from nodes.signals.align import Aligner
 from nodes.signals.windows import SlidingWindow
-from nodes.stream import Graph
 from tests.support.ecgs import beat_times, ecg, with_lost_packets
 from tests.support.graphs import pieces, rows_of, whole
 from tests.support.pulses import SHAPES, batch_of, pulse
