@@ -45,9 +45,9 @@ def day(tmp_path_factory):
     with command(folder / "log", "run", settings, "--out", out, "--speed", 40, "--port", 0) as run:
         url = console_of(run)
 
-        def goes_on(seconds):
+        def goes_on(seconds, subject="Bo"):
             def saved_s():
-                return subjects_at(url).get("Bo", {}).get("durable_s", 0)
+                return subjects_at(url).get(subject, {}).get("durable_s", 0)
 
             before_s = saved_s()
             wait_for(lambda: saved_s() > before_s + seconds, lambda: run.output)
@@ -59,9 +59,9 @@ def day(tmp_path_factory):
         ask(url, "markers", {"text": "drill", "state": "start"})
         wait_for(lambda: "SpO2" in str(ask(url, "status")[1]["alerts"]), "Ann's alert")
         handed = change(action="move", subject="Ann", to="Cy")
-        goes_on(30)
+        goes_on(30, "Cy")
         change(action="add", subject="Ann", profile="simulated")
-        goes_on(30)
+        goes_on(30, "Ann")
         ask(url, "markers", {"text": "drill", "state": "end"})
         change(action="set", subject="Bo", mounting="limb")
         with pytest.raises(HTTPError, match="400") as refused:
