@@ -110,9 +110,10 @@ def test_thirty_fit_a_laptop_and_no_grave_alert_is_acknowledged_out_of_view(brow
             key, text = f"no_pulse-{at_s}", "No pulse found: check on them and the sensor"
             rows = [alert(at_s, key, "grave", text, name), event(50, "alert", key, "cleared", name)]
             tell("on_rows", name, "events", rows)
+        expect(page.locator("#alerts li a")).to_have_count(30)
         expect(page.locator("#more-alerts")).to_contain_text("grave)")
-        hidden = len(clipped(page, "#alerts li"))
         page.wait_for_timeout(1100)
+        hidden = len(clipped(page, "#alerts li"))
         page.keyboard.press("a")
         expect(page.locator("#toast")).to_contain_text(f"{hidden} grave alerts left")
         until(page, lambda: len(page.request.get(f"{url}api/v1/status").json()["unseen"]) == hidden)
