@@ -23,7 +23,7 @@ _MAGIC = b"BLSM"
 _ENVELOPE = struct.Struct("<4sBB16sQ")  # magic, version, flags, stream, sequence number
 _HEAD = struct.Struct("<qBBII")  # until, value type, blocks, bytes of channels, bytes of extras
 _FLAGS_AT = 5
-_FINAL, _URGENT, _UNSTORED = 1, 2, 4
+_FINAL, _URGENT, _UNSTORED, _FILLED = 1, 2, 4, 8
 _VALUE_TYPES = (np.dtype("<i2"), np.dtype("<i4"), np.dtype("<f8"))
 
 _FINITE = ConfigDict(allow_inf_nan=False)
@@ -51,9 +51,10 @@ class Envelope(NamedTuple):
     final: bool  # the pack has stopped
     urgent: bool  # the gateway is waiting: confirm at once
     unstored: bool = False  # the outbox lacks it, so a restarted gateway may use its number again
+    filled: bool = False  # its samples are from a device's memory, and lie in earlier gaps
 
 
-def encode(stream: str, seq: int, batch: Batch, final: bool = False) -> bytes:
+def encode(stream: str, seq: int, batch: Batch, final: bool = False, filled: bool = False) -> bytes:
     """Raises PayloadError for a batch that `decode` would refuse."""
     blocks = [block for block in batch.blocks if len(block.values)]
     channels = _pack_channels(tuple(block.channel for block in blocks))
@@ -76,7 +77,7 @@ def encode(stream: str, seq: int, batch: Batch, final: bool = False) -> bytes:
             narrow.tobytes(),
         )
     )
-    flags = _FINAL if final else 0
+    flags = _FINAL * final | _FILLED * filled
     envelope = _ENVELOPE.pack(_MAGIC, PAYLOAD_VERSION, flags, bytes.fromhex(stream), seq)
     payload = envelope + zlib.compress(body, 1)
     if len(body) > limits.MAX_UNPACKED_BYTES or len(payload) > limits.MAX_MESSAGE_BYTES:
@@ -107,7 +108,12 @@ def envelope_of(payload: bytes) -> Envelope:
     if not 1 <= seq <= _MAX_SEQ:
         raise PayloadError("its sequence number is out of range")
     return Envelope(
-        stream.hex(), seq, bool(flags & _FINAL), bool(flags & _URGENT), bool(flags & _UNSTORED)
+        stream.hex(),
+        seq,
+        bool(flags & _FINAL),
+        bool(flags & _URGENT),
+        bool(flags & _UNSTORED),
+        bool(flags & _FILLED),
     )
 
 

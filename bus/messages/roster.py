@@ -22,10 +22,12 @@ _Id = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(check_na
 _MAX_ANSWER = 4000
 _SET = {"max_heart_rate_bpm", "age", "mounting"}
 _TAKES = {
-    "add": {"profile", "address", "replaces", "gateway", *_SET},
-    "remove": {"address"},
-    "move": {"to", *_SET},
+    "add": {"profile", "address", "replaces", "gateway", "skip_fetch", *_SET},
+    "remove": {"address", "skip_fetch"},
+    "move": {"to", "skip_fetch", *_SET},
     "set": _SET,
+    "fetch": set(),
+    "skip": set(),
 }
 
 
@@ -43,10 +45,13 @@ class RosterChange(Options):
     `remove` signs them out, or takes the device at `address` off. `move` hands their whole pack
     `to` the next trainee. `set` gives only a maximum heart rate, an age or a mounting.
 
+    `fetch` fills their gaps from what their devices stored, and `skip` ends a fetch. A change that
+    takes such a device from them waits for a fetch, unless `skip_fetch` is set.
+
     A repeat with the same `id` does nothing twice.
     """
 
-    action: Literal["add", "remove", "move", "set"]
+    action: Literal["add", "remove", "move", "set", "fetch", "skip"]
     subject: Name
     id: _Id = Field(default_factory=_new_id)
     profile: Name | None = None
@@ -57,6 +62,7 @@ class RosterChange(Options):
     max_heart_rate_bpm: MaxHeartRate | None = None
     age: Age | None = None
     mounting: MountingName | None = None
+    skip_fetch: bool | None = None
 
     @property
     def max_bpm(self) -> float | None:
@@ -93,6 +99,7 @@ class RosterAnswer(BaseModel):
     outcome: Literal["done", "refused", "failed"] = "done"
     text: Annotated[str, AfterValidator(lambda text: printable(text[:_MAX_ANSWER]))] = ""
     roster: dict[str, Any] | None = None  # to a query
+    pending: bool | None = None  # it waits for a fetch; a later repeat gets the last word
 
     @classmethod
     def of_failure(cls, id: str, error: Exception) -> Self:

@@ -29,6 +29,7 @@ def _checked_time(text: str) -> str:
 
 LinkState = Literal["connecting", "up", "down", "ended"]
 Ending = Literal["", "finished", "stopped", "signed_out"]
+AfterFetch = Literal["", "add", "remove", "move", "stop"]
 Label = Annotated[str, Field(max_length=256), AfterValidator(printable)]
 # Prose is cut rather than refused: it may quote a driver's error of any length.
 _Text = Annotated[str, AfterValidator(lambda text: printable(text[:MAX_TEXT_CHARS]))]
@@ -38,6 +39,16 @@ _Percent = Annotated[float, Field(ge=0, le=100)]
 _Amount = Annotated[float, Field(ge=0, le=1e12)]
 _Signed = Annotated[float, Field(ge=-1e12, le=1e12)]
 _RecordT = TypeVar("_RecordT")
+
+
+@dataclass
+class MemoryStatus:
+    """Of a device with `stored = true`."""
+
+    state: Literal["off", "recording", "fetching"] = "off"
+    missing_s: _Amount = 0.0  # of gaps that a fetch may still fill, and that skipping it loses
+    done_pct: _Percent | None = None  # of the fetch, if that is known
+    detail: _Text = ""  # for the operator: the step and what to do, or how the last fetch ended
 
 
 @dataclass
@@ -59,6 +70,7 @@ class DeviceStatus:
     starting: bool = False  # connected, but a stream has yet to send its first data
     lag_s: _Signed | None = None  # how late its packets come, if it has a clock to tell by
     repeats: _Count = 0  # packets that came twice and were stored once
+    memory: MemoryStatus | None = None
 
     @property
     def name(self) -> str:
@@ -92,6 +104,7 @@ class PackStatus:
     untaken_messages: _Count | None = None  # those of `outbox_messages` that nothing monitors yet
     # How far its signal has come. None for a replay, or at top speed: nobody waits for those.
     reached_ns: Annotated[int, Field(ge=0, le=MAX_TIME_NS)] | None = None
+    after_fetch: AfterFetch = ""  # what waits for its devices' memories to be read
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Everything that one device measures, on the host's timeline. No I/O, and no clock of its own."""
 
 from collections import deque
+from collections.abc import Callable
 from itertools import groupby
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from bus.messages.records import NS, Batch, Block, Event, join_blocks
 from gateway.clocks.beat_clock import BeatClock
 from gateway.clocks.device_clock import DeviceClock
-from gateway.clocks.stream_clock import PATIENCE_S, Shared, StreamClock
+from gateway.clocks.stream_clock import PATIENCE_S, Shared, Stamped, StreamClock
 from gateway.devices.decoder import Decoded, Run, Timing
 
 SYNC_EVERY_S = 60
@@ -43,6 +44,9 @@ class DeviceTiming:
     @property
     def repeats(self) -> int:
         return self._shared.repeats
+
+    def report_to(self, listener: Callable[[Stamped], None]) -> None:
+        self._shared.on_stamped = listener
 
     def connect(self, now_ns: int) -> None:
         self._connected_ns = now_ns

@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -37,6 +38,13 @@ class _Arrival(NamedTuple):
     at_ns: int
 
 
+class Stamped(NamedTuple):
+    run: Run
+    first_ns: int
+    last_ns: int
+    period_ns: float  # as measured, on the device's clock
+
+
 @dataclass
 class Shared:
     """What the streams of one device have in common."""
@@ -47,6 +55,7 @@ class Shared:
     repeats: int = 0  # runs that came again and were left out
     blocks: list[Block] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
+    on_stamped: Callable[[Stamped], None] | None = None
 
 
 class StreamClock:
@@ -255,6 +264,8 @@ class StreamClock:
         if times[-1] > arrival_ns:
             times = self._squeezed(times, arrival_ns)
         self._sent_device_ns, self._sent_ns, self._broken = run.end_ns, int(times[-1]), False
+        if self._shared.on_stamped:
+            self._shared.on_stamped(Stamped(run, int(times[0]), self._sent_ns, self._period_ns))
         if self._period_ns:
             self._check_rate(clock, run, first_ns)
         for channel, values in zip(run.channels, run.values, strict=True):

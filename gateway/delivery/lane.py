@@ -59,8 +59,8 @@ class Lane:
     def untaken(self) -> int:
         return self.made - self.taken
 
-    def add(self, batch: Batch, final: bool) -> None:
-        self.unstored.append(payload.encode(self.stream, self.made + 1, batch, final))
+    def add(self, batch: Batch, final: bool, filled: bool = False) -> None:
+        self.unstored.append(payload.encode(self.stream, self.made + 1, batch, final, filled))
         self.made += 1
 
     def end_step(self, state: str) -> None:

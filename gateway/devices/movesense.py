@@ -67,7 +67,7 @@ class Movesense(Decoder):
     sources = (DATA,)
     services = (SERVICE,)
     names = ("^movesense",)
-    takes = ("streams",)
+    takes = ("streams", "stored")
     offers = tuple(PATHS)
     timing = "clock"
     start_s = 20.0

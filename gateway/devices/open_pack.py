@@ -87,6 +87,7 @@ class OpenPack(Decoder):
     device = "Home-built pack"
     sources = (DATA,)
     services = (SERVICE,)
+    takes = ("stored",)
     timing = "clock"
 
     def __init__(self, options: DeviceOptions | None = None) -> None:

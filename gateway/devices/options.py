@@ -64,6 +64,11 @@ class DeviceOptions(Options):
         description="Polar, Movesense, BioHarness: which of its streams to record, such as `ecg`, "
         "`acc` and `heart_rate`. Default: all but a Movesense's `temperature`.",
     )
+    stored: bool | None = Field(
+        default=None,
+        description="`movesense` (Flash), `polar-h10`, `open-pack`: `true` has the device record "
+        "too, and fills gaps from that. Default: off.",
+    )
     data_format: Literal[2, 7] | None = Field(
         default=None,
         description="Nonin: the serial format to ask for. Default: whichever the device sends.",

@@ -45,7 +45,7 @@ _RESET = "Close other apps that use it. Then turn it off and on; for an H10, tak
 
 class Polar(Decoder):
     sources = (DATA, CONTROL, heart_rate.MEASUREMENT)
-    takes = ("streams",)
+    takes: ClassVar[tuple[str, ...]] = ("streams",)
     timing = "clock"
     start_s = SLOW_START_S
     # By measurement type. Of what the device offers, the nearest to these is asked for.
@@ -220,6 +220,7 @@ class Polar(Decoder):
 class PolarH10(Polar):
     device = "Polar H10"
     names = ("polar h10",)
+    takes = ("streams", "stored")
     offers = ("ecg", "acc", "heart_rate")
     preferred: ClassVar = {
         ECG: {"rate_hz": 130, "resolution_bits": 14},

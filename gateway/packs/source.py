@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 from bus.messages.records import Batch
 from bus.messages.status import DeviceStatus
+from gateway.packs.backfill import Backfill
 
 __all__ = ["DeviceStatus", "Source"]
 
@@ -21,6 +22,7 @@ class Source(ABC):
     expected: tuple[str, ...] = ()  # names of channels that it is known to have
     finished = False  # set once a finite source has given everything
     failure = ""  # why it finished early, if it did
+    backfill: Backfill | None = None  # with `stored = true`
 
     async def run(self) -> None:  # noqa: B027
         """Keep the link up until cancelled, then stop the device's streams. Never raises."""
