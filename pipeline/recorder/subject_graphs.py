@@ -55,7 +55,7 @@ class SubjectGraphs:
 
     def resume(self, archive: Archive, subject: str, cursor: Mapping[str, Any]) -> Outcome:
         """Bring a subject's graph up to the end of its stored samples, and return the rows that
-        come after the cursor."""
+        come after the cursor. As when live, it sees no filled samples that await closing."""
         stored = archive.manifest.subjects[subject]
         if (origin_ns := stored.origin_ns) is None:
             return Outcome(subject)
@@ -71,7 +71,7 @@ class SubjectGraphs:
         events = table_to_rows(archive.table("events", [subject]))
         recall = Recall(subject, origin_ns, done_s, events, open_alert_keys(memo))
         self._graphs[subject] = self._plan.build(aligner, contain=True, link=Streamed)
-        batches = archive.recording(subject, start_ns).batches()
+        batches = archive.recording(subject, start_ns, filled=False).batches()
         return self._run(subject, (p for b in batches for p in b.split(done_ns)), recall)
 
     def _run(self, subject: str, batches: Iterable[Batch], recall: Recall | None = None) -> Outcome:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bus.messages import payload
@@ -253,13 +254,17 @@ class Intake:
 
         batch = payload.decode(message, on_refused)
         link, tally = self.links[subject], self.tallies[subject]
-        if link.repeats_until_ns:
+        if link.repeats_until_ns and not envelope.filled:  # there the writer knows what is new
             batch = batch.split(link.repeats_until_ns)[1]
             message = payload.encode(envelope.stream, envelope.seq, batch, envelope.final)
         sent = (block.channel for block in batch.blocks)
         channels = tally.channels | {(c.name, c.kind, c.unit, c.scale, c.offset) for c in sent}
         if len(channels) > limits.MAX_CHANNELS:
             raise payload.PayloadError(f"the subject has over {limits.MAX_CHANNELS} channels")
+        samples = weight = batch.samples
+        if envelope.filled:  # its samples are for the archive alone
+            samples = 0 if tally.origin_ns is None else batch.split(tally.origin_ns)[1].samples
+            batch = replace(batch, blocks=())
         for event in batch.events:
             self.on_roster(subject, event, now_s)
         if link.signed_out and not envelope.final and (at_ns := _return_ns(batch)) is not None:
@@ -283,13 +288,12 @@ class Intake:
             link.until_ns = max(link.until_ns, batch.until_ns)
         link.seq, link.ended, link.known = envelope.seq, envelope.final, True
         link.unstored = link.unstored + 1 if envelope.unstored else 0
-        samples = batch.samples
         tally.channels, tally.samples = channels, tally.samples + samples
         self.counts["messages"] += 1
         group.messages.append((subject, message))
         group.batches.append((subject, batch))
         group.links[subject] = link
-        group.weight += samples + 20 * (1 + len(batch.events) + len(batch.packets))
+        group.weight += weight + 20 * (1 + len(batch.events) + len(batch.packets))
         if envelope.urgent or envelope.final:
             group.urgent.add(subject)
 

@@ -11,6 +11,7 @@ from pyarrow import fs
 
 from bus.plumbing.errors import InputError
 from storage.archive.bookkeeping.ledger_file import (
+    FILLED,
     DamagedLedger,
     Facts,
     Listing,
@@ -42,6 +43,7 @@ _VERIFY = "Run `breathline verify`."
 class Part(NamedTuple):
     path: str  # on the file system
     groups: list[int] | None = None  # the row groups that can be trusted; None is all
+    filled: bool = False  # from a device's memory, and not analysed yet
 
 
 @dataclass
@@ -184,7 +186,7 @@ class Inventory:
             if path in replaced:
                 continue
             if path in present and self._matches(path, entry):
-                found.parts.append(Part(f"{self._root}/{path}"))
+                found.parts.append(Part(f"{self._root}/{path}", filled=FILLED in entry))
                 continue
             found.lost.append(entry)
             state, remains = "damaged", path
@@ -194,7 +196,8 @@ class Inventory:
                     state = "missing"
             self._fault(folder, path, f"{path} is {state} ({entry['rows']:,} rows).")
             if state == "damaged":
-                found.parts.append(self._trusted_part(folder, remains)[0])
+                part = self._trusted_part(folder, remains)[0]
+                found.parts.append(part._replace(filled=FILLED in entry))
         gone = any(path not in present and path not in replaced for path in listed)
         for path in (path for path in present if path not in listed):
             author = author_of(path)

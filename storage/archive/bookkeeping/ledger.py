@@ -23,6 +23,7 @@ from bus.plumbing.errors import InputError
 from bus.plumbing.limits import MAX_TIME_NS
 from storage.archive.bookkeeping.journal import Change, Journal, journal_path
 from storage.archive.bookkeeping.ledger_file import (
+    FILLED,
     KINDS,
     author_of,
     growing_ledger_bytes,
@@ -35,7 +36,7 @@ from storage.archive.bookkeeping.ledger_file import (
 )
 from storage.archive.layout import durable
 from storage.archive.layout.manifest import DAMAGED, JOURNAL, aside_path
-from storage.archive.layout.parquet import open_parquet, time_range, write_parquet
+from storage.archive.layout.parquet import note_of, open_parquet, time_range, write_parquet
 from storage.archive.mending.rebuild import make_sound, remove_journal
 
 log = logging.getLogger("breathline.storage")
@@ -69,6 +70,8 @@ def entry_of(path: Path, rows: int) -> dict[str, Any]:
     entry = {"sha256": durable.checksum(path), "bytes": path.stat().st_size, "rows": rows}
     with open_parquet(path) as file:
         times = time_range(file)
+        if note_of(file).get(FILLED):
+            entry[FILLED] = True
     if times and 0 <= times[0] <= times[1] <= MAX_TIME_NS:
         entry["first_ns"], entry["last_ns"] = times
     return entry

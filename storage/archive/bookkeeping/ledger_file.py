@@ -17,12 +17,17 @@ from storage.archive.layout.manifest import (
     State,
     StoredSubject,
     TimeNs,
+    signal_of,
 )
 
 KINDS = ("writer", "subjects", "links", "cursors", "files")
 
 # By kind and key: `files` by path; `subjects`, `links` and `cursors` by subject; `writer`.
 Facts = dict[str, dict[str, Any]]
+
+# In the entry of a signal's file, and in its footer: its samples came from a device's memory.
+# The entry loses the mark once they have been analysed, and until then the file is kept apart.
+FILLED = "filled"
 
 _WRITER = r"all|\d+of\d+"
 
@@ -164,6 +169,12 @@ def author_of(path: str) -> tuple[str, int] | None:
 def last_number(paths: Iterable[str]) -> int:
     """Numbers only rise, so of two lists of one writer the later has the higher."""
     return max((author[1] for path in paths if (author := author_of(path))), default=0)
+
+
+def unanalysed(files: Mapping[str, Any]) -> list[str]:
+    """The subjects who have filled samples that their results do not take in yet."""
+    folders = (path.rpartition("/")[0] for path, entry in files.items() if entry.get(FILLED))
+    return sorted({signal[0] for folder in folders if (signal := signal_of(folder))})
 
 
 def by_folder(files: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

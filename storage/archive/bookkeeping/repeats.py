@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bus.messages.records import Block, Row
+from bus.messages.records import Block, Row, Times
 from storage.archive.bookkeeping.ledger_file import by_folder, inside
 from storage.archive.layout.parquet import UNREADABLE, open_parquet, samples_of
 from storage.archive.layout.schema import table_to_rows
@@ -63,6 +63,10 @@ class Held:
                     known = times is not None and times.has_min_max
                     if not known or (times.max_raw >= first_ns and times.min_raw <= last_ns):
                         yield file.read_row_group(number, use_threads=False)
+
+    def times(self, folder: str, first_ns: int, last_ns: int) -> Iterator[Times]:
+        """Of a signal's samples in this stretch and around it, a row group at a time."""
+        return (samples_of(group)[0] for group in self._groups(folder, first_ns, last_ns))
 
     def new_samples(self, folder: str, time_ns: Any, values: Any) -> NDArray[np.bool_]:
         held = [samples_of(g) for g in self._groups(folder, int(time_ns.min()), int(time_ns.max()))]

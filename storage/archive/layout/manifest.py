@@ -116,10 +116,11 @@ class StoredSubject(_Stored):
     def name_of(self, sent: Channel) -> str | None:
         return next((name for name, known in self.channels.items() if known.holds(sent)), None)
 
-    def take(self, block: Block) -> str:
+    def take(self, block: Block, filled: bool = False) -> str:
         """Count a block in, and return the name of the channel that stores it.
 
         A channel has one scale, so one that comes back with another gets a name of its own.
+        A `filled` block lies among earlier samples, and has their rate.
         """
         sent, first_ns = block.channel, int(block.time_ns[0])
         if (name := self.name_of(sent)) is None:
@@ -139,7 +140,9 @@ class StoredSubject(_Stored):
         stored = self.channels[name]
         changes = stored.rate_changes
         rate_hz = changes[-1][1] if changes else stored.rate_hz
-        if sent.rate_hz != rate_hz and len(changes) < _MAX_RATE_CHANGES:
+        if filled:
+            stored.first_ns = min(stored.first_ns, first_ns)
+        elif sent.rate_hz != rate_hz and len(changes) < _MAX_RATE_CHANGES:
             changes.append((first_ns, sent.rate_hz))
         stored.samples += len(block)
         stored.last_ns = max(stored.last_ns, int(block.time_ns.max()))

@@ -123,10 +123,15 @@ class Archive:
         return counts, gaps
 
     def channel_reader(
-        self, subject: str, name: str, from_ns: int | None = None, as_stored: bool = True
+        self,
+        subject: str,
+        name: str,
+        from_ns: int | None = None,
+        as_stored: bool = True,
+        filled: bool | None = None,
     ) -> ChannelReader:
         stored = self._subject(subject)
-        return ChannelReader(self._inventory, subject, stored, name, from_ns, as_stored)
+        return ChannelReader(self._inventory, subject, stored, name, from_ns, as_stored, filled)
 
     @property
     def info(self) -> dict[str, Any]:
@@ -181,7 +186,7 @@ class Archive:
             )
         for _ in range(_MAX_RESTARTS):
             found, parts = self._inventory.look(name), []
-            for path, groups in (part for part in found.parts if part.groups != []):
+            for path, groups, _ in (part for part in found.parts if part.groups != []):
                 try:
                     parts += [
                         _chosen(g, subjects, start_ns, end_ns) for g in self._read(path, groups)
@@ -211,11 +216,13 @@ class Archive:
         end_ns: int | None = None,
         channels: Collection[str] | None = None,
         as_stored: bool = False,
+        filled: bool | None = None,
     ) -> Recording:
         """A subject's signals, with the markers, gaps and other events that belong to them.
 
         Channels have the names that the gateway sent and the live graph saw, so a name's scale
-        may change on the way. `as_stored` gives each scale its own name instead.
+        may change on the way. `as_stored` gives each scale its own name instead. `filled` is as
+        for a `ChannelReader`.
         """
         stored = self._subject(subject)
         if self.manifest.reprocessed_from:
@@ -234,7 +241,9 @@ class Archive:
         folders = ["events", *(signal_folder(subject, name) for name in chosen)]
 
         def batches() -> Iterator[Batch]:
-            readers = [self.channel_reader(subject, name, from_ns, as_stored) for name in chosen]
+            readers = [
+                self.channel_reader(subject, name, from_ns, as_stored, filled) for name in chosen
+            ]
             events = self._given_events(subject, from_ns, to_ns, first_ns)
             at_ns = first_ns
             while True:

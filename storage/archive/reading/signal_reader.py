@@ -19,6 +19,7 @@ class ChannelReader:
     """Files may overlap in time, as after a gateway's clock went back: they are merged.
 
     `gaps` gathers the stretches that were lost with a file; the caller takes them from there.
+    With `filled`, it reads only the filled samples that are not analysed yet, or only the others.
     """
 
     def __init__(
@@ -29,6 +30,7 @@ class ChannelReader:
         name: str,
         from_ns: int | None = None,
         as_stored: bool = True,
+        filled: bool | None = None,
     ) -> None:
         own = stored.channels[name]
         self.gaps: list[Event] = []
@@ -36,7 +38,7 @@ class ChannelReader:
         self._channel = own.channel(name if as_stored else own.sent_as)
         self._rate_changes = own.rate_changes
         self._extent = own.first_ns, own.last_ns or stored.last_of(name)
-        self._from_ns = from_ns or 0
+        self._from_ns, self._filled = from_ns or 0, filled
         self._holes: set[int] = set()  # their ends
         self._restarts = 0
         self._start()
@@ -47,21 +49,24 @@ class ChannelReader:
         found = self._inventory.look(self._folder)
         self._may_repeat = found.may_repeat
         groups: list[tuple[int, int, str, int]] = []
+        held: list[losses.Stretch] = []
         self.samples = 0  # that can be read, from the first on
-        for path, numbers in (part for part in found.parts if part.groups != []):
+        for path, numbers, filled in (part for part in found.parts if part.groups != []):
             try:
                 with (
                     self._inventory.system.open_input_file(path) as data,
                     open_parquet(data) as file,
                 ):
                     for number in range(file.num_row_groups) if numbers is None else numbers:
-                        if times := time_range(file, [number]):
+                        times = time_range(file, [number])
+                        held += [times] if times else []
+                        if times and self._filled in (None, filled):
                             groups.append((*times, path, number))
                             self.samples += file.metadata.row_group(number).num_rows
             except UNREADABLE:
                 self._restart(path)
                 return
-        self._note_gaps(found, [group[:2] for group in groups])
+        self._note_gaps(found, held)
         due = ((first, path, n) for first, last, path, n in groups if last >= self._from_ns)
         self._groups = sorted(due, reverse=True)
 

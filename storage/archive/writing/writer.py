@@ -5,7 +5,8 @@ import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from itertools import compress
+from dataclasses import replace
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,13 @@ from filelock import FileLock
 
 from bus.messages import payload
 from bus.messages.control import iso_time
-from bus.messages.records import NS, Batch, Event, Row
+from bus.messages.records import NS, Batch, Block, Event, Row, Times, join_blocks
 from bus.plumbing.errors import InputError, NewerFormatError
 from bus.plumbing.limits import MAX_TIME_NS
 from storage.archive.bookkeeping import losses
 from storage.archive.bookkeeping.journal import Change, has_journal
 from storage.archive.bookkeeping.ledger import Ledger, is_whole, writing_to
-from storage.archive.bookkeeping.ledger_file import by_folder, read_ledger, writers_of
+from storage.archive.bookkeeping.ledger_file import FILLED, by_folder, read_ledger, writers_of
 from storage.archive.bookkeeping.repeats import Held
 from storage.archive.layout import durable
 from storage.archive.layout.manifest import (
@@ -39,6 +40,7 @@ from storage.archive.mending import tails
 from storage.archive.mending.adoption import adopt
 from storage.archive.mending.rebuild import END_UNKNOWN
 from storage.archive.writing.compaction import compact
+from storage.archive.writing.filled import in_order, missing_from, reach_ns
 
 log = logging.getLogger("breathline.storage")
 
@@ -196,6 +198,7 @@ class ArchiveWriter:
         """Move a subject's oldest messages into Parquet. Returns whether more are waiting."""
         self._ledger.settle()
         batches: list[Batch] = []
+        filled: list[Block] = []
         last_id = samples = 0
         lost, more, before = False, False, None
         while not more and (messages := self.journal.messages(subject, last_id, _READ_MESSAGES)):
@@ -208,12 +211,15 @@ class ArchiveWriter:
                     break
                 last_id, before, lost = number, envelope, lost or batch is None
                 if batch is not None:
-                    batches.append(batch)
                     samples += batch.samples + 20 * (1 + len(batch.events) + len(batch.packets))
+                    if envelope and envelope.filled:
+                        filled += batch.blocks
+                        batch = replace(batch, blocks=())
+                    batches.append(batch)
                 if more := samples >= _FLUSH_SAMPLES:
                     break
         if last_id:
-            self._store(subject, Batch.join(batches or [Batch(0)]), last_id, lost)
+            self._store(subject, Batch.join(batches or [Batch(0)]), filled, last_id, lost)
         return more
 
     def _lost_before(self, subject: str, batch: Batch, certain: bool) -> list[Event]:
@@ -228,7 +234,9 @@ class ArchiveWriter:
         end_ns = min(firsts, default=batch.until_ns or reached_ns)
         return [losses.gap(losses.JOURNAL_LOST, stored.end_ns or end_ns, end_ns)]
 
-    def _store(self, subject: str, batch: Batch, last_id: int, lost: bool) -> None:
+    def _store(
+        self, subject: str, batch: Batch, filled: list[Block], last_id: int, lost: bool
+    ) -> None:
         stored = self.subjects.get(subject, StoredSubject()).model_copy(deep=True)
         # As in the graph, the first sample is settled once the promise has passed it.
         if batch.blocks and (stored.origin_ns is None or stored.end_ns <= stored.origin_ns):
@@ -242,15 +250,16 @@ class ArchiveWriter:
                 stored.end_ns = max(stored.end_ns, gap.time_ns + round((gap.duration_s or 0) * NS))
         held = self._held(min((int(b.time_ns.min()) for b in batch.blocks), default=2**63))
         with self._ledger.change() as change:
+            added: dict[str, list[Times]] = {}
             for block in batch.blocks:
                 if held:
                     name = stored.name_of(block.channel)
                     block = held.new_block(signal_folder(subject, name) if name else "", block)
                 if len(block):
-                    name = stored.take(block)
-                    note = {"archive": self.id, "channel": stored.channels[name].model_dump()}
-                    table = signal_table(block.time_ns, block.values)
-                    self._ledger.add_file(change, signal_folder(subject, name), [table], note)
+                    name = self._add_block(change, subject, stored, block)
+                    added.setdefault(name, []).append(block.time_ns)
+            if filled:
+                self._add_filled(change, subject, stored, filled, added)
             rows = [event_row(subject, event, stored.origin_ns) for event in events]
             self._add_rows(change, "events", rows)
             self._add_rows(change, "packets", [packet_row(subject, p) for p in batch.packets])
@@ -261,6 +270,54 @@ class ArchiveWriter:
         if lost:
             log.warning(
                 "%s: a damaged message in the journal leaves a gap in %s.", self.root, subject
+            )
+
+    def _add_block(
+        self,
+        change: Change,
+        subject: str,
+        stored: StoredSubject,
+        block: Block,
+        filled: bool = False,
+    ) -> str:
+        name = stored.take(block, filled)
+        note = {"archive": self.id, "channel": stored.channels[name].model_dump()}
+        table = signal_table(block.time_ns, block.values)
+        folder = signal_folder(subject, name)
+        self._ledger.add_file(change, folder, [table], {**note, FILLED: True} if filled else note)
+        return name
+
+    def _add_filled(
+        self,
+        change: Change,
+        subject: str,
+        stored: StoredSubject,
+        blocks: list[Block],
+        added: dict[str, list[Times]],
+    ) -> None:
+        """`added` has, by channel, the times of the samples that this change holds so far."""
+        held, early = Held(self.root, self._ledger.files()), 0
+        origin_ns = MAX_TIME_NS + 1 if stored.origin_ns is None else stored.origin_ns
+        for whole in map(in_order, join_blocks(blocks)):
+            block = whole[whole.time_ns >= origin_ns]
+            early += len(whole) - len(block)
+            if len(block) and (name := stored.name_of(block.channel)):
+                (first_ns, last_ns), near_ns = (
+                    block.time_ns[[0, -1]].tolist(),
+                    reach_ns(block.channel),
+                )
+                times = held.times(
+                    signal_folder(subject, name), first_ns - near_ns, last_ns + near_ns
+                )
+                block = missing_from(chain(times, added.get(name, ())), block)
+            if len(block):
+                name = self._add_block(change, subject, stored, block, filled=True)
+                added.setdefault(name, []).append(block.time_ns)
+        if early:
+            log.warning(
+                "%s: %d samples from the memory of %s's device are from before this recording, "
+                "and are left out.",
+                *(self.root, early, subject),
             )
 
     def flush_results(self, rows: Mapping[str, Sequence[Row]], cursors: Mapping[str, Any]) -> None:
