@@ -18,6 +18,7 @@ from gateway.clocks import host_clock
 from gateway.delivery.backlog import Backlogs, Keeper
 from gateway.delivery.outbox import Outbox
 from gateway.delivery.sender import Sender
+from gateway.packs.fetches import skip
 from gateway.packs.orders import Orders, Outfitter, plan_of
 from gateway.packs.pack import PackPlan, PackState
 from gateway.packs.player import Player
@@ -109,8 +110,17 @@ class Gateway:
         """Messages that the recorder has not confirmed."""
         return sum(lane.waiting for lane in self.sender.lanes.values())
 
+    @property
+    def fetching(self) -> bool:
+        """Whether something waits for a device's memory to be read."""
+        return any(player.is_fetching for player in self.players)
+
+    def skip_fetches(self) -> str:
+        """Returns what that loses."""
+        return " ".join(skip(p.plan.subject, p) for p in self.players if p.is_fetching)
+
     def stop(self) -> None:
-        """End the packs. `run` returns soon after, even if the recorder is away."""
+        """End the packs. `run` returns soon after any last fetch, even if the recorder is away."""
         self._stop.set()
         self.sender.wake()
 

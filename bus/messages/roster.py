@@ -22,7 +22,7 @@ _Id = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(check_na
 _MAX_ANSWER = 4000
 _SET = {"max_heart_rate_bpm", "age", "mounting"}
 _TAKES = {
-    "add": {"profile", "address", "replaces", "gateway", "skip_fetch", *_SET},
+    "add": {"profile", "address", "replaces", "gateway", "stored", "skip_fetch", *_SET},
     "remove": {"address", "skip_fetch"},
     "move": {"to", "skip_fetch", *_SET},
     "set": _SET,
@@ -62,6 +62,7 @@ class RosterChange(Options):
     max_heart_rate_bpm: MaxHeartRate | None = None
     age: Age | None = None
     mounting: MountingName | None = None
+    stored: bool | None = None  # as the setting, for the device that is added
     skip_fetch: bool | None = None
 
     @property

@@ -1,12 +1,24 @@
 """Cutting a batch into parts that each fit one message."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from bus.messages.records import Batch
 from bus.plumbing.limits import MAX_SPAN_NS
 
 _MAX_SAMPLES = 40_000  # 640 kB before compression, whatever the values
 _MAX_EXTRA_BYTES = 200_000
+
+
+def messages(live: Batch, stored: Batch | None) -> list[tuple[Batch, bool]]:
+    """The parts of one step, and whether each is `filled`. Those come last, and hold only
+    samples."""
+    if stored is None:
+        return [(part, False) for part in fitting(live)]
+    events, packets = live.events + stored.events, live.packets + stored.packets
+    parts = messages(replace(live, events=events, packets=packets), None)
+    late = fitting(Batch(0, stored.blocks)) if stored.samples else ()
+    return parts + [(replace(part, until_ns=live.until_ns), True) for part in late]
 
 
 def fitting(batch: Batch) -> Iterator[Batch]:

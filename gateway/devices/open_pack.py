@@ -65,7 +65,7 @@ class Transmitter:
                 if len(messages[-1]) + len(section) > MAX_MESSAGE_BYTES:
                     messages.append(b"")
                 messages[-1] += section
-        return [packet for message in messages for packet in self._cut(message)]
+        return [packet for message in messages for packet in self.cut(message)]
 
     def _section(self, number: int, last_ns: int, values: Floats) -> bytes:
         code = self._codes[number]
@@ -76,7 +76,7 @@ class Transmitter:
         header = SECTION.pack(number, code, len(values), (last_ns + 500) // 1000)
         return header + values.astype(_TYPES[code]).tobytes()
 
-    def _cut(self, message: bytes) -> Iterable[bytes]:
+    def cut(self, message: bytes) -> Iterable[bytes]:
         for at in range(0, len(message), self._room):
             flags = (FIRST if at == 0 else 0) | (LAST if at + self._room >= len(message) else 0)
             yield (flags | self._sequence).to_bytes(2, "little") + message[at : at + self._room]

@@ -131,7 +131,7 @@ class Filling:
         self.tell(f"It held another recording, now in the outbox's folder as {safe}.", "saved")
         return path
 
-    def take(self, until_ns: int) -> Batch:
+    def take(self) -> Batch:
         blocks: list[Block] = []
         before_s, samples = self.missing_s() if self._waiting else 0.0, 0
         for _ in range(min(len(self._waiting), _RUNS_A_STEP)):
@@ -141,7 +141,7 @@ class Filling:
         if blocks:
             self.filled_s += before_s - self.missing_s()
         joined = tuple(map(_in_order, join_blocks(blocks)))
-        batch = Batch(until_ns, joined, tuple(self._events), tuple(self._packets))
+        batch = Batch(0, joined, tuple(self._events), tuple(self._packets))
         self._events, self._packets, self._takes = [], [], self._takes + 1
         return batch
 
@@ -153,9 +153,8 @@ class Filling:
         """Of the stream that lacks most. Nobody knows how many readings there should be."""
         lacks_ns = {"": sum(hole.length_ns for hole in self.beats.holes)}
         for hole in self.holes.holes:
-            lacks_ns[hole.stream] = lacks_ns.get(hole.stream, 0) + hole.length_ns * bool(
-                hole.period_ns
-            )
+            if hole.period_ns:
+                lacks_ns[hole.stream] = lacks_ns.get(hole.stream, 0) + hole.length_ns
         return max(lacks_ns.values()) / NS
 
     def dumped(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from bus.messages.records import GAP_PERIODS, NS, Block
 from gateway.clocks.device_clock import WORST_CRYSTAL
-from gateway.clocks.stream_clock import MAX_SLEW, Stamped
+from gateway.clocks.stream_clock import LONGEST_WARM_UP_S, MAX_SLEW, Stamped
 from gateway.devices.decoder import Run
 
 # All are written to the outbox with each message. Beyond this many, the shortest stays a gap.
@@ -20,6 +20,7 @@ MAX_HOLES = 300
 _SAME_CLOCK_NS = 2 * NS  # clocks that began this close together are one; a restart takes longer
 _STRETCH_NS = NS // 4  # what the edges' own errors can add to a hole's length
 _READING_LATE_NS = NS  # a reading may follow its time by a quarter of this
+_READING_HELD_NS = round(LONGEST_WARM_UP_S * NS) + _READING_LATE_NS  # before it is stamped
 
 
 class Edge(NamedTuple):
@@ -77,7 +78,8 @@ class Holes:
         last, holes = (state or {}).get("last", {}), (state or {}).get("holes", ())
         self.holes = [Hole(name, period, Edge(*a), Edge(*b)) for name, period, a, b in holes]
         self._last = {stream: (period, Edge(*edge)) for stream, (period, edge) in last.items()}
-        self._broken: dict[str, int | None] = dict.fromkeys(self._last)  # since when data flows
+        self._broken: dict[str, int | None] = dict.fromkeys(self._last)  # when the link was back
+        self.unheard: set[str] = set()  # streams of readings, whose very first may fall in a hole
 
     def dumped(self) -> dict[str, Any]:
         return {"last": self._last, "holes": self.holes}
@@ -104,21 +106,25 @@ class Holes:
     def on_live(self, stamped: Stamped) -> None:
         run, period_ns = stamped.run, round(stamped.period_ns)
         first = Edge(run.end_ns - (len(run) - 1) * period_ns, stamped.first_ns)
+        while self.unheard:
+            self._last.setdefault(self.unheard.pop(), (0, first))
         if run.after_loss:  # a lost message may have held any reading
-            self._broken = {s: None for s, (p, _) in self._last.items() if not p} | self._broken
+            readings = (stream for stream, (period, _) in self._last.items() if not period)
+            self._broken = {**dict.fromkeys(readings), **self._broken}
         if run.stream in self._last and (period_ns or run.stream in self._broken):
             self._add(Hole(run.stream, period_ns, self._last[run.stream][1], first))
         self._broken.pop(run.stream, None)
         self._last[run.stream] = period_ns, Edge(run.end_ns, stamped.last_ns)
         if self._broken:
-            self._close_readings(Edge(*(ns - _READING_LATE_NS for ns in first)))
+            self._close_readings(Edge(run.end_ns, stamped.last_ns))
 
-    def _close_readings(self, edge: Edge) -> None:
+    def _close_readings(self, now: Edge) -> None:
         """The next reading may be minutes away, but other streams show that the link is back."""
+        edge = Edge(*(ns - _READING_HELD_NS for ns in now))
         for stream, since_ns in list(self._broken.items()):
             period_ns, last = self._last[stream]
             if since_ns is None:
-                self._broken[stream] = edge.host_ns + _READING_LATE_NS
+                self._broken[stream] = now.host_ns + _READING_LATE_NS
             elif not period_ns and edge.host_ns > max(since_ns, last.host_ns):
                 self._add(Hole(stream, 0, last, edge))
                 self._last[stream] = 0, edge

@@ -16,10 +16,12 @@ from bus.messages.roster import (
     parse_request,
 )
 from bus.messages.status import NearbyDevice
+from bus.plumbing.database import DiskError
 from bus.plumbing.errors import BreathlineError, InputError
 from bus.plumbing.limits import MAX_NEARBY
 from bus.plumbing.tasks import background, in_thread, wait_at_most
 from gateway.delivery.sender import Sender
+from gateway.packs.fetches import Fetch, check_free, skip
 from gateway.packs.pack import PackPlan
 from gateway.packs.roster import Entry, Roster
 from gateway.packs.roster_store import store
@@ -62,6 +64,7 @@ class Orders:
         self.roster, self.outfitter = roster, outfitter
         self._sender = sender
         self._waiting: dict[str, RosterChange] = {}
+        self._fetches: dict[str, Fetch] = {}  # by the id of the change that waits
         self._work = asyncio.Event()
         anyone = any(entry.devices for entry in roster.entries.values())
         self._scan_wanted = asyncio.Event()
@@ -98,23 +101,56 @@ class Orders:
                     await wait_at_most(self._scan_wanted, _SCAN_S)
 
     async def run(self, wearers: Wearers, stop: asyncio.Event, report: Callable[[], None]) -> None:
+        self._waiting = {**self.roster.deferred, **self._waiting}
         while True:
-            while not self._waiting:
-                self._work.clear()
-                await self._work.wait()
-            change = next(iter(self._waiting.values()))
+            change = await self._next()
             try:
-                if change.id not in self.roster.done:
+                fetch = self._fetches.get(change.id)
+                if change.id not in self.roster.done and not (fetch and fetch.is_busy):
                     await self._carry_out(change, wearers, stop)
-                answer = RosterAnswer(id=change.id, text=self.roster.done[change.id])
+                if fetch := self._fetches.get(change.id):
+                    answer = RosterAnswer(id=change.id, text=fetch.waiting_text(), pending=True)
+                else:
+                    answer = RosterAnswer(id=change.id, text=self.roster.done[change.id])
             except Exception as error:
                 answer = RosterAnswer.of_failure(change.id, error)
-            del self._waiting[change.id]
+                await self._abandon(change, answer, stop)
+            self._waiting.pop(change.id, None)
             report()
             self._answer(answer)
 
+    async def _next(self) -> RosterChange:
+        """A change whose fetch has ended goes first."""
+        while True:
+            due = [fetch.change for fetch in self._fetches.values() if not fetch.is_busy]
+            if change := next(iter(due or self._waiting.values()), None):
+                return change
+            self._work.clear()
+            await (wait_at_most(self._work, _POLL_S) if self._fetches else self._work.wait())
+
+    async def _store(self, roster: Roster) -> None:
+        await in_thread(store, self._sender.outbox, roster)
+        self.roster = roster
+
+    async def _abandon(self, change: RosterChange, why: RosterAnswer, stop: asyncio.Event) -> None:
+        """Nobody may be waiting for this answer any more."""
+        if (fetch := self._fetches.pop(change.id, None)) and not stop.is_set():
+            fetch.call_off()
+        if change.id in self.roster.deferred:
+            log.warning("%s's roster change was not made. %s", change.subject, why.text)
+            self.roster = self.roster.without_deferred(change.id)
+            with contextlib.suppress(DiskError):
+                await self._store(self.roster)
+
     async def _carry_out(self, change: RosterChange, wearers: Wearers, stop: asyncio.Event) -> None:
-        if change.action == "add" and change.profile != SIMULATED:
+        player, fetch = wearers.player(change.subject), self._fetches.get(change.id)
+        if change.action == "skip":
+            self.roster = self.roster.answered(change.id, skip(change.subject, player))
+            return
+        check_free(change, self.roster.deferred.values())
+        if fetch:
+            change = fetch.change
+        elif change.action == "add" and change.profile != SIMULATED:
             change = change.model_copy(update={"address": await self._found(change)})
         roster, before = self.roster.after(change), self.roster.entries
         entries = {s: entry for s, entry in roster.changed.items() if entry != before.get(s)}
@@ -124,11 +160,19 @@ class Orders:
             raise InputError(f"The pack of {change.subject} has ended. Sign them out first.")
         if stop.is_set() or wearers.are_done(may_change=True):
             raise BreathlineError("The gateway is stopping, so nothing was changed.")
+        if not fetch:
+            fetch = self._fetches[change.id] = Fetch(change, roster, player)
+            if fetch.is_busy:
+                deferred = {**self.roster.deferred, change.id: change}
+                await self._store(replace(self.roster, deferred=deferred))
+                log.info("%s", fetch.waiting_text())
+                return
         wearers.changing = True
         try:
-            await in_thread(store, self._sender.outbox, roster)
-            self.roster = roster
-            log.info("%s", roster.done[change.id])
+            answer = f"{roster.done[change.id]} {fetch.outcome()}"
+            await self._store(roster.answered(change.id, answer))
+            del self._fetches[change.id]
+            log.info("%s", self.roster.done[change.id])
             await wearers.follow({s: e for s, e in entries.items() if not e.devices}, plans)
         finally:
             wearers.changing = False

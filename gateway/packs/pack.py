@@ -7,12 +7,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, count
-from typing import Self
+from pathlib import Path
+from typing import Any, Self
 
 from bus.messages.records import NS, Batch, Block, Event
 from bus.messages.status import ChannelStatus, DeviceStatus, PackStatus
 from gateway.clocks.pauses import Pauses
 from gateway.delivery.lane import Lane
+from gateway.packs.backfill import Backfill
 from gateway.packs.gaps import GapFinder
 from gateway.packs.roster import Entry
 from gateway.packs.source import Source
@@ -58,6 +60,7 @@ class PackState:
     mounting: str | None = None  # likewise
     simulated: bool = False  # likewise
     signed_out: bool = False
+    stored: dict[str, Any] = field(default_factory=dict)  # each `Backfill`'s, by slot and address
 
     @classmethod
     def of(cls, lane: Lane) -> Self | None:
@@ -71,9 +74,15 @@ class PackState:
 
 class Pack:
     def __init__(
-        self, sources: Sequence[Source], state: PackState, slots: Sequence[int] | None = None
+        self,
+        sources: Sequence[Source],
+        state: PackState,
+        slots: Sequence[int] | None = None,
+        folder: Path = Path(),
     ) -> None:
-        self.state = state
+        """Other people's recordings that are found on its devices are saved in `folder`."""
+        self.state, self._folder = state, folder
+        self.backfills: dict[int, Backfill] = {}  # by slot
         self.pauses = Pauses()
         self._restart_ns = state.taken_ns
         self._sampled_at: float | None = None
@@ -92,10 +101,13 @@ class Pack:
             finder = GapFinder(next_ns.setdefault(str(slot), {}), partial(self._cause, source))
             if self._worn and source not in self._worn:
                 self._replacing[source] = self.state.reached_ns
+            if source.backfill and source not in self._worn:
+                source.backfill.take_up(self.state.stored.get(_key(slot, source), {}), self._folder)
             worn[source] = self._worn.get(source, (slot, finder))
             for name in source.expected:  # so that the order in the settings decides, not the radio
                 self._name_for(slot, name)
         self._worn = worn
+        self.backfills = {slot: s.backfill for s, (slot, _) in worn.items() if s.backfill}
 
     @property
     def finished(self) -> bool:
@@ -144,6 +156,18 @@ class Pack:
         packets = tuple(packet for batch in batches.values() for packet in batch.packets)
         return Batch(state.until_ns, tuple(blocks), tuple(events), packets)
 
+    def take_stored(self, until_ns: int) -> Batch:
+        """After `take`: what its devices have given back for earlier gaps."""
+        batches, self.state.stored = [Batch(0)], {}
+        for source, (slot, _) in self._worn.items():
+            if source.backfill:
+                batch = source.backfill.take(until_ns)
+                blocks = tuple(self._named(slot, block) for block in batch.blocks)
+                batches.append(replace(batch, blocks=blocks))
+                if not (self.state.ended and source.live):
+                    self.state.stored[_key(slot, source)] = source.backfill.dumped()
+        return Batch.join(batches)
+
     def _name_for(self, slot: int, own_name: str) -> str:
         """A channel keeps its name unless another device of the pack has taken it."""
         names, key = self.state.names, f"{slot}/{own_name}"
@@ -176,6 +200,10 @@ class Pack:
             devices=tuple(devices),
             channels={n: ChannelStatus(t.rate_hz, t.measured_rate_hz) for n, t in tallies.items()},
         )
+
+
+def _key(slot: int, source: Source) -> str:
+    return f"{slot}/{source.status.address}"
 
 
 def _sendable(status: DeviceStatus) -> DeviceStatus:

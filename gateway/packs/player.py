@@ -4,16 +4,18 @@ import asyncio
 import json
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from bus.messages.payload import PayloadError
 from bus.messages.records import DEVICE, MOUNTING, NS, SIMULATION, Batch, Event
-from bus.messages.status import Ending, PackStatus
+from bus.messages.status import AfterFetch, Ending, PackStatus
 from gateway.clocks import host_clock
 from gateway.delivery.backlog import ANOTHER_DAY_NS
 from gateway.delivery.lane import Lane
-from gateway.delivery.messages import fitting
+from gateway.delivery.messages import messages
 from gateway.delivery.sender import Sender
+from gateway.packs.backfill import Backfill, Delivered
 from gateway.packs.pack import Pack, PackPlan, PackState
 from gateway.packs.schedule import Schedule, Ticker
 from gateway.packs.source import Source
@@ -21,6 +23,7 @@ from gateway.packs.source import Source
 log = logging.getLogger("breathline.gateway")
 
 _STRIDE_NS = 10 * NS  # the most signal in one message when playing fast
+_FOUND = "found"  # in the outbox's folder: other recordings that were on the devices
 
 
 class Player:
@@ -36,6 +39,7 @@ class Player:
         """One that is `joining` begins where the others have come to."""
         self.plan = self._wanted = plan
         self.pack: Pack | None = None
+        self.after_fetch: AfterFetch = ""
         self._sender, self._schedule, self._ticker, self._stop = sender, schedule, ticker, stop
         self._leaving = self._was_stopped = False
         self._notes: list[Event] = []  # for the next message
@@ -98,6 +102,15 @@ class Player:
     def has_left(self) -> bool:
         return self._leaving and self._state.ended
 
+    @property
+    def backfills(self) -> dict[int, Backfill]:
+        """By slot, while it runs."""
+        return self.pack.backfills if self.pack and not self._state.ended else {}
+
+    @property
+    def is_fetching(self) -> bool:
+        return any(backfill.is_busy for backfill in self.backfills.values())
+
     def status(self) -> PackStatus | None:
         if self.pack is None:
             return None
@@ -112,6 +125,7 @@ class Player:
             mounting=self.plan.entry.worn_as,
             untaken_messages=self.lane.untaken,
             reached_ns=self._reached_ns(),
+            after_fetch=self.after_fetch if self.is_fetching else "",
         )
 
     def _reached_ns(self) -> int | None:
@@ -149,27 +163,43 @@ class Player:
     def _must_restart(self) -> bool:
         return self.lane.held and self.lane.answered
 
+    def _put_on(self, sources: Sequence[Source]) -> Pack:
+        self.pack = Pack(sources, self._state, self.plan.slots, self._sender.outbox.folder / _FOUND)
+        self._state.ended = False
+        return self.pack
+
     async def _follow(self) -> None:
         began_ns, duration_s = host_clock.now_ns(), self._schedule.duration_s
         end_ns = math.inf if duration_s is None else began_ns + (duration_s - self._joined_s) * NS
         state = self._state
         sources = self.plan.open(state.start_ns, state.taken_ns and began_ns)
-        self.pack = pack = Pack(sources, state, self.plan.slots)
-        state.ended = False
+        pack = self._put_on(sources)
         async with asyncio.TaskGroup() as group:
             links = {source: group.create_task(source.run()) for source in sources}
             while not self._stopped() and host_clock.now_ns() < end_ns:
                 await self._ticker.wait()
                 if self._wanted is not self.plan:
                     await self._swap(pack, links, group)
-                self._note_pause(pack, now_ns := host_clock.now_ns())
-                if self._sender.full:
-                    pack.pauses.on_no_room(now_ns)
-                else:
-                    await self._step(pack, now_ns)
+                await self._beat(pack)
+            self._fetch_last()
+            while self.is_fetching:  # they are monitored meanwhile
+                await asyncio.sleep(self._schedule.interval_s)
+                await self._beat(pack)
             for link in links.values():
                 link.cancel()
         await self._step(pack, host_clock.now_ns(), last=True)
+
+    async def _beat(self, pack: Pack) -> None:
+        self._note_pause(pack, now_ns := host_clock.now_ns())
+        if self._sender.full:
+            pack.pauses.on_no_room(now_ns)
+        else:
+            await self._step(pack, now_ns)
+
+    def _fetch_last(self) -> None:
+        self.after_fetch = "remove" if self._leaving else "stop"
+        for backfill in self.backfills.values():
+            backfill.fetch(last=True)
 
     def _note_pause(self, pack: Pack, now_ns: int) -> None:
         if pause := pack.pauses.on_beat(now_ns, self._schedule.interval_s):
@@ -209,10 +239,7 @@ class Player:
         end_ns = math.inf if math.isinf(left_s) else from_ns + round(left_s * NS)
         if state.finished or (state.ended and at_ns >= end_ns):
             return
-        self.pack = pack = Pack(
-            self.plan.open(state.start_ns, state.taken_ns), state, self.plan.slots
-        )
-        state.ended = False
+        pack = self._put_on(self.plan.open(state.start_ns, state.taken_ns))
         while not state.ended:
             await self._sender.until(lambda: self._has_room() or self._stopped())
             if self._must_restart():
@@ -223,6 +250,12 @@ class Player:
             allowed_ns = math.inf if math.isinf(played_s) else zero_ns + round(played_s * NS)
             next_ns = at_ns if self._stopped() else max(at_ns, int(min(stride_ns, allowed_ns)))
             last = self._stopped() or next_ns >= end_ns or bool(self.lane.refused)
+            if last and pack.backfills:
+                await self._step(pack, next_ns)
+                self._fetch_last()
+                while self.is_fetching:
+                    await self._step(pack, next_ns)
+                    await asyncio.sleep(0)
             if next_ns > at_ns or last:
                 await self._step(pack, at_ns := next_ns, last)
             await (asyncio.sleep(0) if state.ended or at_ns == stride_ns else self._ticker.wait())
@@ -243,18 +276,21 @@ class Player:
             await source.prepare(until_ns)
         state = pack.state
         promised_ns = state.until_ns
+        for backfill in pack.backfills.values() if self.lane.stranger else ():
+            backfill.start_afresh()
         told, self._notes = (
             self._roster_events(state) + self._device_events(state) + self._notes,
             [],
         )
         batch = pack.take(until_ns, last)
-        parts = list(fitting(replace(batch, events=(*told, *batch.events)) if told else batch))
+        batch = replace(batch, events=(*told, *batch.events)) if told else batch
+        parts = messages(batch, pack.take_stored(until_ns) if pack.backfills else None)
         state.finished, state.made_ns = pack.finished, host_clock.now_ns()
         self._was_stopped = self._stop.is_set() and not pack.finished
-        for part in parts:
-            final = state.ended and part is parts[-1]
+        for part, filled in parts:
+            final = state.ended and part is parts[-1][0]
             try:
-                self.lane.add(part, final)
+                self.lane.add(part, final, filled)
             except PayloadError as error:
                 text = f"{part.samples} samples could not be sent: {error}"
                 log.error("%s: %s.", self.plan.subject, text)
@@ -262,6 +298,8 @@ class Player:
                 failure = Event(promised_ns, "error", text)
                 self.lane.add(Batch(promised_ns, events=(failure,)), final)
         self.lane.end_step(json.dumps(vars(state)))
+        for backfill in pack.backfills.values():
+            backfill.on_delivered(Delivered(self.lane.made, self.lane.stored, self.lane.confirmed))
         self._sender.wake()
 
     def _roster_events(self, state: PackState) -> list[Event]:

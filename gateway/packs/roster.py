@@ -67,6 +67,7 @@ class Roster:
     changed: Mapping[str, Entry] = field(default_factory=dict)
     done: Mapping[str, str] = field(default_factory=dict)  # the answer to each recent change
     mountings: Mapping[str, str] = field(default_factory=dict)  # by address, also when not worn
+    deferred: Mapping[str, RosterChange] = field(default_factory=dict)  # until a fetch; by id
 
     @property
     def entries(self) -> dict[str, Entry]:
@@ -76,7 +77,8 @@ class Roster:
         base = {subject: _digest(entry) for subject, entry in self.settings.items()}
         changed = {subject: asdict(entry) for subject, entry in self.changed.items()}
         stored = {"base": base, "changed": changed, "done": self.done, "mountings": self.mountings}
-        return json.dumps(stored)
+        deferred = [change.model_dump(exclude_none=True) for change in self.deferred.values()]
+        return json.dumps({**stored, "deferred": deferred})
 
     def restored(self, dumped: str) -> Self:
         """With the stored changes, but a pack that was edited in the settings since then wins."""
@@ -89,8 +91,13 @@ class Roster:
                 entry = _without(entry, lost, f"{entry.change}+")
             if subject.casefold() not in map(str.casefold, edited):
                 changed[subject] = entry
+        asked = (RosterChange.model_validate(fields) for fields in stored.get("deferred", ()))
         return replace(
-            self, changed=changed, done=stored["done"], mountings=stored.get("mountings", {})
+            self,
+            changed=changed,
+            done=stored["done"],
+            mountings=stored.get("mountings", {}),
+            deferred={change.id: change for change in asked if change.subject not in edited},
         )
 
     def known(self, address: str | None) -> Device | None:
@@ -105,6 +112,9 @@ class Roster:
     def after(self, change: RosterChange) -> Self:
         """Raises InputError if the change cannot be made."""
         act = {"add": self._add, "remove": self._remove, "move": self._move, "set": self._set}
+        if change.action not in act:  # it is only about their devices' memories
+            self._present(change.subject)
+            return self.answered(change.id, "")
         entries, answer = act[change.action](change)
         person = change.to or change.subject
         if change.max_bpm is not None:
@@ -115,8 +125,15 @@ class Roster:
             entries[person] = entry = self._mounted(person, entry, change.mounting)
             mountings |= {d.address: d.mounting for d in entry.devices if d.address and d.mounting}
             answer = f"{answer} Its mounting is {entry.worn_as}." if entry.worn_as else answer
-        done = dict([*self.done.items(), (change.id, answer.strip())][-_REMEMBERED:])
-        return replace(self, changed={**self.changed, **entries}, done=done, mountings=mountings)
+        changed = replace(self, changed={**self.changed, **entries}, mountings=mountings)
+        return changed.answered(change.id, answer)
+
+    def answered(self, id: str, answer: str) -> Self:
+        done = dict([*self.done.items(), (id, answer.strip())][-_REMEMBERED:])
+        return replace(self.without_deferred(id), done=done)
+
+    def without_deferred(self, id: str) -> Self:
+        return replace(self, deferred={key: c for key, c in self.deferred.items() if key != id})
 
     def _mounted(self, subject: str, entry: Entry, given: str | None) -> Entry:
         """A mounting is the devices'. One that this person had with others must not linger."""
@@ -168,9 +185,10 @@ class Roster:
         return {subject: entry}, f"{subject} wears {new}{f' in place of {old}' if old else ''}."
 
     def _table(self, change: RosterChange, old: Device | None) -> dict[str, Any]:
+        stored = {} if change.stored is None else {"stored": change.stored}
         if change.profile == SIMULATED:
-            return _trainee(change.subject)
-        table = {"profile": change.profile, "address": change.address}
+            return {**_trainee(change.subject), **stored}
+        table = {"profile": change.profile, "address": change.address, **stored}
         alike = (d for d in (self.known(change.address), old) if d and d.profile == change.profile)
         return {**next((device.table for device in alike), {}), **table}
 

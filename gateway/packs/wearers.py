@@ -47,6 +47,9 @@ class Wearers:
     def has_ended(self, subject: str) -> bool:
         return subject in self._tasks and self._tasks[subject].done()
 
+    def player(self, subject: str) -> Player | None:
+        return self._players.get(subject)
+
     async def follow(self, leaving: Mapping[str, Entry], plans: Sequence[PackPlan]) -> None:
         """Returns once the events are in the outbox. A device is let go before it is taken."""
         for subject, entry in leaving.items():

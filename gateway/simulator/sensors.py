@@ -98,8 +98,9 @@ class Stretch:
         # Systole shortens with about the root of the beat interval.
         self._beat_haste = np.maximum(np.sqrt(trainee.heart_rate_bpm(due_s) / 60), _LEAST_HASTE)
 
-    def sections(self) -> list[tuple[Channel, int, Floats]]:
-        """Each channel with the second of its first value, and its values in counts."""
+    def sections(self, hidden: bool = False) -> list[tuple[Channel, int, Floats]]:
+        """Each channel with the second of its first value, and its values in counts: those outside
+        a silence, or those `hidden` by one."""
         trainee, start_s = self._trainee, self._start_s
         seconds = _times(start_s, self._end_s, 1.0)
         physical = [
@@ -116,10 +117,12 @@ class Stretch:
         for at_s in seconds[seconds % BATTERY_EVERY_S == 0]:
             sections.append((BATTERY, int(at_s), trainee.battery_pct(np.array([at_s]))))
         if trainee.spans_s("silence") or trainee.settings.packet_loss_pct:
-            self._blank_what_is_lost(sections)
+            self._blank_what_is_lost(sections, hidden)
         return sections
 
-    def _blank_what_is_lost(self, sections: list[tuple[Channel, int, Floats]]) -> None:
+    def _blank_what_is_lost(
+        self, sections: list[tuple[Channel, int, Floats]], hidden: bool
+    ) -> None:
         trainee, start_s = self._trainee, self._start_s
         draws = np.random.default_rng([trainee.seed, 2, start_s]).uniform
         lost = (
@@ -127,7 +130,7 @@ class Stretch:
         )
         for channel, first_s, values in sections:
             time_s = first_s + np.arange(len(values)) / (channel.rate_hz or 1)
-            values[trainee.during("silence", time_s) > 0] = np.nan
+            values[(trainee.during("silence", time_s) > 0) != hidden] = np.nan
             values[lost[(_PACKETS_HZ * (time_s - start_s)).astype(np.intp)]] = np.nan
 
     def _falls(self) -> tuple[Floats, Floats]:

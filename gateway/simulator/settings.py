@@ -74,3 +74,4 @@ class SimulatedSettings(Options):
     packet_loss_pct: float = Field(
         0.0, ge=0, le=50, description="How many of the half-second packets never arrive"
     )
+    stored: bool = Field(False, description="After a `silence`, it sends what that hid")

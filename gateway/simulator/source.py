@@ -2,10 +2,12 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator
+from functools import partial
 
 from bus.messages.records import NS, Batch, Event, join_blocks
 from gateway.devices.open_pack import DESCRIPTION, OpenPack, Transmitter
 from gateway.packs.source import DeviceStatus, Source
+from gateway.simulator.resending import Resending
 from gateway.simulator.sensors import BATTERY, CHANNELS, FORMATS, Stretch
 from gateway.simulator.settings import SimulatedSettings
 from gateway.simulator.trainee import Trainee
@@ -38,14 +40,19 @@ class _Held:
 
 
 class SimulatedSource(Source):
-    """An endless pack that began at `start_ns`. With `from_ns`, it skips what lies before that."""
+    """An endless pack that began at `start_ns`. With `from_ns`, it skips what lies before that.
+    With `hidden`, it gives only the samples of its silences."""
 
     def __init__(
-        self, settings: SimulatedSettings, start_ns: int, from_ns: int | None = None
+        self,
+        settings: SimulatedSettings,
+        start_ns: int,
+        from_ns: int | None = None,
+        hidden: bool = False,
     ) -> None:
         self.trainee = Trainee(settings)
         self.status = DeviceStatus("simulated", link="up")
-        self._start_ns = start_ns
+        self._start_ns, self._hidden = start_ns, hidden
         self._from_ns = self._taken_ns = max(start_ns, start_ns if from_ns is None else from_ns)
         self._transmitter = Transmitter(CHANNELS, FORMATS, mtu=65_535)
         self._decoder = OpenPack()
@@ -58,6 +65,10 @@ class SimulatedSource(Source):
         second = (self._from_ns - start_ns) // NS
         self._rendered_s = second - (second - self.trainee.seed) % _STRETCH_S
         self._held = _Held(Batch(self._from_ns))
+        if settings.stored and not hidden:
+            replay = partial(SimulatedSource, settings, start_ns, hidden=True)
+            self.backfill = Resending(start_ns, self._silences_ns, replay)
+            self.status.memory = self.backfill.status
 
     def take(self, until_ns: int) -> Batch:
         until_ns = self._taken_ns = max(until_ns, self._taken_ns)
@@ -85,9 +96,9 @@ class SimulatedSource(Source):
     def _render(self) -> Batch:
         start_s, end_s = max(self._rendered_s, 0), self._rendered_s + _STRETCH_S
         self._rendered_s = end_s
+        sections = Stretch(self.trainee, start_s, end_s).sections(self._hidden)
         packets = self._transmitter.packets(
-            (CHANNELS.index(channel), first_s * NS, counts)
-            for channel, first_s, counts in Stretch(self.trainee, start_s, end_s).sections()
+            (CHANNELS.index(channel), first_s * NS, counts) for channel, first_s, counts in sections
         )
         blocks = self._decoder.exact_blocks(packets, self._start_ns)
         start_ns, end_ns = self._time_ns(start_s), self._time_ns(end_s)

@@ -17,6 +17,7 @@ from gateway.clocks import host_clock
 from gateway.devices.decoder import SERIAL, Decoded, Decoder, LinkError
 from gateway.devices.sig import BATTERY_LEVEL, REVISIONS
 from gateway.links.connection import Connection, Receiver
+from gateway.memory.fetcher import Fetcher
 from gateway.packs.source import DeviceStatus, Source
 from gateway.worn.notes import link_notes, starting_note
 from gateway.worn.reception import Reception
@@ -53,6 +54,7 @@ class DeviceSource(Source):
         silence_s: float | None = None,
         keep_raw: bool = False,
         claim: Callable[[], AbstractAsyncContextManager[None]] = contextlib.nullcontext,
+        fetcher: Fetcher | None = None,
     ) -> None:
         self.status = status
         self.companions: list[DeviceSource] = []  # worn by the same person
@@ -66,6 +68,10 @@ class DeviceSource(Source):
         if "acc" in (self._decoder.options.streams or self._decoder.offers):
             self.expected = ("acc_x", "acc_y", "acc_z")
         self._timing = self._reception.timing
+        self.backfill = self._fetcher = fetcher
+        if fetcher:
+            status.memory = fetcher.status
+            self._timing.report_to(fetcher.on_stamped)
         self._connection: Connection | None = None
         self._events: deque[Event] = deque(maxlen=MAX_WAITING_PACKETS)
         self._packets: deque[Packet] = deque(maxlen=MAX_WAITING_PACKETS)
@@ -121,7 +127,8 @@ class DeviceSource(Source):
                 decoder.heart_rate_bpm = self._companions_heart_rate
                 try:
                     await self._read_firmware(connection)
-                    jobs = decoder.tend(connection), self._follow_battery(connection)
+                    jobs = [decoder.tend(connection), self._follow_battery(connection)]
+                    jobs += [self._fetcher.serve(connection)] if self._fetcher else []
                     async with background(self._start(connection), *jobs):
                         await self._watch(connection)
                 finally:
@@ -133,8 +140,12 @@ class DeviceSource(Source):
                 self._connection, self._started = None, False
                 self._tell("disconnected", "", b"")
                 reception.disconnect()
+                if self._fetcher:
+                    self._fetcher.on_disconnected()
 
     async def _start(self, connection: Connection) -> None:
+        if self._fetcher:
+            await self._fetcher.started()
         await self._decoder.start(connection)
         self._started = True
 
@@ -199,7 +210,10 @@ class DeviceSource(Source):
 
     def _receive(self, source: str, data: bytes) -> None:
         now_ns = host_clock.now_ns()
-        if self._connection and source not in REVISIONS:
+        if self._fetcher and self._fetcher.receive(source, data):
+            # A download can starve the streams, and a new link would only begin it again.
+            self._quiet_s.update(dict.fromkeys(self._quiet_s, 0.0))
+        elif self._connection and source not in REVISIONS:
             if self.tap:
                 self.tap(now_ns, "received", source, data)
             self._reception.receive(source, data, now_ns)
@@ -260,6 +274,8 @@ class DeviceSource(Source):
         batch = self._reception.take(until_ns)
         self._has_waveform |= any(block.channel.is_waveform for block in batch.blocks)
         self._note_host_step(until_ns)
+        if self._fetcher:
+            self._fetcher.on_live(batch)
         for event in batch.events:
             if event.state == "rate":
                 log.warning("%s", event.text)

@@ -14,6 +14,8 @@ from gateway.devices.options import DeviceOptions
 from gateway.devices.table import PROFILES, decoder_of
 from gateway.links.connection import Connection, Receiver
 from gateway.links.pairing import Pairing
+from gateway.memory.fetcher import Fetcher
+from gateway.memory.table import MEMORIES
 from gateway.packs.source import DeviceStatus, Source
 from gateway.worn.claims import Claims
 from gateway.worn.device_source import DeviceSource
@@ -91,7 +93,7 @@ class HardwareSettings(DeviceOptions):
             )
         unused = {"baud"} if self.is_bluetooth else {"adapter", "pair"}
         for name in sorted(unused | DeviceOptions.model_fields.keys() - set(decoder.takes)):
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None and (name != "stored" or self.stored):
                 raise ValueError(f"'{name}' does not apply to this {self.profile}; remove it")
         for stream in self.streams or ():
             if stream not in decoder.offers:
@@ -144,6 +146,7 @@ class Hardware:
             settings.silence_s,
             self._keep_raw,
             claim,
+            Fetcher(MEMORIES[settings.profile], settings, status.name) if settings.stored else None,
         )
 
     def worn_together(self, sources: Sequence[Source]) -> None:

@@ -32,14 +32,16 @@ def command(
     from breathline.cli.session import Session, run_whole, with_flags
     from gateway.clocks.pace import Pace
     from gateway.simulator import SimulatedSettings
-    from pipeline.settings.file import PackSettings, parse_settings, preset_text
+    from pipeline.settings.file import DeviceSettings, PackSettings, parse_settings, preset_text
 
     settings = parse_settings(preset_text("demo"))
     digits = max(2, len(str(packs)))
-    trainees = tuple(
-        PackSettings(f"S{n:0{digits}d}", (SimulatedSettings(profile="simulated", seed=n),))
-        for n in range(1, packs + 1)
-    )
+    devices: list[DeviceSettings] = [
+        SimulatedSettings(profile="simulated", seed=n) for n in range(1, packs + 1)
+    ]
+    if packs > 1:  # the preset's last trainee runs out of range
+        devices[-1] = settings.packs[-1].devices[0].model_copy(update={"seed": packs})
+    trainees = tuple(PackSettings(f"S{n:0{digits}d}", (d,)) for n, d in enumerate(devices, 1))
     settings = with_flags(replace(settings, packs=trainees), broker, method, host, port)
     pace = Pace(rate, _HEAD_START_S)
     run_whole(Session(settings, out, duration_s, pace, not no_console, rehearsal=True), interrupt)

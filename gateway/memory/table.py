@@ -1,0 +1,17 @@
+"""The profiles that take `stored = true`, and what each gives back."""
+
+from typing import NamedTuple
+
+from gateway.memory.memory import Memory
+from gateway.memory.open_pack import OpenPackMemory
+
+
+class Kind(NamedTuple):
+    memory: type[Memory]
+    runs: bool  # samples with the device's time, through `give_runs`
+    beats: bool  # beat intervals without one, through `give_beats`
+
+
+MEMORIES = {
+    "open-pack": Kind(OpenPackMemory, runs=True, beats=False),
+}
