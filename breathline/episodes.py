@@ -5,18 +5,20 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from bus.messages.records import NS, SEVERITIES, Row
+from bus.messages.tables import AFTERWARDS, FOUND
 from bus.plumbing.limits import MAX_TIME_NS
 from nodes.alerts.rules import default_severity
 
 _OPENS = ("start", "raised")
 _CLOSES = ("end", "cleared")
 _SIGNED_OUT = "Signed out"
+ALERTS = ("alert", FOUND)
 
 
 @dataclass(slots=True)
 class Episode:
     """An instant has no `end_ns`; nor has a span that is still `open`. Every alert has a
-    `severity`, and nothing else has."""
+    `severity`, also one that was only `found` afterwards, and nothing else has."""
 
     subject: str
     kind: str
@@ -34,7 +36,7 @@ class Episode:
 
     @property
     def is_unseen_grave(self) -> bool:
-        return self.severity == "grave" and self.acknowledged_ns is None
+        return (self.kind, self.severity) == ("alert", "grave") and self.acknowledged_ns is None
 
 
 def fold_events(rows: Iterable[Row]) -> list[Episode]:
@@ -60,7 +62,7 @@ def fold_events(rows: Iterable[Row]) -> list[Episode]:
             continue
         if 0 < (row.get("duration_s") or 0) <= (MAX_TIME_NS - episode.start_ns) / NS:
             episode.end_ns = episode.start_ns + round(row["duration_s"] * NS)
-        if kind == "alert":
+        if kind in ALERTS:
             given = row.get("severity")  # which the first release did not store
             episode.severity = given if given in SEVERITIES else default_severity(key)
         episode.open = state in _OPENS and episode.end_ns is None
@@ -86,7 +88,7 @@ def _cut_at_sign_outs(episodes: list[Episode]) -> None:
         if (episode.kind, episode.state) == ("roster", "out"):
             outs_ns[episode.subject].append(episode.start_ns)
     for episode in episodes:
-        if episode.kind == "alert":
+        if episode.kind in ALERTS:
             episode.cut_short = episode.ending == _SIGNED_OUT
         elif episode.kind == "marker" and (episode.open or episode.end_ns is not None):
             end_ns = MAX_TIME_NS if episode.end_ns is None else episode.end_ns
@@ -102,7 +104,7 @@ def _close(starts: list[Episode], ends: list[Episode]) -> None:
         earlier = [episode for episode in waiting if episode.start_ns < end_ns]
         for episode in earlier or [e for e in waiting if e.start_ns == end_ns]:
             episode.end_ns, episode.open = end_ns, False
-            episode.ending = text * (episode.kind == "alert")
+            episode.ending = text.removeprefix(AFTERWARDS) * (episode.kind in ALERTS)
     # After seeking back in a replay, or a step of the clock, a span can end before its start.
     if len(starts) == 1 and (only := starts[0]).open:
         only.start_ns, only.end_ns, only.open = ends[-1].start_ns, only.start_ns, False

@@ -1,7 +1,6 @@
 """Closing a recording's archive, and telling the operator how that went."""
 
 import logging
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,7 +20,7 @@ async def close_archive(recorder: "Recorder", console: "Console | None", problem
     """With a report, if the day was ended in the console. `problem` is what has gone wrong."""
     line, root = ProgressLine(), recorder.root.resolve()
     try:
-        state = await recorder.close(partial(line.show, "Compacting"))
+        state = await recorder.close(line.show)
     except BreathlineError as error:
         problem = f"{problem} {error}".strip()
         if console:

@@ -10,6 +10,7 @@ from breathline.reporting import words
 from breathline.reporting.markup import Content, Html, tag
 from breathline.reporting.study import BEYOND, BREATHING, CHARTED, Measure, Series, Subject
 from bus.messages.records import Floats
+from bus.messages.tables import FOUND
 
 _UNITS = 4000  # across a chart: finer than any printer, and short to write
 _LANE_PX = 18
@@ -61,6 +62,7 @@ def trends(subject: Subject, clock: words.Clock) -> Html:
         "figure",
         _lanes(subject, clock, "marker", "Markers"),
         _lanes(subject, clock, "alert", "Alerts"),
+        _lanes(subject, clock, FOUND, "Found afterwards"),
         (_chart(subject, measure, rules) for measure in CHARTED if measure in subject.series),
         _strip("", tag("svg", labels, height=18)),
         tag(
@@ -69,6 +71,7 @@ def trends(subject: Subject, clock: words.Clock) -> Html:
             tag("span.key.absent", "no signal, or samples missing"),
             tag("span.key.beyond", "outside what can be measured") if beyond else None,
             tag("span.key.away", "signed out") if subject.away else None,
+            tag("span.key.filled", "filled from the device's memory") if subject.filled else None,
         ),
     )
 
@@ -102,7 +105,7 @@ def _lanes(subject: Subject, clock: words.Clock, kind: str, title: str) -> Conte
         start_s, end_s = subject.extent_s(episode)
         needed_s = min(len(episode.text) + 1, _LABEL_CHARS) * _CHAR_SHARE * subject.duration_s
         room_s = end_s - start_s
-        if len(episodes) <= _MAX_RULES and (kind == "alert" or not room_s):
+        if len(episodes) <= _MAX_RULES and (kind != "marker" or not room_s):
             room_s = max(room_s, needed_s)  # the label stands beside it
         lane = next((i for i, at_s in enumerate(free_s) if at_s <= start_s + 0.01), len(free_s))
         crowded, lane = lane >= _MAX_LANES, min(lane, _MAX_LANES - 1)
@@ -118,12 +121,13 @@ def _lanes(subject: Subject, clock: words.Clock, kind: str, title: str) -> Conte
             label = tag("text", episode.text, x=4, y=12)
             parts.append(tag(clipped, label, width=_x(subject, room_s), **place))
         shapes.append(tag(f"g.{episode.severity}" if episode.severity else "g", parts))
-    return shapes and _strip(title, tag(f"svg.{kind}", shapes, height=len(free_s) * _LANE_PX))
+    look = "alert" if kind == FOUND else kind
+    return shapes and _strip(title, tag(f"svg.{look}", shapes, height=len(free_s) * _LANE_PX))
 
 
 def _chart(subject: Subject, measure: Measure, rules: list[Html]) -> Html:
     series = subject.series[measure]
-    drawn: list[Content] = [_shading(subject, series), _away(subject), rules]
+    drawn: list[Content] = [_shading(subject, series), _away(subject), _filled(subject), rules]
     if len(series.given):
         low, high, ticks = value_axis(series.given, measure)
         drawn.append(value_grid(low, high, ticks))
@@ -183,6 +187,13 @@ def _away(subject: Subject) -> Iterator[Html]:
     for start_s, end_s in subject.away:
         place = {"x": _x(subject, start_s), "width": _x(subject, end_s - start_s)}
         yield tag("rect.away", tag("title", "signed out"), height="100%", **place)
+
+
+def _filled(subject: Subject) -> Iterator[Html]:
+    """A bar along the top, since windows within it may still be withheld."""
+    for start_s, end_s, _ in subject.filled:
+        place = {"x": _x(subject, start_s), "width": _x(subject, end_s - start_s)}
+        yield tag("rect.filled", tag("title", "filled afterwards"), height=4, **place)
 
 
 def _shading(subject: Subject, series: Series) -> Iterator[Html]:

@@ -134,6 +134,11 @@ def _cautions(archive: Archive, subjects: Sequence[Subject]) -> list[str]:
             "The archive was still being recorded, or had been interrupted, so its last minutes "
             "are missing here. Once no recorder is running, `breathline verify` brings them in."
         )
+    elif late := [s.name for s in subjects if s.name in archive.unanalysed]:
+        cautions.append(
+            f"Samples that filled the gaps of {', '.join(late)} are not analysed yet, so a fall or "
+            "another emergency in them is not shown here. Run `breathline verify`."
+        )
     known = names_in(archive.manifest, archive.table("events"))
     if unheard := sorted(known - {subject.name for subject in subjects if subject.held}):
         cautions.append(f"No sample was recorded of {', '.join(unheard)}.")

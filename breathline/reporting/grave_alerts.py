@@ -7,15 +7,21 @@ from breathline.episodes import Episode
 from breathline.reporting import words
 from breathline.reporting.markup import Content, note, table, tag
 from breathline.reporting.study import Subject
+from bus.messages.tables import FOUND
 
 _MAX_LISTED = 40  # each subject's section has more
 _MAX_NAMED = 3
+_AFTERWARDS = (
+    "“Found afterwards” showed only in what a device had stored while it was out of reach. No "
+    "alarm sounded and nobody was told: check on these people."
+)
 
 _Found = tuple[int, Subject, Episode]  # with the number of the subject's section
 
 
 def grave_alerts(subjects: Sequence[Subject], zone: tzinfo | None) -> Content:
-    """One that several had at once, as when nobody was monitored, takes one line."""
+    """One that several had at once, as when nobody was monitored, takes one line. Those found
+    afterwards come first, since nobody knows of them yet."""
     lines: dict[tuple[object, ...], list[_Found]] = {}
     for number, subject in enumerate(subjects, 1):
         for alert in (alert for alert in subject.episodes if alert.severity == "grave"):
@@ -24,13 +30,16 @@ def grave_alerts(subjects: Sequence[Subject], zone: tzinfo | None) -> Content:
             lines.setdefault(alike, []).append((number, subject, alert))
     if not lines:
         return None
-    ordered = sorted(lines.values(), key=lambda found: found[0][2].start_ns)
+    ordered = sorted(
+        lines.values(), key=lambda found: (found[0][2].kind != FOUND, found[0][2].start_ns)
+    )
     heads = ["Who", "What", "How it ended", "Start", "Length", "Acknowledged"]
     rest = len(ordered) - _MAX_LISTED
     return tag(
         "section",
         tag("h2", "Grave alerts"),
         table(heads, (_line(found, zone) for found in ordered[:_MAX_LISTED]), range(3, 6)),
+        note(_AFTERWARDS) if ordered[0][0][2].kind == FOUND else None,
         note(f"And {rest:,} later ones, listed under their subjects.") if rest > 0 else None,
         id="grave",
     )

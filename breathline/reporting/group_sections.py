@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from breathline.episodes import Episode
+from breathline.episodes import ALERTS, Episode
 from breathline.reporting import words
 from breathline.reporting.charts import sparkline
 from breathline.reporting.comparison import PHASES, Comparison, pooled
@@ -25,6 +25,7 @@ from breathline.reporting.study import (
     Measure,
     Subject,
 )
+from bus.messages.tables import FOUND
 
 _MAX_SUBJECT_COLUMNS = 8  # more do not fit a printed page
 
@@ -42,14 +43,21 @@ def headline(subjects: Sequence[Subject]) -> Html:
         "Longest recording": words.duration(max((s.duration_s for s in subjects), default=0)),
         "Signal complete": words.percent(complete, 1),
         "Breathing rate given": words.percent(answered),
-        "Alerts": _alert_count([alert for s in subjects for alert in s.of_kind("alert")], "small"),
+        "Alerts": _alert_count([alert for s in subjects for alert in s.of_kind(*ALERTS)], "small"),
     }
     return tag("dl.headline", (tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items()))
 
 
 def _alert_count(alerts: Sequence[Episode], element: str) -> Content:
-    grave = sum(alert.severity == "grave" for alert in alerts)
-    return [f"{len(alerts):,}", tag(f"{element}.grave", f" ({grave:,} grave)") if grave else None]
+    found = [alert for alert in alerts if alert.kind == FOUND]
+    sounded = [alert for alert in alerts if alert.kind != FOUND]
+    grave = sum(alert.severity == "grave" for alert in sounded)
+    weight = ".grave" * any(alert.severity == "grave" for alert in found)
+    return [
+        f"{len(sounded):,}",
+        tag(f"{element}.grave", f" ({grave:,} grave)") if grave else None,
+        tag(element + weight, f" and {len(found):,} found afterwards") if found else None,
+    ]
 
 
 def overview(subjects: Sequence[Subject]) -> Html:
@@ -69,7 +77,7 @@ def overview(subjects: Sequence[Subject]) -> Html:
             words.percent(answered_share(subject)),
             words.percent(least_complete_share(subject), 1),
             str(len(subject.of_kind("gap"))),
-            _alert_count(subject.of_kind("alert"), "small.below"),
+            _alert_count(subject.of_kind(*ALERTS), "small.below"),
         ]
         for number, subject in enumerate(subjects, 1)
     )

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from breathline.episodes import Episode, fold_events
 from bus.messages.records import NS, Channel, Floats
+from bus.messages.tables import FILL
 from storage.archive.layout.manifest import StoredChannel, StoredSubject
 from storage.archive.layout.schema import event_row, table_to_rows
 from storage.archive.reading.reader import Archive
@@ -102,6 +104,14 @@ class Held(NamedTuple):
     seconds: float  # that these would fill at the nominal rates
 
 
+class Filled(NamedTuple):
+    """A span whose samples came later, from a device's memory."""
+
+    start_s: float
+    end_s: float
+    channels: set[str]
+
+
 @dataclass(frozen=True)
 class Subject:
     name: str
@@ -124,6 +134,19 @@ class Subject:
     @property
     def present_s(self) -> float:
         return self.duration_s - sum(end_s - start_s for start_s, end_s in self.away)
+
+    @cached_property
+    def filled(self) -> list[Filled]:
+        """One for all the channels that came back together."""
+        spans: list[Filled] = []
+        for fill in self.of_kind(FILL):
+            (start_s, end_s), channels = self.extent_s(fill), {fill.key}
+            if spans and start_s <= spans[-1].end_s:
+                last = spans.pop()
+                start_s, end_s = last.start_s, max(end_s, last.end_s)
+                channels |= last.channels
+            spans.append(Filled(start_s, end_s, channels))
+        return spans
 
     def of_kind(self, *kinds: str) -> list[Episode]:
         return [episode for episode in self.episodes if episode.kind in kinds]

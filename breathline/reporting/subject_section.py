@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from breathline.episodes import ALERTS
 from breathline.reporting import words
 from breathline.reporting.charts import trends
 from breathline.reporting.comparison import Comparison
@@ -37,7 +38,11 @@ def subject_section(
         _markers(subject, comparisons, clock),
         own_recovery(comparisons, lambda time_ns: clock.text(subject.seconds(time_ns))),
         _alerts(subject, clock),
-        tag("div.pair", tag("div", _channels(subject)), tag("div", _gaps(subject, clock))),
+        tag(
+            "div.pair",
+            tag("div", _channels(subject)),
+            tag("div", _gaps(subject, clock), _filled(subject, clock)),
+        ),
         id=f"subject-{number}",
     )
 
@@ -112,7 +117,7 @@ def _markers(subject: Subject, comparisons: Sequence[Comparison], clock: words.C
 
 
 def _alerts(subject: Subject, clock: words.Clock) -> Content:
-    episodes = subject.of_kind("alert", "fall", "error")
+    episodes = subject.of_kind(*ALERTS, "fall", "error")
 
     gravest = sorted(episodes, key=lambda e: -("", *SEVERITIES).index(e.severity))
     rows = (
@@ -149,6 +154,23 @@ def _channels(subject: Subject) -> Content:
     )
     heads = ["Channel", "Rate", "Samples", "Complete"]
     return [tag("h3", "Completeness"), table(heads, rows, numbers=range(1, 4))]
+
+
+def _filled(subject: Subject, clock: words.Clock) -> Content:
+    if not (spans := subject.filled):
+        return None
+    rows = (
+        [", ".join(sorted(channels)), clock.text(start_s), words.duration(end_s - start_s)]
+        for start_s, end_s, channels in spans[:_MAX_LISTED]
+    )
+    return [
+        tag("h3", "Filled from the device's memory"),
+        table(["Channels", "Start", "Length"], rows, numbers=range(1, 3)),
+        note(
+            "Nobody saw these spans at the time. Their results were computed afterwards.",
+            f" The first {_MAX_LISTED} are listed. {_REST}" if spans[_MAX_LISTED:] else None,
+        ),
+    ]
 
 
 def _gaps(subject: Subject, clock: words.Clock) -> Content:

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
-from breathline.episodes import Episode
+from breathline.episodes import ALERTS, Episode
 from breathline.reporting.markup import Content, tag
 from breathline.reporting.study import Subject
 from bus.messages.records import NS
-from bus.messages.tables import REASONS
+from bus.messages.tables import FOUND, REASONS
 
 _DATED_FROM_NS = 365 * 86_400 * NS  # a recording that does not say when it was made starts in 1970
 _DAY_S = 86_400
@@ -53,15 +53,18 @@ def length(subject: Subject, episode: Episode) -> str:
 
 
 def ending(alert: Episode) -> Content:
-    if alert.kind != "alert":
+    if alert.kind not in ALERTS:
         return "–"
     if alert.cut_short or alert.open:
         when = "they were signed out" if alert.cut_short else "the recording ended"
-        return tag("b", f"Unknown: still open when {when}")
+        state = "not over" if alert.kind == FOUND else "still open"
+        return tag("b", f"Unknown: {state} when {when}")
     return alert.ending or "–"
 
 
 def acknowledged(episode: Episode, clock: "Clock") -> str:
+    if episode.kind == FOUND:
+        return "never sounded"
     if episode.acknowledged_ns is None:
         return "no" if episode.kind == "alert" else "–"
     return clock.text(clock.subject.seconds(episode.acknowledged_ns))

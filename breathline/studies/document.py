@@ -155,6 +155,11 @@ def _cautions(study: Study, rows: Sequence[Row]) -> Iterator[str]:
             f"Still being recorded, or interrupted: {opened}. The last minutes are missing here. "
             "Once no recorder is running, `breathline verify` brings them in."
         )
+    if late := named(day.label for day in study.days if day.archive.unanalysed):
+        yield (
+            f"Samples that filled gaps in {late} are not analysed yet, so an emergency in them is "
+            "not shown here. Run `breathline verify`."
+        )
     if strangers := study.people.note_on(row["subject"] for row in rows):
         yield strangers.replace(f" {study.people.path},", ",")
     yield from notes_on(rows)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
 
-from breathline.episodes import Episode
+from breathline.episodes import ALERTS, Episode
 from breathline.reporting import words
 from breathline.reporting.document import natural
 from breathline.reporting.study import Measure, Series, Subject, load_subjects
@@ -69,6 +69,7 @@ class Study:
         archive, stored = day.archive, parts[0].name
         manifest = archive.manifest
         dated = [part for part in parts if words.is_dated(part)]
+        unanalysed = any(part.name in archive.unanalysed for part in parts)
         maxima = [bpm for part in parts if (bpm := max_heart_rate_bpm(self.completed(part)))]
         return Visit(
             day,
@@ -78,8 +79,8 @@ class Study:
             [replace(part, name=name) for part in parts],
             words.Clock(dated[0], self.zone).moment(0) if dated else None,
             maxima[-1] if maxima else None,
-            manifest.state == "recording" or bool(manifest.losses or archive.damaged),
-            _has_all_alerts(archive),
+            manifest.state == "recording" or bool(manifest.losses or archive.damaged or unanalysed),
+            _has_all_alerts(archive) and not unanalysed,
         )
 
     def completed(self, subject: Subject) -> Subject:
@@ -96,8 +97,8 @@ class Study:
 
 
 def own_alerts(subject: Subject) -> list[Episode]:
-    """Without those that say that the recorder had stalled."""
-    return [alert for alert in subject.of_kind("alert") if not alert.key.startswith("unmonitored-")]
+    """With those found afterwards, and without those that say that the recorder had stalled."""
+    return [alert for alert in subject.of_kind(*ALERTS) if not alert.key.startswith("unmonitored-")]
 
 
 def _has_all_alerts(archive: Archive) -> bool:

@@ -95,9 +95,10 @@ def sample_offsets_ns(first_index: int, count: int, rate_hz: float) -> Times:
 class Event:
     """Something that happened to a subject: a row of the `events` table.
 
-    `kind` is `marker`, `alert`, `gap`, `link`, `fall`, `clock`, `roster`, `device` or `error`. Rows
-    that belong together share a `key` and differ in `state`: a span's `start` and `end`; an alert's
-    `raised`, `acknowledged` and `cleared`; a link's `up` and `down`. An alert has a `severity`.
+    `kind` is `marker`, `alert`, `gap`, `link`, `fall`, `clock`, `roster`, `device`, `error`, `fill`
+    or `found`. Rows that belong together share a `key` and differ in `state`: a span's `start` and
+    `end`; an alert's `raised`, `acknowledged` and `cleared`; a link's `up` and `down`. An alert has
+    a `severity`.
     """
 
     time_ns: int

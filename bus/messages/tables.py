@@ -88,8 +88,15 @@ TABLES: dict[str, dict[str, ColumnType]] = {
     },
 }
 
+# Once gaps have been filled from a device's memory, the rows that new results displaced are in a
+# table with this before its name. Events of the kind FILL say which spans those were. An alert
+# that only the late samples show is of the kind FOUND, and the text of any such event says so.
+SHOWN = "shown_"
+FILL, FOUND = "fill", "found"
+AFTERWARDS = "Found afterwards: "
+
 # Events that the graph derives from the signals; a replay computes them afresh.
-DERIVED_EVENTS = frozenset({"alert", "fall", "error"})
+DERIVED_EVENTS = frozenset({"alert", "fall", "error", FOUND})
 
 REASONS = {
     "gap": "samples are missing",

@@ -1,13 +1,15 @@
 """Recovering an interrupted archive, and checking every file of it."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bus.messages.records import Row
+from bus.messages.tables import FILL
 from bus.plumbing.errors import BreathlineError
 from storage.archive.bookkeeping.journal import has_journal
 from storage.archive.bookkeeping.ledger import is_whole, parquet_files, set_aside
@@ -15,6 +17,7 @@ from storage.archive.bookkeeping.ledger_file import (
     author_of,
     inside,
     read_ledger,
+    unanalysed,
     writers_among,
     writers_of,
 )
@@ -32,6 +35,11 @@ from storage.archive.layout.schema import duration_of, table_to_rows
 from storage.archive.reading.reader import Archive
 from storage.archive.writing.writer import SOLE_WRITER, ArchiveWriter, mend_manifest
 
+if TYPE_CHECKING:
+    from pipeline.graph import GraphPlan
+
+log = logging.getLogger("breathline.verify")
+
 Progress = Callable[[str, int, int], None]
 
 
@@ -42,6 +50,8 @@ class Verdict:
     files: int = 0
     samples: dict[str, int] = field(default_factory=dict)  # by subject
     gaps: list[Row] = field(default_factory=list)
+    fills: list[Row] = field(default_factory=list)
+    unanalysed: list[str] = field(default_factory=list)  # whose fills have no results
     losses: list[str] = field(default_factory=list)  # the causes of gaps that damage left
 
 
@@ -66,6 +76,8 @@ def verify(root: Path, progress: Progress = lambda step, done, of: None) -> Verd
             verdict.mended.append(
                 f"Recovered the {'damaged' if rebuilt else 'interrupted'} recording."
             )
+        elif analysed := _analyse_fills(root, writer, progress):
+            verdict.mended.append(f"Analysed the filled spans of {', '.join(analysed)}.")
     if writers and mend_manifest(root):
         verdict.mended.append(f"{MANIFEST} was damaged or incomplete: rebuilt it from the ledger.")
     ledgers = [listing for writer in writers if (listing := read_ledger(root, writer))]
@@ -90,7 +102,8 @@ def verify(root: Path, progress: Progress = lambda step, done, of: None) -> Verd
         _count_samples(archive, listed, verdict)
     events = table_to_rows(archive.table("events"))
     verdict.gaps = [{**e, "duration_s": duration_of(e)} for e in events if e["kind"] == "gap"]
-    verdict.losses = archive.manifest.losses
+    verdict.fills = [row for row in events if row["kind"] == FILL]
+    verdict.unanalysed, verdict.losses = archive.unanalysed, archive.manifest.losses
     return verdict
 
 
@@ -107,19 +120,46 @@ def _needs_recovery(root: Path, writer: str, manifest: Manifest) -> bool:
     )
 
 
+def _plan_of(root: Path, settings: dict[str, Any]) -> "GraphPlan":
+    from pipeline.settings.file import GraphSettings
+
+    graph = GraphSettings.checked(settings.get("graph", {}), f"The graph of {root}")
+    return graph.plan(stored=True)
+
+
+def _analyse_fills(root: Path, name: str, progress: Progress) -> list[str]:
+    """Try again what failed when the archive was closed. Returns for whom it has worked."""
+    listing = read_ledger(root, name)
+    if listing is None or not (due := unanalysed(listing.facts["files"])):
+        return []
+    from pipeline.recorder.fills.analysis import close_with_fills
+
+    try:
+        plan = _plan_of(root, listing.facts["writer"]["settings"])
+        writer = ArchiveWriter(root, name)
+    except (BreathlineError, OSError) as error:  # as on a disk that can only be read
+        log.warning("The filled spans cannot be analysed here: %s", error)
+        return []
+    try:
+        close_with_fills(writer, plan, progress)
+    finally:
+        writer.release()
+    left = Archive(root, quiet=True).unanalysed
+    return [subject for subject in due if subject not in left]
+
+
 def _recover(root: Path, name: str, progress: Progress) -> bool:
     """Empty the journal, compute the results that the kill took, and close. Returns whether
     there was damage to mend."""
+    from pipeline.recorder.fills.analysis import close_with_fills
     from pipeline.recorder.flusher import store_outcomes
     from pipeline.recorder.subject_graphs import SubjectGraphs
-    from pipeline.settings.file import GraphSettings
 
     writer = ArchiveWriter(root, name)
     try:
         writer.flush_all()
         if writer.subjects:
-            graph = GraphSettings.checked(writer.settings.get("graph", {}), f"The graph of {root}")
-            plan, archive = graph.plan(stored=True), Archive(root, quiet=True)
+            plan, archive = _plan_of(root, writer.settings), Archive(root, quiet=True)
             cursors = writer.journal.facts("cursors")
             for done, subject in enumerate(writer.subjects):
                 progress("Recovering", done, len(writer.subjects))
@@ -128,7 +168,9 @@ def _recover(root: Path, name: str, progress: Progress) -> bool:
                 store_outcomes(writer, [outcome])
                 while outcome.more:
                     store_outcomes(writer, [outcome := graphs.go_on(subject)])
-        writer.close(lambda done, of: progress("Compacting", done, of))
+            close_with_fills(writer, plan, progress)
+        else:
+            writer.close()
         return bool(writer.mended)
     finally:
         writer.release()

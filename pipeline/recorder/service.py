@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from bus.plumbing.errors import BreathlineError
 from bus.plumbing.tasks import Later, in_thread
 from pipeline.graph import GraphPlan
 from pipeline.people.listing import NOBODY
+from pipeline.recorder.fills.analysis import Progress, close_with_fills
 from pipeline.recorder.history import History
 from pipeline.recorder.intake.inbox import Inbox
 from pipeline.recorder.intake.share import Share
@@ -121,7 +122,7 @@ class Recorder:
     def stop(self) -> None:
         self._inbox.stop()
 
-    async def close(self, progress: Callable[[int, int], None] = lambda done, of: None) -> State:
+    async def close(self, progress: Progress = lambda step, done, of: None) -> State:
         try:
             if recording := self._recording.value:
                 if recording.unwritten.problem:
@@ -129,7 +130,8 @@ class Recorder:
                 if not recording.queue.idle:  # the disk stopped the graphs, so results are missing
                     raise DiskError(self.root, "results did not fit")
                 await recording.flusher.flush_results()
-            return await in_thread((await self._archive.get()).writer.close, progress)
+            writer = (await self._archive.get()).writer
+            return await in_thread(close_with_fills, writer, self._plan, progress)
         except DiskError as error:
             raise BreathlineError(
                 f"{error} All that was confirmed is safe: `breathline verify {self.root}` then "

@@ -41,6 +41,18 @@ def command(
         )
     if len(verdict.gaps) > _MAX_GAPS_SHOWN:
         print("  The rest are in the events table: `breathline export --table events`.")
+    for subject in dict.fromkeys(fill["subject"] for fill in verdict.fills):
+        own = [fill for fill in verdict.fills if fill["subject"] == subject]
+        count, channels = (
+            sum(f["value"] or 0 for f in own),
+            printable(", ".join(sorted({f["key"] or "" for f in own}))),
+        )
+        print(f"Filled from a device's memory: {subject}, {count:,.0f} samples of {channels}")
+    if verdict.unanalysed:
+        print(
+            f"Not analysed: the filled spans of {', '.join(verdict.unanalysed)}. Results and "
+            "alerts lack them, and they still count as gaps."
+        )
     if verdict.faults:
         raise BreathlineError("\n  ".join([f"{archive} is not sound:", *verdict.faults]))
     checked = f"{verdict.files} files match their checksums"

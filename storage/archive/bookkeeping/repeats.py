@@ -89,6 +89,11 @@ class Held:
 
     def later_rows(self, folder: str, rows: Iterable[Row], from_ns: int) -> list[Row]:
         """Results computed again need not equal the held ones, so those count by their time."""
+        reached = self.reached(folder, from_ns)
+        return [r for r in rows if r["time"] > reached.get((r["subject"], r.get("source")), -1)]
+
+    def reached(self, folder: str, from_ns: int) -> dict[tuple[Any, Any], int]:
+        """The time of the last row, by subject and source."""
         reached: dict[tuple[Any, Any], int] = {}
         for group in self._groups(folder, from_ns):
             keys = [name for name in ("subject", "source") if name in group.column_names]
@@ -96,4 +101,4 @@ class Held:
             for row in times.group_by(keys).aggregate([("ns", "max")]).to_pylist():
                 key = row["subject"], row.get("source")
                 reached[key] = max(reached.get(key, 0), row["ns_max"])
-        return [r for r in rows if r["time"] > reached.get((r["subject"], r.get("source")), -1)]
+        return reached

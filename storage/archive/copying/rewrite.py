@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from bus.messages.records import NS, Row
 from storage.archive.bookkeeping import losses
 from storage.archive.bookkeeping.ledger import entry_of, writing_to
-from storage.archive.bookkeeping.ledger_file import Facts, ledger_bytes, ledger_path
+from storage.archive.bookkeeping.ledger_file import FILLED, Facts, ledger_bytes, ledger_path
 from storage.archive.copying.merging import Merged
 from storage.archive.layout import durable
 from storage.archive.layout.manifest import MANIFEST, Manifest, StoredChannel, signal_folder
@@ -63,14 +63,17 @@ class Rewrite:
             for channel in manifest.subjects[new].channels.values():
                 channel.samples = 0
         gaps: list[Row] = []
+        unanalysed = archive.unanalysed  # their filled samples stay apart, for `verify` to find
         with writing_to(self._root):
             for done, (old, new) in enumerate(kept.items()):
                 progress(done, len(kept) + 1)
                 stored = manifest.subjects[new]
                 own = self._merged[new].channels[old] if new in self._merged else stored.channels
                 for source, name in zip(archive.channels(old), own, strict=True):
-                    reader = archive.channel_reader(old, source.name)
-                    self._write_signal(signal_folder(new, name), reader, stored.channels[name])
+                    folder, channel = signal_folder(new, name), stored.channels[name]
+                    for filled in (True, False) if old in unanalysed else (None,):
+                        reader = archive.channel_reader(old, source.name, filled=filled)
+                        self._write_signal(folder, reader, channel, bool(filled))
                     gaps += [event_row(old, gap, archive.span(old)[0]) for gap in reader.gaps]
             progress(len(kept), len(kept) + 1)
             for table in archive.tables:
@@ -108,8 +111,11 @@ class Rewrite:
         self._files[path] = entry_of(place, rows)
         return rows
 
-    def _write_signal(self, folder: str, reader: ChannelReader, channel: StoredChannel) -> None:
-        tables, note = _tables(reader), {"channel": channel.model_dump()}
+    def _write_signal(
+        self, folder: str, reader: ChannelReader, channel: StoredChannel, filled: bool
+    ) -> None:
+        tables, note = _tables(reader), dict[str, Any](channel=channel.model_dump())
+        note |= {FILLED: True} if filled else {}
         for first in tables:
             channel.samples += self._write(folder, _up_to(FILE_ROWS, chain([first], tables)), note)
 

@@ -6,7 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from bus.messages.records import NS, Event, Packet, Row
-from bus.messages.tables import TABLES
+from bus.messages.tables import SHOWN, TABLES
 from bus.plumbing.limits import MAX_TIME_NS
 
 TIME = pa.timestamp("ns", "UTC")
@@ -16,7 +16,7 @@ _TYPES = {"text": pa.string(), "time": TIME, "number": pa.float64(), "bytes": pa
 
 def schema_of(table: str) -> pa.Schema:
     """The fixed columns of a table. One that a user's node fills has `subject` and `time`."""
-    columns = TABLES.get(table, {"subject": "text", "time": "time"})
+    columns = TABLES.get(table.removeprefix(SHOWN), {"subject": "text", "time": "time"})
     return pa.schema([(name, _TYPES[kind]) for name, kind in columns.items()])
 
 

@@ -19,6 +19,7 @@ from bus.plumbing.names import name_key
 from bus.plumbing.options import did_you_mean
 from storage.archive.bookkeeping import losses
 from storage.archive.bookkeeping.inventory import Inventory
+from storage.archive.bookkeeping.ledger_file import unanalysed
 from storage.archive.bookkeeping.repeats import distinct
 from storage.archive.layout.manifest import RESERVED_FOLDERS, Manifest, StoredSubject, signal_folder
 from storage.archive.layout.parquet import UNREADABLE, open_parquet
@@ -53,6 +54,7 @@ class Archive:
         self._inventory = Inventory(self.location)
         self.manifest: Manifest = self._inventory.manifest
         self.ledgers = self._inventory.ledgers
+        self._unanalysed = {s for facts in self.ledgers.values() for s in unanalysed(facts["files"])}
         self._redaction: Redaction | None = None
         if self.manifest.reprocessed_from and self.manifest.state != "finished":
             raise InputError(
@@ -71,6 +73,17 @@ class Archive:
                 path,
                 "; ".join(self.manifest.losses),
             )
+        if not quiet and self.manifest.state != "recording" and self.unanalysed:
+            log.warning(
+                "In %s, samples that filled gaps are not analysed yet, so results and alerts lack "
+                "them. Run `breathline verify`.",
+                path,
+            )
+
+    @property
+    def unanalysed(self) -> list[str]:
+        """The subjects whose results do not take in all their filled samples yet."""
+        return [subject for subject in self.subjects if subject in self._unanalysed]
 
     def narrow_to(self, subjects: Collection[str], absent: Collection[str] = ()) -> None:
         """From now on nothing that is read names anyone else, not even a marker's text, nor any of

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bus.messages.records import DEVICE, KINDS, Row
-from bus.messages.tables import TABLES
+from bus.messages.tables import FILL, SHOWN, TABLES
 from bus.plumbing.limits import MAX_TEXT_CHARS
 from bus.plumbing.names import name_key
 from storage.archive.bookkeeping.losses import CAUSES
@@ -114,7 +114,7 @@ class Redaction:
     def table(self, name: str, table: pa.Table) -> pa.Table:
         gone = pa.array([old for old, new in self.names.items() if new is None], pa.string())
         table = table.filter(pc.invert(pc.is_in(table["subject"], gone)))
-        fixed = TABLES.get(name, {})
+        fixed = TABLES.get(name := name.removeprefix(SHOWN), {})
         for at, field in enumerate(table.schema):
             if field.name == "subject":
                 column = _mapped(table[at], lambda subject: self.names.get(subject, subject))
@@ -141,7 +141,7 @@ class Redaction:
         return table
 
     def _key(self, kind: str, key: str) -> str:
-        if kind == "gap":
+        if kind in ("gap", FILL):
             return self.channel(key)
         if kind == "marker":  # `mark --id` takes any text
             return self._worded(key)

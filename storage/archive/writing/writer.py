@@ -20,7 +20,13 @@ from bus.plumbing.limits import MAX_TIME_NS
 from storage.archive.bookkeeping import losses
 from storage.archive.bookkeeping.journal import Change, has_journal
 from storage.archive.bookkeeping.ledger import Ledger, is_whole, writing_to
-from storage.archive.bookkeeping.ledger_file import FILLED, by_folder, read_ledger, writers_of
+from storage.archive.bookkeeping.ledger_file import (
+    FILLED,
+    by_folder,
+    read_ledger,
+    unanalysed,
+    writers_of,
+)
 from storage.archive.bookkeeping.repeats import Held
 from storage.archive.layout import durable
 from storage.archive.layout.manifest import (
@@ -41,6 +47,7 @@ from storage.archive.mending.adoption import adopt
 from storage.archive.mending.rebuild import END_UNKNOWN
 from storage.archive.writing.compaction import compact
 from storage.archive.writing.filled import in_order, missing_from, reach_ns
+from storage.archive.writing.revision import Revision
 
 log = logging.getLogger("breathline.storage")
 
@@ -372,11 +379,33 @@ class ArchiveWriter:
         with self._ledger.change() as change:
             change.facts["writer"] = self._about
 
-    def close(self, progress: Callable[[int, int], None] = lambda done, of: None) -> State:
-        """Empty the journal, compact and unlock. It is finished if every pack has ended."""
+    @property
+    def unanalysed(self) -> list[str]:
+        """The subjects whose results do not take in all their filled samples yet."""
+        return unanalysed(self._ledger.files())
+
+    def revise(self, analyse: Callable[[Revision], None]) -> None:
+        """Put in place the results that `analyse` gives. The journal must be empty."""
+        self._ledger.settle()
+        with self._ledger.change() as change:
+            analyse(revision := Revision(self._ledger, change, self.id))
+            revision.finish()
+
+    def close(
+        self,
+        progress: Callable[[int, int], None] = lambda done, of: None,
+        on_fills: Callable[[], None] = lambda: None,
+    ) -> State:
+        """Empty the journal, compact and unlock. It is finished if every pack has ended.
+
+        If anyone is `unanalysed`, `on_fills` is called in between, to `revise` their results.
+        """
         self.flush_all()
         if self._about.get("tails"):
             self._note_lost_tails()
+        if self.unanalysed:
+            on_fills()
+            self.describe(now=True)
         compact(self._ledger, progress)
         links = self.journal.facts("links").values()
         state: State = "finished" if links and all(link["ended"] for link in links) else "stopped"
