@@ -54,7 +54,9 @@ class Archive:
         self._inventory = Inventory(self.location)
         self.manifest: Manifest = self._inventory.manifest
         self.ledgers = self._inventory.ledgers
-        self._unanalysed = {s for facts in self.ledgers.values() for s in unanalysed(facts["files"])}
+        self._unanalysed = {
+            s for facts in self.ledgers.values() for s in unanalysed(facts["files"])
+        }
         self._redaction: Redaction | None = None
         if self.manifest.reprocessed_from and self.manifest.state != "finished":
             raise InputError(
