@@ -66,6 +66,7 @@ class Archive:
     def table(self, name: str = "vitals", subject: Subjects = None) -> pa.Table:
         """`vitals`, `heart`, `beats`, `events` or `packets`, of one subject, several or all.
 
+        Where gaps were filled, `shown_vitals` and the like have the rows as they were live.
         If the simulator invented any of their values, the column `simulated` says which.
         """
         if not isinstance(name, str):

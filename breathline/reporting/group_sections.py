@@ -56,7 +56,7 @@ def _alert_count(alerts: Sequence[Episode], element: str) -> Content:
     return [
         f"{len(sounded):,}",
         tag(f"{element}.grave", f" ({grave:,} grave)") if grave else None,
-        tag(element + weight, f" and {len(found):,} found afterwards") if found else None,
+        tag(f"{element}.found{weight}", f" +{len(found):,} found afterwards") if found else None,
     ]
 
 

@@ -3,10 +3,12 @@
 import logging
 from collections.abc import Callable, Sequence
 
+from bus.messages.control import iso_time
 from bus.messages.records import NS, Event, Row
-from bus.messages.tables import FILL
+from bus.messages.tables import FILL, FOUND
 from bus.plumbing.database import DiskError
 from bus.plumbing.errors import BreathlineError
+from bus.plumbing.names import printable
 from nodes.signals.align import Aligner
 from pipeline.graph import GraphPlan
 from pipeline.recorder.fills.findings import findings, is_finding
@@ -98,7 +100,17 @@ def _analyse(
     live = [row for row in rows if not is_finding(row)]
     from_ns = min(fill.time_ns for fill in (*earlier, *fills))
     end = {"time": origin_ns + end_s * NS, "time_s": float(end_s)}
-    revised.events += findings(computed, live, from_ns, end)
+    revised.events += (found := findings(computed, live, from_ns, end))
+    _tell_of_grave(found, {row["key"] for row in rows if row["kind"] == FOUND})
+
+
+def _tell_of_grave(found: list[Row], told: set[str]) -> None:
+    """The operator may never open the report, and the trainee may still be at hand."""
+    for row in found:
+        is_grave = (row["kind"], row.get("state"), row.get("severity")) == (FOUND, "start", "grave")
+        if is_grave and row["key"] not in told:
+            text = printable(f"{row['subject']}: {row['text']}, at {iso_time(row['time'])[:19]}Z")
+            log.warning("%s. No alarm sounded for it, so check on them.", text)
 
 
 def _mend_gaps(

@@ -1,5 +1,6 @@
 """Gaps that are filled from a device's memory, from the intake to the report."""
 
+import errno
 import shutil
 from dataclasses import replace
 
@@ -17,7 +18,7 @@ from pipeline.graph import GraphPlan, preset_nodes
 from pipeline.recorder.fills import analysis
 from pipeline.recorder.fills.findings import findings
 from storage.archive.reading.reader import Archive
-from storage.archive.writing import compaction
+from storage.archive.writing import compaction, revision
 from tests.support.archives import everything_in
 from tests.support.fills import Desk, at, between, files_of, gap, rows_of, spans_of
 from tests.support.killed_writer import keep_each_step
@@ -182,7 +183,11 @@ def test_fills_outlast_a_lost_journal_and_ledger(tmp_path):
     check_like(root, stayed(tmp_path / "whole"))
 
 
-@pytest.mark.parametrize("fault", ["damage", "failure"])
+def _no_room(*_):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize("fault", ["damage", "failure", "full disk"])
 def test_what_cannot_be_analysed_is_kept_and_said_and_tried_again(tmp_path, monkeypatch, fault):
     (desk := filled(root := tmp_path / "a")).writer.flush_all()
     shown, path = rows_of(root, "vitals"), min(root.glob("signals/*/channel=ppg/*"))
@@ -190,8 +195,10 @@ def test_what_cannot_be_analysed_is_kept_and_said_and_tried_again(tmp_path, monk
     with monkeypatch.context() as patch:
         if fault == "damage":
             path.write_bytes(good[:-9])
-        else:
+        elif fault == "failure":
             patch.setattr(analysis, "findings", lambda *_: 1 / 0)
+        else:
+            patch.setattr(revision, "write_parquet", _no_room)
         assert verify(desk.close()).unanalysed == ["Ann"]
     assert rows_of(root, "vitals") == shown and spans_of(root, "gap") == [("ppg", 40, 160)]
     assert "are not analysed yet" in report_of(root)
