@@ -30,6 +30,7 @@ log = logging.getLogger("breathline.gateway")
 
 _PATIENCE_S = 5.0  # once stopped, how long to wait for a confirmation that does not come
 _STATUS_PER_S = 32  # status messages a second over all packs; each pack's every 2 to 5 s
+_STATUS_S = 2.0
 _ANSWERS_S = 0.1  # for the recorder's answers to the other packs
 
 
@@ -194,9 +195,9 @@ class Gateway:
             self._publish_status()
             sender.answered.clear()
             if (busy_s := len(self._players) / _STATUS_PER_S) > 1:
-                await asyncio.sleep(min(max(2.0, busy_s), 5.0))
+                await asyncio.sleep(min(max(_STATUS_S, busy_s), 5.0))
             else:
-                await wait_at_most(sender.answered, 2.0)
+                await wait_at_most(sender.answered, _STATUS_S)
                 await asyncio.sleep(_ANSWERS_S if sender.answered.is_set() else 0)
 
     def _publish_status(self, online: bool = True) -> None:

@@ -35,12 +35,14 @@ from storage.archive.layout.schema import rows_to_table
 MAX_REFUSAL_CHARS = 1500
 _STREAM, _TIME = "0" * 32, "2026-05-04T10:00:00.000000Z"
 _DEVICE = {"profile": "p", "address": "A:1", "link": "down", "detail": "x", "battery_pct": 50}
+_MEMORY = {"state": "fetching", "missing_s": 70, "done_pct": 4, "detail": "x", "unasked": False}
 _NEARBY = {"address": "A:2", "name": "P", "link": "bluetooth", "profile": "p", "rssi_dbm": -60}
 _SEEDS: dict[str, list[dict[str, Any]]] = {
     "pack": [
         {"subject": "S", "time": _TIME, "gateway": "g", "live": True, "outbox_messages": 3}
         | {"link": "up", "battery_pct": 50, "loss_pct": 0.1, "data_age_s": 0.2, "ending": ""}
-        | {"devices": [_DEVICE | {"reconnects": 1, "lag_s": 0.1}], "max_heart_rate_bpm": 190}
+        | {"devices": [_DEVICE | {"reconnects": 1, "lag_s": 0.1, "memory": _MEMORY}]}
+        | {"max_heart_rate_bpm": 190, "after_fetch": "move"}
         | {"channels": {"ppg": {"rate_hz": 55, "measured_rate_hz": 55.1}}}
     ],
     "gateway": [
@@ -67,9 +69,13 @@ _SEEDS: dict[str, list[dict[str, Any]]] = {
         {"action": "move", "subject": "T", "to": "S"},
         {"action": "remove", "subject": "T", "address": "A:2"},
         {"action": "set", "subject": "S", "age": 40},
+        {"action": "fetch", "subject": "S"},
+        {"action": "skip", "subject": "S"},
+        {"action": "remove", "subject": "T", "skip_fetch": True},
+        {"action": "add", "subject": "V", "profile": "simulated", "stored": True},
         {"action": "list", "scan": True},
     ],
-    "answer": [{"id": "i", "outcome": "refused", "text": "why", "roster": {}}],
+    "answer": [{"id": "i", "outcome": "refused", "text": "why", "roster": {}, "pending": True}],
 }
 _WILD: list[Any] = [
     *(None, True, False, 0, -1, 0.5, 255, 2**31, 2**62, 2**63, -(2**63), 10**400, 1e300, -1e300),

@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM as a request to finish cleanly."""
 
+import math
 import os
 import signal
 import threading
@@ -49,14 +50,23 @@ class Interrupt:
     def __init__(self) -> None:
         self.asked = False
         self.on_asked: Callable[[], object] = lambda: None
-        self._at_s = 0.0
+        self.by_system = False  # not by the keyboard: it may be a restart, and nobody waits
+        self.on_skip: Callable[[], object] | None = None  # has the next Ctrl-C, once
+        self._at_s = -math.inf
         for number in _endings():
             signal.signal(number, self._handle)
 
     def _handle(self, number: int, _frame: FrameType | None) -> None:
-        if not self.asked:
+        self.by_system |= number != signal.SIGINT
+        is_new = number == signal.SIGINT and time.monotonic() - self._at_s > _REPEAT_S
+        if is_new and self.on_skip:
+            skip, self.on_skip = self.on_skip, None
             self.asked, self._at_s = True, time.monotonic()
             self.on_asked()
-        elif number == signal.SIGINT and time.monotonic() - self._at_s > _REPEAT_S:
+            skip()
+        elif not self.asked:
+            self.asked, self._at_s = True, time.monotonic()
+            self.on_asked()
+        elif is_new:
             os.write(2, b"\nStopped at once. `breathline verify` finishes the archive.\n")
             os._exit(1)

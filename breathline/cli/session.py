@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING
 from breathline.cli.closing import close_archive
 from breathline.cli.event_loop import as_viewer, run_loop, viewer_contained
 from breathline.cli.interrupt import Interrupt
+from breathline.cli.last_fetch import LastFetch
+from breathline.console.ending import Ending
 from bus.mqtt.address import Address, read_secret
 from bus.mqtt.broker import broker_for
 from bus.mqtt.client import BrokerRefusal, probe
@@ -79,15 +81,15 @@ def say(text: str) -> None:
 
 def run_whole(session: Session, interrupt: Interrupt) -> None:
     """Broker, gateway, recorder and console in one process."""
-    run_loop(lambda stop: _record(session, stop, with_gateway=True), interrupt)
+    run_loop(lambda stop: _record(session, stop, interrupt, with_gateway=True), interrupt)
 
 
 def run_recorder(session: Session, interrupt: Interrupt) -> None:
-    run_loop(lambda stop: _record(session, stop, with_gateway=False), interrupt)
+    run_loop(lambda stop: _record(session, stop, interrupt, with_gateway=False), interrupt)
 
 
 def run_gateway(session: Session, interrupt: Interrupt) -> None:
-    run_loop(lambda stop: _send(session, stop), interrupt)
+    run_loop(lambda stop: _send(session, stop, interrupt), interrupt)
 
 
 async def _on(stop: asyncio.Event, action: Callable[[], None]) -> None:
@@ -154,7 +156,7 @@ def _tell_of_backlogs(keeper: BacklogArchives) -> None:
         say(f"An earlier day's unsent samples: {place}")
 
 
-async def _send(session: Session, stop: asyncio.Event) -> None:
+async def _send(session: Session, stop: asyncio.Event, interrupt: Interrupt) -> None:
     from breathline.cli.output.gateway_lines import show_gateway
 
     async with AsyncExitStack() as stack:
@@ -163,7 +165,9 @@ async def _send(session: Session, stop: asyncio.Event) -> None:
         stack.enter_context(keep_awake())
         say(f"Gateway {gateway.name} sends to {address.url}. Ctrl-C stops it.")
         gc.freeze()  # the libraries' objects need not be searched for cycles again and again
-        async with background(_on(stop, gateway.stop), as_viewer(partial(show_gateway, gateway))):
+        last_fetch = LastFetch(interrupt, Ending(stop), say)
+        lines = as_viewer(partial(show_gateway, gateway))
+        async with background(_on(stop, gateway.stop), last_fetch.watch(gateway), lines):
             await gateway.run()
         say(_left_over(gateway) or "Everything was sent and confirmed.")
 
@@ -177,7 +181,9 @@ def _left_over(gateway: Gateway) -> str:
     )
 
 
-async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> None:
+async def _record(
+    session: Session, stop: asyncio.Event, interrupt: Interrupt, with_gateway: bool
+) -> None:
     from breathline.cli.output.subject_table import SubjectTable
     from nodes.kernels import compiler
     from pipeline.recorder.archive_choice import choose_archive
@@ -224,13 +230,14 @@ async def _record(session: Session, stop: asyncio.Event, with_gateway: bool) -> 
         compiler.prepare()
         gc.freeze()  # the libraries' objects need not be searched for cycles again and again
         failure = None
+        last_fetch = LastFetch(interrupt, console.ending if console else Ending(stop), say)
         async with (
             background(as_viewer(partial(table.show, recorder))),
             asyncio.TaskGroup() as group,
         ):
             group.create_task(recorder.run(address))
             try:
-                await _feed(session, recorder, gateway, stop)
+                await _feed(session, recorder, gateway, stop, last_fetch)
             except BreathlineError as error:
                 failure = error
             stop.set()
@@ -258,14 +265,20 @@ async def _check_broker(address: Address, must_answer: bool) -> None:
 
 
 async def _feed(
-    session: Session, recorder: "Recorder", gateway: Gateway | None, stop: asyncio.Event
+    session: Session,
+    recorder: "Recorder",
+    gateway: Gateway | None,
+    stop: asyncio.Event,
+    last_fetch: LastFetch,
 ) -> None:
     """Returns when the recording should end."""
     if gateway is None:
         while not stop.is_set() and not recorder.has_reached(session.duration_s, session.resume):
             await asyncio.sleep(0.1)
+        await last_fetch.ask_gateways(recorder)
         return
-    async with background(_on(stop, recorder.wind_down), _on(stop, gateway.stop)):
+    ends = _on(stop, recorder.wind_down), _on(stop, gateway.stop)
+    async with background(*ends, last_fetch.watch(gateway)):
         await recorder.listening(stop)
         await gateway.run(_OWN_RECORDER_PATIENCE_S)
     if session.stay and not stop.is_set():

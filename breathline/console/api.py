@@ -46,6 +46,7 @@ class _Acknowledgement(Options):
 
 class _Finish(Options):
     confirm: Literal[True]
+    skip_fetch: bool = False
 
 
 class _ReplayRequest(Options):
@@ -201,14 +202,18 @@ class Api:
             return refusal(409, "This is a replay. Only a live recording's roster can be changed.")
         change = await _body(request, RosterChange, "The change")
         await self.ready.wait()
-        return web.json_response({"done": await self._recorder.change_roster(change)})
+        answer = await self._recorder.change_roster(change)
+        if answer.pending:
+            return web.json_response({"done": answer.text, "pending": True}, status=202)
+        return web.json_response({"done": answer.text})
 
     async def _finish(self, request: web.Request) -> web.StreamResponse:
-        await _body(request, _Finish, "The request")
+        asked = await _body(request, _Finish, "The request")
         ending = self._ending
         if self._overview.recorder.get("state") == "disk_full":
             return refusal(409, "The disk is full, so ending now would lose data. Free some space.")
         ending.wants_report = True
+        ending.skips |= asked.skip_fetch
         ending.stop.set()
         self._handing_over += 1
         try:

@@ -14,10 +14,12 @@ class Outcome:
 
 
 class Ending:
-    """Setting `stop` ends the recording, as Ctrl-C does."""
+    """Setting `stop` ends the recording, as Ctrl-C does. Devices' memories are read first."""
 
     def __init__(self, stop: asyncio.Event) -> None:
         self.stop = stop
+        self.fetching = False  # the end waits for that, and those packs are still monitored
+        self.skips = False  # it is to wait no longer
         self.wants_report = False
         self.outcome: Outcome | None = None
         self.report_html = ""
@@ -26,4 +28,6 @@ class Ending:
     def state(self) -> dict[str, Any] | None:
         if self.outcome:
             return {"finished": True, **asdict(self.outcome)}
+        if self.fetching:
+            return {"finished": False, "fetching": True}
         return {"finished": False} if self.stop.is_set() else None

@@ -66,15 +66,26 @@ def tidy_roster(roster: Mapping[str, Any]) -> dict[str, Any]:
     return {**_plain(roster), "wearers": [tidy_pack(wearer) for wearer in roster["wearers"]]}
 
 
+def _memory(memory: Any) -> dict[str, Any] | None:
+    if not isinstance(memory, dict):
+        return None
+    return {
+        **{name: _text(memory.get(name)) or "" for name in ("state", "detail")},
+        **{name: number(memory.get(name)) for name in ("missing_s", "done_pct")},
+        "unasked": memory.get("unasked") is True,
+    }
+
+
 def tidy_pack(status: Mapping[str, Any]) -> dict[str, Any]:
     pack: dict[str, Any] = _plain(status)
     pack |= {name: number(pack[name]) for name in _PACK_NUMBERS if name in pack}
-    pack |= {name: _text(pack[name]) for name in ("link", "gateway") if name in pack}
+    pack |= {name: _text(pack[name]) for name in ("link", "gateway", "after_fetch") if name in pack}
     devices, channels = pack.get("devices"), pack.get("channels")
     pack["devices"] = [
         device
         | {name: _text(device.get(name)) for name in _DEVICE_TEXTS}
         | {name: number(device.get(name)) for name in ("battery_pct", "reconnects", "lag_s")}
+        | {"memory": _memory(device.get("memory"))}
         for device in (devices if isinstance(devices, list) else ())
         if isinstance(device, dict)
     ]

@@ -20,6 +20,7 @@ MaxHeartRate = Annotated[float, Field(ge=100, le=250)]
 Age = Annotated[float, Field(ge=5, le=110)]
 _Id = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(check_name)]
 _MAX_ANSWER = 4000
+_UNREADABLE = "A roster request was refused"  # as every release words it
 _SET = {"max_heart_rate_bpm", "age", "mounting"}
 _TAKES = {
     "add": {"profile", "address", "replaces", "gateway", "stored", "skip_fetch", *_SET},
@@ -69,6 +70,10 @@ class RosterChange(Options):
     def max_bpm(self) -> float | None:
         return max_heart_rate(self.max_heart_rate_bpm, self.age)
 
+    @property
+    def is_about_memory(self) -> bool:
+        return self.action in ("fetch", "skip") or bool(self.stored)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         given = {name for name, value in self if value not in (None, "")}
@@ -99,7 +104,7 @@ class RosterAnswer(BaseModel):
     id: _Id
     outcome: Literal["done", "refused", "failed"] = "done"
     text: Annotated[str, AfterValidator(lambda text: printable(text[:_MAX_ANSWER]))] = ""
-    roster: dict[str, Any] | None = None  # to a query
+    roster: dict[str, Any] | None = None  # to a query; while `pending`, only its subject
     pending: bool | None = None  # it waits for a fetch; a later repeat gets the last word
 
     @classmethod
@@ -109,6 +114,11 @@ class RosterAnswer(BaseModel):
         return cls(
             id=id, outcome="refused" if isinstance(error, InputError) else "failed", text=text
         )
+
+    @property
+    def is_not_understood(self) -> bool:
+        """For a well-formed request, this shows that an older release has answered."""
+        return self.outcome == "refused" and self.text.startswith(_UNREADABLE)
 
     def result(self) -> str:
         if self.outcome != "done":
@@ -128,7 +138,7 @@ class RefusedRequest(InputError):
 
 
 def parse_request(message: bytes) -> RosterChange | RosterQuery:
-    what = "A roster request was refused"
+    what = _UNREADABLE
     try:
         if len(message) > MAX_JSON_BYTES:
             raise ValueError("it is over the size limit")

@@ -49,6 +49,7 @@ class MemoryStatus:
     missing_s: _Amount = 0.0  # of gaps that a fetch may still fill, and that skipping it loses
     done_pct: _Percent | None = None  # of the fetch, if that is known
     detail: _Text = ""  # for the operator: the step and what to do, or how the last fetch ended
+    unasked: bool = False  # it resends by itself, and nothing waits for that
 
 
 @dataclass

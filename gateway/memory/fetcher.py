@@ -240,6 +240,7 @@ class Fetcher(Backfill):
     def _update_status(self) -> None:
         status, filling, kind = self.status, self._filling, self._kind.memory
         status.missing_s = round(self._missing_s(), 1)
+        status.unasked = self._fetching and not self._asked
         if not (self._asked or self._fetching):
             recording = self._records or (self._has_recorded and not self._memory)
             status.state = "recording" if recording and not self._last else "off"

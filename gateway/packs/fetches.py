@@ -20,7 +20,10 @@ _THEN = {
 class Fetch:
     """Begins with those devices that the change takes from its subject; for `fetch`, with all."""
 
-    def __init__(self, change: RosterChange, after: Roster, player: Player | None) -> None:
+    def __init__(
+        self, change: RosterChange, after: Roster, player: Player | None, resumed: bool
+    ) -> None:
+        """One that is `resumed` had begun before the gateway started, so no link is up yet."""
         self.change, self._player = change, player
         kept = after.entries[change.subject].devices if change.action != "fetch" else ()
         self._going = [(d, b) for d, b in _memories(player) if d not in kept]
@@ -32,7 +35,7 @@ class Fetch:
         for device, backfill in self._going:
             backfill.fetch(last=change.action != "fetch")
             # A device is replaced because it has failed, and its wearer is unmonitored till then.
-            if change.skip_fetch or (change.replaces and not _is_up(player, device)):
+            if change.skip_fetch or (change.replaces and not (resumed or _is_up(player, device))):
                 backfill.skip()
         if player and self._going:
             player.after_fetch = cast(AfterFetch, change.action if change.action in _THEN else "")

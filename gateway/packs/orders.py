@@ -161,7 +161,8 @@ class Orders:
         if stop.is_set() or wearers.are_done(may_change=True):
             raise BreathlineError("The gateway is stopping, so nothing was changed.")
         if not fetch:
-            fetch = self._fetches[change.id] = Fetch(change, roster, player)
+            resumed = change.id in self.roster.deferred
+            fetch = self._fetches[change.id] = Fetch(change, roster, player, resumed)
             if fetch.is_busy:
                 deferred = {**self.roster.deferred, change.id: change}
                 await self._store(replace(self.roster, deferred=deferred))
@@ -170,6 +171,8 @@ class Orders:
         wearers.changing = True
         try:
             answer = f"{roster.done[change.id]} {fetch.outcome()}"
+            if change.to and change.id in self.roster.deferred:  # so it had to stay on
+                answer += f" Take it off {change.subject} now: its signal counts as {change.to}'s."
             await self._store(roster.answered(change.id, answer))
             del self._fetches[change.id]
             log.info("%s", self.roster.done[change.id])

@@ -71,6 +71,7 @@ class Resending(Backfill):
         status.missing_s = round(sum(max(ns, 0) for ns in hidden_ns) / NS, 1)
         status.state, status.done_pct = "fetching" if due else "recording", None
         self._hurried &= bool(due)
+        status.unasked = bool(due) and not self._hurried
         if due:
             status.detail = "Reading what it stored. Keep it switched on and near."
             status.done_pct = round(100 * max(self._sent_ns - due[0], 0) / (due[1] - due[0]), 1)

@@ -8,7 +8,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import ValidationError
@@ -16,11 +16,12 @@ from pydantic import ValidationError
 from bus.messages.control import first_fault
 from bus.messages.records import Event
 from bus.messages.roster import SIMULATED, RosterAnswer, RosterChange, RosterQuery
-from bus.messages.status import GatewayStatus, LinkState, PackStatus, json_form
+from bus.messages.status import DeviceStatus, GatewayStatus, LinkState, PackStatus, json_form
 from bus.plumbing.errors import BreathlineError, InputError
 from bus.plumbing.limits import MAX_SUBJECTS
 from bus.plumbing.options import did_you_mean
 from gateway.devices.table import PROFILES
+from gateway.memory.table import MEMORIES
 from pipeline.people.listing import NOBODY
 from pipeline.people.signing_in import completed
 from pipeline.recorder.events.silences import Silences
@@ -31,12 +32,22 @@ from pipeline.recorder.publisher import Publisher
 from pipeline.recorder.status.gateways import ONLINE_S, Gateways
 
 _ANSWER_S = 20.0  # finding a device, then letting go of one that does not answer
+_REPEAT_S = 3.0  # for the answer about a change that waits, which is asked for again anyway
 _RETRY_S = 1.0
 _APPEAR_S = 3.0  # for a gateway's next status, or for a change to reach the journal
 _FIND_S = 8.0
 _SCAN_AGAIN_S = 5.0
 _POLL_S = 0.02
 _MAX_REQUESTS = 64  # from the broker: being served, and remembered for their repeats
+
+
+@dataclass(frozen=True)
+class _Waiting:
+    """A change that its gateway will make once a fetch has ended."""
+
+    change: RosterChange
+    gateway: str
+    note: str
 
 
 class RosterDesk:
@@ -55,6 +66,7 @@ class RosterDesk:
         self._answers: dict[tuple[str, str], RosterAnswer | None] = {}  # by gateway and id
         self._scan_due_s: dict[str, float] = {}
         self._served: dict[str, RosterAnswer | None] = {}
+        self._waiting: dict[str, _Waiting] = {}  # by id
         self._requests: asyncio.Queue[RosterChange] = asyncio.Queue(_MAX_REQUESTS)
 
     def _takers(self) -> dict[str, GatewayStatus]:
@@ -92,6 +104,7 @@ class RosterDesk:
             "gateways": list(takers),
             "people": self.people.names[:MAX_SUBJECTS],
             "profiles": [*PROFILES, SIMULATED],
+            "storing": [*MEMORIES, SIMULATED],
             "problems": [
                 f"Gateway {n}: {s.scan_problem}" for n, s in takers.items() if s.scan_problem
             ],
@@ -111,25 +124,42 @@ class RosterDesk:
             "link": pack.link,
             "max_heart_rate_bpm": pack.max_heart_rate_bpm,
             "mounting": None if out else pack.mounting,
+            "after_fetch": "" if pack.link == "ended" else pack.after_fetch,
+            "untaken_messages": pack.untaken_messages,
             "devices": [] if out else [json_form(device) for device in pack.devices],
         }
 
-    async def change(self, change: RosterChange) -> str:
-        change, note = completed(change, self.people, self._subjects())
-        grave = self._grave_alerts(change.subject)
-        text = await self._change(change)
-        grave += self._grave_alerts(change.subject)  # one may have come while the gateway was asked
-        if grave and (_lets_go(change) or self._intake.is_signed_out(change.subject)):
-            named = "; ".join(dict.fromkeys(grave))
-            text += f" A grave alert was still open, and nobody watches it now: {named}."
-            text += f" Check on {change.subject}."
-        return f"{text} {note}".strip()
+    async def change(self, change: RosterChange) -> RosterAnswer:
+        if waiting := self._waiting.get(change.id):
+            change, note = waiting.change, waiting.note
+            answer = await self._ask_again(waiting)
+        else:
+            change, note = completed(change, self.people, self._subjects())
+            answer = await self._change(change, note)
+        if not answer.pending:
+            self._waiting.pop(change.id, None)
+        words = answer.result(), self._grave_warning(change, bool(answer.pending)), note
+        return RosterAnswer(
+            id=change.id,
+            text=" ".join(filter(None, words)),
+            pending=answer.pending,
+            roster={"wearers": [self._wearer(change.subject)]} if answer.pending else None,
+        )
 
-    def _grave_alerts(self, subject: str) -> list[str]:
-        raised = self._publisher.alerts.raised.items()
-        return [r["text"] for (s, _), r in raised if s == subject and r.get("severity") == "grave"]
+    def _grave_warning(self, change: RosterChange, pending: bool) -> str:
+        subject = change.subject
+        named = "; ".join(dict.fromkeys(self._publisher.alerts.grave(subject)))
+        if not (named and (_lets_go(change) or self._intake.is_signed_out(subject))):
+            return ""
+        if pending:
+            return (
+                f"A grave alert is open, and will then be unwatched: {named}. Check on {subject}."
+            )
+        return (
+            f"A grave alert was still open, and nobody watches it now: {named}. Check on {subject}."
+        )
 
-    async def _change(self, change: RosterChange) -> str:
+    async def _change(self, change: RosterChange, note: str) -> RosterAnswer:
         subject, intake = change.subject, self._intake
         if not self._share.takes(subject):
             raise InputError(f"Another recorder has '{subject}'. Use its console, or `pack`.")
@@ -141,12 +171,35 @@ class RosterDesk:
         stopped = link and link.ended and not link.signed_out
         unattended = link is None or (stopped and link.gateway not in self._takers())
         if change.action == "remove" and not change.address and unattended:
-            return await self._sign_out(subject)
+            return RosterAnswer(id=change.id, text=await self._sign_out(subject))
         gateway = await self._gateway_for(change)
         self._check(change, gateway)
-        text = await self._ask(gateway, change)
-        await _soon(lambda: self._has_arrived(change))
-        return text
+        answer = await self._ask(gateway, change, _ANSWER_S)
+        if answer and answer.is_not_understood:
+            if change.is_about_memory:
+                raise InputError(
+                    f"Gateway {gateway} is of an older release, which reads no device's memory. "
+                    "Update it."
+                )
+            plain = change.model_copy(update={"skip_fetch": None, "stored": None})
+            answer = answer if plain == change else await self._ask(gateway, plain, _ANSWER_S)
+        if answer is None:
+            raise BreathlineError(
+                f"Gateway {gateway} did not answer, so the change may or may not be made. Look at "
+                "the roster once it is back. With Mosquitto, check that the access rules are "
+                "current."
+            )
+        if answer.pending:
+            self._waiting[change.id] = _Waiting(change, gateway, note)
+            if len(self._waiting) > MAX_SUBJECTS:  # not everyone comes back for the last word
+                del self._waiting[next(iter(self._waiting))]
+        return answer
+
+    async def _ask_again(self, waiting: _Waiting) -> RosterAnswer:
+        """It was checked when it came, and the gateway has stored it."""
+        if answer := await self._ask(waiting.gateway, waiting.change, _REPEAT_S):
+            return answer
+        raise BreathlineError(f"Gateway {waiting.gateway} does not answer.")
 
     async def _sign_out(self, subject: str) -> str:
         """For someone whose gateway has stopped, or never came."""
@@ -207,6 +260,14 @@ class RosterDesk:
         link = intake.links.get(newcomer)
         if change.to and link and link.gateway != gateway and not link.signed_out:
             raise InputError(f"{newcomer} already has a pack. Sign them out first.")
+        for other in self._waiting.values() if change.action in ("add", "move") else ():
+            giver = other.change.subject
+            waits = self._gateways.packs.get(giver, PackStatus()).after_fetch == "move"
+            if waits and other.change.to == newcomer and other.gateway != gateway:
+                raise InputError(
+                    f"{newcomer} gets {giver}'s pack once it has been read. Wait for that, or end "
+                    f"it with `breathline pack skip {giver}`."
+                )
         # Each machine has its own serial ports, but a Bluetooth address is one device.
         address = (change.address or "").strip().casefold() if change.action == "add" else ""
         wearer = self._worn().get(address) if ":" in address else None
@@ -217,21 +278,23 @@ class RosterDesk:
         topic = self._publisher.topics.of_gateway(gateway, "orders")
         self._publisher.client.publish(topic, request.model_dump_json(exclude_none=True).encode())
 
-    async def _ask(self, gateway: str, change: RosterChange) -> str:
+    async def _ask(self, gateway: str, change: RosterChange, wait_s: float) -> RosterAnswer | None:
+        """A change that has been made is in the journal by the time this returns."""
         key = gateway, change.id
         self._answers.setdefault(key, None)
         try:
-            for _ in range(round(_ANSWER_S / _RETRY_S)):
+            for _ in range(round(wait_s / _RETRY_S)):
                 self._order(gateway, change)
                 await _soon(lambda: self._answers.setdefault(key, None), _RETRY_S)
                 if answer := self._answers.get(key):
-                    return answer.result()
+                    break
+            else:
+                return None
         finally:
             self._answers.pop(key, None)
-        raise BreathlineError(
-            f"Gateway {gateway} did not answer, so the change may or may not be made. Look at the "
-            "roster once it is back. With Mosquitto, check that the access rules are current."
-        )
+        if answer.outcome == "done" and not answer.pending:
+            await _soon(lambda: self._has_arrived(change))
+        return answer
 
     def _has_arrived(self, change: RosterChange) -> bool:
         intake, joined = self._intake, change.to or change.subject
@@ -265,18 +328,28 @@ class RosterDesk:
         self._publisher.client.publish(self._publisher.topics.rostered, answer.packed())
 
     async def run(self) -> None:
-        while True:
-            change = await self._requests.get()
-            try:
-                answer = RosterAnswer(id=change.id, text=await self.change(change))
-            except Exception as error:
-                answer = RosterAnswer.of_failure(change.id, error)
-            self._served[change.id] = answer
-            if len(self._served) > 2 * _MAX_REQUESTS:
-                del self._served[next(iter(self._served))]
-            if answer.outcome != "done":  # it may be tried again, once its repeats have passed
-                asyncio.get_running_loop().call_later(_RETRY_S, self._served.pop, change.id, None)
-            self.reply(answer)
+        """Changes are served in their order. Asking how one stands holds up nothing."""
+        async with asyncio.TaskGroup() as repeats:
+            while True:
+                change = await self._requests.get()
+                if change.id in self._waiting:
+                    repeats.create_task(self._serve(change))
+                else:
+                    await self._serve(change)
+
+    async def _serve(self, change: RosterChange) -> None:
+        try:
+            answer = await self.change(change)
+        except Exception as error:
+            answer = RosterAnswer.of_failure(change.id, error)
+        self._served[change.id] = answer
+        if answer.pending:
+            del self._served[change.id]
+        elif len(self._served) > 2 * _MAX_REQUESTS:
+            del self._served[next(iter(self._served))]
+        if answer.outcome != "done":  # it may be tried again, once its repeats have passed
+            asyncio.get_running_loop().call_later(_RETRY_S, self._served.pop, change.id, None)
+        self.reply(answer)
 
 
 def _lets_go(change: RosterChange) -> bool:
@@ -284,8 +357,15 @@ def _lets_go(change: RosterChange) -> bool:
 
 
 def _with_link(pack: PackStatus, link: LinkState) -> PackStatus:
-    """The last status says "up" for ever once its gateway has gone."""
-    return replace(pack, link=link, devices=tuple(replace(d, link=link) for d in pack.devices))
+    """The last status says "up" and "fetching" for ever once its gateway has gone."""
+
+    def cut_off(device: DeviceStatus) -> DeviceStatus:
+        memory = device.memory
+        if memory and memory.state == "fetching":
+            memory = replace(memory, state="off", done_pct=None, detail="")
+        return replace(device, link=link, memory=memory)
+
+    return replace(pack, link=link, devices=tuple(map(cut_off, pack.devices)))
 
 
 async def _soon(condition: Callable[[], object], timeout_s: float | None = None) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from bus.messages.markers import Marker
 from bus.messages.records import Row
-from bus.messages.roster import RosterChange
+from bus.messages.roster import RosterAnswer, RosterChange
 from bus.messages.status import json_form
 from bus.messages.topics import Topics
 from bus.mqtt.address import Address
@@ -115,7 +115,7 @@ class Recorder:
         return recording.intake.has_reached(duration_s, anew)
 
     def wind_down(self) -> None:
-        """Its own gateway is about to stop, which is no cause for an alert."""
+        """Its own gateway is about to stop. A pack that ends with it is no cause for an alert."""
         if recording := self._recording.value:
             recording.silences.winding_down = True
 
@@ -164,10 +164,10 @@ class Recorder:
     def roster(self, scan: bool = False) -> dict[str, Any]:
         if recording := self._recording.value:
             return recording.roster.view(scan)
-        lists = ("wearers", "nearby", "gateways", "people", "profiles", "problems")
+        lists = ("wearers", "nearby", "gateways", "people", "profiles", "storing", "problems")
         return {name: [] for name in lists}
 
-    async def change_roster(self, change: RosterChange) -> str:
+    async def change_roster(self, change: RosterChange) -> RosterAnswer:
         return await (await self._recording.get()).roster.change(change)
 
     @property

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from bus.messages.markers import Marker
 from bus.messages.records import Batch, Row
-from bus.messages.roster import RosterChange
+from bus.messages.roster import RosterAnswer, RosterChange
 
 
 class Watcher:
@@ -61,9 +61,9 @@ class Watched(Protocol):
         With `scan`, the gateways look for devices during the next half minute.
         """
 
-    async def change_roster(self, change: RosterChange) -> str:
-        """Returns a sentence for the operator once the change is durable. Raises InputError if
-        it is refused, and BreathlineError if its gateway does not answer."""
+    async def change_roster(self, change: RosterChange) -> RosterAnswer:
+        """Returns once the change is durable, or is `pending`: then repeat it for the last word.
+        Raises InputError if it is refused, and BreathlineError if its gateway does not answer."""
 
     def metrics(self) -> str:
         """The status in Prometheus's text format."""

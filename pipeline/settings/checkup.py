@@ -207,6 +207,7 @@ class _Trial:
     def __init__(self, subject: str, device: HardwareSettings, source: DeviceSource) -> None:
         self.source = source
         self.subject, self._name = subject, _name(device)
+        self._stores = getattr(device, "stored", False)
         self._channels: dict[str, float] = {}
         self._finder = GapFinder({}, source.gap_cause)
         self._gaps: list[str] = []
@@ -236,6 +237,7 @@ class _Trial:
         facts = [f"sends {', '.join(channels) or 'no values'}"]
         facts += [] if status.battery_pct is None else [f"battery {status.battery_pct:g} %"]
         facts += [f"firmware {status.firmware}"] if status.firmware else []
+        facts += ["`stored` is set, but its memory is not tried here"] * self._stores
         doubts = [status.detail] if status.detail else []
         if status.battery_pct is not None and status.battery_pct < LOW_BATTERY_PCT:
             doubts.append("Charge it or change its battery.")

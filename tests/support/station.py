@@ -8,13 +8,14 @@ import math
 import numpy as np
 
 from bus.messages.records import NS, Batch, Block, Channel
-from bus.messages.status import DeviceStatus, NearbyDevice
+from bus.messages.status import DeviceStatus, MemoryStatus, NearbyDevice
 from bus.mqtt.address import BrokerSettings
 from bus.mqtt.broker import broker_for
 from bus.mqtt.client import BusClient
 from bus.plumbing.tasks import background
 from gateway.clocks import host_clock
 from gateway.clocks.pace import Pace
+from gateway.packs.backfill import Backfill
 from gateway.packs.pack import PackPlan
 from gateway.packs.roster import Device, Entry
 from gateway.packs.schedule import Schedule
@@ -86,6 +87,43 @@ def gateway_for(tmp_path, client, subjects, speed=math.inf, duration_s=40):
     )
 
 
+class Unhurried(Backfill):
+    """A memory whose fetch lasts until its shelf says that nothing of it is `unread`."""
+
+    _was_last = False
+
+    def __init__(self, shelf, address):
+        self.status, self._unread, self._address = MemoryStatus("recording"), shelf.unread, address
+
+    def take_up(self, state, folder):
+        if state.get("asked"):
+            self.fetch(last=False)
+
+    def dumped(self):
+        return {"asked": self.is_busy}
+
+    def take(self, until_ns):
+        self.status.missing_s = self._unread[self._address]
+        if self.is_busy and not self.status.missing_s:
+            self._become("recording", None, "Filled.")
+        return Batch(0)
+
+    @property
+    def is_busy(self):
+        return self.status.state == "fetching"
+
+    def fetch(self, last):
+        if not self._was_last:
+            self._was_last = last
+            self._become("fetching", 40.0, "Keep the strap on.")
+
+    def skip(self):
+        self._become("recording", None, f"Lost {self._unread[self._address]} s.")
+
+    def _become(self, *told):
+        self.status.state, self.status.done_pct, self.status.detail = told
+
+
 class Counting(Source):
     """A worn device whose samples are its own count. It holds the newest back until it is let go,
     which takes a moment, as a real one does."""
@@ -95,6 +133,9 @@ class Counting(Source):
     def __init__(self, shelf, device):
         self.status = DeviceStatus(device.profile, device.address)
         self._shelf, self._held, self._running = shelf, [], False
+        if device.address in shelf.unread:
+            self.backfill = Unhurried(shelf, device.address)
+            self.status.memory = self.backfill.status
 
     async def run(self):
         address, shelf = self.status.address, self._shelf
@@ -136,6 +177,7 @@ class Shelf:
             for subject, worn in packs.items()
         }
         self.sent, self.connections, self.linked, self.flat = [], [], set(), set()
+        self.unread = {}  # the devices that store, and how many seconds are missing of each
         self._found = [NearbyDevice(a, "P", "bluetooth", "p", rssi_dbm, 80) for a in addresses]
 
     def plan(self, subject, entry):

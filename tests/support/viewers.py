@@ -87,6 +87,7 @@ def staged(desk):
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever, daemon=True)
     console = Console(desk, port=0)
+    desk.ending = console.ending
 
     def wait(coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, loop).result(60)

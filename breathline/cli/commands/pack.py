@@ -18,13 +18,15 @@ _USAGE = {
     "remove": "pack remove SUBJECT [--address A]",
     "move": "pack move FROM TO",
     "set": "pack set SUBJECT --age YEARS",
+    "fetch": "pack fetch SUBJECT",
+    "skip": "pack skip SUBJECT",
     "list": "pack list",
 }
 Action = enum.StrEnum("Action", list(_USAGE))  # type: ignore[misc]
 
 
 def command(
-    action: Annotated[Action, typer.Argument(metavar="add|remove|move|set|list")],
+    action: Annotated[Action, typer.Argument(metavar="add|remove|move|set|fetch|skip|list")],
     names: Annotated[
         list[str] | None,
         typer.Argument(metavar="[CONFIG] [SUBJECT] [TO]", help="Who; for move, from and to."),
@@ -54,6 +56,13 @@ def command(
     gateway: Annotated[
         str | None, typer.Option(metavar="NAME", help="add: default, the one that hears it best.")
     ] = None,
+    stored: Annotated[
+        bool, typer.Option("--stored", help="add: fill its gaps from its own memory.")
+    ] = False,
+    skip_fetch: Annotated[
+        bool,
+        typer.Option("--skip-fetch", help="Do not first read the memory of a device that goes."),
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="list: as JSON.")] = False,
     config: flags.RecorderConfig = None,
     broker: flags.RecorderBroker = None,
@@ -62,11 +71,13 @@ def command(
     """Change who wears what in a running recording.
 
     add signs someone in, or gives them another device. remove signs them out. move hands their
-    pack to the next trainee. set gives a maximum heart rate or a mounting. list also shows free
-    devices nearby.
+    pack to the next trainee. set gives a maximum heart rate or a mounting. fetch fills their gaps
+    from what their devices stored, and skip ends a fetch. list also shows free devices nearby.
     """
     import asyncio
+    import contextlib
 
+    from breathline.cli.output.waiting_lines import WaitingLines
     from bus.messages.roster import RosterChange
     from bus.mqtt.loop import new_loop
     from bus.plumbing.options import did_you_mean
@@ -86,8 +97,10 @@ def command(
     if action != "list":
         people = dict(zip(("subject", "to"), names, strict=False))
         given = {"action": action.value, **people, **fields, **details}
+        given |= {"stored": stored or None, "skip_fetch": skip_fetch or None}
         change = RosterChange.checked(given, f"pack {action}")
     client = RosterClient(*find_site(load_settings(config) if config else None, broker, site))
+    waiting = WaitingLines(names[0] if names else "")
 
     async def ask() -> str:
         async with client.connected():
@@ -99,11 +112,21 @@ def command(
                 raise InputError(f"'{profile}' is not a profile ({remedy}).")
             if change.action == "add" and address and not (replace or also):
                 old = _silent_twin(view, change.subject, profile, address)
-                return await client.change(change.model_copy(update={"replaces": old}))
-            return await client.change(change)
+                return await client.change(
+                    change.model_copy(update={"replaces": old}), waiting.show
+                )
+            return await client.change(change, waiting.show)
 
-    with asyncio.Runner(loop_factory=new_loop) as runner:
-        print(runner.run(ask()))
+    try:
+        with asyncio.Runner(loop_factory=new_loop) as runner, contextlib.closing(waiting):
+            said = runner.run(ask())
+    except KeyboardInterrupt:
+        if waiting.has_waited:
+            rest = "" if action == "fetch" else ", and the change is made after it"
+            ending = f"Keep the devices on, or end it with {waiting.how_to_skip}."
+            typer.echo(f"The fetch goes on{rest}. {ending}", err=True)
+        raise
+    print(said)
 
 
 def _silent_twin(

@@ -17,6 +17,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from breathline.cli.output.fetch_lines import is_awaited, progress_lines
 from breathline.console.event_log import WHOLE_HISTORY, EventLog
 from breathline.console.screen import LATE_S, ROW_STALE_S, Screen, backlog_s, lag_s
 from breathline.console.tidy import number, tidy_pack
@@ -165,6 +166,7 @@ class SubjectTable(Watcher):
         subjects = [(name, stored) for name, stored in everyone if not stored.get("signed_out")]
         gone = len(everyone) - len(subjects)
         below = [*[Text(f"{gone} signed out", "dim")] * bool(gone), *self._notices()]
+        below += self._fetches(subjects)
         if invented := [name for name, _ in subjects if self._events[name].simulated]:
             whose = "all packs" if len(invented) == len(subjects) else ", ".join(invented)[:200]
             below.insert(0, Text(printable(f"Simulated: {whose}"), "magenta"))
@@ -215,6 +217,18 @@ class SubjectTable(Watcher):
             notices[_MAX_NOTICES:] = [f"and {len(notices) - _MAX_NOTICES} more"]
         return [Text(printable(str(notice)), "red") for notice in notices]
 
+    def _fetches(self, subjects: Sequence[tuple[str, Mapping[str, Any]]]) -> list[Text]:
+        lines = [
+            Text(line[:300], "bold cyan" if is_awaited(pack) else "dim")
+            for subject, stored in subjects
+            if (pack := self._packs.get(subject)) and not stored.get("ended")
+            if (number(stored.get("age_s")) or 0) <= _STALE_S
+            for line in progress_lines(_shortened(subject, 24), pack)
+        ]
+        if rest := lines[_MAX_NOTICES:]:
+            lines[_MAX_NOTICES:] = [Text(f"and {len(rest)} more being read", "bold cyan")]
+        return lines
+
     def _should_ring(self) -> bool:
         """For each new alert above a notice, and now and then while a grave one is open."""
         alerts = [alert for alert in self._open_alerts() if alert.severity != "notice"]
@@ -244,7 +258,8 @@ class SubjectTable(Watcher):
     async def _show_live(self) -> None:
         with Live(console=self._console, auto_refresh=False, transient=True) as live:
             while True:
-                table = self._render(max(4, self._console.height - 12))
+                fetches = min(sum(map(is_awaited, self._packs.values())), _MAX_NOTICES)
+                table = self._render(max(4, self._console.height - 12 - fetches))
                 await asyncio.to_thread(live.update, table, refresh=True)
                 if self._should_ring():
                     await asyncio.to_thread(self._console.bell)

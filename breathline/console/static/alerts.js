@@ -4,7 +4,7 @@
 import { byId, element, icon, setList, setText, toast } from "./dom.js";
 import { post } from "./link.js";
 import { updateSound } from "./sound.js";
-import { byUrgency, episodes, isEveryone, isUnseenGrave, state, subjects } from "./state.js";
+import { byUrgency, episodes, isEveryone, isUnseenGrave, state, subjects, watchIsOver } from "./state.js";
 import { capital, clock, count } from "./words.js";
 
 const MAX_SHOWN = 40;
@@ -110,7 +110,7 @@ function showStrip(alerts) {
   const grave = rest.filter(isUnseenGrave).length;
   byId("more-alerts").hidden = !rest.length;
   setText(byId("more-alerts"), `+${rest.length} more${grave ? ` (${grave} grave)` : ""}`);
-  byId("acknowledge-all").hidden = !unseen(alerts).length || Boolean(state.ending);
+  byId("acknowledge-all").hidden = !unseen(alerts).length || watchIsOver();
 }
 
 // `trouble` is a fault of the recording itself: {id, severity}.
@@ -129,7 +129,7 @@ export function updateAlerts(trouble) {
     const at = alerts[0]?.severity === "grave" ? 1 : 0;
     sounding.splice(at, 0, { ...trouble, open: state.online });
   }
-  updateSound(state.ending ? [] : sounding);
+  updateSound(watchIsOver() ? [] : sounding);
 }
 
 byId("acknowledge-all").onclick = acknowledgeAll;

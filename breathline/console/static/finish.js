@@ -1,13 +1,16 @@
 // Ending the day, and saying that it has ended.
 
-import { byId, element, setList, setText } from "./dom.js";
+import { byId, element, setList, setText, toast } from "./dom.js";
 import { alertsOf } from "./flags.js";
 import { ask } from "./link.js";
 import { hasWaitingMarkers } from "./markers.js";
-import { signedIn, state, subjects } from "./state.js";
-import { count } from "./words.js";
+import { isBeingRead, missing, shareRead, storing } from "./memory.js";
+import { signedIn, state, subjects, watchIsOver } from "./state.js";
+import { count, length } from "./words.js";
 
 const PATIENCE_MS = 30 * 60000; // a long day's archive is compacted first
+const AGAIN_MS = 1000;
+const MOST_NAMED = 12;
 
 function cautions() {
   const grave = subjects().flatMap((subject) =>
@@ -27,10 +30,48 @@ function outcomeInWords({ archive, complete, report, problem }) {
   ];
 }
 
+function listed(words) {
+  const more = words.length > MOST_NAMED ? ` and ${words.length - MOST_NAMED} more` : "";
+  return words.slice(0, MOST_NAMED).join(", ") + more;
+}
+
+const gaps = (people) =>
+  people
+    .filter(({ pack }) => missing(pack.devices))
+    .map(({ name, pack }) => `${name}: gaps of ${length(missing(pack.devices))}`);
+
+function fetchAhead() {
+  const people = signedIn().filter(({ pack }) => pack.link !== "ended" && storing(pack).length);
+  if (!people.length) return "";
+  const lacking = gaps(people).length ? ` (${listed(gaps(people))})` : "";
+  const advice = "Their wearers must keep the straps on, and are monitored until that is done.";
+  return `First, devices that store are read${lacking}. ${advice}`;
+}
+
+function updateReading() {
+  const fetching = Boolean(state.ending?.fetching);
+  byId("reading").hidden = !fetching || !state.online;
+  if (!fetching) return byId("skip").close();
+  byId("finish").close();
+  const read = signedIn().filter(({ pack }) => isBeingRead(pack));
+  const ended = signedIn().some(({ pack }) => pack.link === "ended");
+  const names = listed(read.map(({ name, pack }) => shareRead(name, pack)));
+  const words = [
+    "The day is ending.",
+    names ? `Still being read, and still monitored: ${names}.` : "Devices are being read.",
+    "Keep their straps on.",
+    ended && "The others are no longer monitored.",
+  ];
+  setText(byId("reading").firstElementChild, words.filter(Boolean).join(" "));
+  const losses = gaps(read).length ? gaps(read) : ["Nothing: no gap is known."];
+  setList(byId("skip-losses"), losses, (text) => element("li", {}, text));
+}
+
 export function updateFinish() {
   const { ending } = state;
   byId("finish-open").hidden = Boolean(ending || state.replay);
-  byId("marking").hidden = Boolean(ending);
+  byId("marking").hidden = watchIsOver();
+  updateReading();
   byId("finished").hidden = !ending?.finished;
   if (ending?.finished) {
     byId("finished").className = ending.problem ? "failed" : "";
@@ -39,6 +80,7 @@ export function updateFinish() {
   if (!ending) byId("report").hidden = true;
   if (!byId("finish").open) return;
   setText(byId("finish-who"), count(signedIn().length, "trainee"));
+  setText(byId("finish-fetch"), fetchAhead());
   setList(byId("finish-cautions"), cautions(), (text) => element("li", {}, text));
 }
 
@@ -54,15 +96,33 @@ byId("finish-open").onclick = () => {
   updateFinish();
 };
 
-byId("finish-confirm").onclick = async ({ target }) => {
-  const verb = target.textContent;
-  Object.assign(target, { textContent: "Finishing…", disabled: true });
-  const { answer, failure } = await ask("finish", { confirm: true }, PATIENCE_MS);
-  Object.assign(target, { textContent: verb, disabled: false });
-  if (failure) return setText(byId("finish-error"), failure.error);
+// Resolves to the failure, if any. A fetch can outlast what a browser waits for one answer.
+async function finish(body) {
+  const { answer, failure } = await ask("finish", body, PATIENCE_MS);
+  if (failure && !failure.final && state.ending?.fetching) {
+    await new Promise((resolve) => setTimeout(resolve, AGAIN_MS));
+    return state.ending?.fetching ? finish(body) : null;
+  }
+  if (failure) return failure;
   const { html, ...ending } = answer;
   state.ending = ending;
   if (html) offerReport(answer);
   byId("finish").close();
   updateFinish();
+}
+
+byId("finish-confirm").onclick = async ({ target }) => {
+  const verb = target.textContent;
+  Object.assign(target, { textContent: "Finishing…", disabled: true });
+  const failure = await finish({ confirm: true });
+  Object.assign(target, { textContent: verb, disabled: false });
+  if (failure) setText(byId("finish-error"), failure.error);
+};
+
+byId("reading-skip").onclick = () => byId("skip").showModal();
+
+byId("skip-confirm").onclick = async () => {
+  byId("skip").close();
+  const failure = await finish({ confirm: true, skip_fetch: true });
+  if (failure && !state.ending?.finished) toast(failure.error, true);
 };

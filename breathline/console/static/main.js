@@ -58,7 +58,7 @@ function condition() {
   if (ending?.finished) return ending.problem ? ["Ended with a fault", "bad"] : ["Finished", ""];
   if (!state.online) return state.heardAt === null ? ["Connecting", ""] : ["No connection", "bad"];
   if (recorder.state === "disk_full") return ["Disk full", "bad"];
-  if (ending) return ["Finishing", ""];
+  if (ending) return [ending.fetching ? "Reading devices" : "Finishing", ""];
   if (!replay) return recorder.state === "stopped" ? ["Stopped", "bad"] : ["Recording", "good"];
   if (replay.seeking) return ["Seeking", ""];
   const lags = Object.values(recorder.subjects ?? {}).map(({ lag_s }) => lag_s ?? 0);

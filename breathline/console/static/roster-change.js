@@ -3,11 +3,16 @@
 import { byId, newId, setList, setOptions, setText, toast } from "./dom.js";
 import { alertsOf } from "./flags.js";
 import { ask } from "./link.js";
+import { missing, storing } from "./memory.js";
 import { state } from "./state.js";
-import { battery } from "./words.js";
+import { battery, length } from "./words.js";
 
 const PATIENCE_MS = 40000; // a gateway lets go of a device before it answers
 const GRAVE_ANSWER_MS = 20000;
+const FETCH_ANSWER_MS = 12000;
+const AGAIN_MS = 1500;
+const RESTART_MS = 120000; // for a gateway or recorder to come back in mid-fetch
+const FIELDS = ["name", "device", "max", "mounting"];
 
 // For each kind of change: its title, its button, the fields it asks for, and what is sent.
 const KINDS = {
@@ -62,10 +67,23 @@ const KINDS = {
     hint: "Their recording ends, their alerts are closed, and their devices become free.",
     body: ({ subject }) => ({ action: "remove", subject }),
   },
+  fetch: {
+    title: ({ subject }) => `Fetch what the devices of ${subject} stored`,
+    verb: "Fetch",
+    fields: [],
+    hint: "They must keep the strap on and stay near. Monitoring goes on meanwhile.",
+    body: ({ subject }) => ({ action: "fetch", subject }),
+  },
+  skip: {
+    title: ({ subject }) => `Skip the fetch from ${subject}`,
+    verb: "Skip",
+    fields: [],
+    body: ({ subject }) => ({ action: "skip", subject }),
+  },
 };
 
 const form = byId("change");
-const { trainee, device, profile, max, age, mounting, confirm } = form.elements;
+const { trainee, device, profile, max, age, mounting, stored, unread, confirm } = form.elements;
 const idOf = ({ gateway, address }) => JSON.stringify([gateway, address ?? null]);
 const wearerCalled = (name) => state.roster?.wearers.find(({ subject }) => subject === name);
 const typedName = () => trainee.value.trim().normalize();
@@ -82,7 +100,7 @@ export function openChange(wanted) {
   change = { ...wanted, id: newId() };
   const { title, verb, fields } = KINDS[change.kind];
   form.reset();
-  for (const field of ["name", "device", "max", "mounting"]) askFor(field, fields.includes(field));
+  for (const field of FIELDS) askFor(field, fields.includes(field));
   mounting.required = change.kind === "mount";
   setText(byId("change-title"), title(change));
   setText(byId("change-error"), "");
@@ -135,6 +153,36 @@ function graveAlerts() {
   return `Grave alert: ${named.join("; ")}. ${advice}`;
 }
 
+// The devices that would be read before this change is made.
+function toBeRead() {
+  const wearer = wearerCalled(change.subject);
+  if (!wearer || !["move", "sign_out", "take_off", "replace"].includes(change.kind)) return [];
+  const going = storing(wearer).filter(({ address }) => !change.address || address === change.address);
+  return going.filter(({ link }) => change.kind !== "replace" || link === "up");
+}
+
+function loss(devices, forGood) {
+  const lacks = missing(devices);
+  if (!lacks) return "No gap is known, so skipping loses nothing.";
+  const until = forGood ? "for good" : "unless a later fetch fills them";
+  return `Gaps of ${length(lacks)} stay in the archive ${until}.`;
+}
+
+function fetchHint() {
+  const wearer = wearerCalled(change.subject);
+  if (change.kind === "skip" && wearer) return loss(wearer.devices, Boolean(wearer.after_fetch));
+  if (!toBeRead().length) return "";
+  if (unread.checked) return `${loss(toBeRead(), true)} ${KINDS[change.kind].hint ?? ""}`;
+  const lacks = missing(toBeRead());
+  return [
+    `Keep the strap on ${change.subject}: its memory is read first`,
+    lacks ? `, to fill gaps of ${length(lacks)}. ` : ". ",
+    change.kind === "move"
+      ? "Take it off as soon as that ends: from then on, its signal is the next trainee's."
+      : "The change is made as soon as that ends.",
+  ].join("");
+}
+
 function hint() {
   if (KINDS[change.kind].fields.includes("device") && chosenDevice()?.profile === "simulated") {
     return "Nothing will be measured: every value under this name will be invented.";
@@ -142,7 +190,7 @@ function hint() {
   const named = KINDS[change.kind].fields.includes("name") && wearerCalled(typedName());
   if (named?.signed_out) return `${named.subject} was here earlier. This carries on their record.`;
   if (named && change.kind === "add") return `${named.subject} is signed in, and gets this too.`;
-  return KINDS[change.kind].hint ?? "";
+  return fetchHint() ? "" : (KINDS[change.kind].hint ?? "");
 }
 
 export function updateChange() {
@@ -159,6 +207,10 @@ export function updateChange() {
     (name) => new Option(name),
   );
   max.required = change.kind === "set" && !age.value;
+  const kind = chosenDevice()?.profile ?? profile.value;
+  askFor("stored", Boolean(device.value) && Boolean(state.roster.storing?.includes(kind)));
+  askFor("unread", toBeRead().length > 0);
+  setText(byId("change-fetch"), fetchHint());
   setText(byId("change-hint"), hint());
   setText(byId("change-alerts"), graveAlerts());
 }
@@ -169,11 +221,29 @@ function request() {
   if (max.value) request.max_heart_rate_bpm = max.valueAsNumber;
   else if (age.value) request.age = age.valueAsNumber;
   if (mounting.value) request.mounting = mounting.value;
+  if (unread.matches(":enabled:checked")) request.skip_fetch = true;
+  if (stored.matches(":enabled:checked")) request.stored = true;
   if (!fields.includes("device")) return request;
   const [gateway, address] = JSON.parse(device.value);
   const kind = chosenDevice()?.profile ?? profile.value;
   return { ...request, gateway, profile: kind, ...(address && { address }) };
 }
+
+// A change that waits for a fetch is repeated until it has been made, or has come to nothing.
+async function tellLastWord(request) {
+  let heardAt = performance.now();
+  while (!state.ending) {
+    await new Promise((resolve) => setTimeout(resolve, AGAIN_MS));
+    const { answer, failure } = await ask("roster", request, PATIENCE_MS);
+    if (answer?.pending) heardAt = performance.now();
+    else if (answer) return tell(answer.done, /grave alert/.test(answer.done), FETCH_ANSWER_MS);
+    else if (failure.final || performance.now() - heardAt > RESTART_MS) {
+      return tell(`${request.subject}: ${failure.error}`, true);
+    }
+  }
+}
+
+const tell = (text, grave, ms) => toast(text, grave, grave ? GRAVE_ANSWER_MS : ms);
 
 form.onsubmit = async (event) => {
   event.preventDefault();
@@ -183,9 +253,11 @@ form.onsubmit = async (event) => {
   }
   Object.assign(confirm, { textContent: "Waiting for the gateway…", disabled: true });
   setText(byId("change-error"), "");
-  const grave = Boolean(graveAlerts());
-  const { answer, failure } = await ask("roster", request(), PATIENCE_MS);
-  if (!failure) toast(answer.done, grave, grave ? GRAVE_ANSWER_MS : undefined);
+  const [grave, asked] = [Boolean(graveAlerts()), request()];
+  const ms = fetchHint() || ours.kind === "fetch" ? FETCH_ANSWER_MS : undefined;
+  const { answer, failure } = await ask("roster", asked, PATIENCE_MS);
+  if (!failure) tell(answer.done, grave, ms);
+  if (answer?.pending) tellLastWord(asked);
   if (change !== ours) return failure && toast(failure.error, true);
   if (!failure) return closeChange();
   // Without an answer the change may have been made, and the same id keeps it from being doubled.

@@ -1,8 +1,9 @@
 // The roster: who wears what, and which devices nearby are free.
 
 import { byId, element, setList, setText } from "./dom.js";
+import { isBeingRead, memoryInWords, memoryNote, showNote, storing, whatFollows } from "./memory.js";
 import { closeChange, openChange, updateChange } from "./roster-change.js";
-import { state } from "./state.js";
+import { state, watchIsOver } from "./state.js";
 import { battery, isLow, linkInWords } from "./words.js";
 
 const STRONG_DBM = -65;
@@ -45,7 +46,7 @@ function signal({ rssi_dbm: dbm, link }) {
   return [`${word}, ${Math.round(dbm)} dBm`, word === "Weak"];
 }
 
-function wearer({ subject, max, mounting, gateway, devices }) {
+function wearer({ subject, max, mounting, gateway, devices, stores, reading }) {
   const notes = [
     max && `max ${Math.round(max)} bpm`,
     mounting && `mounting ${mounting}`,
@@ -68,12 +69,15 @@ function wearer({ subject, max, mounting, gateway, devices }) {
     { className: "wearer" },
     element("h3", {}, subject, element("small", {}, joined(notes))),
     buttons(
+      reading && button("Skip", { kind: "skip", subject }, subject),
+      stores && !reading && button("Fetch", { kind: "fetch", subject }, subject),
       button("Add device", { kind: "add_device", subject }, subject),
       button("Max bpm", { kind: "set", subject }, subject),
       button("Worn on", { kind: "mount", subject }, subject),
       button("Hand on", { kind: "move", subject }, subject),
       button("Sign out", { kind: "sign_out", subject }, subject),
     ),
+    element("p", { className: "memory", hidden: true }),
     element("ul", {}, ...devices.map(worn)),
   );
   node.dataset.subject = subject;
@@ -83,12 +87,14 @@ function wearer({ subject, max, mounting, gateway, devices }) {
 function showWearers({ wearers, gateways }) {
   const sorted = wearers.toSorted((a, b) => byName.compare(a.subject, b.subject));
   const present = sorted.filter(({ signed_out }) => !signed_out);
-  const lasting = present.map(({ subject, max_heart_rate_bpm, mounting, gateway, devices }) => ({
-    subject,
-    mounting,
-    max: max_heart_rate_bpm,
-    gateway: gateways.length > 1 && gateway,
-    devices: devices.map(({ profile, address }) => ({ profile, address })),
+  const lasting = present.map((each) => ({
+    subject: each.subject,
+    mounting: each.mounting,
+    max: each.max_heart_rate_bpm,
+    gateway: gateways.length > 1 && each.gateway,
+    devices: each.devices.map(({ profile, address }) => ({ profile, address })),
+    stores: storing(each).length > 0,
+    reading: isBeingRead(each),
   }));
   setList(byId("wearers"), lasting, wearer);
   const facts = (device) => [[linkInWords(device.link), device.link === "down"], charge(device)];
@@ -96,7 +102,15 @@ function showWearers({ wearers, gateways }) {
   setFacts(byId("wearers"), worn.map(facts));
   byId("wearers")
     .querySelectorAll(".device small")
-    .forEach((node, i) => setText(node, joined([worn[i].address, worn[i].detail])));
+    .forEach((node, i) => {
+      setText(node, joined([worn[i].address, worn[i].detail, memoryInWords(worn[i])]));
+    });
+  byId("wearers")
+    .querySelectorAll(".memory")
+    .forEach((node, i) => {
+      const note = isBeingRead(present[i]) ? memoryNote(present[i]) : null;
+      showNote(node, note && { ...note, text: `${note.text}. ${whatFollows(present[i])}` });
+    });
 
   const gone = sorted.filter(({ signed_out }) => signed_out).map(({ subject }) => subject);
   byId("signed-out").parentElement.hidden = !gone.length;
@@ -143,7 +157,7 @@ function problems({ gateways, problems }) {
 
 export function updateRoster() {
   const { roster } = state;
-  byId("roster-open").hidden = byId("empty-roster").hidden = Boolean(state.replay || state.ending);
+  byId("roster-open").hidden = byId("empty-roster").hidden = Boolean(state.replay) || watchIsOver();
   byId("roster").hidden = !rosterIsOpen();
   if (!rosterIsOpen()) {
     places.clear();

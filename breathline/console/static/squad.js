@@ -4,6 +4,7 @@ import { byId, element, icon, setText } from "./dom.js";
 import { adviceFor, alertInWords, alertsOf, doing, isSimulated, silenceInWords } from "./flags.js";
 import { keyOf } from "./keys.js";
 import { markInstant } from "./markers.js";
+import { memoryNote } from "./memory.js";
 import { byUrgency, isStale, state, tiled } from "./state.js";
 import { battery, capital, isLow, lookUp, plain } from "./words.js";
 
@@ -113,7 +114,10 @@ function showState(row, subject) {
     !alerts.length && adviceFor(subject),
     !alerts.length && isLow(charge) && `Battery ${battery(charge)}`,
   ].filter(Boolean);
-  setText(row.alert, troubles.join(" · ") || doing(subject));
+  const note = state.online ? memoryNote(subject.pack) : null;
+  const urgent = [...troubles, note?.loud && note.text].filter(Boolean);
+  setText(row.alert, urgent.join(" · ") || [doing(subject), note?.text].filter(Boolean).join(" · "));
+  row.alert.classList.toggle("reading", !troubles.length && Boolean(note?.loud));
   row.alert.classList.toggle("trouble", troubles.length > 0);
   row.node.dataset.severity = alerts[0]?.severity ?? "";
 }

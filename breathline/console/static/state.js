@@ -11,10 +11,13 @@ export const state = {
   config: null,
   recorder: {},
   replay: null,
-  ending: null, // once the recording is ending: {finished}, and then how
+  ending: null, // once the recording is ending: {finished, fetching}, and then how
   roster: null, // only while it is on screen
   subjects: new Map(),
 };
+
+// While the end of the day waits for devices to be read, their wearers are still monitored.
+export const watchIsOver = () => Boolean(state.ending) && !state.ending.fetching;
 
 export const subjects = () => [...state.subjects.values()];
 

@@ -4,6 +4,7 @@ import { COLOURS, draw, emptyStretches, rangeOf, ticks } from "./chart.js";
 import { byId, element, setList, setText } from "./dom.js";
 import { markerMarks } from "./flags.js";
 import { showLog } from "./log.js";
+import { memoryInWords } from "./memory.js";
 import { isStale, state, trendOf } from "./state.js";
 import { hasValues, reason, Tile, TREND_GAP_S } from "./tile.js";
 import { drawWaves } from "./waves.js";
@@ -161,6 +162,7 @@ function packFacts({ name, pack, vitals, heart, max_heart_rate_bpm }) {
       device.link,
       device.reconnects && count(device.reconnects, "reconnect"),
       device.detail,
+      memoryInWords(device),
     ]
       .filter(Boolean)
       .join(" · "),

@@ -4,6 +4,7 @@ import { COLOURS, draw, emptyStretches, rangeOf } from "./chart.js";
 import { byId, setText } from "./dom.js";
 import { adviceFor, alertInWords, alertsOf, doing, isSimulated, silenceInWords } from "./flags.js";
 import { markInstant } from "./markers.js";
+import { memoryNote, showNote } from "./memory.js";
 import { isStale, state, trendOf } from "./state.js";
 import { drawWaves } from "./waves.js";
 import { battery, capital, duration, isLow, linkInWords, lookUp, plain } from "./words.js";
@@ -70,6 +71,7 @@ export class Tile {
     parts.effort.title = known ? `Maximum: ${Math.round(max)} bpm` : "";
     this.showHealth(subject);
     this.showFlags(subject);
+    showNote(parts.memory, state.online ? memoryNote(subject.pack) : null);
   }
 
   showHealth(subject) {

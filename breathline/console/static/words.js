@@ -21,6 +21,13 @@ export function duration(seconds) {
   return h ? `${h}:${two(m)}:${two(s)}` : `${m}:${two(s)}`;
 }
 
+// In a sentence, where "2:05" might be taken for a time of day.
+export function length(seconds) {
+  const whole = Math.max(1, Math.round(seconds));
+  const [m, s] = [Math.floor(whole / 60), whole % 60];
+  return [m && `${m} min`, s && `${s} s`].filter(Boolean).join(" ");
+}
+
 // UTC seconds as this device's time of day.
 export function clock(time, withSeconds = true) {
   const date = new Date(time * 1000);

@@ -3,18 +3,21 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from bus.messages.roster import RosterAnswer, RosterChange, RosterQuery
 from bus.messages.topics import Topics
 from bus.mqtt.address import Address
 from bus.mqtt.client import BusClient, probe
-from bus.plumbing.errors import BreathlineError
+from bus.plumbing.errors import BreathlineError, InputError
 from bus.plumbing.tasks import background
+from pipeline.recorder.clients.waiting import last_word
 
 _QUERY_S = 8.0
 _CHANGE_S = 40.0  # longer than a recorder waits for its gateway
+_REPEAT_S = 6.0  # likewise, for a change that waits
+_RESTART_S = 120.0  # for a gateway or recorder to come back in mid-fetch
 _RETRY_S = 1.0
 _OTHER_SHARES_S = 0.2
 _POLL_S = 0.02
@@ -38,7 +41,7 @@ class RosterClient:
             self._answers[answer.id] += [] if retained else [answer]
 
     async def _ask(self, request: RosterChange | RosterQuery, wait_s: float) -> list[RosterAnswer]:
-        answers = self._answers.setdefault(request.id, [])
+        answers = self._answers[request.id] = []
         message = request.model_dump_json(exclude_none=True).encode()
         end_s, due_s = time.monotonic() + wait_s, 0.0
         while not answers and (now_s := time.monotonic()) < end_s:
@@ -64,5 +67,22 @@ class RosterClient:
         wearers = {w["subject"]: w for view in views for w in view["wearers"]}
         return {**views[0], "wearers": list(wearers.values())}
 
-    async def change(self, change: RosterChange) -> str:
-        return (await self._ask(change, _CHANGE_S))[0].result()
+    async def change(
+        self,
+        change: RosterChange,
+        on_waiting: Callable[[RosterAnswer | None], None] = lambda answer: None,
+    ) -> str:
+        """The last word, after any fetch. `on_waiting` is as for `last_word`."""
+        wait_s = _CHANGE_S
+
+        async def ask() -> RosterAnswer:
+            nonlocal wait_s
+            answer, wait_s = (await self._ask(change, wait_s))[0], _REPEAT_S
+            if answer.is_not_understood and (change.is_about_memory or change.skip_fetch):
+                raise InputError(
+                    "The recorder's release is too old to read a device's memory. Update it."
+                )
+            answer.result()
+            return answer
+
+        return await last_word(ask, on_waiting, _RESTART_S)

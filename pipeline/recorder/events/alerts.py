@@ -10,6 +10,8 @@ class OpenAlerts:
     def __init__(self, rows: Iterable[Row] = ()) -> None:
         """Stored rows may come in any order."""
         self.raised: dict[tuple[str, str], Row] = {}  # by subject and key
+        self._cut_short: dict[str, list[Row]] = {}  # grave ones that a sign-out has closed
+        self._signed_in_ns: dict[str, int] = {}
         self.follow(sorted(rows, key=lambda row: row.get("state") == "cleared"))
 
     def follow(self, rows: Iterable[Row]) -> None:
@@ -19,7 +21,19 @@ class OpenAlerts:
                 if row.get("state") == "raised":
                     self.raised[identity] = row
                 elif row.get("state") == "cleared":
-                    self.raised.pop(identity, None)
+                    was = self.raised.pop(identity, {})
+                    if was.get("severity") == "grave" and row.get("text") == "Signed out":
+                        self._cut_short.setdefault(row["subject"], []).append(was)
+            elif (row.get("kind"), row.get("state")) == ("roster", "in"):
+                subject = row["subject"]
+                self._signed_in_ns[subject] = max(row["time"], self._signed_in_ns.get(subject, 0))
+
+    def grave(self, subject: str) -> list[str]:
+        """The words of those that are open, or that were when this person last signed out."""
+        since_ns = self._signed_in_ns.get(subject, 0)
+        rows = [row for row in self._cut_short.get(subject, ()) if row["time"] >= since_ns]
+        rows += [row for (whose, _), row in self.raised.items() if whose == subject]
+        return [row["text"] for row in rows if row.get("severity") == "grave"]
 
 
 class Recall:

@@ -32,7 +32,7 @@ class Silences:
         expected: Sequence[str] = (),
     ) -> None:
         """`expected` are subjects that some gateway ought to claim."""
-        self.winding_down = False  # the recording is being ended, so nothing new is raised
+        self.winding_down = False  # the recording is being ended, and its packs with it
         self._intake, self._packs, self._expected = intake, packs, expected
         self._alerts = alerts
         self._checked_s = self._listening_s = intake.began_s
@@ -50,8 +50,9 @@ class Silences:
             self._listening_s = now_s
         self._checked_s, events, intake = now_s, [], self._intake
         for subject in {**intake.links, **dict.fromkeys(self.awaited())}:
+            excused = self.winding_down and not self._is_being_read(subject)
             for kind, present, text in self._verdicts(subject, now_s):
-                if present == ((subject, kind) in self._open) or (present and self.winding_down):
+                if present == ((subject, kind) in self._open) or (present and excused):
                     continue
                 if present:
                     key = self._open[subject, kind] = f"{kind}-{host_clock.now_ns() // NS}"
@@ -64,6 +65,11 @@ class Silences:
                 event = Event(intake.now_ns(subject), "alert", text, key, state, severity=severity)
                 events.append((subject, event))
         return events
+
+    def _is_being_read(self, subject: str) -> bool:
+        """Such a pack runs on after the stop, and the operator is told that it is monitored."""
+        link, pack = self._intake.links.get(subject), self._packs.get(subject)
+        return bool(link and not link.ended and pack and pack.after_fetch)
 
     def awaited(self) -> list[str]:
         return [*self._expected, *(subject for subject, _ in self._open)]

@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
+from bus.messages.roster import RosterAnswer
 from bus.messages.status import NearbyDevice, json_form
 from storage.archive.reading.reader import Archive
 from tests.support.bluez import bluez
@@ -154,7 +155,7 @@ class DeskWithDevices(Desk):
 
     async def change_roster(self, change):
         self.changes.append((change.subject, change.profile, change.address))
-        return "Done."
+        return RosterAnswer(id=change.id, text="Done.")
 
 
 def test_a_device_of_unknown_kind_needs_a_profile_which_no_other_inherits(browser, expect):

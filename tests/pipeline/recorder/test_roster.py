@@ -42,9 +42,8 @@ def impatient(monkeypatch):
 
 async def change(recorder, action, subject, **fields):
     profile = {"profile": "p"} if action == "add" else {}
-    return await recorder.change_roster(
-        RosterChange(action=action, subject=subject, **profile, **fields)
-    )
+    asked = RosterChange(action=action, subject=subject, **profile, **fields)
+    return (await recorder.change_roster(asked)).text
 
 
 async def flowing(shelf):
@@ -143,7 +142,7 @@ async def test_a_change_that_was_only_stored_is_made_after_a_restart(tmp_path):
         handed = len(shelf.sent)
         for _ in range(2):
             async with worn_gateway(tmp_path, client.address, shelf):
-                assert "Bo wears" in await recorder.change_roster(move)
+                assert "Bo wears" in (await recorder.change_roster(move)).text
                 await flowing(shelf)
     assert told(root) == [("Ann", "out"), ("Bo", "in")]
     assert (values(root, "Ann"), values(root, "Bo")) == (shelf.sent[:handed], shelf.sent[handed:])
