@@ -19,7 +19,7 @@ _SLOWEST_S = 30.0  # of processor time, for one case
 _MOST_MB = 1500
 
 
-def _run(name: str, case: Callable[[int], object], first: int, seconds: float) -> int:
+def run_seeds(name: str, case: Callable[[int], object], first: int, seconds: float) -> int:
     """Returns how many seeds failed."""
     failed, slowest_s, end_s = 0, 0.0, time.process_time() + seconds
     for seed in itertools.count(first):
@@ -60,7 +60,7 @@ def main() -> int:
             "archive": partial(in_folder, originals.check_commands),
         }
         failed = sum(
-            _run(part, case, arguments.seed, arguments.seconds)
+            run_seeds(part, case, arguments.seed, arguments.seconds)
             for part, case in cases.items()
             if arguments.only in (None, part)
         )

@@ -23,6 +23,10 @@ from gateway.devices.polar_frames import (
 SERVICE = "fb005c80-02e7-f387-1cad-8acd2d8df0c8"
 CONTROL = "fb005c81-02e7-f387-1cad-8acd2d8df0c8"
 DATA = "fb005c82-02e7-f387-1cad-8acd2d8df0c8"
+# The file service, through which an H10 records.
+FILES = "fb005c51-02e7-f387-1cad-8acd2d8df0c8"
+DEVICE_NOTICES = "fb005c52-02e7-f387-1cad-8acd2d8df0c8"
+HOST_NOTICES = "fb005c53-02e7-f387-1cad-8acd2d8df0c8"
 
 MIN_MTU = 232
 GET_SETTINGS, START, STOP, GET_STATUS = 1, 2, 3, 5

@@ -12,7 +12,14 @@ from bleak.backends.characteristic import BleakGATTCharacteristic
 
 from gateway.devices.decoder import LinkError
 from gateway.links.connection import Connection, Receiver
-from gateway.links.pairing import WANTS_PAIRING, Pairing, pairing_failed, stale_bond
+from gateway.links.pairing import (
+    WANTS_PAIRING,
+    Pairing,
+    lacks_trust,
+    pairing_failed,
+    stale_bond,
+    untrusted,
+)
 from gateway.links.scanner import POLL_S, Sighting
 
 log = logging.getLogger("breathline.bluetooth")
@@ -41,6 +48,7 @@ class GattConnection(Connection):
             sighting.device, self._dropped, pair=self.pairs, timeout=self._timeout_s
         )
         self._characteristics: dict[str, BleakGATTCharacteristic] = {}
+        self._subscribed: set[str] = set()
 
     def _dropped(self, _: object) -> None:
         self.hung_up |= not self._closing
@@ -111,10 +119,13 @@ class GattConnection(Connection):
         def notified(_: object, data: bytearray) -> None:
             self.deliver(source, bytes(data))
 
+        if source in self._subscribed:  # a second time is an error on macOS
+            return
         target = self._characteristics[source]
         await self._do(
             "Subscribing to", source, lambda: self._client.start_notify(target, notified)
         )
+        self._subscribed.add(source)
 
     async def read(self, source: str) -> bytes:
         target = self._characteristics[source]
@@ -139,11 +150,13 @@ class GattConnection(Connection):
                     return await operation()
             except Exception as error:
                 cause = str(error) or "no answer"
-                if not WANTS_PAIRING.search(cause):
+                distrusted = lacks_trust(source, cause) and not self.lost
+                if not (distrusted or WANTS_PAIRING.search(cause)):
                     remedy = self.lost or "Turn the device off and on."
                     raise LinkError(f"{step} failed ({cause}). {remedy}") from error
                 if bonded:
-                    raise LinkError(f"{step} was refused. {stale_bond(self._address)}") from error
+                    why = (untrusted if distrusted else stale_bond)(self._address)
+                    raise LinkError(f"{step} was refused. {why}") from error
                 if not self._may_pair:
                     raise LinkError(f"{step} needs pairing. Remove `pair = false`.") from error
             async with self._pairing:  # another operation may have been refused as well

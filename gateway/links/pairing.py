@@ -3,10 +3,13 @@
 import re
 import sys
 
+from gateway.devices.polar import FILES
+
 # A newer Polar H10 hangs up on an unpaired link after one or two seconds, and never says why.
 EARLY_DROP_S = 4.0
 WANTS_PAIRING = re.compile(r"authenticat|encryption|not paired|authoriz", re.IGNORECASE)
 KEY_MISSING = re.compile(r"key.missing|removed pairing information", re.IGNORECASE)
+_UNLIKELY = re.compile(r"unlikely|ATT error: 0x0e", re.IGNORECASE)
 
 
 class Pairing:
@@ -48,6 +51,16 @@ def stale_bond(address: str) -> str:
         "The bond is stale: this computer is paired with the device, and the device has forgotten "
         f"it. {bond_remedy(address)}"
     )
+
+
+def lacks_trust(source: str, cause: str) -> bool:
+    """On BlueZ, Polar's file service says only "unlikely error" unless the device is paired and
+    trusted. bleak's pairing does both. From anything else, that error has other causes."""
+    return source == FILES and bool(_UNLIKELY.search(cause))
+
+
+def untrusted(address: str) -> str:
+    return f"The device is paired, but may not be trusted. Run `bluetoothctl trust {address}`."
 
 
 def pairing_failed(cause: str, address: str) -> str:

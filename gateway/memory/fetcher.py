@@ -40,7 +40,7 @@ class Fetcher(Backfill):
         self._broke = False  # since the live samples were last taken
         self._away_s = 0.0  # since when a fetch has waited for the link
         self._connections = 0
-        self._changed, self._started = asyncio.Event(), asyncio.Event()
+        self._changed = asyncio.Event()
 
     def take_up(self, state: dict[str, Any], folder: Path) -> None:
         self._filling = Filling(self._name, self.status, folder, state)
@@ -73,7 +73,7 @@ class Fetcher(Backfill):
 
     async def started(self) -> None:
         if self._in_use:
-            await wait_at_most(self._started, FIRST_S)
+            await wait_at_most(self._filling.streams_may_start, FIRST_S)
 
     async def serve(self, link: Connection) -> None:
         """For as long as the link lasts."""
@@ -86,14 +86,14 @@ class Fetcher(Backfill):
                     await self._changed.wait()
         finally:
             self._memory, self._away_s, self._records = None, time.monotonic(), False
-            self._started.clear()
+            self._filling.streams_may_start.clear()
 
     async def _work(self, memory: Memory, link: Connection) -> None:
         filling = self._filling
         while True:
             if not (self._asked or self._last):
                 await self._record(memory, link)
-            self._started.set()
+            self._filling.streams_may_start.set()
             while not (self._asked or (memory.eager and self._records and filling.is_wanted)):
                 await asyncio.sleep(5 * _POLL_S)
             self._fetching = True

@@ -40,6 +40,7 @@ class Filling:
     def __init__(self, name: str, status: MemoryStatus, folder: Path, state: dict[str, Any]):
         self.holes, self.beats = Holes(state.get("clocked")), BeatHoles(state.get("beats"))
         self.notes: dict[str, Any] = dict(state.get("notes", {}))  # the memory's own, as JSON
+        self.streams_may_start = asyncio.Event()  # `record` sets it before any long wait
         self.step = ""  # what the fetch is doing
         self.filled_s: float = state.get("filled_s", 0.0)  # in this fetch
         self._name, self._status, self._folder = name, status, folder

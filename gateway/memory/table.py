@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from gateway.memory.memory import Memory
 from gateway.memory.open_pack import OpenPackMemory
+from gateway.memory.polar.h10 import H10Memory
 
 
 class Kind(NamedTuple):
@@ -14,4 +15,5 @@ class Kind(NamedTuple):
 
 MEMORIES = {
     "open-pack": Kind(OpenPackMemory, runs=True, beats=False),
+    "polar-h10": Kind(H10Memory, runs=False, beats=True),
 }

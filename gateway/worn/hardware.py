@@ -99,6 +99,15 @@ class HardwareSettings(DeviceOptions):
             if stream not in decoder.offers:
                 remedy = did_you_mean(stream, decoder.offers)
                 raise ValueError(f"{self.profile} has no stream '{stream}' ({remedy})")
+        if (
+            self.stored
+            and self.profile == "polar-h10"
+            and "heart_rate" not in (self.streams or decoder.offers)
+        ):
+            raise ValueError(
+                "an H10's stored intervals are placed by its live ones; add 'heart_rate' to "
+                "'streams', or remove 'stored'"
+            )
         return self
 
 

@@ -72,6 +72,9 @@ class BlueZ:
         self.peripherals = {peripheral.address: peripheral for peripheral in peripherals}
         self.adapters = adapters
         self.bonds = {(name, peripheral.address) for name, peripheral in bonds}  # the host's half
+        self.trusted = (
+            set()
+        )  # of those; bleak's pairing adds to it, and `bluetoothctl pair` does not
         self.advertising = True
         self.links = {}  # device path, by address
         self._address = address
@@ -231,6 +234,9 @@ class BlueZ:
             return "ay", device.values[uuid]
         if not (uuid in device.unguarded or self._secure(parts[3], device)):
             raise RefusedError("NotPermitted", "Not paired")
+        bond = parts[3], device.address
+        if uuid in getattr(device, "trusted_only", ()) and bond not in self.bonds & self.trusted:
+            raise RefusedError("Failed", "Operation failed with ATT error: 0x0e")
         if member == "StartNotify":
             first = not self._subscribers[path]
             self._subscribers[path].add(message.sender)
@@ -286,6 +292,8 @@ class BlueZ:
             self.drop(device)
         elif member == "Pair" and (name, device.address) in self.bonds:
             raise RefusedError("AlreadyExists", "Already Exists")
+        elif member == "Set" and message.body[1] == "Trusted":
+            self.trusted.add((name, device.address))
         if member in ("Connect", "Pair") and self.links.get(device.address) != path:
             await self._connect(path, name, device)
         if member == "Pair":

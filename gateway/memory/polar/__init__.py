@@ -1,0 +1,1 @@
+"""A Polar H10's recording of beat intervals, and the file transfer (PSFTP) that reaches it."""
