@@ -69,6 +69,7 @@ def report(sets: dict[str, list[Floats]], rounds: int) -> str:
             cells.append(
                 f"{sums['filled'] / sums['gaps']:.3f} of {sums['gaps']} gaps, "
                 f"{sums['given'] / sums['missing']:.3f} of beats, {sums['wrong']} wrong"
+                + (f", {sums['twins']} twins" if sums["twins"] else "")
             )
         rows.append([case, *cells])
     needless = [

@@ -88,21 +88,26 @@ def hear(rng, stored_ms, away=(), lost=(), on_return="fresh"):
 
 def judge(heard, stored_ms, own=True):
     """Offers a recording. A fill is wrong unless that is the one that was heard, and the intervals
-    follow the last live one, were all missing, and are within 1.5 s of their true times."""
+    follow the last live one, were all missing, and are within 1.5 s of their true times.
+
+    Counted apart as twins: a live interval is taken for a missing one within 1 ms of it, and so
+    the series comes out true all the same."""
     blocks = list(heard.holes.place(stored_ms, np.arange(len(stored_ms), dtype=float)))[1::2]
     times, had = heard.times, set(heard.numbers.tolist())
+    values = np.concatenate([block.values for block in heard.blocks])
     gaps, counts, given = heard.gaps, Counter(), set()
     for block in blocks:
         found = block.values.astype(int)
         at, end = times.searchsorted(block.time_ns[[0, -1]])
-        counts["wrong"] += not (
-            own
-            and at == end
-            and 0 <= found[0] - 1 - heard.numbers[at - 1] <= (heard.numbers[at:][:9] < 0).sum()
-            and had.isdisjoint(found.tolist())
-            and (np.diff(block.time_ns) > 0).all()
-            and np.abs(block.time_ns - heard.true_ns[found]).max() < 1.5 * NS
-        )
+        skipped = found[0] - 1 - heard.numbers[at - 1]
+        exact = had.isdisjoint(found.tolist()) and 0 <= skipped <= sum(heard.numbers[at:][:9] < 0)
+        merged = np.r_[values[at - 6 : at], stored_ms[found], values[at : at + 6]]
+        truth = stored_ms[heard.numbers[at - 6] : heard.numbers[at : at + 6][-1] + 1]
+        alike = len(merged) == len(truth) and np.abs(merged - truth).max() <= 1
+        in_time = own and at == end and (np.diff(block.time_ns) > 0).all()
+        in_time = in_time and np.abs(block.time_ns - heard.true_ns[found]).max() < 1.5 * NS
+        counts["wrong"] += not (in_time and (exact or alike))
+        counts["twins"] += bool(in_time and alike and not exact)
         given.update(found.tolist())
     counts["gaps"], counts["filled"] = len(gaps), sum(not given.isdisjoint(gap) for gap in gaps)
     counts["missing"], counts["given"] = sum(map(len, gaps)), len(given)

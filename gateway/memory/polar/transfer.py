@@ -16,7 +16,7 @@ ANSWER_S = SLOW_START_S  # for the first packet
 PACKET_S = 10.0  # for each further one; a stall can last 7 s
 # Answers name no request. So before each, the service must have been silent for this long,
 QUIET_S = 0.05
-DRAIN_S = 0.5  # and after a cancel, for this long.
+DRAIN_S = 0.5  # and at first or after a cancel, for this long.
 BUSY_S = 1.0
 TRIES = 3
 _FAREWELL_S = 0.5  # for tidying up when the exchange is cut off
@@ -63,6 +63,7 @@ class Transfer:
     def __init__(self) -> None:
         self._answer: Answer | None = None
         self._heard = 0  # packets
+        self._has_asked = False
 
     def receive(self, source: str, data: bytes) -> bool:
         if source == FILES:
@@ -137,7 +138,8 @@ class Transfer:
     ) -> bytes:
         """A request that is not `repeatable` is sent again only if the device put it off."""
         for left in reversed(range(TRIES)):
-            await self._await_quiet(port, step, QUIET_S)
+            await self._await_quiet(port, step, QUIET_S if self._has_asked else DRAIN_S)
+            self._has_asked = True
             self._answer = answer = Answer(size)
             before = self._heard
             try:

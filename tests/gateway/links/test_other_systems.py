@@ -14,7 +14,10 @@ from tests.support.live import eventually
 
 
 class Characteristic:
-    uuid, obj = "2a37", None
+    obj = None
+
+    def __init__(self, uuid):
+        self.uuid = uuid
 
     @property
     def max_write_without_response_size(self):
@@ -22,7 +25,9 @@ class Characteristic:
 
 
 class Client:
-    services = SimpleNamespace(characteristics={1: Characteristic()})
+    services = SimpleNamespace(
+        characteristics={1: Characteristic("2a37"), 2: Characteristic("2a19")}
+    )
 
     def __init__(self):
         self.is_connected = self.cancelled = False
@@ -71,8 +76,9 @@ async def test_macos_pairs_by_itself_and_windows_may_not_tell_its_mtu(mac):
     client.refusals = 1
     await connection.subscribe("2a37")
     client.refusals = 1
+    await connection.subscribe("2a37")  # which is not asked of the system again
     with pytest.raises(LinkError, match="bond is stale"):
-        await connection.subscribe("2a37")
+        await connection.subscribe("2a19")
 
 
 async def test_a_scan_on_macos_waits_for_the_permission_dialog(monkeypatch):

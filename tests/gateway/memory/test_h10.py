@@ -11,7 +11,7 @@ import pytest
 from bus.plumbing.errors import BreathlineError
 from gateway.devices import polar
 from gateway.memory import beats, fetcher
-from gateway.memory.polar import h10, messages, transfer
+from gateway.memory.polar import h10, transfer
 from gateway.worn.hardware import HardwareSettings
 from tests.support.bluez import bluez
 from tests.support.filling import site, status_of
@@ -52,7 +52,7 @@ def assert_unbroken(values, device):
     assert (np.abs(windows - values) < 1).all(axis=1).any()
 
 
-async def test_a_strap_that_was_away_has_the_intervals_of_one_that_stayed(tmp_path):
+async def test_a_strap_that_was_away_has_the_intervals_of_one_that_stayed(tmp_path, monkeypatch):
     away, cut = strap(1), strap(2, mtu=23)
     straps = {"A": away, "B": cut}
     packs = packs_of({"B": cut}) | {"A": [away.settings]}
@@ -75,12 +75,13 @@ async def test_a_strap_that_was_away_has_the_intervals_of_one_that_stayed(tmp_pa
                 place.confirms = False
                 for name in straps:
                     assert (await place.ask(action="remove", subject=name)).pending
+                await eventually(lambda: all(STOP in one.requests for one in straps.values()))
+                # Nothing records from here on, so later holes are not worth waiting for.
+                monkeypatch.setattr(fetcher, "SETTLE_S", 0)
                 await eventually(lambda: all(place.packets(name) for name in straps))
                 await asyncio.sleep(0.2)
                 assert away.slot.file and cut.slot.file
                 files = {name: device.slot.file for name, device in straps.items()}
-                # Nothing records between the stop and the end, so only this much can be whole.
-                stored = {name: messages.read_intervals(file) for name, file in files.items()}
             place.confirms = True
             async with place.gateway(**packs):
                 await eventually(lambda: all(place.events(name, "out") for name in straps))
@@ -88,14 +89,19 @@ async def test_a_strap_that_was_away_has_the_intervals_of_one_that_stayed(tmp_pa
         device.check()
         assert device.slot is None and device.requests.count(START) == 1
         assert [packet.data for packet in place.packets(name)] == [files[name]]
-        assert len(place.values(name, "beat_interval", filled=[True])) > 3
-        assert_unbroken(place.values(name, "beat_interval")[: len(stored[name]) - 8], device)
+        filled_ns, _ = place.samples(name, "beat_interval", filled=[True])
+        times, values = place.samples(name, "beat_interval")
+        assert len(filled_ns) > 3
+        assert_unbroken(values[: times.searchsorted(filled_ns[-1]) + 6], device)
         assert not place.events(name, "warning")
     assert place.values("A", "ecg") and not place.values("A", "ecg", filled=[True])
     assert not list(tmp_path.rglob("*.BPB"))
 
 
-async def test_others_recordings_are_saved_first_and_refusals_cost_one_warning(tmp_path):
+async def test_others_recordings_are_saved_first_and_refusals_cost_one_warning(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(h10, "MOST_CUTS", 1)
     straps = {name: strap(number) for number, name in enumerate("ABCDEFGH")}
     yesterdays = sample_file([980, 1000, 500])
     straps["A"].hold("Nacht ü".encode(), file=yesterdays)
