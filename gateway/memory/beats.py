@@ -113,7 +113,7 @@ class _Recording:
         self._sound = (intervals_ms >= PLAUSIBLE_MS[0]) & (intervals_ms <= PLAUSIBLE_MS[1])
         self._values = np.where(self._sound, intervals_ms, 0.0)
         self._ends_ms = self._values.cumsum()
-        self._padded = np.pad(self._values, SIDE)
+        self._padded = np.pad(self._values.astype(np.float32), SIDE)
         whole_ms = self._values.astype(np.uint16)  # which sort in linear time
         self._order = whole_ms.argsort(kind="stable")
         self._sorted = whole_ms[self._order].astype(np.float64)
@@ -155,14 +155,15 @@ class _Recording:
         if len(side) < MARGIN:
             return None
         low, high = self._sorted.searchsorted([side[0] - SAME_MS - 1, side[0] + SAME_MS + 0.01])
-        places, matched = self._order[low:high] + SIDE, 0
+        places, matched = self._order[low:high], 0
         while matched < len(side) and (len(places) > 1 or not matched):
-            fits = np.abs(self._padded[places + step * matched] - side[matched]) <= SAME_MS
-            places, matched = places[fits], matched + 1
+            stored = self._padded[SIDE + step * matched :].take(places)
+            places = places.compress(np.abs(stored - side[matched]) <= SAME_MS)
+            matched += 1
         needed = matched - 1 + MARGIN
         if len(places) != 1 or needed > len(side):
             return None
-        at = int(places[0]) - SIDE
+        at = int(places[0])
         return at if self._repeats(side[:needed], at, step) else None
 
     def _repeats(self, side: list[float], at: int, step: int = 1) -> bool:

@@ -102,6 +102,8 @@ async def test_others_recordings_are_saved_first_and_refusals_cost_one_warning(
     tmp_path, monkeypatch
 ):
     monkeypatch.setattr(h10, "MOST_CUTS", 1)
+    monkeypatch.setattr(fetcher, "AWAY_S", 0.3)
+    monkeypatch.setattr(RecordingH10, "off_strap_s", 0.0)
     straps = {name: strap(number) for number, name in enumerate("ABCDEFGH")}
     yesterdays = sample_file([980, 1000, 500])
     straps["A"].hold("Nacht ü".encode(), file=yesterdays)
@@ -116,13 +118,17 @@ async def test_others_recordings_are_saved_first_and_refusals_cost_one_warning(
     straps["H"].can_pair = False
     words = {"C": "error 106", "D": "battery", "E": "factory", "F": "firmware"}
     words |= {"G": "bluetoothctl trust", "H": "can be paired", "B": "did not start"}
-    with bluez(straps.values(), bonds=[("hci0", straps["G"])]):
+    with bluez(straps.values(), bonds=[("hci0", straps["G"])]) as stand_in:
         async with site(tmp_path) as place, place.gateway(**packs_of(straps)) as gateway:
             await has_beats(place, "B", 1)
             assert STOP not in straps["B"].requests  # the streams have not waited
             await has_beats(place, straps, 1)
             await eventually(lambda: status_of(gateway, "B").memory.state == "recording")
             assert status_of(gateway, "D").memory.state == "off"
+            await eventually(lambda: status_of(gateway, "A").memory.state == "recording")
+            stand_in.call(straps["A"].take_off)
+            await eventually(lambda: place.events("A", "down"))
+    assert "not worn" in place.events("A", "skipped")[0].text and straps["A"].slot
     for name, word in words.items():
         warnings = [e.text for e in place.events(name, "warning") if "too young" not in e.text]
         assert len(warnings) == 1 and word in warnings[0], name
