@@ -29,6 +29,7 @@ SAME_MS = 1.0  # live intervals may be in 1/1024 s where stored ones are in ms
 SLACK_MS, DRIFT = 1500.0, 0.001
 PLAUSIBLE_MS = (150.0, 60_000.0)
 MOST_STALE = 9  # the intervals in one packet
+_FEW = 100  # places, which are then compared in one step
 _BREAK = 1.02  # a step this much longer than its interval is more than a correction of the clock
 
 
@@ -156,15 +157,14 @@ class _Recording:
             return None
         low, high = self._sorted.searchsorted([side[0] - SAME_MS - 1, side[0] + SAME_MS + 0.01])
         places, matched = self._order[low:high], 0
-        while matched < len(side) and (len(places) > 1 or not matched):
+        while len(places) > _FEW and matched < len(side):
             stored = self._padded[SIDE + step * matched :].take(places)
             places = places.compress(np.abs(stored - side[matched]) <= SAME_MS)
             matched += 1
-        needed = matched - 1 + MARGIN
-        if len(places) != 1 or needed > len(side):
-            return None
-        at = int(places[0])
-        return at if self._repeats(side[:needed], at, step) else None
+        stored = self._padded[places[:_FEW, None] + SIDE + step * np.arange(len(side))]
+        lengths = np.logical_and.accumulate(np.abs(stored - side) <= SAME_MS, axis=1).sum(axis=1)
+        *_, second, best = sorted([0, max(matched - 1, 0), *lengths.tolist()])
+        return int(places[lengths.argmax()]) if len(places) and best - second >= MARGIN else None
 
     def _repeats(self, side: list[float], at: int, step: int = 1) -> bool:
         stored = self._padded[at + SIDE :: step][: len(side)]
