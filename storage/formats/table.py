@@ -87,6 +87,7 @@ FORMATS = (
     Format("bdf", "binary.edf", rb"\xffBIOSEMI"),
     Format("edf", "binary.edf", _EDF),
     Format("xdf", "binary.xdf", rb"XDF:", library="pyxdf"),
+    Format("sbem", "binary.movesense_log", rb"SBEM\d{4}"),
     Format("fit", "sport.fit", rb"[\x0c\x0e].{7}\.FIT", library="fitdecode"),
     Format("tcx", "sport.tcx", rf"{XML_ROOT}TrainingCenterDatabase"),
     Format("gpx", "sport.tcx", rf"{XML_ROOT}gpx"),
