@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bus.messages.records import NS, Channel
+from bus.messages.sbem import MICROVOLTS_PER_COUNT
 from bus.plumbing.errors import InputError
 from gateway.devices.decoder import (
     HEART_RATE,
@@ -46,7 +47,6 @@ PATHS = {
 }
 TAGS = {stream: tag for tag, stream in enumerate(PATHS, 1)}
 REBOOT_TAG = len(TAGS) + 1
-MICROVOLTS_PER_COUNT = 0.381469726563
 STANDARD_GRAVITY = 9.80665
 ZERO_CELSIUS_K = 273.15
 _PATH = re.compile(r"/meas/(?:(ecg|acc)/([1-9]\d{0,3})(/mv)?|(hr|temp))", re.IGNORECASE)
@@ -82,13 +82,12 @@ class Movesense(Decoder):
     async def start(self, port: Port) -> None:
         if not (port.has(COMMANDS) and port.has(DATA)):
             raise LinkError(f"{self.wrong_device()} A Movesense needs firmware 2.3 or later.")
-        # Its thermometer is inside the case, so only those who ask have it taken for the skin's.
-        streams = self.options.streams or ("ecg", "acc", "heart_rate")
+        streams = streams_of(self.options)
         waveforms = [stream for stream in ("ecg", "acc") if stream in streams]
         self.awaited.update(waveforms)
         await port.subscribe(DATA)
         refusals = []
-        for stream in filter(streams.__contains__, PATHS):
+        for stream in streams:
             status = await self._start_stream(port, TAGS[stream])
             if status >= 300:
                 self.awaited.discard(stream)
@@ -97,7 +96,7 @@ class Movesense(Decoder):
                 self.required.add(stream)
         if refusals:
             self.warning = " ".join([*refusals, "Restart it, or leave that out of `streams`."])
-            if len(refusals) == len(set(streams)):
+            if len(refusals) == len(streams):
                 raise LinkError(self.warning)
 
     async def _start_stream(self, port: Port, tag: int) -> int:
@@ -142,7 +141,7 @@ class Movesense(Decoder):
             self._statuses.setdefault(tag, 200)
             if (cut := self._open.pop(tag, None)) and cut.rest:
                 out.error = "the body before it ended inside a sample: the MTU may be too small"
-            if body := _begin(self._paths[tag], data[2:], out):
+            if body := _begin(self._paths[tag], data[2:], out, bool(self.options.stored)):
                 self._open[tag] = body
         elif body := self._open.pop(tag, None):
             _samples(body, data[2:], out)
@@ -186,6 +185,18 @@ class Movesense(Decoder):
         return decoded
 
 
+def streams_of(options: DeviceOptions) -> list[str]:
+    """Its thermometer is inside the case, so only those who ask have it taken for the skin's."""
+    wanted = options.streams or ("ecg", "acc", "heart_rate")
+    return [stream for stream in PATHS if stream in wanted]
+
+
+def decode_body(stream: str, body: bytes) -> Decoded:
+    """A whole one, as a log holds it. Raises `PacketError`."""
+    _begin(PATHS[stream], body, decoded := Decoded(), clocked=True)
+    return decoded
+
+
 def _layout(path: str) -> tuple[str, tuple[Channel, ...], str]:
     """The stream, and for a waveform its channels and the type of a value."""
     found = _PATH.fullmatch(path)
@@ -200,7 +211,8 @@ def _layout(path: str) -> tuple[str, tuple[Channel, ...], str]:
     return stream, (), ""
 
 
-def _begin(path: str, data: bytes, out: Decoded) -> _Body | None:
+def _begin(path: str, data: bytes, out: Decoded, clocked: bool = False) -> _Body | None:
+    """If `clocked`, a temperature goes by the device's time, so that a log can fill its gaps."""
     stream, fields = _layout(path)[0], Fields(data)
     out.fields = {"message": stream}
     if stream in ("ecg", "acc"):
@@ -210,9 +222,13 @@ def _begin(path: str, data: bytes, out: Decoded) -> _Body | None:
     (value,) = struct.unpack("<f", fields.take(4, "value"))
     value = round(value, 2) if math.isfinite(value) else 0.0
     if stream == "temp":
-        out.fields |= {"temperature_k": value, "timestamp_ms": fields.unsigned(4, "time")}
-        if 200 < value < 400:
-            out.readings.append((TEMPERATURE, round(value - ZERO_CELSIUS_K, 2)))
+        time_ms, celsius = fields.unsigned(4, "time"), round(value - ZERO_CELSIUS_K, 2)
+        out.fields |= {"temperature_k": value, "timestamp_ms": time_ms}
+        if 200 < value < 400 and clocked:
+            values = np.array([[celsius]])
+            out.runs.append(Run("temperature", (TEMPERATURE,), values, time_ms * 10**6))
+        elif 200 < value < 400:
+            out.readings.append((TEMPERATURE, celsius))
     else:
         intervals = [fields.unsigned(2, "beat interval") for _ in range((fields.left + 1) // 2)]
         out.fields |= {"heart_rate_bpm": value, "beat_intervals_ms": intervals}

@@ -132,6 +132,24 @@ class Filling:
         self.tell(f"It held another recording, now in the outbox's folder as {safe}.", "saved")
         return path
 
+    async def mark(self, text: str) -> None:
+        """A note that stays with the device, where `notes` stay with its wearer. An empty one
+        removes it."""
+        with contextlib.suppress(OSError):  # `notes` are enough until the device is handed on
+            if text:
+                await in_thread(_save, self._mark, text.encode())
+            else:
+                await in_thread(self._mark.unlink)
+
+    async def marked(self) -> str:
+        with contextlib.suppress(OSError):
+            return (await in_thread(self._mark.read_bytes)).decode(errors="replace")
+        return ""
+
+    @property
+    def _mark(self) -> Path:
+        return self._folder.parent / "started" / re.sub(r"[^A-Za-z0-9]+", "-", self._name).lower()
+
     def take(self) -> Batch:
         blocks: list[Block] = []
         before_s, samples = self.missing_s() if self._waiting else 0.0, 0

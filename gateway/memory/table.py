@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from gateway.memory.memory import Memory
+from gateway.memory.movesense.flash import MovesenseMemory
 from gateway.memory.open_pack import OpenPackMemory
 from gateway.memory.polar.h10 import H10Memory
 
@@ -14,6 +15,7 @@ class Kind(NamedTuple):
 
 
 MEMORIES = {
+    "movesense": Kind(MovesenseMemory, runs=True, beats=True),
     "open-pack": Kind(OpenPackMemory, runs=True, beats=False),
     "polar-h10": Kind(H10Memory, runs=False, beats=True),
 }

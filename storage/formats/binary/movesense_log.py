@@ -12,6 +12,7 @@ from itertools import groupby
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bus.messages.records import Floats
 from bus.messages.sbem import MICROVOLTS_PER_COUNT, Layout, Parser, SbemError
@@ -124,8 +125,7 @@ def _blocks(path: Path, parser: Parser, notes: list[str]) -> Iterator[list[tuple
     try:
         with suppress(EOFError), open_bytes(path) as file:
             while data := file.read(1 << 12):
-                for chunk in parser.feed(data):
-                    chunks.append(chunk)  # noqa: PERF402
+                chunks += parser.feed(data)
                 if len(chunks) > 4096:
                     yield chunks
                     chunks = []
@@ -182,10 +182,10 @@ class _Clock:
         if not self.dated:
             notes.append("It has no date. Set the sensor's clock, and log /Time/Detailed too.")
 
-    def _before(self, places: Floats) -> np.ndarray:
-        return np.maximum(self._places.searchsorted(places, "right") - 1, 0)
+    def _before(self, places: Floats) -> NDArray[np.intp]:
+        return np.asarray(self._places.searchsorted(places, "right") - 1).clip(0)
 
-    def part_of(self, places: Floats) -> np.ndarray:
+    def part_of(self, places: Floats) -> NDArray[np.intp]:
         return self._starts.searchsorted(self._before(places), "right") - 1
 
     def at(self, places: Floats) -> Floats:
@@ -201,7 +201,7 @@ class _Clock:
         return np.asarray(self._ms[self._starts[self.part_of(places)]])
 
 
-def _strays(stamps: Floats) -> np.ndarray:
+def _strays(stamps: Floats) -> NDArray[np.bool_]:
     """Those that are out of line with neighbours that agree."""
     strays, slack_ms = np.zeros(len(stamps), bool), MAX_BACK_NS / _MS
     if len(stamps) > 3:

@@ -1,0 +1,1 @@
+"""Filling gaps from the logs of a Movesense Flash."""

@@ -1,0 +1,266 @@
+"""A Movesense Flash logs what it streams, and is stopped while that is fetched.
+
+A reboot drops the link, and so ends the exchange. The next one goes on from the `Logbook`.
+"""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable, Iterator
+from itertools import count, groupby
+
+from bus.messages.records import NS
+from gateway.clocks import host_clock
+from gateway.devices.decoder import Port
+from gateway.devices.movesense import COMMANDS, DATA, PATHS, streams_of
+from gateway.devices.options import DeviceOptions
+from gateway.memory.filling import Filling
+from gateway.memory.holes import Edge
+from gateway.memory.memory import Memory, Refusal
+from gateway.memory.movesense.download import Download
+from gateway.memory.movesense.logbook import Log, Logbook, same_boot
+from gateway.memory.movesense.logger import Entry, FullError, Listing, Logger, StuckError
+from gateway.memory.movesense.reading import Reading
+
+# The log runs on this long after the last hole, to push that out of the device's RAM. With less,
+# a reboot and a second download would more often be needed.
+TAIL_S = 5.0
+SMALL_BYTES = 1 << 20  # of others' logs, which take 90 s to save; more are left until it is full
+MAX_REBOOTS = 2  # in a row that get us no further
+_UNLISTED = 64  # ids beyond the listing that are tried, the highest first
+_EDGE_NS = NS  # how well our times and a log's agree
+_SET_NS = 1_500_000_000 * NS  # earlier dates are those of a clock that was never set
+
+_NO_FLASH = "Its logs do not describe their chunks, as only a Flash model's do. Remove `stored`."
+_FULL = (
+    "Its memory is full. `breathline pack fetch` saves and erases what it holds, which can take "
+    "three hours; the maker's tools only erase it."
+)
+_FOREIGN = (
+    "It is running a log that this gateway did not start. Stop that with the program that did, "
+    "or take out its battery."
+)
+
+
+class MovesenseMemory(Memory):
+    advice = "Keep it on, and near the computer."
+
+    def __init__(self, options: DeviceOptions, filling: Filling) -> None:
+        super().__init__(options, filling)
+        self._logger, self._book = Logger(), Logbook(filling.notes)
+        self._is_subscribed = False
+
+    def receive(self, source: str, data: bytes) -> bool:
+        return self._logger.receive(source, data)
+
+    async def record(self, port: Port) -> None:
+        await self._exchange(port, self._record)
+
+    async def fetch(self, port: Port) -> None:
+        await self._exchange(port, self._fetch)
+
+    async def _exchange(self, port: Port, work: Callable[[], Awaitable[None]]) -> None:
+        notes, self._logger.port = self.filling.notes, port
+        if not (port.has(COMMANDS) and port.has(DATA)):
+            raise Refusal("It lacks the service. A Movesense needs firmware 2.3 or later.")
+        if notes.get("no_flash"):
+            raise Refusal(_NO_FLASH)
+        if not self._is_subscribed:
+            await port.subscribe(DATA)
+            self._is_subscribed = True
+        try:
+            await work()
+        except StuckError as error:
+            if notes.get("reboots", 0) < MAX_REBOOTS:
+                notes["reboots"] = notes.get("reboots", 0) + 1
+                self.filling.tell(f"{error} It is restarted.", "restarted")
+                self._book.on_reboot()
+                await self._logger.reboot()
+            raise Refusal(f"{error} Restarting did not help. Take out its battery.") from error
+        notes.pop("reboots", None)
+
+    async def _record(self) -> None:
+        logger, book = self._logger, self._book
+        streams = streams_of(self.options)
+        self.filling.holes.unheard = {"temperature"} & set(streams)
+        # Their holes were given up, so they hold what the archive does not.
+        book.forget(*(g for g in book.logs if g.needed and not g.done and not self._holes_in(g)))
+        clock = await logger.clock()
+        is_logging, is_full = await self._is_logging(clock), await logger.is_full()
+        if is_logging and book.running and not is_full:
+            return
+        listing = await self._stop(is_logging)
+        try:
+            if is_full:
+                raise FullError
+            await self._start([PATHS[stream] for stream in streams], listing, clock)
+        except FullError:
+            self.filling.notes["full"] = True
+            raise Refusal(_FULL) from None
+
+    async def _is_logging(self, clock: Edge | None) -> bool:
+        """Refuses if the log is another program's. One that this gateway began for an earlier
+        wearer is known by its mark: it may be stopped, but it is not `running` in the book."""
+        is_logging, log = await self._logger.is_logging(), self._book.running
+        if log and not (is_logging and same_boot(log.clock, clock)):
+            log.end_ns = host_clock.now_ns()
+        for ended in self._book.logs:
+            ended.unflushed &= same_boot(ended.clock, clock)
+        if is_logging and not self._book.running:
+            mark = await self.filling.marked()
+            if not (mark and same_boot(json.loads(mark), clock)):
+                raise Refusal(_FOREIGN)
+        return is_logging
+
+    async def _stop(self, is_logging: bool) -> Listing:
+        log = self._book.running
+        if is_logging:
+            await self._logger.set_logging(False)
+        if log:
+            log.end_ns, log.unflushed = host_clock.now_ns(), True
+        await self.filling.mark("")
+        self._book.on_listed(listing := await self._logger.listing(), log)
+        return listing
+
+    async def _start(self, paths: list[str], listing: Listing, clock: Edge | None) -> None:
+        """It is marked first, or a kill would leave a log that nobody may stop."""
+        await self._logger.prepare(paths)
+        log = Log(host_clock.now_ns(), list(listing.last), list(clock) if clock else None)
+        await self.filling.mark(json.dumps(log.clock))
+        self._book.add(log)
+        log.start_ns = host_clock.now_ns()
+        try:
+            await self._logger.set_logging(True)
+        except Refusal:
+            self._book.forget(log)
+            raise
+        self.filling.notes.pop("full", None)
+
+    async def _fetch(self) -> None:
+        book, logger = self._book, self._logger
+        is_logging = await self._is_logging(await logger.clock())
+        if book.running and (holes := self._holes_in(book.running)):
+            left_s = TAIL_S - (host_clock.now_ns() - max(end for _, end in holes)) / NS
+            await asyncio.sleep(min(left_s, TAIL_S))
+        listing = await self._stop(is_logging)
+        for log in book.logs:
+            log.needed |= not log.done and bool(self._holes_in(log))
+        wanted = [log for log in book.logs if not log.done and self._holes_in(log)]
+        for log in book.logs:
+            log.done |= log not in wanted
+        for log_id in self._where(wanted, listing):
+            reading = await self._read(log_id, listing)
+            began_ns = reading and reading.began_ns
+            if began_ns and _SET_NS < began_ns < wanted[0].start_ns and not book.begun_at(began_ns):
+                break  # the rest are older still
+        if any(log.unflushed and not log.done for log in book.logs):
+            self.filling.tell("It is restarted, to store the end of its log.", "restarted")
+            book.on_reboot()
+            await logger.reboot()
+        # Where a stream never came back, its hole has no far edge to place samples by.
+        since_ns = self.filling.holes.open_since_ns
+        book.forget(*(g for g in book.logs if not g.done or (since_ns and since_ns < g.end_ns)))
+        await self._erase(listing)
+
+    def _holes_in(self, log: Log) -> list[tuple[int, int]]:
+        """From and to, by our clock. Beats are matched by those after their hole too."""
+        spans = [(hole.before.host_ns, hole.after.host_ns) for hole in self.filling.holes.holes]
+        spans += [
+            (hole.start_ns, hole.end_ns + round(sum(hole.after[1:]) * 1e6))
+            for hole in self.filling.beats.holes
+        ]
+        end_ns = log.end_ns or host_clock.now_ns()
+        return [(start, end) for start, end in spans if start < end_ns and end > log.start_ns]
+
+    def _where(self, wanted: list[Log], listing: Listing) -> Iterator[int]:
+        """Ids to fetch, until each of these is done. Asking for an id is the only way to learn
+        whether it exists, and cannot be taken back, so the newest are tried first."""
+        known = [log.id for log in wanted if log.id]
+        yield from dict.fromkeys(known)
+        last = max([listing.last.id, *(log.id for log in self._book.logs)])
+        unlisted = () if listing.is_whole else range(last + _UNLISTED, listing.last.id, -1)
+        for entry in [*map(Entry, unlisted), *reversed(listing.entries)]:
+            lost = (log for log in wanted if not (log.done or log.id) and log in self._book.logs)
+            if entry.id not in known and any(log.may_be(entry) for log in lost):
+                yield entry.id
+
+    async def _read(self, log_id: int, listing: Listing) -> Reading | None:
+        """Fill holes from a log, and note whose it is. None if there is no such log."""
+        filling, book, found = self.filling, self._book, list[Log]()
+
+        def claims(date_ns: int) -> bool:
+            if (log := book.begun_at(date_ns)) and log not in found:
+                found.append(log)
+                return True
+            return False
+
+        async def take(data: bytes, download: Download) -> None:
+            self._show("Reading its log", download)
+            for zero_ns, runs in groupby(reading.feed(data), lambda pair: pair[1]):
+                await filling.give_runs((run for run, _ in runs), zero_ns)
+
+        reading = Reading(claims)
+        if not await self._logger.fetch(log_id, listing.size_of(log_id), take):
+            return None
+        if reading.is_mixed and not reading.is_described:
+            filling.notes["no_flash"] = True
+            raise Refusal(_NO_FLASH)
+        if len((beats := reading.beats)[0]):
+            filling.give_beats(*beats)
+        await filling.placed()
+        for log in book.logs:
+            log.id = log_id if log in found else 0 if log.id == log_id else log.id
+        for log in found:
+            cut_ns = reading.reached_ns - _EDGE_NS
+            holes = [start for start, end in self._holes_in(log) if end > cut_ns]
+            is_short = any(max(start, cut_ns) < log.end_ns for start in holes)
+            log.done = not (log.unflushed and is_short)
+        if reading.is_mixed and found:
+            filling.warn(f"Its log {log_id} is kept: part of it is damaged, or is not this pack's.")
+            book.forget(*(log for log in found if log.done))
+        if any(log.done for log in found):
+            filling.notes.pop("reboots", None)
+        return reading
+
+    def _show(self, doing: str, download: Download) -> None:
+        again = " again, as a part was lost" * (download.passed < download.reached)
+        share = download.passed / download.size if download.size else None
+        self.filling.progress(f"{doing}{again}: {download.passed / 1e6:.1f} MB.", share)
+
+    async def _erase(self, listing: Listing) -> None:
+        """It can only erase all, so others' logs are saved first, or else all are left."""
+        filling, book = self.filling, self._book
+        if not (filling.notes.get("full") or await self._logger.is_full()):
+            others = [entry.size for entry in listing.entries if not book.may_erase(entry.id)]
+            if sum(others) > SMALL_BYTES or (others and not listing.is_whole) or not book.logs:
+                return
+        listed = [entry.id for entry in listing.entries]
+        for log_id in listed:
+            if not (book.may_erase(log_id) or await self._save(log_id, listing)):
+                raise Refusal(f"It lists log {log_id} but does not give it. Check its firmware.")
+        for log_id in () if listing.is_whole else count(listing.last.id + 1):
+            if not (book.may_erase(log_id) or await self._save(log_id, listing)):
+                break
+        if not await filling.confirmed():
+            filling.warn("The recorder has not confirmed what was fetched, so it keeps its logs.")
+            return
+        filling.progress("Erasing its logs.", 1.0)
+        await self._logger.erase()
+        book.on_erased()
+        filling.notes.pop("full", None)
+
+    async def _save(self, log_id: int, listing: Listing) -> bool:
+        """False if there is no such log."""
+        whole = bytearray()
+
+        async def take(data: bytes, download: Download) -> None:
+            self._show("Saving an earlier log", download)
+            whole.extend(data)
+
+        if not await self._logger.fetch(log_id, listing.size_of(log_id), take):
+            return False
+        try:
+            await self.filling.set_aside(f"log {log_id}.sbem", bytes(whole))
+        except OSError as error:
+            raise Refusal(f"Its log {log_id} cannot be saved ({error}). Free some disk.") from error
+        self._book.on_saved(log_id)
+        return True

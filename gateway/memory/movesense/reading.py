@@ -1,0 +1,103 @@
+"""A fetched log as the live decoder would have given it. No I/O."""
+
+from array import array
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from bus.messages.records import NS, Floats
+from bus.messages.sbem import Layout, Parser, SbemError
+from gateway.devices.decoder import PacketError, Run
+from gateway.devices.movesense import decode_body
+
+_BACK_NS = 2 * NS  # a stream whose time goes back further is on another clock
+_EARLY_CHUNKS = 1000  # are kept until the log's first date
+_MAX_BEATS = 1 << 20  # four days' worth
+_TIME = ("timestamp", "<u4")
+# By kind of chunk: its stream, and the fields that it must have to be the same as a live body.
+_BODIES = {
+    "measecg": ("ecg", [_TIME, ("samples", "<i4")]),
+    "measacc": ("acc", [_TIME, *((f"arrayacc.{axis}", "<f4") for axis in "xyz")]),
+    "meashr": ("heart_rate", [("average", "<f4"), ("rrdata", "<u2")]),
+    "meastemp": ("temperature", [("measurement", "<f4"), _TIME]),
+}
+
+
+class Reading:
+    """`claims` says whether a log of ours began at a date. Only those give anything, since a log
+    does not state its rates."""
+
+    def __init__(self, claims: Callable[[int], bool]) -> None:
+        self.began_ns: int | None = None  # its first date
+        self.reached_ns = 0  # by our clock
+        self.is_mixed = False  # some of it is another's, or was not understood
+        self._claims = claims
+        self._parser = Parser()
+        self._is_damaged = False
+        self._zero_ns: int | None = None
+        self._early: deque[tuple[Layout, bytes]] = deque(maxlen=_EARLY_CHUNKS)
+        self._last_ns: dict[str, int] = {}  # by stream, on its clock
+        self._beat_ns = 0
+        self._intervals_ms, self._rates_bpm = array("d"), array("d")
+
+    @property
+    def is_described(self) -> bool:
+        return self._parser.is_described
+
+    @property
+    def beats(self) -> tuple[Floats, Floats]:
+        """The intervals, and the heart rate that came with each."""
+        return np.array(self._intervals_ms), np.array(self._rates_bpm)
+
+    def feed(self, data: bytes) -> list[tuple[Run, int]]:
+        """Runs, each with our time when its clock read 0."""
+        runs: list[tuple[Run, int]] = []
+        try:
+            for layout, payload in () if self._is_damaged else self._parser.feed(data):
+                if layout.kind == "timedetailed":
+                    self._date(layout, payload)
+                else:
+                    self._early.append((layout, payload))
+                while self._early and self.began_ns is not None:
+                    runs += self._runs(*self._early.popleft())
+        except SbemError:
+            self._is_damaged = True
+        self.is_mixed |= self._is_damaged or bool(self._parser.skipped)
+        return runs
+
+    def _date(self, layout: Layout, payload: bytes) -> None:
+        utc_us, since_ms = (layout.values(name, payload) for name in ("utctime", "relativetime"))
+        if utc_us.size != 1 or since_ms.size != 1 or not np.isfinite([utc_us, since_ms]).all():
+            return
+        utc_ns = round(utc_us.item()) * 1000
+        if self._claims(utc_ns):
+            self._zero_ns, self._last_ns = utc_ns - round(since_ms.item()) * 10**6, {}
+            self._beat_ns = utc_ns
+        elif self.began_ns is None:  # a later one may only be another program setting the time
+            self.is_mixed = True
+        self.began_ns = utc_ns if self.began_ns is None else self.began_ns
+
+    def _runs(self, layout: Layout, payload: bytes) -> list[tuple[Run, int]]:
+        stream, fields = _BODIES.get(layout.kind, ("", []))
+        found = list(dict.fromkeys(field[:2] for field in layout.fields))
+        try:
+            if self._zero_ns is None or found not in (fields, fields[:1]):
+                raise PacketError("it is not what was asked for")
+            decoded = decode_body(stream, payload)
+        except PacketError:
+            self.is_mixed = True
+            return []
+        if (count := len(decoded.intervals_ms)) and len(self._intervals_ms) < _MAX_BEATS:
+            self._intervals_ms.extend(decoded.intervals_ms)
+            self._rates_bpm.extend([*[np.nan] * (count - 1), decoded.readings[0][1]])
+            self._beat_ns += round(sum(decoded.intervals_ms) * 1e6)
+            self.reached_ns = max(self.reached_ns, self._beat_ns)
+        for run in decoded.runs:
+            if run.end_ns < self._last_ns.get(stream, 0) - _BACK_NS:
+                self._zero_ns, self.is_mixed = None, True
+                return []
+            self._last_ns[stream] = run.end_ns
+            self._beat_ns = self._zero_ns + run.end_ns
+            self.reached_ns = max(self.reached_ns, self._beat_ns)
+        return [(run, self._zero_ns) for run in decoded.runs]
