@@ -13,6 +13,7 @@ from gateway.clocks import host_clock
 from gateway.devices.decoder import Port
 from gateway.devices.movesense import COMMANDS, DATA, PATHS, streams_of
 from gateway.devices.options import DeviceOptions
+from gateway.memory.beats import BeatHole
 from gateway.memory.filling import Filling
 from gateway.memory.holes import Edge
 from gateway.memory.memory import Memory, Refusal
@@ -162,12 +163,9 @@ class MovesenseMemory(Memory):
         await self._erase(listing)
 
     def _holes_in(self, log: Log) -> list[tuple[int, int]]:
-        """From and to, by our clock. Beats are matched by those after their hole too."""
+        """From and to, by our clock."""
         spans = [(hole.before.host_ns, hole.after.host_ns) for hole in self.filling.holes.holes]
-        spans += [
-            (hole.start_ns, hole.end_ns + round(sum(hole.after[1:]) * 1e6))
-            for hole in self.filling.beats.holes
-        ]
+        spans += [(hole.start_ns, _far_ns(hole)) for hole in self.filling.beats.holes]
         end_ns = log.end_ns or host_clock.now_ns()
         return [(start, end) for start, end in spans if start < end_ns and end > log.start_ns]
 
@@ -210,16 +208,20 @@ class MovesenseMemory(Memory):
         for log in book.logs:
             log.id = log_id if log in found else 0 if log.id == log_id else log.id
         for log in found:
-            cut_ns = reading.reached_ns - _EDGE_NS
-            holes = [start for start, end in self._holes_in(log) if end > cut_ns]
-            is_short = any(max(start, cut_ns) < log.end_ns for start in holes)
-            log.done = not (log.unflushed and is_short)
+            log.done = not (log.unflushed and self._is_short(log, reading))
         if reading.is_mixed and found:
             filling.warn(f"Its log {log_id} is kept: part of it is damaged, or is not this pack's.")
             book.forget(*(log for log in found if log.done))
         if any(log.done for log in found):
             filling.notes.pop("reboots", None)
         return reading
+
+    def _is_short(self, log: Log, reading: Reading) -> bool:
+        """Whether a hole that is left may lie in the part that the device has not flushed."""
+        holes, beats = self.filling.holes.holes, self.filling.beats.holes
+        starts_ns = [hole.before.host_ns for hole in holes if reading.ends_before(hole)]
+        starts_ns += [h.start_ns for h in beats if reading.reached_ns < _far_ns(h) + _EDGE_NS]
+        return any(start_ns < log.end_ns for start_ns in starts_ns)
 
     def _show(self, doing: str, download: Download) -> None:
         again = " again, as a part was lost" * (download.passed < download.reached)
@@ -264,3 +266,8 @@ class MovesenseMemory(Memory):
             raise Refusal(f"Its log {log_id} cannot be saved ({error}). Free some disk.") from error
         self._book.on_saved(log_id)
         return True
+
+
+def _far_ns(hole: BeatHole) -> int:
+    """Beats are matched by those after their hole too."""
+    return hole.end_ns + round(sum(hole.after[1:]) * 1e6)

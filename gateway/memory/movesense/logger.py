@@ -7,12 +7,14 @@ can be lost, so each command is either safe to repeat or checked by reading.
 import asyncio
 import random
 import struct
+import time
 from collections.abc import Awaitable, Callable, Container
 from typing import NamedTuple
 
 from gateway.clocks import host_clock
 from gateway.devices import movesense as live
 from gateway.devices.decoder import Port
+from gateway.links import pairing
 from gateway.memory.holes import Edge
 from gateway.memory.memory import Refusal
 from gateway.memory.movesense.download import Download
@@ -75,6 +77,7 @@ class Logger:
         self._download: Download | None = None
         self._pieces = 0
         self._jammed = False
+        self._began_s = time.monotonic()
 
     def receive(self, source: str, data: bytes) -> bool:
         if source != live.DATA or len(data) < 2 or data[1] not in _TAGS:
@@ -167,6 +170,8 @@ class Logger:
 
     async def reboot(self) -> None:
         """Raises `LinkError` as the link drops, which it should."""
+        # A link that ends sooner would be taken for a device that wants to pair.
+        await asyncio.sleep(self._began_s + pairing.EARLY_DROP_S - time.monotonic())
         self._jammed = False
         await self._send(live.SYSTEM_MODE, bytes([live.REBOOT]), ANSWER_S)
         await self.port.until(lambda: False, QUIET_S)

@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bus.messages.records import NS, Floats
+from bus.messages.records import GAP_PERIODS, NS, Floats
 from bus.messages.sbem import Layout, Parser, SbemError
 from gateway.devices.decoder import PacketError, Run
 from gateway.devices.movesense import decode_body
+from gateway.memory.holes import Hole
 
 _BACK_NS = 2 * NS  # a stream whose time goes back further is on another clock
 _EARLY_CHUNKS = 1000  # are kept until the log's first date
@@ -49,6 +50,12 @@ class Reading:
     def beats(self) -> tuple[Floats, Floats]:
         """The intervals, and the heart rate that came with each."""
         return np.array(self._intervals_ms), np.array(self._rates_bpm)
+
+    def ends_before(self, hole: Hole) -> bool:
+        """Exact for a waveform, which has the device's time."""
+        if hole.period_ns and self._zero_ns and (span := hole.span(self._zero_ns)):
+            return self._last_ns.get(hole.stream, 0) < span[1] - GAP_PERIODS * hole.period_ns
+        return self.reached_ns < hole.after.host_ns
 
     def feed(self, data: bytes) -> list[tuple[Run, int]]:
         """Runs, each with our time when its clock read 0."""
