@@ -7,6 +7,7 @@ What no program should send is noted in `faults`, which a test must find empty.
 """
 
 import asyncio
+import random
 import struct
 import time
 from dataclasses import dataclass, field
@@ -17,8 +18,11 @@ from tests.support.peripherals import Peripheral
 TITLE = b"SBEM0112"
 ECG, ACC, HR, TEMP = movesense.PATHS.values()
 TIME = "/Time/Detailed"
+UTC_US = 1_750_000_000 * 10**6
 _UNSET_US = 1_420_070_400 * 10**6  # 2015
 _PIECE = 150
+_LENGTHS_MS = {ECG: 80, ACC: 4000 / 52, TEMP: 500}
+_BEATS_MS = random.Random(0).choices(range(300, 400), k=10_000)
 
 
 def chunk(number, payload):
@@ -77,6 +81,21 @@ class Writer:
             number = self._array(stamp, member, (len(body) - 4) // size)
         self.data += chunk(number, body)
         return self
+
+
+def log_of(seconds, first_ms=5000, utc_us=UTC_US, writer=None):
+    """ECG counts 0, 1, 2 and so on, 1 g upwards, a beat each 400 ms, and 30 degrees."""
+    writer = writer or Writer()
+    if utc_us:
+        writer.add(TIME, struct.pack("<Iq", first_ms, utc_us))
+    for number in range(round(12.5 * seconds)):
+        at_ms = (first_ms + 80 * number) % 2**32
+        writer.add(ECG, struct.pack("<I16i", at_ms, *range(16 * number, 16 * number + 16)))
+        writer.add(ACC, struct.pack("<I12f", at_ms, *[0, 0, 9.80665] * 4))
+        if number % 5 == 4:
+            writer.add(HR, struct.pack("<fH", 150, 400))
+            writer.add(TEMP, struct.pack("<fI", 303.15, at_ms))
+    return bytes(writer.data)
 
 
 @dataclass
@@ -212,8 +231,7 @@ class MovesenseFlash(Peripheral):
                     self.notify(movesense.DATA, bytes([3, tag]) + body[cut:])
 
     def _length_ms(self, path):
-        beat_ms = 300 + self._counts[HR] ** 2 * 37 % 101  # a heart at 170 bpm
-        return {ECG: 80, ACC: 4000 / 52, HR: beat_ms, TEMP: 500}[path]
+        return _BEATS_MS[self._counts[HR] % len(_BEATS_MS)] if path == HR else _LENGTHS_MS[path]
 
     def _body(self, path, at_ms, number):
         if path == ECG:

@@ -72,6 +72,7 @@ class MovesenseMemory(Memory):
             await work()
         except StuckError as error:
             if notes.get("reboots", 0) < MAX_REBOOTS:
+                await self._logger.outlast_pairing()
                 notes["reboots"] = notes.get("reboots", 0) + 1
                 self.filling.tell(f"{error} It is restarted.", "restarted")
                 self._book.on_reboot()
@@ -103,7 +104,7 @@ class MovesenseMemory(Memory):
         wearer is known by its mark: it may be stopped, but it is not `running` in the book."""
         is_logging, log = await self._logger.is_logging(), self._book.running
         if log and not (is_logging and same_boot(log.clock, clock)):
-            log.end_ns = host_clock.now_ns()
+            log.end_ns, log.unflushed = host_clock.now_ns(), True
         for ended in self._book.logs:
             ended.unflushed &= same_boot(ended.clock, clock)
         if is_logging and not self._book.running:
@@ -154,9 +155,7 @@ class MovesenseMemory(Memory):
             if began_ns and _SET_NS < began_ns < wanted[0].start_ns and not book.begun_at(began_ns):
                 break  # the rest are older still
         if any(log.unflushed and not log.done for log in book.logs):
-            self.filling.tell("It is restarted, to store the end of its log.", "restarted")
-            book.on_reboot()
-            await logger.reboot()
+            raise StuckError("It has not yet stored the end of its log.")
         # Where a stream never came back, its hole has no far edge to place samples by.
         since_ns = self.filling.holes.open_since_ns
         book.forget(*(g for g in book.logs if not g.done or (since_ns and since_ns < g.end_ns)))

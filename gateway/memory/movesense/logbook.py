@@ -23,7 +23,7 @@ class Log:
     clock: list[int] | None  # the device's time and ours, about then
     end_ns: int = 0  # when it was seen to have ended
     id: int = 0  # once that is sure
-    unflushed: bool = False  # we stopped it, and its tail may be in the device's RAM
+    unflushed: bool = False  # there was no restart since, so its tail may be in the device's RAM
     needed: bool = False  # a fetch found holes in its time
     done: bool = False  # all that was missing of it is in the pack's messages
 
@@ -77,7 +77,7 @@ class Logbook:
     def on_reboot(self) -> None:
         """It flushes the last log, whose entry changes."""
         for log in self.logs:
-            log.unflushed = False
+            log.unflushed &= bool(log.clock)  # or else its clock will show whether it obeyed
         self._seen = self._seen[:-1]
         self.write()
 

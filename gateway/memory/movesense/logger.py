@@ -168,10 +168,12 @@ class Logger:
         if (answer and answer[0] >= 300) or (not answer and (await self.listing()).entries):
             raise _refusal("Erasing its logs", answer)
 
+    async def outlast_pairing(self) -> None:
+        """A link that ends sooner is taken for a sign that the device wants a bond."""
+        await asyncio.sleep(self._began_s + pairing.EARLY_DROP_S - time.monotonic())
+
     async def reboot(self) -> None:
         """Raises `LinkError` as the link drops, which it should."""
-        # A link that ends sooner would be taken for a device that wants to pair.
-        await asyncio.sleep(self._began_s + pairing.EARLY_DROP_S - time.monotonic())
         self._jammed = False
         await self._send(live.SYSTEM_MODE, bytes([live.REBOOT]), ANSWER_S)
         await self.port.until(lambda: False, QUIET_S)
