@@ -78,7 +78,7 @@ def check_log(folder: Path, seed: int) -> str:
 
 def check_day(folder: Path, seed: int) -> bool:
     """No sample is wrong or comes twice, and no log is lost. Says whether all was filled, which
-    it must be unless the device restarted, the link kept failing, or answers were garbled."""
+    it must be unless the device restarted, or its answers were garbled or kept getting lost."""
     chance = random.Random(seed)
     random.seed(seed)
 
@@ -114,10 +114,11 @@ def check_day(folder: Path, seed: int) -> bool:
         values, left = day.values("ecg"), [log.data for log in sensor.logs.values()]
         assert all(a < b for a, b in pairwise(values)), "samples out of order, or twice"
         assert not (sensor.faults or day.unconfirmed_erasures or day.packets), sensor.faults
-        assert not [text for text in day.told("skipped", "warning") if "--verbose" in text]
+        troubles = " ".join(day.told("skipped", "warning"))
+        assert not ("--verbose" in troubles or "keeps dropping" in troubles), troubles
         assert all(log in left + day.saved() for log in others), "another's log is lost"
         whole = day.is_whole("ecg", back_ns - 10**9)
-        assert whole or restarts or garbles or day.told("skipped", "warning"), "a gap is left"
+        assert whole or restarts or garbles or "does not answer" in troubles, troubles
         return whole
 
     return bool(in_haste(story))

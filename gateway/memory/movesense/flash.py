@@ -171,13 +171,13 @@ class MovesenseMemory(Memory):
     def _where(self, wanted: list[Log], listing: Listing) -> Iterator[int]:
         """Ids to fetch, until each of these is done. Asking for an id is the only way to learn
         whether it exists, and cannot be taken back, so the newest are tried first."""
-        known = [log.id for log in wanted if log.id]
+        known = [log.id for log in reversed(wanted) if log.id]
         yield from dict.fromkeys(known)
         last = max([listing.last.id, *(log.id for log in self._book.logs)])
         unlisted = () if listing.is_whole else range(last + _UNLISTED, listing.last.id, -1)
         for entry in [*map(Entry, unlisted), *reversed(listing.entries)]:
             lost = (log for log in wanted if not (log.done or log.id) and log in self._book.logs)
-            if entry.id not in known and any(log.may_be(entry) for log in lost):
+            if entry.id not in known + self._book.read and any(log.may_be(entry) for log in lost):
                 yield entry.id
 
     async def _read(self, log_id: int, listing: Listing) -> Reading | None:
@@ -211,8 +211,8 @@ class MovesenseMemory(Memory):
         if reading.is_mixed and found:
             filling.warn(f"Its log {log_id} is kept: part of it is damaged, or is not this pack's.")
             book.forget(*(log for log in found if log.done))
-        if any(log.done for log in found):
-            filling.notes.pop("reboots", None)
+        if not any(log.unflushed and not log.done for log in book.logs):  # or it may yet grow
+            book.on_read(log_id)
         return reading
 
     def _is_short(self, log: Log, reading: Reading) -> bool:

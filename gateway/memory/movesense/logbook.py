@@ -44,12 +44,14 @@ class Logbook:
         self._notes = notes
         self.logs = [Log(**fields) for fields in notes.get("logs", ())]
         self.saved: list[int] = list(notes.get("saved", ()))  # others' ids
+        self.read: list[int] = list(notes.get("read", ()))  # ids, since the last start
         self._seen: list[list[int]] = notes.get("seen", [])  # the last listing
 
     def write(self) -> None:
         """Empty notes mean that there is nothing to fetch."""
         logs = [vars(log) for log in self.logs]  # and so follow each later change of a log
-        for name, value in {"logs": logs, "saved": self.saved, "seen": self._seen}.items():
+        parts = {"logs": logs, "saved": self.saved, "read": self.read, "seen": self._seen}
+        for name, value in parts.items():
             self._notes[name] = value
             if not value:
                 del self._notes[name]
@@ -59,7 +61,7 @@ class Logbook:
         return next((log for log in self.logs if not log.end_ns), None)
 
     def add(self, log: Log) -> None:
-        self.logs = [*self.logs[1 - _MAX_LOGS :], log]
+        self.logs, self.read = [*self.logs[1 - _MAX_LOGS :], log], []
         self.write()
 
     def forget(self, *logs: Log) -> None:
@@ -68,10 +70,19 @@ class Logbook:
 
     def on_saved(self, log_id: int) -> None:
         self.saved.append(log_id)
+        self._on_progress()
+
+    def on_read(self, log_id: int) -> None:
+        if log_id not in self.read:
+            self.read.append(log_id)
+            self._on_progress()
+
+    def _on_progress(self) -> None:
+        self._notes.pop("reboots", None)
         self.write()
 
     def on_erased(self) -> None:
-        self.logs, self.saved, self._seen = [], [], []
+        self.logs, self.saved, self.read, self._seen = [], [], [], []
         self.write()
 
     def on_reboot(self) -> None:
@@ -85,7 +96,7 @@ class Logbook:
         seen = [list(entry) for entry in listing.entries]
         same = [*seen, just_stopped.after] if just_stopped else seen
         if any(entry not in same for entry in self._seen):  # another program has erased or logged
-            self.logs, self.saved = [log for log in self.logs if not log.done], []
+            self.logs, self.saved, self.read = [log for log in self.logs if not log.done], [], []
             for log in self.logs:
                 log.id = 0
         if just_stopped:

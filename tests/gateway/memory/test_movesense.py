@@ -139,7 +139,7 @@ async def test_both_logs_around_a_restart_are_used(day, sensor):
     await day.fetch()
     assert (np.diff(day.values("ecg")) > 0).all()
     assert len(day.filled["ecg"]) > 200 * (3 + 2.5)
-    assert (sensor.logs, day.saved()) == ({}, [])
+    assert (sensor.logs, day.saved(), len(set(sensor.sent_of(logger.FETCH)))) == ({}, [], 2)
 
 
 @hastily
