@@ -19,7 +19,7 @@ from gateway.clocks import host_clock
 from gateway.memory.movesense.reading import Reading
 from storage.formats import ReadOptions
 from tests.support.movesense_day import Day, in_haste
-from tests.support.movesense_flash import MovesenseFlash, description, log_of
+from tests.support.movesense_flash import UTC_US, MovesenseFlash, description, log_of
 
 _TEXTS = [
     "<GRP>{0},{0}", "<GRP>{1},{2},{1}", "<GRP>" + "{1}," * 500, "<GRP>", "<GRP>²,-1,x", "<PTH>[",
@@ -67,7 +67,7 @@ def check_log(folder: Path, seed: int) -> str:
     cuts = sorted([0, len(data), *chance.choices(range(len(data) + 1), k=20)])
     pieces = [data[first:last] for first, last in pairwise(cuts)]
     assert _parsed(pieces) == _parsed([data])
-    reading = Reading(lambda date_ns: True)
+    reading = Reading([1000 * UTC_US])
     for piece in pieces:
         reading.feed(piece)
     (path := folder / "log.sbem").write_bytes(data)

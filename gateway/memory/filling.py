@@ -41,6 +41,7 @@ class Filling:
         self.holes, self.beats = Holes(state.get("clocked")), BeatHoles(state.get("beats"))
         self.notes: dict[str, Any] = dict(state.get("notes", {}))  # the memory's own, as JSON
         self.streams_may_start = asyncio.Event()  # `record` sets it before any long wait
+        self.unfinished: object = None  # the memory's own too; it outlasts a link, but no kill
         self.step = ""  # what the fetch is doing
         self.filled_s: float = state.get("filled_s", 0.0)  # in this fetch
         self._name, self._status, self._folder = name, status, folder

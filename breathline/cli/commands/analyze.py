@@ -51,8 +51,9 @@ def command(
     """Run recordings through the graph: a table on a terminal, CSV in a pipe or file.
 
     Reads delimited text, lists of beat intervals, Excel, MATLAB, Parquet, WFDB, EDF, BDF, XDF, FIT,
-    TCX, GPX, BIDS, Biopac, LabChart, LabVIEW, OpenSignals, Polar, Empatica E4 and EmotiBit. The
-    subject is the file's stem. A bad file is reported, the others finish, and the exit status is 2.
+    TCX, GPX, BIDS, Biopac, LabChart, LabVIEW, OpenSignals, Polar, Movesense, Empatica E4 and
+    EmotiBit. The subject is the file's stem. A bad file is reported, the others finish, and the
+    exit status is 2.
     """
     from breathline.cli.output.progress_line import ProgressLine
     from breathline.cli.output.row_output import RowOutput

@@ -5,13 +5,15 @@ import heapq
 # Waiting to be read, and again beyond a lost piece. More would spare a pass over a long log.
 MAX_HELD_BYTES = 4 << 20
 _PIECE_COST = 100  # of holding one apart
+_HEAD_BYTES = 4096  # hold a log's date, and so tell it from any other
 
 
 class Download:
-    """The device can only send a log from its start, so this lasts over several passes."""
+    """The device can only send a log from its start, so this lasts over passes and links."""
 
-    def __init__(self, size: int = 0) -> None:
-        self.size = size  # by the listing, if it was in that
+    def __init__(self) -> None:
+        self.is_replaced = False  # another log has taken its id between two passes
+        self.size = 0  # by the listing, if it was in that
         self.reached = 0  # all before this has come
         self.passed = self.received = 0  # the furthest that this pass has got, and its bytes
         self.ended = False  # this pass
@@ -19,6 +21,7 @@ class Download:
         self._end: int | None = None
         self._ahead: list[tuple[int, bytes]] = []
         self._held = 0
+        self._head = b""
 
     @property
     def is_whole(self) -> bool:
@@ -27,7 +30,9 @@ class Download:
             return bool(self.size or self.ended) and self.reached >= max(self.size, self.passed, 1)
         return self._end == self.reached >= self.passed
 
-    def begin_pass(self) -> None:
+    def begin_pass(self, size: int = 0) -> None:
+        """A reboot may have made the log longer."""
+        self.size, self._end = size, None
         self.passed, self.received, self.ended = 0, 0, False
 
     def add(self, offset: int, data: bytes) -> None:
@@ -36,6 +41,9 @@ class Download:
             return
         self.passed = max(self.passed, offset + len(data))
         self.received += len(data)
+        self.is_replaced |= not data.startswith(self._head[offset : offset + len(data)])
+        if self.is_replaced:
+            return
         if offset <= self.reached:
             if len(self.ready) < MAX_HELD_BYTES:
                 self._append(offset, data)
@@ -48,7 +56,8 @@ class Download:
             self._append(offset, data)
 
     def _append(self, offset: int, data: bytes) -> None:
-        self.ready += data[self.reached - offset :]
+        self.ready += (new := data[self.reached - offset :])
+        self._head += new if self.reached < _HEAD_BYTES else b""
         self.reached = max(self.reached, offset + len(data))
 
     def take(self, most: int) -> bytes:

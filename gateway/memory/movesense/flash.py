@@ -6,7 +6,8 @@ A reboot drops the link, and so ends the exchange. The next one goes on from the
 import asyncio
 import json
 from collections.abc import Awaitable, Callable, Iterator
-from itertools import count, groupby
+from itertools import count
+from typing import Any, NamedTuple, TypeVar
 
 from bus.messages.records import NS
 from gateway.clocks import host_clock
@@ -40,6 +41,14 @@ _FOREIGN = (
     "It is running a log that this gateway did not start. Stop that with the program that did, "
     "or take out its battery."
 )
+
+_Into = TypeVar("_Into", Reading, bytearray)
+
+
+class _Job(NamedTuple):
+    key: object
+    download: Download
+    into: Any
 
 
 class MovesenseMemory(Memory):
@@ -151,8 +160,8 @@ class MovesenseMemory(Memory):
             log.done |= log not in wanted
         for log_id in self._where(wanted, listing):
             reading = await self._read(log_id, listing)
-            began_ns = reading and reading.began_ns
-            if began_ns and _SET_NS < began_ns < wanted[0].start_ns and not book.begun_at(began_ns):
+            began_ns = reading and not reading.found_ns and reading.began_ns
+            if began_ns and _SET_NS < began_ns < wanted[0].start_ns:
                 break  # the rest are older still
         if any(log.unflushed and not log.done for log in book.logs):
             raise StuckError("It has not yet stored the end of its log.")
@@ -182,22 +191,11 @@ class MovesenseMemory(Memory):
 
     async def _read(self, log_id: int, listing: Listing) -> Reading | None:
         """Fill holes from a log, and note whose it is. None if there is no such log."""
-        filling, book, found = self.filling, self._book, list[Log]()
-
-        def claims(date_ns: int) -> bool:
-            if (log := book.begun_at(date_ns)) and log not in found:
-                found.append(log)
-                return True
-            return False
-
-        async def take(data: bytes, download: Download) -> None:
-            self._show("Reading its log", download)
-            for zero_ns, runs in groupby(reading.feed(data), lambda pair: pair[1]):
-                await filling.give_runs((run for run, _ in runs), zero_ns)
-
-        reading = Reading(claims)
-        if not await self._logger.fetch(log_id, listing.size_of(log_id), take):
+        filling, book = self.filling, self._book
+        fresh = Reading([log.start_ns for log in book.logs])
+        if not (reading := await self._download(log_id, listing, fresh)):
             return None
+        found = [log for log in book.logs if log.start_ns in reading.found_ns]
         if reading.is_mixed and not reading.is_described:
             filling.notes["no_flash"] = True
             raise Refusal(_NO_FLASH)
@@ -222,10 +220,42 @@ class MovesenseMemory(Memory):
         starts_ns += [h.start_ns for h in beats if reading.reached_ns < _far_ns(h) + _EDGE_NS]
         return any(start_ns < log.end_ns for start_ns in starts_ns)
 
-    def _show(self, doing: str, download: Download) -> None:
-        again = " again, as a part was lost" * (download.passed < download.reached)
-        share = download.passed / download.size if download.size else None
-        self.filling.progress(f"{doing}{again}: {download.passed / 1e6:.1f} MB.", share)
+    async def _download(self, log_id: int, listing: Listing, into: _Into) -> _Into | None:
+        """Or into what an earlier link had begun. Firmware that needs a reboot after each pass
+        would otherwise never finish a log of which each pass loses a piece."""
+        filling, key = self.filling, (log_id, type(into), [g.start_ns for g in self._book.logs])
+        job = filling.unfinished
+        if not (isinstance(job, _Job) and job.key == key and not job.download.is_replaced):
+            job = _Job(key, Download(), into)
+        download, into, before = job.download, job.into, job.download.reached
+
+        async def take(data: bytes) -> None:
+            filling.unfinished = job  # only now, as most ids that are tried do not exist
+            doing = "Reading its log" if isinstance(into, Reading) else "Saving an earlier log"
+            again = " again, from its start" * (download.passed < download.reached)
+            share = download.passed / download.size if download.size else None
+            filling.progress(f"{doing}{again}: {download.passed / 1e6:.1f} MB.", share)
+            if isinstance(into, Reading):
+                into.feed(data)
+                await self._give(into)
+            else:
+                into.extend(data)
+
+        try:
+            exists = await self._logger.fetch(log_id, listing.size_of(log_id), download, take)
+        finally:
+            if 0 < before < download.reached:
+                self._book.on_progress()
+        if filling.unfinished is job:
+            filling.unfinished = None
+        return into if exists else None
+
+    async def _give(self, reading: Reading) -> None:
+        """A run leaves the queue only once it is given, as the link may drop meanwhile."""
+        while reading.runs:
+            run, zero_ns = reading.runs[0]
+            await self.filling.give_runs([run], zero_ns)
+            reading.runs.popleft()
 
     async def _erase(self, listing: Listing) -> None:
         """It can only erase all, so others' logs are saved first, or else all are left."""
@@ -251,13 +281,7 @@ class MovesenseMemory(Memory):
 
     async def _save(self, log_id: int, listing: Listing) -> bool:
         """False if there is no such log."""
-        whole = bytearray()
-
-        async def take(data: bytes, download: Download) -> None:
-            self._show("Saving an earlier log", download)
-            whole.extend(data)
-
-        if not await self._logger.fetch(log_id, listing.size_of(log_id), take):
+        if (whole := await self._download(log_id, listing, bytearray())) is None:
             return False
         try:
             await self.filling.set_aside(f"log {log_id}.sbem", bytes(whole))

@@ -8,11 +8,9 @@ other is someone else's, and so becomes one of ours that we could not use.
 from dataclasses import dataclass
 from typing import Any
 
-from bus.messages.records import NS
 from gateway.memory.holes import Edge
 from gateway.memory.movesense.logger import Entry, Listing
 
-_START_NS = 15 * NS  # between our start and a log's first date, if answers are lost
 _MAX_LOGS = 30  # they are written to the outbox with each message
 
 
@@ -70,14 +68,14 @@ class Logbook:
 
     def on_saved(self, log_id: int) -> None:
         self.saved.append(log_id)
-        self._on_progress()
+        self.on_progress()
 
     def on_read(self, log_id: int) -> None:
         if log_id not in self.read:
             self.read.append(log_id)
-            self._on_progress()
+            self.on_progress()
 
-    def _on_progress(self) -> None:
+    def on_progress(self) -> None:
         self._notes.pop("reboots", None)
         self.write()
 
@@ -104,10 +102,6 @@ class Logbook:
             just_stopped.id = new[0] if len(new) == 1 else 0
         self._seen = seen if self.logs or self.saved else []
         self.write()
-
-    def begun_at(self, date_ns: int) -> Log | None:
-        near = (log for log in self.logs if abs(log.start_ns - date_ns) < _START_NS)
-        return min(near, key=lambda log: abs(log.start_ns - date_ns), default=None)
 
     def may_erase(self, log_id: int) -> bool:
         if any(not log.done and log.id == log_id for log in self.logs):

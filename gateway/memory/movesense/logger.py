@@ -37,6 +37,8 @@ _TAGS = range(32, 255)  # the decoder's are below
 _ENTRY = struct.Struct("<IIQ")
 _FIT = 4  # entries in one answer
 
+Taker = Callable[[bytes], Awaitable[None]]
+
 
 class StuckError(Refusal):
     """Only a reboot helps."""
@@ -178,19 +180,18 @@ class Logger:
         await self._send(live.SYSTEM_MODE, bytes([live.REBOOT]), ANSWER_S)
         await self.port.until(lambda: False, QUIET_S)
 
-    async def fetch(
-        self, log_id: int, size: int, take: Callable[[bytes, Download], Awaitable[None]]
-    ) -> bool:
-        """Give a whole log to `take`, in order. False if there is no such log."""
-        self._download = download = Download(size)
-        doing, idle = f"Fetching log {log_id}", 0
+    async def fetch(self, log_id: int, size: int, download: Download, take: Taker) -> bool:
+        """Give `take` the rest of a log, in order. False if there is no such log."""
+        self._download, doing, idle = download, f"Fetching log {log_id}", 0
         try:
             for _ in range(_MAX_PASSES):
                 before = download.reached
-                download.begin_pass()
+                download.begin_pass(size)
                 if await self._ask(doing, FETCH, struct.pack("<I", log_id), (NOT_FOUND,)) is None:
                     return False
                 await self._follow(download, take)
+                if download.is_replaced:
+                    raise Refusal(f"{doing}: another program has replaced it.")
                 if download.is_whole:
                     return True
                 idle = idle + 1 if download.reached == before else 0
@@ -200,9 +201,7 @@ class Logger:
             self._download, self._pieces = None, 0
         raise Refusal(f"{doing}: parts of it keep getting lost. Bring it nearer.")
 
-    async def _follow(
-        self, download: Download, take: Callable[[bytes, Download], Awaitable[None]]
-    ) -> None:
+    async def _follow(self, download: Download, take: Taker) -> None:
         """To the end of a pass. There is no way to cut one short."""
         while download.ready or not download.ended:
             if download.received > _MAX_LOG_BYTES:
@@ -210,7 +209,7 @@ class Logger:
             if not (download.ready or await self.port.until(lambda: self._pieces, QUIET_S)):
                 return
             self._pieces = 0
-            await take(download.take(_STEP_BYTES), download)
+            await take(download.take(_STEP_BYTES))
             await asyncio.sleep(0)
 
 

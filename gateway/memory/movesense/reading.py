@@ -2,7 +2,6 @@
 
 from array import array
 from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from gateway.devices.decoder import PacketError, Run
 from gateway.devices.movesense import decode_body
 from gateway.memory.holes import Hole
 
+_START_NS = 15 * NS  # between our start and a log's first date, if answers are lost
 _BACK_NS = 2 * NS  # a stream whose time goes back further is on another clock
 _EARLY_CHUNKS = 1000  # are kept until the log's first date
 _MAX_BEATS = 1 << 20  # four days' worth
@@ -26,14 +26,15 @@ _BODIES = {
 
 
 class Reading:
-    """`claims` says whether a log of ours began at a date. Only those give anything, since a log
-    does not state its rates."""
+    """Only a part that began when we started a log gives anything, as a log states no rates."""
 
-    def __init__(self, claims: Callable[[int], bool]) -> None:
+    def __init__(self, starts_ns: list[int]) -> None:
+        self.found_ns: list[int] = []  # those of our starts that it holds
+        self.runs: deque[tuple[Run, int]] = deque()  # each with our time when its clock read 0
         self.began_ns: int | None = None  # its first date
         self.reached_ns = 0  # by our clock
         self.is_mixed = False  # some of it is another's, or was not understood
-        self._claims = claims
+        self._starts_ns = starts_ns
         self._parser = Parser()
         self._is_damaged = False
         self._zero_ns: int | None = None
@@ -57,9 +58,7 @@ class Reading:
             return self._last_ns.get(hole.stream, 0) < span[1] - GAP_PERIODS * hole.period_ns
         return self.reached_ns < hole.after.host_ns
 
-    def feed(self, data: bytes) -> list[tuple[Run, int]]:
-        """Runs, each with our time when its clock read 0."""
-        runs: list[tuple[Run, int]] = []
+    def feed(self, data: bytes) -> None:
         try:
             for layout, payload in () if self._is_damaged else self._parser.feed(data):
                 if layout.kind == "timedetailed":
@@ -67,18 +66,19 @@ class Reading:
                 else:
                     self._early.append((layout, payload))
                 while self._early and self.began_ns is not None:
-                    runs += self._runs(*self._early.popleft())
+                    self.runs += self._runs(*self._early.popleft())
         except SbemError:
             self._is_damaged = True
         self.is_mixed |= self._is_damaged or bool(self._parser.skipped)
-        return runs
 
     def _date(self, layout: Layout, payload: bytes) -> None:
         utc_us, since_ms = (layout.values(name, payload) for name in ("utctime", "relativetime"))
         if utc_us.size != 1 or since_ms.size != 1 or not np.isfinite([utc_us, since_ms]).all():
             return
         utc_ns = round(utc_us.item()) * 1000
-        if self._claims(utc_ns):
+        start_ns = min(self._starts_ns, key=lambda ns: abs(ns - utc_ns), default=0)
+        if abs(start_ns - utc_ns) < _START_NS and start_ns not in self.found_ns:
+            self.found_ns.append(start_ns)
             self._zero_ns, self._last_ns = utc_ns - round(since_ms.item()) * 10**6, {}
             self._beat_ns = utc_ns
         elif self.began_ns is None:  # a later one may only be another program setting the time

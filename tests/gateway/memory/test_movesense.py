@@ -269,7 +269,7 @@ async def test_a_model_without_flash_keeps_its_log_and_logs_no_more(day, sensor)
     assert (len(sensor.logs), sensor.logging, dict(day.filled)) == (1, None, {})
 
 
-@pytest.mark.parametrize("seed", [1007])
+@pytest.mark.parametrize("seed", [1007, 1038])
 def test_random_days(tmp_path, seed):
     assert check_day(tmp_path, seed)
 
@@ -287,3 +287,6 @@ def test_a_download_holds_little_and_needs_only_the_lost_pieces_again(monkeypatc
         assert len(got) == [500, 9900, 10_000][passes]
         passes += 1
     assert (got, passes) == (data, 3)
+    pieces.begin_pass()
+    pieces.add(100, bytes(100))
+    assert pieces.is_replaced
