@@ -2,14 +2,13 @@
 
 import asyncio
 import contextlib
-import logging
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
 from breathline.cli.interrupt import Interrupt
-from breathline.cli.output.fetch_lines import Pack, at_stake, is_fetching, missing_s
+from breathline.cli.output.fetch_lines import Pack, at_stake, is_fetching, memories, missing_s
 from breathline.cli.output.gateway_lines import being_read
 from breathline.console.ending import Ending
 from bus.messages.roster import RosterChange
@@ -22,8 +21,6 @@ from pipeline.recorder.clients.waiting import last_word
 
 if TYPE_CHECKING:
     from pipeline.recorder.service import Recorder
-
-log = logging.getLogger("breathline.session")
 
 _POLL_S = 0.1
 _AWAY_S = 20.0  # for a gateway to come back in mid-fetch
@@ -85,12 +82,10 @@ class LastFetch:
         async def fetch(subject: str) -> None:
             ask = partial(recorder.change_roster, RosterChange(action="fetch", subject=subject))
             try:
-                self._say(f"{printable(subject)}, {await last_word(ask, lambda _: None, _AWAY_S)}")
+                said = await last_word(ask, lambda _: None, _AWAY_S)
             except BreathlineError as error:
-                if not _is_read(recorder, subject):  # as when its gateway was stopped first
-                    log.warning("%s's devices were not read. %s", subject, error)
-            while _is_read(recorder, subject):
-                await asyncio.sleep(_POLL_S)
+                said = await _own_fetch(recorder, subject) or f"not read: {error}"
+            self._say(printable(f"{subject}, {said}"))
             unread.discard(subject)
             await _drained(recorder, subject)
             left.discard(subject)
@@ -119,10 +114,15 @@ def _wearer(recorder: "Recorder", subject: str) -> Pack:
     return next(w for w in recorder.roster()["wearers"] if w["subject"] == subject)
 
 
-def _is_read(recorder: "Recorder", subject: str) -> bool:
-    """For a change of its gateway's own, or for that gateway's end."""
-    wearer = _wearer(recorder, subject)
-    return bool(wearer["after_fetch"]) and is_fetching(wearer)
+async def _own_fetch(recorder: "Recorder", subject: str) -> str:
+    """A gateway takes no order while it reads for a sign-out or for its own end. If it does that,
+    this waits, and says how it went."""
+    await asyncio.sleep(_STATUS_S)
+    said = ""
+    while (wearer := _wearer(recorder, subject))["after_fetch"] and is_fetching(wearer):
+        said = "its gateway reads no longer."
+        await asyncio.sleep(_POLL_S)
+    return said and (" ".join(memory["detail"] for memory in memories(wearer)).strip() or said)
 
 
 async def _drained(recorder: "Recorder", subject: str) -> None:

@@ -1,5 +1,6 @@
 """Roster changes that wait until the memories of a person's devices have been read."""
 
+import shlex
 from collections.abc import Iterable
 from typing import cast
 
@@ -68,7 +69,7 @@ def check_free(change: RosterChange, deferred: Iterable[RosterChange]) -> None:
         if shared and other.id != change.id and change.action != "set" and other.action != "fetch":
             raise InputError(
                 f"{other.subject}'s devices are being read, and a change waits for that. Wait "
-                f"too, or end it with `breathline pack skip {other.subject}`."
+                f"too, or end it with `breathline pack skip {shlex.quote(other.subject)}`."
             )
 
 

@@ -6,6 +6,7 @@ only what no single gateway can see.
 
 import asyncio
 import contextlib
+import shlex
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -266,7 +267,7 @@ class RosterDesk:
             if waits and other.change.to == newcomer and other.gateway != gateway:
                 raise InputError(
                     f"{newcomer} gets {giver}'s pack once it has been read. Wait for that, or end "
-                    f"it with `breathline pack skip {giver}`."
+                    f"it with `breathline pack skip {shlex.quote(giver)}`."
                 )
         # Each machine has its own serial ports, but a Bluetooth address is one device.
         address = (change.address or "").strip().casefold() if change.action == "add" else ""

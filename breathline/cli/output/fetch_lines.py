@@ -10,7 +10,7 @@ Pack = Mapping[str, Any]
 
 _THEN = {
     "add": "Then it is replaced.",
-    "remove": "Then it comes off.",
+    "remove": "Then it can come off.",
     "move": "Then it is handed on.",
     "stop": "Then their day ends.",
 }

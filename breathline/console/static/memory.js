@@ -6,7 +6,7 @@ import { length, lookUp } from "./words.js";
 
 const THEN = {
   add: "Then it is replaced.",
-  remove: "Then it comes off.",
+  remove: "Then it can come off.",
   move: "Then the pack is handed on.",
   stop: "Then their day ends.",
 };
