@@ -100,7 +100,9 @@ class BeatHoles:
             if len(times):
                 yield Block(BEAT_INTERVAL, times, intervals_ms[found])
             if len(times) and rates_bpm is not None:
-                yield Block(HEART_RATE, times, rates_bpm[found])[~np.isnan(rates_bpm[found])]
+                # A live rate has the time of its arrival, which is about a beat later too.
+                late = np.append(times[1:], hole.end_ns) - 1000
+                yield Block(HEART_RATE, late, rates_bpm[found])[~np.isnan(rates_bpm[found])]
 
 
 class _Tie(NamedTuple):

@@ -250,7 +250,7 @@ class MovesenseFlash(Peripheral):
         async def measure():
             while True:
                 self.catch_up()
-                await asyncio.sleep(0.02)
+                await asyncio.sleep(0.04)
 
         if uuid == movesense.DATA:
             self.spawn(measure())

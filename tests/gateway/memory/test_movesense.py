@@ -97,8 +97,10 @@ async def test_all_that_is_streamed_comes_back_though_answers_and_pieces_are_los
     sensor.streams, sensor.tires = list(movesense.PATHS), False
     sensor.loses_piece = lambda count: count in (30, 31, 150)
     await day.start()
-    await asyncio.sleep(20)
-    await day.away(10)
+    await asyncio.sleep(8)
+    for seconds in (5, 2.2, 3.3):
+        await asyncio.sleep(4)
+        await day.away(seconds)
     await asyncio.sleep(5)
     back_ns = host_clock.now_ns()
     await day.fetch()
