@@ -83,7 +83,9 @@ def check_day(folder: Path, seed: int) -> bool:
     random.seed(seed)
 
     async def story() -> bool:
-        sensor = MovesenseFlash(streams=["ecg"])
+        sensor = MovesenseFlash(
+            streams=["ecg"] if seed % 3 else ["ecg", "heart_rate", "temperature"]
+        )
         sensor.tires, sensor.appends = chance.random() < 0.5, chance.random() < 0.5
         sensor.page = chance.choice((256, 4096, 1 << 20))
         lost_answers, lost_pieces = chance.choice((0, 0.1)), chance.choice((0, 0.01))
@@ -113,6 +115,9 @@ def check_day(folder: Path, seed: int) -> bool:
         await day.end()
         values, left = day.values("ecg"), [log.data for log in sensor.logs.values()]
         assert all(a < b for a, b in pairwise(values)), "samples out of order, or twice"
+        for channel in ("beat_interval", "temperature"):
+            measured = iter(sensor.measured[channel])
+            assert all(value in measured for value in day.values(channel)), channel
         assert not (sensor.faults or day.unconfirmed_erasures or day.packets), sensor.faults
         troubles = " ".join(day.told("skipped", "warning"))
         assert not ("--verbose" in troubles or "keeps dropping" in troubles), troubles

@@ -21,11 +21,11 @@ MAGIC = b"SBEM"
 MICROVOLTS_PER_COUNT = 0.381469726563  # of the ECG that is not in millivolts
 _TITLE_BYTES = 8
 _ESCAPE = 0xFF  # a wider id or length follows
-# Real logs stay a hundred times below each of these.
+# Real logs stay far below each of these.
 _MAX_CHUNK_BYTES = 1 << 16
 _MAX_DESCRIBED_BYTES = 1 << 20
 _MAX_MEMBERS = 1 << 13  # met while one group is expanded, which also ends a circle
-_MAX_WORK = 1 << 18  # the same, over the whole log
+_MAX_WORK = 1 << 17  # the same, over the whole log
 
 _TYPES = {f"{u}int{8 * n}": f"<{u or 'i'}{n}" for u in ("", "u") for n in (1, 2, 4, 8)}
 _TYPES |= {"float32": "<f4", "float64": "<f8", "bool": "<u1"}

@@ -157,6 +157,8 @@ class Fetcher(Backfill):
         if filling.filled_s >= 0.05:
             words.append(f"Filled {length(filling.filled_s)} from its memory.")
         if final or self._last:
+            if trouble and (filling.is_wanted or self._open_since_ns()):
+                self._kind.memory.on_unfetched(filling.notes)
             lost_s, missing_s = lost_s + missing_s, 0.0
             filling.holes.give_up_all()
             filling.beats.give_up_all()

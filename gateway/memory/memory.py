@@ -1,7 +1,7 @@
 """What every device's memory is: the exchanges that make it record, and that read it back."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from bus.plumbing.errors import BreathlineError
 from gateway.devices.decoder import Port
@@ -26,6 +26,10 @@ class Memory(ABC):
 
     def __init__(self, options: DeviceOptions, filling: Filling) -> None:
         self.options, self.filling = options, filling
+
+    @staticmethod  # noqa: B027
+    def on_unfetched(notes: dict[str, Any]) -> None:
+        """Holes are given up that its recording could have filled. There may be no link."""
 
     @abstractmethod
     def receive(self, source: str, data: bytes) -> bool:

@@ -35,7 +35,7 @@ _SET_NS = 1_500_000_000 * NS  # earlier dates are those of a clock that was neve
 _NO_FLASH = "Its logs do not describe their chunks, as only a Flash model's do. Remove `stored`."
 _FULL = (
     "Its memory is full. `breathline pack fetch` saves and erases what it holds, which can take "
-    "three hours; the maker's tools only erase it."
+    "three hours."
 )
 _FOREIGN = (
     "It is running a log that this gateway did not start. Stop that with the program that did, "
@@ -59,6 +59,10 @@ class MovesenseMemory(Memory):
         self._logger, self._book = Logger(), Logbook(filling.notes)
         self._is_subscribed = False
 
+    @staticmethod
+    def on_unfetched(notes: dict[str, Any]) -> None:
+        notes["unfetched"] = True
+
     def receive(self, source: str, data: bytes) -> bool:
         return self._logger.receive(source, data)
 
@@ -74,6 +78,8 @@ class MovesenseMemory(Memory):
             raise Refusal("It lacks the service. A Movesense needs firmware 2.3 or later.")
         if notes.get("no_flash"):
             raise Refusal(_NO_FLASH)
+        if notes.pop("unfetched", False):  # they hold what the archive does not
+            self._book.forget(*(log for log in self._book.logs if not log.done))
         if not self._is_subscribed:
             await port.subscribe(DATA)
             self._is_subscribed = True
@@ -93,8 +99,6 @@ class MovesenseMemory(Memory):
         logger, book = self._logger, self._book
         streams = streams_of(self.options)
         self.filling.holes.unheard = {"temperature"} & set(streams)
-        # Their holes were given up, so they hold what the archive does not.
-        book.forget(*(g for g in book.logs if g.needed and not g.done and not self._holes_in(g)))
         clock = await logger.clock()
         is_logging, is_full = await self._is_logging(clock), await logger.is_full()
         if is_logging and book.running and not is_full:
@@ -153,8 +157,6 @@ class MovesenseMemory(Memory):
             left_s = TAIL_S - (host_clock.now_ns() - max(end for _, end in holes)) / NS
             await asyncio.sleep(min(left_s, TAIL_S))
         listing = await self._stop(is_logging)
-        for log in book.logs:
-            log.needed |= not log.done and bool(self._holes_in(log))
         wanted = [log for log in book.logs if not log.done and self._holes_in(log)]
         for log in book.logs:
             log.done |= log not in wanted

@@ -22,7 +22,6 @@ class Log:
     end_ns: int = 0  # when it was seen to have ended
     id: int = 0  # once that is sure
     unflushed: bool = False  # there was no restart since, so its tail may be in the device's RAM
-    needed: bool = False  # a fetch found holes in its time
     done: bool = False  # all that was missing of it is in the pack's messages
 
     def may_be(self, entry: Entry) -> bool:

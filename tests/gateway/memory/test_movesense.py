@@ -73,6 +73,7 @@ def hastily(test):
     def run(tmp_path):
         async def story():
             day = Day(MovesenseFlash(streams=["ecg"]), tmp_path)
+            day.sensor.loses_answer = lambda opcode, count: False
             await test(day, day.sensor)
             await day.end()
             assert not (day.sensor.faults or day.unconfirmed_erasures or day.packets)
@@ -86,7 +87,7 @@ def hastily(test):
 async def with_a_gap(day, **start):
     """Returns a time after it."""
     await day.start(**start)
-    await asyncio.sleep(9)
+    await asyncio.sleep(3)
     await day.away(3)
     await asyncio.sleep(3)
     return host_clock.now_ns()
@@ -95,6 +96,7 @@ async def with_a_gap(day, **start):
 @hastily
 async def test_all_that_is_streamed_comes_back_though_answers_and_pieces_are_lost(day, sensor):
     sensor.streams, sensor.tires = list(movesense.PATHS), False
+    sensor.loses_answer = lambda opcode, count: count == 1
     sensor.loses_piece = lambda count: count in (30, 31, 150)
     await day.start()
     await asyncio.sleep(8)
@@ -107,13 +109,14 @@ async def test_all_that_is_streamed_comes_back_though_answers_and_pieces_are_los
     for channel in ("ecg", "acc_x", "beat_interval", "heart_rate", "temperature"):
         assert day.is_whole(channel, back_ns), channel
         assert len(day.filled[channel]) >= 20
+    assert day.filled["heart_rate"][0][0] - day.filled["beat_interval"][0][0] > NS / 4
     assert (sensor.logs, sensor.reboots, day.told("warning", "skipped")) == ({}, 0, [])
 
 
 @hastily
 async def test_with_nothing_missing_it_is_only_erased_and_then_logs_again(day, sensor):
     await day.start()
-    await asyncio.sleep(9)
+    await asyncio.sleep(3)
     await day.fetch(last=False)
     await asyncio.sleep(1)
     assert (len(sensor.sent_of(logger.ERASE)), sensor.sent_of(logger.FETCH)) == (1, [])
@@ -132,7 +135,7 @@ async def test_an_unflushed_tail_and_a_tired_logger_cost_a_reboot_each(day, sens
 @hastily
 async def test_both_logs_around_a_restart_are_used(day, sensor):
     await day.start()
-    await asyncio.sleep(9)
+    await asyncio.sleep(3)
     asyncio.get_running_loop().call_later(4, sensor.restart)
     await day.away(8)
     await asyncio.sleep(3)
@@ -186,7 +189,7 @@ async def test_many_logs_of_others_are_left_alone_until_it_is_full(day, sensor):
 @hastily
 async def test_a_log_that_another_program_began_meanwhile_is_left_running(day, sensor):
     await day.start()
-    await asyncio.sleep(9)
+    await asyncio.sleep(3)
     asyncio.get_running_loop().call_later(1, sensor.restart)
     asyncio.get_running_loop().call_later(2, sensor.start_log, [ECG])
     await day.away(3)
@@ -197,16 +200,16 @@ async def test_a_log_that_another_program_began_meanwhile_is_left_running(day, s
 
 
 @hastily
-async def test_anothers_log_under_our_id_fills_nothing_and_is_kept(day, sensor):
+async def test_anothers_log_under_our_id_fills_nothing_and_is_saved(day, sensor):
     await day.start()
-    await asyncio.sleep(9)
-    sensor.stop_log()
+    await asyncio.sleep(3)
+    sensor.restart()
     sensor.logs.clear()
     left = sensor.hold_log()
     await day.away(3)
     await asyncio.sleep(3)
     await day.fetch()
-    assert left in [*day.saved(), *(log.data[: len(left)] for log in sensor.logs.values())]
+    assert day.saved() == [left]
     assert len(day.filled["ecg"]) < 100
 
 
@@ -225,15 +228,29 @@ async def test_an_earlier_wearers_log_is_stopped_and_saved_not_mixed_in(day, sen
 @hastily
 async def test_a_log_whose_holes_were_given_up_is_not_erased_unsaved(day, sensor):
     sensor.tires = sensor.appends = False
+    await day.start()
+    await asyncio.sleep(3)
+    sensor.in_range = False
+    day.drop()
+    await asyncio.sleep(1)
+    day.fetcher.fetch(last=True)
+    day.fetcher.skip()
+    sensor.in_range = True
+    day.fetcher.carry_on()
+    await asyncio.sleep(3)
+    unfetched = sensor.logs[1].data
+    await day.fetch()
+    assert day.saved() == [unfetched]
+
+
+@hastily
+async def test_a_download_that_never_arrives_fails_and_erases_nothing(day, sensor):
+    sensor.tires, sensor.streams = False, ["temperature"]
     sensor.loses_piece = lambda count: True
     await with_a_gap(day)
     await day.fetch()
     assert "keep getting lost" in day.told("skipped")[0]
-    sensor.loses_piece, unfetched = lambda count: False, sensor.logs[1].data
-    day.fetcher.carry_on()
-    await asyncio.sleep(3)
-    await day.fetch()
-    assert day.saved() == [unfetched]
+    assert not sensor.sent_of(logger.ERASE)
 
 
 @hastily
@@ -245,7 +262,7 @@ async def test_a_jam_is_rebooted_away_and_one_that_stays_does_not_loop(day, sens
     sensor.stop_log()
     sensor._use_memory = lambda *_: 409
     await day.away(1)
-    await asyncio.sleep(40)
+    await asyncio.sleep(35)
     assert sensor.reboots == 1 + flash.MAX_REBOOTS
     assert "Restarting did not help" in day.told("warning")[0]
     assert max(day.samples["ecg"])[0] > host_clock.now_ns() - NS
