@@ -39,7 +39,10 @@ class Logbook:
 
     def __init__(self, notes: dict[str, Any]) -> None:
         self._notes = notes
-        self.logs = [Log(**fields) for fields in notes.get("logs", ())]
+        try:
+            self.logs = [Log(**fields) for fields in notes.get("logs", ())]
+        except TypeError:  # another version's notes: its logs count as others', and are kept
+            self.logs = []
         self.saved: list[int] = list(notes.get("saved", ()))  # others' ids
         self.read: list[int] = list(notes.get("read", ()))  # ids, since the last start
         self._seen: list[list[int]] = notes.get("seen", [])  # the last listing
