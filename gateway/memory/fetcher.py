@@ -247,7 +247,8 @@ class Fetcher(Backfill):
             recording = self._records or (self._has_recorded and not self._memory)
             status.state = "recording" if recording and not self._last else "off"
             return
-        step = filling.step if self._memory else "Waiting for it to come into range."
+        left_s = max(AWAY_S - (time.monotonic() - self._away_s), 0)
+        step = filling.step if self._memory else f"It has {left_s:.0f} s to come into range."
         status.state, status.detail = "fetching", f"{step} {kind.advice}".strip()
         if kind.eager and (whole_s := filling.filled_s + status.missing_s):
             status.done_pct = round(100 * max(filling.filled_s, 0) / whole_s, 1)

@@ -207,7 +207,7 @@ class _Trial:
     def __init__(self, subject: str, device: HardwareSettings, source: DeviceSource) -> None:
         self.source = source
         self.subject, self._name = subject, _name(device)
-        self._stores = getattr(device, "stored", False)
+        self._stores = bool(device.stored)
         self._channels: dict[str, float] = {}
         self._finder = GapFinder({}, source.gap_cause)
         self._gaps: list[str] = []

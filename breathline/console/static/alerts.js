@@ -4,7 +4,15 @@
 import { byId, element, icon, setList, setText, toast } from "./dom.js";
 import { post } from "./link.js";
 import { updateSound } from "./sound.js";
-import { byUrgency, episodes, isEveryone, isUnseenGrave, state, subjects, watchIsOver } from "./state.js";
+import {
+  byUrgency,
+  episodes,
+  isEveryone,
+  isUnseenGrave,
+  state,
+  subjects,
+  watchIsOver,
+} from "./state.js";
 import { capital, clock, count } from "./words.js";
 
 const MAX_SHOWN = 40;

@@ -157,8 +157,9 @@ function graveAlerts() {
 function toBeRead() {
   const wearer = wearerCalled(change.subject);
   if (!wearer || !["move", "sign_out", "take_off", "replace"].includes(change.kind)) return [];
-  const going = storing(wearer).filter(({ address }) => !change.address || address === change.address);
-  return going.filter(({ link }) => change.kind !== "replace" || link === "up");
+  return storing(wearer)
+    .filter(({ address }) => !change.address || address === change.address)
+    .filter(({ link }) => change.kind !== "replace" || link === "up");
 }
 
 function loss(devices, forGood) {
@@ -174,6 +175,11 @@ function fetchHint() {
   if (!toBeRead().length) return "";
   if (unread.checked) return `${loss(toBeRead(), true)} ${KINDS[change.kind].hint ?? ""}`;
   const lacks = missing(toBeRead());
+  if (toBeRead().some(({ link }) => link !== "up")) {
+    const then = lacks ? `is made, and gaps of ${length(lacks)} are lost` : "is made unread";
+    const advice = `Put the strap back on ${change.subject}, and bring them near.`;
+    return `${advice} After a minute with no link, the change ${then}.`;
+  }
   return [
     `Keep the strap on ${change.subject}: its memory is read first`,
     lacks ? `, to fill gaps of ${length(lacks)}. ` : ". ",

@@ -1,7 +1,14 @@
 // The roster: who wears what, and which devices nearby are free.
 
 import { byId, element, setList, setText } from "./dom.js";
-import { isBeingRead, memoryInWords, memoryNote, showNote, storing, whatFollows } from "./memory.js";
+import {
+  isBeingRead,
+  memoryInWords,
+  memoryNote,
+  showNote,
+  storing,
+  whatFollows,
+} from "./memory.js";
 import { closeChange, openChange, updateChange } from "./roster-change.js";
 import { state, watchIsOver } from "./state.js";
 import { battery, isLow, linkInWords } from "./words.js";

@@ -116,7 +116,8 @@ function showState(row, subject) {
   ].filter(Boolean);
   const note = state.online ? memoryNote(subject.pack) : null;
   const urgent = [...troubles, note?.loud && note.text].filter(Boolean);
-  setText(row.alert, urgent.join(" · ") || [doing(subject), note?.text].filter(Boolean).join(" · "));
+  const words = urgent.length ? urgent : [doing(subject), note?.text].filter(Boolean);
+  setText(row.alert, words.join(" · "));
   row.alert.classList.toggle("reading", !troubles.length && Boolean(note?.loud));
   row.alert.classList.toggle("trouble", troubles.length > 0);
   row.node.dataset.severity = alerts[0]?.severity ?? "";

@@ -6,7 +6,9 @@ import json
 
 import pytest
 
+from breathline.cli.commands import pack
 from breathline.cli.output.roster_lines import roster_text
+from breathline.cli.output.waiting_lines import WaitingLines
 from bus.messages.roster import RosterAnswer, RosterChange
 from bus.plumbing.errors import BreathlineError, InputError
 from gateway import service
@@ -112,3 +114,22 @@ async def test_an_older_gateway_says_so_once_and_still_signs_out(tmp_path, monke
             await recorder.change_roster(RosterChange(action="fetch", subject="Ann"))
         out = RosterChange(action="remove", subject="Ann", skip_fetch=True)
         assert (await recorder.change_roster(out)).text == "Ann is signed out."
+
+
+async def test_the_command_shows_progress_apart_from_its_last_word(tmp_path, capsys, monkeypatch):
+    shelf, show = Shelf(Ann=["A:1"]), WaitingLines.show
+    shelf.unread["A:1"] = 9
+    monkeypatch.setattr(
+        WaitingLines, "show", lambda *a: (show(*a), shelf.unread.update({"A:1": 0}))
+    )
+    async with (
+        recording(tmp_path) as (recorder, client, _),
+        worn_gateway(tmp_path, client.address, shelf),
+    ):
+        await until(lambda: "recording, 9.0 s missing" in roster_text(recorder.roster()))
+        place = {"broker": client.address.url, "site": "test"}
+        await asyncio.to_thread(pack.command, pack.Action("fetch"), ["Ann"], **place)
+    out, err = capsys.readouterr()
+    assert out == "p A:1: Filled.\n"
+    assert "`breathline pack skip Ann`" in err
+    assert "Ann p: fetching 40 %, 9.0 s missing. Keep the strap on." in err
