@@ -14,7 +14,7 @@ from bus.plumbing.tasks import background
 from gateway import service
 from pipeline.recorder.clients import waiting
 from pipeline.recorder.events import silences
-from tests.support.station import Shelf, on, recording, until, worn_gateway
+from tests.support.station import Shelf, listening, on, recorder_at, until, worn_gateway
 
 
 @pytest.fixture
@@ -37,7 +37,8 @@ async def test_whoever_is_still_read_is_monitored_and_only_the_third_ctrl_c_is_a
     shelf, said, ending = Shelf(Ann=["A:1", "A:2"], Bo=["B:1"]), [], Ending(asyncio.Event())
     shelf.unread["A:1"] = 125
     async with (
-        recording(tmp_path) as (recorder, client, heard),
+        listening() as (client, heard),
+        recorder_at(tmp_path, client.address) as recorder,
         worn_gateway(tmp_path, client.address, shelf) as gateway,
         background(LastFetch(interrupt, ending, said.append).watch(gateway)),
     ):
@@ -74,7 +75,8 @@ async def test_a_recorder_on_its_own_fetches_what_is_missing_unless_it_is_only_r
         ]
 
     async with (
-        recording(tmp_path) as (recorder, client, _),
+        listening() as (client, _),
+        recorder_at(tmp_path, client.address) as recorder,
         worn_gateway(tmp_path, client.address, shelf) as gateway,
     ):
         await until(lambda: lacking() == [30, 40, 0])

@@ -17,7 +17,7 @@ from pipeline.recorder import roster
 from pipeline.recorder.clients import roster as clients
 from pipeline.recorder.clients import waiting
 from pipeline.recorder.events.alerts import OpenAlerts
-from tests.support.station import Shelf, listening, recorder_at, recording, until, worn_gateway
+from tests.support.station import Shelf, listening, recorder_at, until, worn_gateway
 from tests.support.viewers import alert, event
 
 
@@ -107,7 +107,8 @@ async def test_an_older_gateway_says_so_once_and_still_signs_out(tmp_path, monke
 
     monkeypatch.setattr(orders, "parse_request", as_released)
     async with (
-        recording(tmp_path) as (recorder, client, _),
+        listening() as (client, _),
+        recorder_at(tmp_path, client.address) as recorder,
         worn_gateway(tmp_path, client.address, Shelf(Ann=["A:1"])),
     ):
         with pytest.raises(InputError, match=r"^Gateway g is of an older release"):
@@ -123,7 +124,8 @@ async def test_the_command_shows_progress_apart_from_its_last_word(tmp_path, cap
         WaitingLines, "show", lambda *a: (show(*a), shelf.unread.update({"A:1": 0}))
     )
     async with (
-        recording(tmp_path) as (recorder, client, _),
+        listening() as (client, _),
+        recorder_at(tmp_path, client.address) as recorder,
         worn_gateway(tmp_path, client.address, shelf),
     ):
         await until(lambda: "recording, 9.0 s missing" in roster_text(recorder.roster()))
