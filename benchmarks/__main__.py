@@ -12,7 +12,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 
 
 def main() -> None:
-    from benchmarks.speed import batch, ecg, endurance, live, release, study, window
+    from benchmarks.speed import away, batch, ecg, endurance, live, release, study, window
     from nodes.kernels import compiler
 
     parts = {
@@ -33,6 +33,7 @@ def main() -> None:
     asked_for = {
         "outbox": endurance.outbox,
         "chaos": endurance.chaos,
+        "away": away.two_minutes_away,
         "viewed": partial(live.eight_packs, viewed=True),
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
