@@ -23,6 +23,7 @@ WITH_SECTIONS = (
     "field",
     "heart",
     "real_hearts",
+    "stored_beats",
     "body",
     "robustness",
 )  # modules of this package with `sections(data)`

@@ -1,9 +1,5 @@
-"""How many gaps in real beat intervals are filled from a strap's recording, and whether rightly.
+"""How many gaps in real beat intervals are filled from a strap's recording, and whether rightly."""
 
-python -m benchmarks.accuracy.stored_beats DATA_FOLDER
-"""
-
-import argparse
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,6 +22,7 @@ CASES = {
     "Single packets are lost": "fresh",
     "The recording lacks the gaps' time": "fresh",
 }
+ROUNDS = 5  # for each record and case
 EDGE_S = 40  # heard at a record's start and end
 
 
@@ -80,17 +77,9 @@ def report(sets: dict[str, list[Floats]], rounds: int) -> str:
     return table(["Filled", *sets], [*rows, ["Holes seen on a clean link", *needless]])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, metavar="DATA_FOLDER")
-    parser.add_argument("--rounds", type=int, default=5, help="for each record and case")
-    arguments = parser.parse_args()
+def sections(data: Path) -> str:
     sets = {
-        title: [intervals_ms(header) for header in headers(arguments.data, name)]
+        title: [intervals_ms(header) for header in headers(data, name)]
         for name, title in SETS.items()
     }
-    print(report(sets, arguments.rounds))
-
-
-if __name__ == "__main__":
-    main()
+    return report(sets, ROUNDS)

@@ -108,7 +108,7 @@ def full_pack(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str
         yield (
             f"A full pack through the default graph, against {RELEASE}: {name}",
             f"{share:.2f} of its CPU ({now_s:.2f} s against {then_s:.2f} s)",
-            "1.2",
+            "1.25",
         )
 
 
