@@ -70,14 +70,16 @@ class SubjectGraphs:
             memo.pop("alerts", None)
         events = table_to_rows(archive.table("events", [subject]))
         recall = Recall(subject, origin_ns, done_s, events, open_alert_keys(memo))
-        self._graphs[subject] = self._plan.build(aligner, contain=True, link=Streamed)
+        self._start(aligner)
         batches = archive.recording(subject, start_ns, filled=False).batches()
         return self._run(subject, (p for b in batches for p in b.split(done_ns)), recall)
 
+    def _start(self, aligner: Aligner) -> Graph:
+        self._graphs[aligner.subject] = self._plan.build(aligner, contain=True, link=Streamed)
+        return self._graphs[aligner.subject]
+
     def _run(self, subject: str, batches: Iterable[Batch], recall: Recall | None = None) -> Outcome:
-        if subject not in self._graphs:
-            self._graphs[subject] = self._plan.build(Aligner(subject), contain=True, link=Streamed)
-        graph = self._graphs[subject]
+        graph = self._graphs[subject] if subject in self._graphs else self._start(Aligner(subject))
         frames = (frame for batch in batches for frame in graph.push(batch))
         self._frames[subject] = (recall.after(frames), recall.done_s) if recall else (frames, 0)
         return self.go_on(subject)
@@ -101,7 +103,7 @@ class SubjectGraphs:
             log.debug("The failure in full", exc_info=True)
             old = graph.aligner
             anew = Aligner(subject, old.origin_ns, max(old.position_s, done_s), _storable(old.memo))
-            graph = self._graphs[subject] = self._plan.build(anew, contain=True, link=Streamed)
+            graph = self._start(anew)
         aligner, memo = graph.aligner, _storable(graph.aligner.memo)
         outcome.cursor = {"position_s": max(aligner.position_s, done_s), "memo": memo}
         outcome.late_samples = max(0, aligner.late_samples - late_before)
