@@ -1,4 +1,4 @@
-"""The roster as the operator sees it, and each change on its way to the gateway that makes it.
+"""Each change of the roster, on its way to the gateway that makes it.
 
 A gateway owns its roster and judges each change. The recorder finds the right one, and refuses
 only what no single gateway can see.
@@ -9,20 +9,18 @@ import contextlib
 import shlex
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from pydantic import ValidationError
 
 from bus.messages.control import first_fault
 from bus.messages.records import Event
-from bus.messages.roster import SIMULATED, RosterAnswer, RosterChange, RosterQuery
-from bus.messages.status import DeviceStatus, GatewayStatus, LinkState, PackStatus, json_form
+from bus.messages.roster import RosterAnswer, RosterChange, RosterQuery
+from bus.messages.status import PackStatus
 from bus.plumbing.errors import BreathlineError, InputError
 from bus.plumbing.limits import MAX_SUBJECTS
 from bus.plumbing.options import did_you_mean
-from gateway.devices.table import PROFILES
-from gateway.memory.table import MEMORIES
 from pipeline.people.listing import NOBODY
 from pipeline.people.signing_in import completed
 from pipeline.recorder.events.silences import Silences
@@ -30,7 +28,8 @@ from pipeline.recorder.intake.admission import Intake
 from pipeline.recorder.intake.inbox import Inbox
 from pipeline.recorder.intake.share import Share
 from pipeline.recorder.publisher import Publisher
-from pipeline.recorder.status.gateways import ONLINE_S, Gateways
+from pipeline.recorder.status.gateways import Gateways
+from pipeline.recorder.status.roll import Roll
 
 _ANSWER_S = 20.0  # finding a device, then letting go of one that does not answer
 _REPEAT_S = 3.0  # for the answer about a change that waits, which is asked for again anyway
@@ -61,7 +60,8 @@ class RosterDesk:
         publisher: Publisher,
         share: Share,
     ) -> None:
-        self._intake, self._gateways, self._silences = intake, gateways, silences
+        self._intake, self._gateways = intake, gateways
+        self._roll = Roll(intake, gateways, silences)
         self._inbox, self._publisher, self._share = inbox, publisher, share
         self.people = NOBODY
         self._answers: dict[tuple[str, str], RosterAnswer | None] = {}  # by gateway and id
@@ -70,72 +70,21 @@ class RosterDesk:
         self._waiting: dict[str, _Waiting] = {}  # by id
         self._requests: asyncio.Queue[RosterChange] = asyncio.Queue(_MAX_REQUESTS)
 
-    def _takers(self) -> dict[str, GatewayStatus]:
-        return {name: status for name, status in self._gateways.online.items() if status.roster}
-
-    def _subjects(self) -> list[str]:
-        return sorted({*self._intake.links, *self._silences.awaited()})
-
-    def _worn(self) -> dict[str, str]:
-        """Subjects by address."""
-        return {
-            device.address.casefold(): subject
-            for subject, pack in self._gateways.packs.items()
-            if not self._intake.is_signed_out(subject)
-            for device in pack.devices
-            if device.address
-        }
-
     def view(self, scan: bool = False) -> dict[str, Any]:
-        takers, worn = self._takers(), self._worn()
+        takers = self._roll.takers()
         for name in takers if scan else ():
             if time.monotonic() > self._scan_due_s.get(name, 0.0):
                 self._scan_due_s = {n: at_s for n, at_s in self._scan_due_s.items() if n in takers}
                 self._scan_due_s[name] = time.monotonic() + _SCAN_AGAIN_S
                 self._order(name, RosterQuery(scan=True))
-        nearby = [
-            {**json_form(device), "gateway": name}
-            for name, status in takers.items()
-            for device in status.nearby
-            if device.address.casefold() not in worn
-        ]
-        return {
-            "wearers": [self._wearer(subject) for subject in self._subjects()],
-            "nearby": sorted(nearby, key=lambda device: -(device["rssi_dbm"] or -200)),
-            "gateways": list(takers),
-            "people": self.people.names[:MAX_SUBJECTS],
-            "profiles": [*PROFILES, SIMULATED],
-            "storing": [*MEMORIES, SIMULATED],
-            "problems": [
-                f"Gateway {n}: {s.scan_problem}" for n, s in takers.items() if s.scan_problem
-            ],
-        }
-
-    def _wearer(self, subject: str) -> dict[str, Any]:
-        link, out = self._intake.links.get(subject), self._intake.is_signed_out(subject)
-        pack = self._gateways.packs.get(subject) or PackStatus()
-        if out or (link and link.ended):
-            pack = _with_link(pack, "ended")
-        elif link and time.monotonic() - self._intake.tallies[subject].heard_s > ONLINE_S:
-            pack = _with_link(pack, "down")
-        return {
-            "subject": subject,
-            "gateway": link.gateway if link else None,
-            "signed_out": out,
-            "link": pack.link,
-            "max_heart_rate_bpm": pack.max_heart_rate_bpm,
-            "mounting": None if out else pack.mounting,
-            "after_fetch": "" if pack.link == "ended" else pack.after_fetch,
-            "untaken_messages": pack.untaken_messages,
-            "devices": [] if out else [json_form(device) for device in pack.devices],
-        }
+        return {**self._roll.view(), "people": self.people.names[:MAX_SUBJECTS]}
 
     async def change(self, change: RosterChange) -> RosterAnswer:
         if waiting := self._waiting.get(change.id):
             change, note = waiting.change, waiting.note
             answer = await self._ask_again(waiting)
         else:
-            change, note = completed(change, self.people, self._subjects())
+            change, note = completed(change, self.people, self._roll.subjects())
             answer = await self._change(change, note)
         if not answer.pending:
             self._waiting.pop(change.id, None)
@@ -144,7 +93,7 @@ class RosterDesk:
             id=change.id,
             text=" ".join(filter(None, words)),
             pending=answer.pending,
-            roster={"wearers": [self._wearer(change.subject)]} if answer.pending else None,
+            roster={"wearers": [self._roll.wearer(change.subject)]} if answer.pending else None,
         )
 
     def _grave_warning(self, change: RosterChange, pending: bool) -> str:
@@ -164,13 +113,13 @@ class RosterDesk:
         subject, intake = change.subject, self._intake
         if not self._share.takes(subject):
             raise InputError(f"Another recorder has '{subject}'. Use its console, or `pack`.")
-        if change.action != "add" and not await _soon(lambda: subject in self._subjects()):
-            present = [name for name in self._subjects() if not intake.is_signed_out(name)]
+        if change.action != "add" and not await _soon(lambda: subject in self._roll.subjects()):
+            present = [name for name in self._roll.subjects() if not intake.is_signed_out(name)]
             remedy = did_you_mean(subject, present) if present else "nobody is"
             raise InputError(f"'{subject}' is not signed in ({remedy}).")
         link = intake.links.get(subject)
         stopped = link and link.ended and not link.signed_out
-        unattended = link is None or (stopped and link.gateway not in self._takers())
+        unattended = link is None or (stopped and link.gateway not in self._roll.takers())
         if change.action == "remove" and not change.address and unattended:
             return RosterAnswer(id=change.id, text=await self._sign_out(subject))
         gateway = await self._gateway_for(change)
@@ -223,8 +172,8 @@ class RosterDesk:
             name = link.gateway
         elif change.action != "add":
             raise InputError(f"No gateway has claimed '{change.subject}'. Add a device for them.")
-        await _soon(lambda: name in self._takers() if name else self._takers())
-        if not (takers := self._takers()) and not self._gateways.online:
+        await _soon(lambda: name in self._roll.takers() if name else self._roll.takers())
+        if not (takers := self._roll.takers()) and not self._gateways.online:
             raise BreathlineError("No gateway is running, so nothing was changed. Start one.")
         if name is None and len(takers) > 1:
             return await self._nearest(change)
@@ -246,13 +195,13 @@ class RosterDesk:
                 d["gateway"] for d in self.view()["nearby"] if d["address"].casefold() == wanted
             ]
 
-        if change.address and change.address.strip().casefold() not in self._worn():
+        if change.address and change.address.strip().casefold() not in self._roll.worn():
             self.view(scan=True)
             if await _soon(finders, _FIND_S) and (len(finders()) == 1 or ":" in change.address):
                 return finders()[0]
         self._check(change, "")
         cause = f"No one gateway has found '{change.address}'. " if change.address else ""
-        raise InputError(f"{cause}Choose the gateway: {', '.join(self._takers())}.")
+        raise InputError(f"{cause}Choose the gateway: {', '.join(self._roll.takers())}.")
 
     def _check(self, change: RosterChange, gateway: str) -> None:
         intake, newcomer = self._intake, change.to or change.subject
@@ -271,7 +220,7 @@ class RosterDesk:
                 )
         # Each machine has its own serial ports, but a Bluetooth address is one device.
         address = (change.address or "").strip().casefold() if change.action == "add" else ""
-        wearer = self._worn().get(address) if ":" in address else None
+        wearer = self._roll.worn().get(address) if ":" in address else None
         if wearer and intake.links[wearer].gateway != gateway:
             raise InputError(f"{wearer} already wears {change.address}. Sign them out first.")
 
@@ -355,18 +304,6 @@ class RosterDesk:
 
 def _lets_go(change: RosterChange) -> bool:
     return change.action == "move" or (change.action == "remove" and not change.address)
-
-
-def _with_link(pack: PackStatus, link: LinkState) -> PackStatus:
-    """The last status says "up" and "fetching" for ever once its gateway has gone."""
-
-    def cut_off(device: DeviceStatus) -> DeviceStatus:
-        memory = device.memory
-        if memory and memory.state == "fetching":
-            memory = replace(memory, state="off", done_pct=None, detail="")
-        return replace(device, link=link, memory=memory)
-
-    return replace(pack, link=link, devices=tuple(map(cut_off, pack.devices)))
 
 
 async def _soon(condition: Callable[[], object], timeout_s: float | None = None) -> bool:

@@ -20,6 +20,7 @@ from pipeline.recorder import roster
 from pipeline.recorder.clients.roster import RosterClient
 from pipeline.recorder.events import silences
 from pipeline.recorder.intake.share import Share
+from pipeline.recorder.status import roll
 from tests.support.processes import Relay
 from tests.support.station import (
     ROOT,
@@ -262,7 +263,7 @@ async def test_the_commands_replace_a_flat_device_and_say_what_they_did(
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.setattr(pack, "_SCAN_S", 0)
-    monkeypatch.setattr(roster, "PROFILES", ["p"])
+    monkeypatch.setattr(roll, "PROFILES", ["p"])
     shelf = Shelf(["A:2", "A:3"], Ann=["A:1"], Bo=["B:1"])
     shelf.flat.add("A:1")
 
