@@ -34,9 +34,12 @@ def share_of(rows: Sequence[Row], column: str) -> float | None:
 def grave_count(rows: Sequence[Row]) -> Content:
     counts = [row.get("grave_alerts") for row in rows]
     known = sum(filter(None, counts))
-    if None in counts:
-        return tag("b.grave", f"{known} or more") if known else "not known"
-    return tag("b.grave", str(known)) if known else "0"
+    found = sum(row.get("grave_alerts_found") or 0 for row in rows)
+    sounded: Content = "not known" if None in counts else "0"
+    if known:
+        sounded = tag("b.grave", f"{known} or more" if None in counts else str(known))
+    late = tag("small.below.found.grave", f" +{found} found afterwards")
+    return [sounded, late] if found else sounded
 
 
 def headline(grid: Grid, every: Sequence[Row]) -> Html:

@@ -17,6 +17,7 @@ from breathline.studies import effort
 from breathline.studies.rest import calmest_rest
 from breathline.studies.visits import Study, Visit
 from bus.messages.records import Row
+from bus.messages.tables import FOUND
 from pipeline.people.listing import People
 from storage.archive.layout.parquet import write_parquet
 from storage.archive.layout.schema import TIME
@@ -43,6 +44,7 @@ COLUMNS = (
     *("resting_rmssd_ms", "resting_rmssd_share"),
     *(f"recovery_{delay_s}_{end}" for delay_s in AFTER_S for end in ("bpm", "efforts", "share")),
     *("simulated", "incomplete", "age", "listed_resting_heart_rate_bpm"),
+    *("grave_alerts_found", "alerts_found"),
 )
 _TYPES = {
     **dict.fromkeys(("archive", "subject", "group"), pa.string()),
@@ -69,8 +71,9 @@ def row_of(visit: Visit, people: People) -> Row:
         row["completeness"] = statistics.fmean(*zip(*known, strict=True))
     row |= {"worn_s": visit.worn_s, "simulated": visit.simulated, "incomplete": visit.incomplete}
     if visit.alerts_known:
-        severities = [alert.severity for alert in visit.alerts()]
-        row |= {"grave_alerts": severities.count("grave"), "alerts": len(severities)}
+        for kind, column in (("alert", "alerts"), (FOUND, "alerts_found")):
+            severities = [alert.severity for alert in visit.alerts() if alert.kind == kind]
+            row |= {f"grave_{column}": severities.count("grave"), column: len(severities)}
     for measure in _MEASURES:
         row |= _measured(visit, measure)
     row |= _of_effort(visit) | _of_rest(visit)
@@ -166,6 +169,9 @@ def notes_on(rows: Sequence[Row]) -> Iterator[str]:
             f"Without a maximum heart rate there are no zones and no load: {_few(unknown)}. Give "
             "an age or a maximum in the list of people."
         )
+    found = (row for row in rows if row.get("grave_alerts_found"))
+    if unheard := [f"{row['subject']} in {row['archive']}" for row in found]:
+        yield f"A grave alert was found afterwards, and never sounded: {_few(unheard)}."
     pairs = (sorted(row["archive"] for row in pair) for pair in repeats_in(rows))
     if twice := [" and ".join(pair) for pair in pairs]:
         yield f"These hold the same recordings, as an archive and its copy do: {_few(twice)}."

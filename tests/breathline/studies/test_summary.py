@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import shutil
 
 import pandas as pd
@@ -125,6 +126,24 @@ def test_what_is_unknown_is_empty_and_not_mild(tmp_path):
     row = alone(tmp_path, Trainee("A", parts), settings={"graph": {"node": [{"type": "window"}]}})
     found = numbers(row, "peak_heart_rate_bpm", "too_fast_s", "zone_5_s", "grave_alerts")
     assert found == [None, 60, 60, None]
+
+
+def test_an_alert_that_was_found_afterwards_is_not_counted_as_one_that_sounded(tmp_path):
+    events = [
+        Event(at_s * NS, "found", "Found afterwards: Fell", "fall-20", state, severity="grave")
+        for at_s, state in ((20, "start"), (30, "end"))
+    ]
+    day = write_day(tmp_path / "d", [Trainee("A", [Part(60)], events=events)])
+    (row,), said = rows_of(day)
+    assert numbers(row, "alerts", "grave_alerts", "alerts_found", "grave_alerts_found") == [
+        0,
+        0,
+        1,
+        1,
+    ]
+    assert "never sounded: A in d." in said
+    run("report", day, write_day(tmp_path / "e", [], 1), "--out", page := tmp_path / "s.html")
+    assert re.search(r"Grave alerts</dt><dd>0<small[^>]*> \+1 found after", page.read_text())
 
 
 def test_two_spellings_in_one_archive_are_one_row_unless_worn_at_once(tmp_path):
