@@ -25,7 +25,8 @@ class BacklogArchives:
     def keep(self, lane: Lane, messages: Iterator[bytes], day_ns: int) -> str:
         # Imported late: a gateway seldom needs the archive's libraries.
         from pipeline.recorder.intake.links import Link
-        from storage.archive.writing.writer import ArchiveWriter, check_target
+        from storage.archive.writing.target import check_target
+        from storage.archive.writing.writer import ArchiveWriter
 
         settings, day = self._settings, datetime.fromtimestamp(day_ns // NS, UTC).astimezone()
         root = self._folder() / f"{escape(settings.site)[:100]}-backlog-{day:%Y%m%d}"
@@ -40,6 +41,7 @@ class BacklogArchives:
                 seq += len(group)
                 link = Link("", "", lane.stream, seq, lane.live, ended=True, known=True)
                 writer.journal.append(group, links={lane.subject: vars(link)})
+            writer.reach_back(lane.subject)  # no other archive will get these filled samples
         finally:
             writer.release()
         self._unfinished[root] = None

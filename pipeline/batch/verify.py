@@ -33,7 +33,8 @@ from storage.archive.layout.manifest import (
 from storage.archive.layout.parquet import UNREADABLE, note_of, open_parquet
 from storage.archive.layout.schema import duration_of, table_to_rows
 from storage.archive.reading.reader import Archive
-from storage.archive.writing.writer import SOLE_WRITER, ArchiveWriter, mend_manifest
+from storage.archive.writing.target import SOLE_WRITER, mend_manifest
+from storage.archive.writing.writer import ArchiveWriter
 
 if TYPE_CHECKING:
     from pipeline.graph import GraphPlan

@@ -10,7 +10,7 @@ from bus.plumbing.names import escape
 from pipeline.recorder.intake.share import Share
 from storage.archive.bookkeeping.ledger import is_locked
 from storage.archive.layout.manifest import JOURNAL, MANIFEST
-from storage.archive.writing.writer import check_target
+from storage.archive.writing.target import check_target
 
 _RECENT_S = 6 * 3600  # an archive interrupted longer ago belongs to another day
 

@@ -16,7 +16,8 @@ from pipeline.batch.verify import verify
 from pipeline.replay.choice import Choice, open_replay
 from storage.archive.reading.reader import Archive
 from storage.archive.reading.simulation import simulated_stretches
-from storage.archive.writing.writer import ArchiveWriter, check_target
+from storage.archive.writing.target import check_target
+from storage.archive.writing.writer import ArchiveWriter
 from storage.formats import ReadOptions
 from storage.recording import Recording
 from tests.support.archives import journal_recording

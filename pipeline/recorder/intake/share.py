@@ -4,7 +4,7 @@ import zlib
 from typing import NamedTuple, Self
 
 from bus.plumbing.errors import InputError
-from storage.archive.writing.writer import SOLE_WRITER
+from storage.archive.writing.target import SOLE_WRITER
 
 
 class Share(NamedTuple):

@@ -24,7 +24,7 @@ from storage.archive.reading.reader import Archive
 from storage.archive.reading.redaction import Redaction, names_in
 from storage.archive.reading.signal_reader import ChannelReader
 from storage.archive.writing.compaction import FILE_ROWS
-from storage.archive.writing.writer import SOLE_WRITER
+from storage.archive.writing.target import SOLE_WRITER
 
 _STEP_NS = 600 * NS  # of one channel in memory
 _ORDER = [("subject", "ascending"), ("time", "ascending")]

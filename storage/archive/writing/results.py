@@ -26,7 +26,7 @@ from storage.archive.layout.manifest import (
 )
 from storage.archive.layout.parquet import write_parquet
 from storage.archive.layout.schema import common_schema, conform, schema_of
-from storage.archive.writing.writer import SOLE_WRITER
+from storage.archive.writing.target import SOLE_WRITER
 
 _WORK = "_unfinished"  # each finished subject's list of files, and files being written
 _LACKING = "incomplete.txt"  # what was damaged or missing in the archive

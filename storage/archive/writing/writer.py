@@ -15,28 +15,23 @@ from filelock import FileLock
 from bus.messages import payload
 from bus.messages.control import iso_time
 from bus.messages.records import NS, Batch, Block, Event, Row, Times, join_blocks
-from bus.plumbing.errors import InputError, NewerFormatError
+from bus.plumbing.errors import NewerFormatError
 from bus.plumbing.limits import MAX_TIME_NS
 from storage.archive.bookkeeping import losses
-from storage.archive.bookkeeping.journal import Change, has_journal
+from storage.archive.bookkeeping.journal import Change
 from storage.archive.bookkeeping.ledger import Ledger, is_whole, writing_to
 from storage.archive.bookkeeping.ledger_file import (
     FILLED,
     by_folder,
-    read_ledger,
     unanalysed,
-    writers_of,
 )
 from storage.archive.bookkeeping.repeats import Held
 from storage.archive.layout import durable
 from storage.archive.layout.manifest import (
     JOURNAL,
-    LEDGER,
     MANIFEST,
-    Manifest,
     State,
     StoredSubject,
-    read_manifest,
     signal_folder,
     table_folder,
 )
@@ -48,48 +43,13 @@ from storage.archive.mending.rebuild import END_UNKNOWN
 from storage.archive.writing.compaction import compact
 from storage.archive.writing.filled import in_order, missing_from, reach_ns
 from storage.archive.writing.revision import Revision
+from storage.archive.writing.target import SOLE_WRITER, current_manifest
 
 log = logging.getLogger("breathline.storage")
 
-SOLE_WRITER = "all"
 _FLUSH_SAMPLES = 1_000_000  # of one subject in one step, which bounds the memory
 _READ_MESSAGES = 64
 _LOOK_BACK_NS = 600 * NS  # a graph that is taken up again runs over this much earlier signal
-
-
-def check_target(
-    root: Path, writer: str = SOLE_WRITER, carry_on: bool = False, resume: bool = False
-) -> None:
-    """Raises InputError unless this writer may record here. Changes nothing.
-
-    `carry_on` admits an interrupted or stopped archive, and `resume` a finished one too.
-    """
-    remedy = "It is never overwritten: choose another --out."
-    if not root.exists():
-        return
-    # A recorder killed as it began, or one with another share, may have made only these.
-    entries = {path.name for path in root.iterdir()} if root.is_dir() else {root.name}
-    if not entries or (JOURNAL in entries and entries <= {JOURNAL, LEDGER}):
-        return
-    if not (root / MANIFEST).is_file() and not writers_of(root):
-        raise InputError(f"{root} already exists and is not an archive. {remedy}")
-    manifest = _current_manifest(root)
-    if not carry_on and not resume:
-        raise InputError(f"The archive {root} already exists. {remedy}")
-    if manifest.reprocessed_from:
-        raise InputError(f"{root} already exists and holds results only. {remedy}")
-    finished = manifest.writers.get(writer) == "finished" and not has_journal(root, writer)
-    if finished and not resume:
-        raise InputError(
-            f"The archive {root} already exists and is finished. Add --resume to carry it on, or "
-            "choose another --out."
-        )
-    for other in manifest.writers:
-        if other.partition("of")[2] != writer.partition("of")[2]:
-            raise InputError(
-                f"The subjects of {root} were shared out differently (as '{other}'). "
-                "Use the same number of shares, or choose another --out."
-            )
 
 
 class ArchiveWriter:
@@ -200,6 +160,26 @@ class ArchiveWriter:
     @property
     def settings(self) -> dict[str, Any]:
         return dict(self._about["settings"])
+
+    def reach_back(self, subject: str) -> None:
+        """Let a subject with no stored sample begin with the first filled one in the journal, if
+        that is before the live ones. It would be left out otherwise."""
+        if self.subjects.get(subject, StoredSubject()).origin_ns is not None:
+            return
+        live_ns = filled_ns = MAX_TIME_NS
+        last_id = 0
+        while messages := self.journal.messages(subject, last_id, _READ_MESSAGES):
+            last_id = messages[-1][0]
+            for batch, envelope in (_decoded(message) for _, message in messages):
+                firsts_ns = [int(block.time_ns.min()) for block in (batch.blocks if batch else ())]
+                if envelope and envelope.filled:
+                    filled_ns = min([filled_ns, *firsts_ns])
+                else:
+                    live_ns = min([live_ns, *firsts_ns])
+        if filled_ns < live_ns:
+            stored = StoredSubject(origin_ns=filled_ns, end_ns=filled_ns + 1)
+            self.journal.commit(Change({"subjects": {subject: stored.model_dump(mode="json")}}))
+            self.subjects[subject] = stored
 
     def flush_signals(self, subject: str) -> bool:
         """Move a subject's oldest messages into Parquet. Returns whether more are waiting."""
@@ -355,7 +335,7 @@ class ArchiveWriter:
         """Put committed files in place, and bring the ledger and `archive.json` up to date."""
         self._ledger.settle()
         with writing_to(self.root), FileLock(self.root / JOURNAL / "manifest.lock"):
-            manifest = _current_manifest(self.root)
+            manifest = current_manifest(self.root)
             manifest.merge(self._ledger.writer, self._about, self.subjects)
             if self._about.get("manifest") != (own := manifest.own_facts()):
                 self.journal.commit(Change({"writer": {"manifest": own}}))
@@ -434,22 +414,3 @@ def _decoded(message: bytes) -> tuple[Batch | None, payload.Envelope | None]:
     with suppress(payload.PayloadError, NewerFormatError):
         return payload.decode(message, on_refused=lambda why: None), payload.envelope_of(message)
     return None, None
-
-
-def _current_manifest(root: Path, all_ledgers: bool = False) -> Manifest:
-    """`archive.json`, completed from the ledgers of writers that it does not know."""
-    manifest = read_manifest(root) or Manifest()
-    wanted = (w for w in writers_of(root) if all_ledgers or w not in manifest.writers)
-    listings = {w: listing for w in wanted if (listing := read_ledger(root, w))}
-    # A ledger with no checksum is no more likely to be right than `archive.json` is.
-    facts = {w: one.facts for w, one in listings.items() if one.sealed or w not in manifest.writers}
-    return manifest.going_by(facts, alone=False) if facts else manifest
-
-
-def mend_manifest(root: Path) -> bool:
-    """Rebuild `archive.json` if it is lost or damaged, or lacks a share that was copied in."""
-    manifest, stored = _current_manifest(root, all_ledgers=True), read_manifest(root)
-    if stored and stored.model_dump() == manifest.model_dump():
-        return False
-    durable.write_file(root / MANIFEST, manifest.as_bytes(), root / f".{MANIFEST}")
-    return True

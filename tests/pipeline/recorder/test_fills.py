@@ -3,13 +3,18 @@
 import errno
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from breathline.episodes import ended_unseen, fold_events, open_alerts
 from breathline.reporting import write_report
+from bus.messages import payload
 from bus.messages.records import NS, Batch, Block, Channel, Event
+from gateway.delivery.lane import Lane
+from gateway.delivery.outbox import Stream
+from pipeline.batch.backlog import BacklogArchives
 from pipeline.batch.copy import copy_archive
 from pipeline.batch.renaming import Wishes
 from pipeline.batch.reprocess import plan_jobs, reprocess
@@ -17,6 +22,7 @@ from pipeline.batch.verify import verify
 from pipeline.graph import GraphPlan, preset_nodes
 from pipeline.recorder.fills import analysis
 from pipeline.recorder.fills.findings import findings
+from pipeline.settings.file import parse_settings
 from storage.archive.reading.reader import Archive
 from storage.archive.writing import compaction, revision
 from tests.support.archives import everything_in
@@ -181,6 +187,23 @@ def test_fills_outlast_a_lost_journal_and_ledger(tmp_path):
         shutil.rmtree(root / folder)
     assert verify(root).faults == []
     check_like(root, stayed(tmp_path / "whole"))
+
+
+@pytest.mark.parametrize("live_s", [0, 20])
+def test_a_backlog_keeps_the_fills_of_gaps_from_before_it(tmp_path, live_s):
+    lane = Lane(Stream("Ann", "ab" * 16, True, 2, 0, "{}"))
+    live, late = between(DAY, 200, 200 + live_s), between(DAY, 40, 160)
+    messages = [
+        payload.encode(lane.stream, 1, live),
+        payload.encode(lane.stream, 2, replace(late, until_ns=live.until_ns), filled=True),
+    ]
+    nodes = "".join(f'[[graph.node]]\ntype = "{node["type"]}"\n' for node in LIGHT)
+    keeper = BacklogArchives(parse_settings(nodes), [tmp_path])
+    root = Path(keeper.keep(lane, iter(messages), at(200)))
+    keeper.finish()
+    assert Archive(root).sample_counts("Ann") == {"ppg": 1200 + 10 * live_s, "spo2": 120 + live_s}
+    assert Archive(root).span("Ann")[0] == at(40) and len(spans_of(root, "fill")) == 2
+    assert "grave" in [row["severity"] for row in rows_of(root, "events", "found")]
 
 
 def _no_room(*_):

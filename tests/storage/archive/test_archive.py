@@ -14,7 +14,8 @@ from bus.plumbing.errors import InputError, NewerFormatError
 from pipeline.batch.verify import verify
 from pipeline.graph import GraphPlan
 from storage.archive.reading.reader import Archive
-from storage.archive.writing.writer import ArchiveWriter, check_target
+from storage.archive.writing.target import check_target
+from storage.archive.writing.writer import ArchiveWriter
 from storage.recording import Recording
 from tests.support.archives import journal_recording, make_archive
 from tests.support.damage import run

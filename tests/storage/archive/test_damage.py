@@ -20,7 +20,8 @@ from storage.archive.bookkeeping.losses import EVENTS_LOST, FILE_LOST, JOURNAL_L
 from storage.archive.layout.parquet import ROW_GROUP_ROWS
 from storage.archive.mending.salvage import Salvage
 from storage.archive.reading.reader import Archive
-from storage.archive.writing.writer import ArchiveWriter, check_target
+from storage.archive.writing.target import check_target
+from storage.archive.writing.writer import ArchiveWriter
 from storage.recording import Recording
 from tests.support.archives import journal_recording, make_archive
 from tests.support.damage import NODES, PPG, START_NS, Day, Originals, run, samples
