@@ -83,7 +83,7 @@ def test_the_day_goes_on_without_its_journal(tmp_path, monkeypatch, damage):
     settings, out = write_settings(tmp_path / "a.toml", ["S"], extra=WINDOWS), tmp_path / "day"
     with monkeypatch.context() as killed:
         killed.setattr(
-            "storage.archive.writing.writer.ArchiveWriter.close", lambda w, _: w.flush_all()
+            "storage.archive.writing.writer.ArchiveWriter.close", lambda w, *_: w.flush_all()
         )
         run(settings, out, 40)
     for path in out.glob("journal/all.sqlite*"):
