@@ -3,7 +3,7 @@
 It is as unkind as BlueZ's source and its users' reports say. Connect to an absent device stays
 pending, and the adapter hears nothing meanwhile. Pairing needs an agent, and a bond belongs to one
 adapter. A disconnect is a property change like an advertisement. Each subscriber gets every
-subscriber's notifications.
+subscriber's notifications. A client that leaves the bus loses its subscriptions, but not its link.
 """
 
 import asyncio
@@ -88,6 +88,7 @@ class BlueZ:
         self._pending = {}  # by device path: whether Connect is still wanted
         self._heard_s = {}  # by device path
         self._subscribers = defaultdict(set)  # by characteristic path
+        self._notifying = set()  # those paths that anyone has subscribed to on this link
         self.ready = threading.Event()
 
     def call(self, function, *arguments):
@@ -130,6 +131,9 @@ class BlueZ:
         self._loop, self.stopping = asyncio.get_running_loop(), asyncio.Event()
         self._bus = await MessageBus(bus_address=self._address).connect()
         self._bus.add_message_handler(self._handle)
+        daemon = "org.freedesktop.DBus", "/org/freedesktop/DBus", "org.freedesktop.DBus"
+        rule = "type='signal',member='NameOwnerChanged'"
+        await self._bus.call(Message(*daemon, "AddMatch", signature="s", body=[rule]))
         await self._bus.request_name("org.bluez")
         for name, address in self.bonds:
             self._add_device(name, self.peripherals[address])
@@ -155,6 +159,7 @@ class BlueZ:
     def _remove(self, path):
         interface, _ = self._objects.pop(path)
         self._subscribers.pop(path, None)
+        self._notifying.discard(path)
         self._signal("/", OBJECTS, "InterfacesRemoved", "oas", path, [interface])
 
     def _change(self, path, *dropped, **values):
@@ -201,6 +206,9 @@ class BlueZ:
                 self._remove(path)
 
     def _handle(self, message):
+        if message.member == "NameOwnerChanged" and not message.body[2]:
+            for subscribers in self._subscribers.values():
+                subscribers.discard(message.body[0])
         if message.message_type != MessageType.METHOD_CALL:
             return None
         self._spawn(self._answer(message))
@@ -238,9 +246,9 @@ class BlueZ:
         if uuid in getattr(device, "trusted_only", ()) and bond not in self.bonds & self.trusted:
             raise RefusedError("Failed", "Operation failed with ATT error: 0x0e")
         if member == "StartNotify":
-            first = not self._subscribers[path]
             self._subscribers[path].add(message.sender)
-            if first:
+            if path not in self._notifying:
+                self._notifying.add(path)
                 device.subscribed(uuid)
         elif member == "WriteValue":
             if uuid in device.control_points and not self._subscribers[path]:
