@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bus.messages.records import NS, Batch, Block
+from gateway.memory.movesense.logger import ERASE
 from storage.archive.layout.schema import table_to_rows
 from storage.archive.reading.reader import Archive
 from tests.support.bluez import bluez
@@ -89,7 +90,8 @@ def two_minutes_away(folder: Path, records: list[Path]) -> Iterator[tuple[str, s
     breathline("verify", folder / "archive")
     strap.check()
     assert not flash.faults
-    assert not flash.logs and not strap.slot, "a device was not erased"
+    is_spent = flash.sent_of(ERASE) and not flash.logging  # it obeys at its next start
+    assert is_spent and not strap.slot, "a device was not erased"
     archive, sections = Archive(folder / "archive"), [pack.sections(n) for n in range(5000)]
     truths = {
         "pack": {

@@ -25,8 +25,12 @@ AWAY_S = 60.0  # a fetch waits this long for its link: time to put a strap back 
 FIRST_S = 5.0  # the streams wait this long for the recording to start before them
 SETTLE_S = 15.0  # for the far edges of holes, which the live streams give
 RETRY_S = 2.0
+# One that would not record is asked again after this, and then half as often each time. Its next
+# link would be too late, as that follows a gap.
+REFUSED_S = 60.0
 TRIES, CONNECTIONS = 3, 20  # for one fetch, so that an unattended gateway ends
 _POLL_S = 0.1
+_STORES_NOTHING = "It stores nothing now, so gaps stay gaps."
 
 
 class Fetcher(Backfill):
@@ -36,10 +40,10 @@ class Fetcher(Backfill):
         self._filling = Filling(name, self.status, Path(), {})
         self._memory: Memory | None = None  # while there is a link
         self._in_use = self._has_recorded = self._records = False
-        self._asked = self._last = self._fetching = False
+        self._asked = self._fetching = False
         self._broke = False  # since the live samples were last taken
         self._away_s = 0.0  # since when a fetch has waited for the link
-        self._connections = 0
+        self._connections = self._rounds = 0
         self._changed = asyncio.Event()
 
     def take_up(self, state: dict[str, Any], folder: Path) -> None:
@@ -89,12 +93,17 @@ class Fetcher(Backfill):
             self._filling.streams_may_start.clear()
 
     async def _work(self, memory: Memory, link: Connection) -> None:
-        filling = self._filling
+        filling, rest_s = self._filling, REFUSED_S
         while True:
-            if not (self._asked or self._last):
+            # One that is eager goes on after its last fetch, while other devices finish theirs.
+            if not self._asked and (memory.eager or not filling.is_last):
                 await self._record(memory, link)
-            self._filling.streams_may_start.set()
-            while not (self._asked or (memory.eager and self._records and filling.is_wanted)):
+            filling.streams_may_start.set()
+            if not (self._asked or self._records):
+                await asyncio.sleep(rest_s)
+                rest_s = min(2 * rest_s, 60 * REFUSED_S)
+                continue
+            while not (self._asked or (memory.eager and filling.is_wanted)):
                 await asyncio.sleep(5 * _POLL_S)
             self._fetching = True
             try:
@@ -105,11 +114,12 @@ class Fetcher(Backfill):
     async def _record(self, memory: Memory, link: Connection) -> None:
         try:
             await memory.record(link)
+            self._filling.withdraw(_STORES_NOTHING)
             self._records = self._has_recorded = True
         except Exception as error:
             why = await self._why(error, link)
             self._records = False
-            self._filling.warn(f"It stores nothing now, so gaps stay gaps. {why}")
+            self._filling.warn(f"{_STORES_NOTHING} {why}")
 
     async def _fetch(self, memory: Memory, link: Connection) -> None:
         filling, why = self._filling, ""
@@ -135,8 +145,9 @@ class Fetcher(Backfill):
             before_s = filling.missing_s()
             filling.holes.give_up(reach_ns)
             lost_s = before_s - filling.missing_s()
-            if not (why or lost_s) and self._asked and filling.is_wanted:
-                return  # there is a newer hole
+            self._rounds += 1
+            if self._asked and self._rounds < TRIES and filling.is_wanted and not (why or lost_s):
+                return  # there is a newer hole, as on a poor link there always is
             self._end(f"The fetch failed. {why}" if why else "", lost_s)
         else:
             self._end(f"The fetch failed. {why}" if why else "", final=not why)
@@ -156,7 +167,7 @@ class Fetcher(Backfill):
         filling, missing_s, words = self._filling, self._missing_s(), [trouble]
         if filling.filled_s >= 0.05:
             words.append(f"Filled {length(filling.filled_s)} from its memory.")
-        if final or self._last:
+        if final or (filling.is_last and self._asked):
             if trouble and (filling.is_wanted or self._open_since_ns()):
                 self._kind.memory.on_unfetched(filling.notes)
             lost_s, missing_s = lost_s + missing_s, 0.0
@@ -174,7 +185,7 @@ class Fetcher(Backfill):
         else:
             self.status.detail = ""
         self._asked = self._fetching = False
-        self._records &= self._kind.memory.eager and not self._last
+        self._records &= self._kind.memory.eager
         filling.filled_s, self.status.done_pct = 0.0, None
         self._update_status()
 
@@ -195,11 +206,12 @@ class Fetcher(Backfill):
         return self._asked
 
     def fetch(self, last: bool) -> None:
-        if self._asked or self._last:
-            self._last |= last
-            return
         filling = self._filling
-        self._last, self._away_s, self._connections = last, time.monotonic(), 0
+        if self._asked or filling.is_last:
+            filling.is_last |= last
+            return
+        filling.is_last, self._away_s = last, time.monotonic()
+        self._connections = self._rounds = 0
         self._changed.set()
         if not (self._has_recorded or filling.notes):
             self.status.detail = self.status.detail or "It has stored nothing."
@@ -210,7 +222,7 @@ class Fetcher(Backfill):
         self._update_status()
 
     def carry_on(self) -> None:
-        self._last = False
+        self._filling.is_last = False
         self._changed.set()
 
     def skip(self) -> None:
@@ -245,7 +257,7 @@ class Fetcher(Backfill):
         status.unasked = self._fetching and not self._asked
         if not (self._asked or self._fetching):
             recording = self._records or (self._has_recorded and not self._memory)
-            status.state = "recording" if recording and not self._last else "off"
+            status.state = "recording" if recording and not filling.is_last else "off"
             return
         left_s = max(AWAY_S - (time.monotonic() - self._away_s), 0)
         step = filling.step if self._memory else f"It has {left_s:.0f} s to come into range."

@@ -43,6 +43,7 @@ class Filling:
         self.streams_may_start = asyncio.Event()  # `record` sets it before any long wait
         self.unfinished: object = None  # the memory's own too; it outlasts a link, but no kill
         self.step = ""  # what the fetch is doing
+        self.is_last = False  # after this fetch, the wearer's recording ends
         self.filled_s: float = state.get("filled_s", 0.0)  # in this fetch
         self._name, self._status, self._folder = name, status, folder
         self._waiting: deque[Callable[[], Iterable[Block]]] = deque()
@@ -73,6 +74,13 @@ class Filling:
         if text != self._warned:  # as it would be on each reconnection
             self.tell(text, "warning", logging.WARNING)
         self._warned = self._status.detail = text
+
+    def withdraw(self, start: str) -> None:
+        """A warning that began so no longer holds."""
+        if self._warned.startswith(start):
+            self._warned = ""
+            if self._status.detail.startswith(start):
+                self._status.detail = ""
 
     async def give_runs(self, runs: Iterable[Run], zero_ns: int) -> None:
         """Stored runs, oldest first, by a clock that read 0 at about `zero_ns` of our time. What
@@ -133,23 +141,22 @@ class Filling:
         self.tell(f"It held another recording, now in the outbox's folder as {safe}.", "saved")
         return path
 
-    async def mark(self, text: str) -> None:
+    async def mark(self, kind: str, text: str) -> None:
         """A note that stays with the device, where `notes` stay with its wearer. An empty one
         removes it."""
         with contextlib.suppress(OSError):  # `notes` are enough until the device is handed on
             if text:
-                await in_thread(_save, self._mark, text.encode())
+                await in_thread(_save, self._mark(kind), text.encode())
             else:
-                await in_thread(self._mark.unlink)
+                await in_thread(self._mark(kind).unlink)
 
-    async def marked(self) -> str:
+    async def marked(self, kind: str) -> str:
         with contextlib.suppress(OSError):
-            return (await in_thread(self._mark.read_bytes)).decode(errors="replace")
+            return (await in_thread(self._mark(kind).read_bytes)).decode(errors="replace")
         return ""
 
-    @property
-    def _mark(self) -> Path:
-        return self._folder.parent / "started" / re.sub(r"[^A-Za-z0-9]+", "-", self._name).lower()
+    def _mark(self, kind: str) -> Path:
+        return self._folder.parent / kind / re.sub(r"[^A-Za-z0-9]+", "-", self._name).lower()
 
     def take(self) -> Batch:
         blocks: list[Block] = []

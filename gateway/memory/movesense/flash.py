@@ -32,6 +32,9 @@ _UNLISTED = 64  # ids beyond the listing that are tried, the highest first
 _EDGE_NS = NS  # how well our times and a log's agree
 _SET_NS = 1_500_000_000 * NS  # earlier dates are those of a clock that was never set
 
+# Marks: the clock at the start of the log that runs, and logs that only wait to be erased.
+_STARTED, _SPENT = "started", "spent"
+
 _NO_FLASH = "Its logs do not describe their chunks, as only a Flash model's do. Remove `stored`."
 _FULL = (
     "Its memory is full. `breathline pack fetch` saves and erases what it holds, which can take "
@@ -104,6 +107,10 @@ class MovesenseMemory(Memory):
         if is_logging and book.running and not is_full:
             return
         listing = await self._stop(is_logging)
+        if book.holds_only_saved(listing):
+            await logger.erase()
+            book.on_erased()
+            listing, is_full = Listing([], is_whole=True), False
         try:
             if is_full:
                 raise FullError
@@ -121,7 +128,7 @@ class MovesenseMemory(Memory):
         for ended in self._book.logs:
             ended.unflushed &= same_boot(ended.clock, clock)
         if is_logging and not self._book.running:
-            mark = await self.filling.marked()
+            mark = await self.filling.marked(_STARTED)
             if not (mark and same_boot(json.loads(mark), clock)):
                 raise Refusal(_FOREIGN)
         return is_logging
@@ -132,15 +139,16 @@ class MovesenseMemory(Memory):
             await self._logger.set_logging(False)
         if log:
             log.end_ns, log.unflushed = host_clock.now_ns(), True
-        await self.filling.mark("")
-        self._book.on_listed(listing := await self._logger.listing(), log)
+        await self.filling.mark(_STARTED, "")
+        spent = json.loads(await self.filling.marked(_SPENT) or "[]")
+        self._book.on_listed(listing := await self._logger.listing(), log, spent)
         return listing
 
     async def _start(self, paths: list[str], listing: Listing, clock: Edge | None) -> None:
         """It is marked first, or a kill would leave a log that nobody may stop."""
         await self._logger.prepare(paths)
         log = Log(host_clock.now_ns(), list(listing.last), list(clock) if clock else None)
-        await self.filling.mark(json.dumps(log.clock))
+        await self.filling.mark(_STARTED, json.dumps(log.clock))
         self._book.add(log)
         log.start_ns = host_clock.now_ns()
         try:
@@ -277,7 +285,13 @@ class MovesenseMemory(Memory):
             filling.warn("The recorder has not confirmed what was fetched, so it keeps its logs.")
             return
         filling.progress("Erasing its logs.", 1.0)
-        await self._logger.erase()
+        try:
+            await self._logger.erase()
+        except StuckError:
+            if not (filling.is_last and listing.is_whole):
+                raise
+            # A reboot now would end the recording with a gap. The next start needs one anyway.
+            await filling.mark(_SPENT, json.dumps(listing.entries))
         book.on_erased()
         filling.notes.pop("full", None)
 

@@ -92,7 +92,9 @@ class Logbook:
         self._seen = self._seen[:-1]
         self.write()
 
-    def on_listed(self, listing: Listing, just_stopped: Log | None) -> None:
+    def on_listed(self, listing: Listing, just_stopped: Log | None, spent: list[list[int]]) -> None:
+        """`spent` are entries that an earlier fetch was free to erase. Flushing one makes it
+        longer, and logging in it changes its date."""
         seen = [list(entry) for entry in listing.entries]
         same = [*seen, just_stopped.after] if just_stopped else seen
         if any(entry not in same for entry in self._seen):  # another program has erased or logged
@@ -102,8 +104,15 @@ class Logbook:
         if just_stopped:
             new = [entry.id for entry in listing.entries if entry.id > just_stopped.after[0]]
             just_stopped.id = new[0] if len(new) == 1 else 0
+        for entry in listing.entries:
+            is_spent = any(old[:2] == list(entry[:2]) and old[2] <= entry.size for old in spent)
+            self.saved += [entry.id] if is_spent and entry.id not in self.saved else []
         self._seen = seen if self.logs or self.saved else []
         self.write()
+
+    def holds_only_saved(self, listing: Listing) -> bool:
+        ids = {entry.id for entry in listing.entries}
+        return bool(ids) and listing.is_whole and not self.logs and ids <= set(self.saved)
 
     def may_erase(self, log_id: int) -> bool:
         if any(not log.done and log.id == log_id for log in self.logs):

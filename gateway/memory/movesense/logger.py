@@ -166,9 +166,13 @@ class Logger:
         raise _refusal("Starting its log" if on else "Stopping its log", answer)
 
     async def erase(self) -> None:
-        answer = await self._send(ERASE, b"", ERASE_S)
-        if (answer and answer[0] >= 300) or (not answer and (await self.listing()).entries):
-            raise _refusal("Erasing its logs", answer)
+        for _ in range(_TRIES):
+            answer = await self._send(ERASE, b"", ERASE_S)
+            if answer and answer[0] >= 300:
+                break
+            if answer or not (await self.listing()).entries:
+                return
+        raise _refusal("Erasing its logs", answer)
 
     async def outlast_pairing(self) -> None:
         """A link that ends sooner is taken for a sign that the device wants a bond."""

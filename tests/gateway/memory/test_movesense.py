@@ -20,7 +20,7 @@ from tests.support.movesense_day import Day, in_haste
 from tests.support.movesense_flash import ECG, TIME, MovesenseFlash
 
 
-async def test_two_minutes_away_are_filled_through_a_drop_and_a_kill(tmp_path, monkeypatch):
+async def test_two_minutes_away_are_filled_through_a_drop_and_a_kill(tmp_path, monkeypatch, caplog):
     for module, name, value in [
         (stream_clock, "WARM_UP_S", 0.2),
         (pairing, "EARLY_DROP_S", 0.0),
@@ -62,7 +62,8 @@ async def test_two_minutes_away_are_filled_through_a_drop_and_a_kill(tmp_path, m
         assert len(place.values("A", channel, filled=[True])) > 120 * rate_hz
         steps = np.diff(times[times < back_ns])
         assert 0 < steps.min() <= steps.max() < GAP_PERIODS * NS / rate_hz
-    assert (sensor.faults, sensor.logs, sensor.logging) == ([], {}, None)
+    assert (sensor.faults, sensor.logging) == ([], None)
+    assert sensor.sent_of(logger.ERASE) and "not made" not in caplog.text
     assert not place.packets("A")
     assert not place.events("A", "warning", "saved", "skipped")
 
@@ -127,13 +128,62 @@ async def test_with_nothing_missing_it_is_only_erased_and_then_logs_again(day, s
 async def test_an_unflushed_tail_and_a_tired_logger_cost_a_reboot_each(day, sensor):
     sensor.page = 1 << 20
     back_ns = await with_a_gap(day)
-    await day.fetch()
+    await day.fetch(last=False)
     assert day.is_whole("ecg", back_ns)
-    assert (sensor.reboots, sensor.logs) == (2, {})
+    assert (sensor.reboots, len(sensor.sent_of(logger.ERASE))) == (2, 2)
+
+
+@hastily
+async def test_a_last_fetch_makes_no_gap_and_the_next_start_erases(day, sensor):
+    await with_a_gap(day)
+    await day.fetch()
+    assert day.is_whole("ecg", host_clock.now_ns())
+    assert (sensor.reboots, day.told("down")[1:], list(sensor.logs)) == (0, [], [1])
+    for restarts in (False, True):
+        await day.end()
+        if restarts:
+            sensor._boot(sensor._now_s())  # which flushes its log
+        spent, downs = sensor.logs[1], len(day.told("down"))
+        await day.start(new_wearer=True)
+        await asyncio.sleep(12)
+        assert list(sensor.logs.values()) == [sensor.logging] != [spent]
+        assert (sensor.reboots, len(day.told("down")), day.saved()) == (1, downs, [])
+        await day.away(3)
+        await asyncio.sleep(3)
+        await day.fetch()
+
+
+@hastily
+async def test_anothers_log_in_the_place_of_a_spent_one_is_saved(day, sensor):
+    await with_a_gap(day)
+    await day.fetch()
+    await day.end()
+    sensor.restart()
+    sensor.logs.clear()
+    left = sensor.hold_log(seconds=60)
+    await day.start(new_wearer=True)
+    await asyncio.sleep(3)
+    await day.fetch()
+    assert day.saved() == [left]
+
+
+@hastily
+async def test_a_fetch_survives_notifications_that_come_twice(day, sensor):
+    day.garble, sensor.tires = lambda data: [data, data], False
+    sensor.streams, sensor.loses_piece = ["ecg", "acc", "heart_rate"], lambda count: count == 9
+    await day.start()
+    await asyncio.sleep(5)
+    await day.away(3)
+    await asyncio.sleep(5)
+    await day.fetch()
+    for channel in ("ecg", "acc_x", "beat_interval"):
+        assert day.filled[channel] and day.is_whole(channel, host_clock.now_ns()), channel
+    assert (sensor.logs, day.told("warning", "skipped")) == ({}, [])
 
 
 @hastily
 async def test_both_logs_around_a_restart_are_used(day, sensor):
+    sensor.tires = False
     await day.start()
     await asyncio.sleep(3)
     asyncio.get_running_loop().call_later(4, sensor.restart)
@@ -164,9 +214,9 @@ async def test_nothing_is_erased_unless_the_recorder_confirms(day, sensor):
 async def test_a_small_log_of_anothers_is_saved_before_erasing(day, sensor):
     left = sensor.hold_log()
     back_ns = await with_a_gap(day)
-    await day.fetch()
+    await day.fetch(last=False)
     assert day.is_whole("ecg", back_ns)
-    assert (sensor.logs, day.saved()) == ({}, [left])
+    assert (list(sensor.logs.values()), day.saved()) == ([sensor.logging], [left])
 
 
 @hastily

@@ -31,6 +31,7 @@ def assert_as_if_it_had_stayed(place, subject):
 async def test_gaps_are_filled_once_through_lost_packets_a_drop_and_a_kill(tmp_path):
     pack, old = ResendingPack(), OpenPack(2)
     pack.loses, pack.pause_s = lambda number: number in (1, 9, 20), 0.05
+    pack.other_subscribers = 1
     packs = {"A": [pack.settings], "B": [{**old.settings, "stored": True}]}
     with bluez([pack, old]) as stand_in:
         async with site(tmp_path) as place:
