@@ -148,8 +148,8 @@ class Orders:
             self.roster = self.roster.answered(change.id, skip(change.subject, player))
             return
         check_free(change, self.roster.deferred.values())
-        if fetch:
-            change = fetch.change
+        if resumed := change.id in self.roster.deferred:  # its device was found when it was asked
+            change = self.roster.deferred[change.id]
         elif change.action == "add" and change.profile != SIMULATED:
             change = change.model_copy(update={"address": await self._found(change)})
         roster, before = self.roster.after(change), self.roster.entries
@@ -158,10 +158,10 @@ class Orders:
         plans = [await in_thread(plan_of, self.outfitter, *item) for item in worn.items()]
         if any(wearers.has_ended(plan.subject) for plan in plans):
             raise InputError(f"The pack of {change.subject} has ended. Sign them out first.")
-        if stop.is_set() or wearers.are_done(may_change=True):
+        is_over = stop.is_set() or wearers.are_done(may_change=True)
+        if is_over and not (fetch and change.action == "fetch"):
             raise BreathlineError("The gateway is stopping, so nothing was changed.")
         if not fetch:
-            resumed = change.id in self.roster.deferred
             fetch = self._fetches[change.id] = Fetch(change, roster, player, resumed)
             if fetch.is_busy:
                 deferred = {**self.roster.deferred, change.id: change}
@@ -171,7 +171,7 @@ class Orders:
         wearers.changing = True
         try:
             answer = f"{roster.done[change.id]} {fetch.outcome()}"
-            if change.to and change.id in self.roster.deferred:  # so it had to stay on
+            if change.to and resumed:  # so it had to stay on
                 answer += f" Take it off {change.subject} now: its signal counts as {change.to}'s."
             await self._store(roster.answered(change.id, answer))
             del self._fetches[change.id]

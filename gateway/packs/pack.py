@@ -107,6 +107,9 @@ class Pack:
             for name in source.expected:  # so that the order in the settings decides, not the radio
                 self._name_for(slot, name)
         self._worn = worn
+        # One that comes back must begin anew: someone else may have worn it meanwhile.
+        keys = {_key(slot, source) for source, (slot, _) in worn.items() if source.backfill}
+        self.state.stored = {key: kept for key, kept in self.state.stored.items() if key in keys}
         self.backfills = {slot: s.backfill for s, (slot, _) in worn.items() if s.backfill}
 
     @property

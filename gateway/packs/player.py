@@ -182,7 +182,7 @@ class Player:
                     await self._swap(pack, links, group)
                 await self._beat(pack)
             self._fetch_last()
-            while self.is_fetching:  # they are monitored meanwhile
+            while self.is_fetching and not self._sender.full:  # they are monitored meanwhile
                 await asyncio.sleep(self._schedule.interval_s)
                 await self._beat(pack)
             for link in links.values():
