@@ -57,11 +57,11 @@ def content(batch):
 
 
 @quick
-@given(batches, st.integers(1, 2**62 - 1), st.booleans())
-def test_a_batch_comes_back_exactly(batch, seq, final):
-    message = payload.urgent(payload.encode(STREAM, seq, batch, final))
-    assert payload.envelope_of(message) == (STREAM, seq, final, True, False)
-    assert payload.envelope_of(payload.unstored(message)) == (STREAM, seq, final, True, True)
+@given(batches, st.integers(1, 2**62 - 1), st.booleans(), st.booleans())
+def test_a_batch_comes_back_exactly(batch, seq, final, filled):
+    message = payload.urgent(payload.encode(STREAM, seq, batch, final, filled))
+    assert payload.envelope_of(message) == (STREAM, seq, final, True, False, filled)
+    assert payload.envelope_of(payload.unstored(message))[2:] == (final, True, True, filled)
     assert content(payload.decode(message)) == content(batch)
 
 
