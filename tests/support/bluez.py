@@ -9,6 +9,7 @@ subscriber's notifications. A client that leaves the bus loses its subscriptions
 import asyncio
 import contextlib
 import os
+import select
 import subprocess
 import tempfile
 import threading
@@ -149,6 +150,7 @@ class BlueZ:
         return task
 
     def _signal(self, path, interface, member, signature, *body):
+        select.select([], [self._bus._fd], [], 10)  # dbus-fast takes a full socket for a dead one
         self._bus.send(Message.new_signal(path, interface, member, signature, list(body)))
 
     def _add(self, path, interface, **values):
