@@ -39,8 +39,12 @@ def command(
     devices: list[DeviceSettings] = [
         SimulatedSettings(profile="simulated", seed=n) for n in range(1, packs + 1)
     ]
-    if packs > 1:  # the preset's last trainee runs out of range
-        devices[-1] = settings.packs[-1].devices[0].model_copy(update={"seed": packs})
+    # The preset's last trainee runs out of range, unless the demo would end before they are back.
+    away = settings.packs[-1].devices[0]
+    assert isinstance(away, SimulatedSettings)
+    back_s = max(incident.at_s + incident.duration_s for incident in away.incidents)
+    if packs > 1 and (duration_s is None or duration_s >= back_s + 1):
+        devices[-1] = away.model_copy(update={"seed": packs})
     trainees = tuple(PackSettings(f"S{n:0{digits}d}", (d,)) for n, d in enumerate(devices, 1))
     settings = with_flags(replace(settings, packs=trainees), broker, method, host, port)
     pace = Pace(rate, _HEAD_START_S)
