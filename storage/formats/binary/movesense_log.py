@@ -114,7 +114,8 @@ def _streams(path: Path, notes: list[str]) -> dict[str, _Stream]:
     if not streams.keys() - {"timedetailed"}:
         remedy = "Give a whole log of one of them."
         what = "it has no ECG, acceleration, heart rate or temperature."
-        raise InputError(" ".join([what, *notes, remedy]))
+        causes = (note.partition(" All before")[0] for note in notes)
+        raise InputError(" ".join([what, *causes, remedy]))
     for stream in streams.values():
         stream.close()
     return streams
