@@ -21,7 +21,7 @@ from bus.messages.tables import DERIVED_EVENTS
 from bus.plumbing.errors import BreathlineError, InputError
 from pipeline.graph import GraphPlan
 from pipeline.people.maxima import is_maximum, maximum_event, with_maximum
-from pipeline.recorder.fills.findings import as_finding, is_finding
+from pipeline.recorder.fills.findings import as_finding, identity, is_finding
 from storage.archive.bookkeeping import losses
 from storage.archive.layout.location import is_url
 from storage.archive.layout.manifest import Manifest
@@ -66,17 +66,13 @@ def _reprocess_subject(task: Task) -> None:
     given = table_to_rows(archive.table("events", [subject]))
     kept = [row for row in given if row["kind"] not in DERIVED_EVENTS and not is_finding(row)]
     # What nobody could be told at the time must not look like an alert that went unheeded.
-    late = {
-        ("fall" if r["kind"] == "fall" else "alert", r["key"])
-        for r in filter(is_finding, given)
-        if r["key"]
-    }
+    late = set(map(identity, filter(is_finding, given)))
     tables: dict[str, list[Any]] = {}
     recording = with_maximum(archive.recording(subject), task.max_bpm)
     for frame in GraphPlan.of_nodes(task.nodes).run(subject, recording.batches()):
         for name, rows in frame.rows.items():
             if name == "events" and late:
-                rows = [as_finding(r) if (r["kind"], r.get("key")) in late else r for r in rows]
+                rows = [as_finding(r) if identity(r) in late else r for r in rows]
             tables.setdefault(name, []).append(rows_to_table(name, rows))
     origin_ns, lost = archive.span(subject)[0], archive.check_signals(subject)[1]
     if task.max_bpm:

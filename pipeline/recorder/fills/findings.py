@@ -78,12 +78,16 @@ def findings(computed: Sequence[Row], live: Sequence[Row], from_ns: int, end: Ro
         alerted = any(0 <= at_ns - first["time"] <= _ALERTED_NS for at_ns in graves_ns)
         if first["kind"] == "fall" and not alerted:  # whatever the rules, it leads the report
             rows += [{**row, "kind": FOUND, "severity": "grave"} for row in pair]
-    known = set(map(_identity, live))
+    known = set(map(identity, live))
     others = (row for row in computed if row["kind"] not in ("alert", "fall"))
     return rows + [
-        as_finding(row) for row in others if row["time"] >= from_ns and _identity(row) not in known
+        as_finding(row) for row in others if row["time"] >= from_ns and identity(row) not in known
     ]
 
 
-def _identity(row: Row) -> tuple[object, ...]:
-    return row["time"], row["kind"], row.get("text") or ""
+def identity(row: Row) -> tuple[object, ...]:
+    """The same for an event and its finding, and for all rows of one alert or fall."""
+    kind = "alert" if row["kind"] == FOUND else row["kind"]
+    if kind in ("alert", "fall"):
+        return kind, row.get("key")
+    return kind, row["time"], (row.get("text") or "").removeprefix(AFTERWARDS)

@@ -21,7 +21,7 @@ from pipeline.batch.reprocess import plan_jobs, reprocess
 from pipeline.batch.verify import verify
 from pipeline.graph import GraphPlan, preset_nodes
 from pipeline.recorder.fills import analysis
-from pipeline.recorder.fills.findings import findings
+from pipeline.recorder.fills.findings import as_finding, findings, identity
 from pipeline.settings.file import parse_settings
 from storage.archive.reading.reader import Archive
 from storage.archive.writing import compaction, revision
@@ -273,3 +273,10 @@ def test_an_alert_that_stayed_open_hides_no_second_fall_and_no_rule_hides_one():
     assert found(rows("alert", (30, 50), (90, 170)), rows("alert", (30, 170))) == ["fall-90"]
     assert found(rows("alert", (90, 200)), rows("alert", (170, 200))) == []
     assert found(rows("fall", (10, 20), (90, 100)), []) == ["fall-90"]
+
+
+@pytest.mark.parametrize("kind", ["alert", "fall", "of a user's node"])
+def test_a_finding_is_known_again_when_results_are_computed_afresh(kind):
+    row = {"kind": kind, "key": "a-70", "time": at(70), "state": "raised", "text": "x"}
+    later = {**row, "key": "a-90", "time": at(90)}
+    assert identity(row) == identity(as_finding(row)) != identity(later)
