@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from breathline.cli.output.progress_line import ProgressLine
 from breathline.console.ending import Outcome
+from bus.messages.tables import AFTERWARDS, FOUND
 from bus.plumbing.errors import BreathlineError
 from bus.plumbing.tasks import in_thread
 
@@ -35,10 +36,22 @@ async def close_archive(recorder: "Recorder", console: "Console | None", problem
         except Exception as error:  # the archive is safe, and a report can be made at any time
             problem += f" No report was written ({error}). Run `breathline report` for one."
             log.warning("%s", problem.strip())
-    outcome = Outcome(str(root), state == "finished", report, problem.strip())
+    found = await in_thread(_grave_findings, root) if console else ()
+    outcome = Outcome(str(root), state == "finished", report, problem.strip(), found)
     if console:
         await console.finish(outcome, html)
     return outcome
+
+
+def _grave_findings(root: Path) -> tuple[str, ...]:
+    from storage.archive.reading.reader import Archive
+
+    rows = Archive(root, quiet=True).table("events").drop_columns("time").to_pylist()
+    return tuple(
+        f"{row['subject']}: {row['text'].removeprefix(AFTERWARDS)}"
+        for row in rows
+        if (row["kind"], row["state"], row["severity"]) == (FOUND, "start", "grave")
+    )
 
 
 def _write_report(root: Path) -> tuple[str, str]:

@@ -11,6 +11,7 @@ class Outcome:
     complete: bool = False  # every pack had ended
     report: str = ""  # its file, if one was asked for
     problem: str = ""
+    found: tuple[str, ...] = ()  # grave alerts in filled spans, for which no alarm sounded
 
 
 class Ending:

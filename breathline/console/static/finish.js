@@ -21,8 +21,9 @@ function cautions() {
   return hasWaitingMarkers() ? [...grave, "A marker is not saved yet."] : grave;
 }
 
-function outcomeInWords({ archive, complete, report, problem }) {
+function outcomeInWords({ archive, complete, report, problem, found }) {
   return [
+    found.length && `Found afterwards, and no alarm sounded: ${listed(found)}. Check on them.`,
     problem ? `The recording has ended with a fault. ${problem}` : "Finished.",
     `The archive is in ${archive}.`,
     report && `The report is in ${report}.`,
@@ -74,7 +75,7 @@ export function updateFinish() {
   updateReading();
   byId("finished").hidden = !ending?.finished;
   if (ending?.finished) {
-    byId("finished").className = ending.problem ? "failed" : "";
+    byId("finished").className = ending.problem || ending.found.length ? "failed" : "";
     setText(byId("finished").firstElementChild, outcomeInWords(ending).filter(Boolean).join(" "));
   }
   if (!ending) byId("report").hidden = true;

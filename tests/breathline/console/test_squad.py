@@ -17,7 +17,9 @@ INCIDENTS = {
     BO: '{kind = "desaturation", at_s = 1, duration_s = 9000}',
     "Dana": '{kind = "low battery", at_s = 1, duration_s = 9000}',
     "Eero": '{kind = "low battery", at_s = 1, duration_s = 9000}',
-    **dict.fromkeys(("Fatima", "Gudrun", "Hiroshi", "Ines"), ""),
+    **dict.fromkeys(("Fatima", "Gudrun", "Hiroshi"), ""),
+    "Ines": '{kind = "silence", at_s = 14, duration_s = 4},'
+    '{kind = "fall", at_s = 16, duration_s = 15}',
 }
 UNCLIPPED = """selector => [...document.querySelectorAll(selector)].filter((node) => {
     const box = node.getBoundingClientRect();
@@ -38,7 +40,7 @@ def names(page):
 def test_a_squads_day_from_grave_alerts_to_the_report(browser, expect, tmp_path):
     packs = (
         f'[[pack]]\nsubject = "{name}"\nmax_heart_rate_bpm = {240 - 19 * n}\n[[pack.device]]\n'
-        f'profile = "simulated"\nincidents = [{incident}]\n'
+        f'profile = "simulated"\nstored = true\nincidents = [{incident}]\n'
         'schedule = [{activity = "rest", duration_s = 9000}]\n'
         for n, (name, incident) in enumerate(INCIDENTS.items())
     )
@@ -90,6 +92,9 @@ def test_a_squads_day_from_grave_alerts_to_the_report(browser, expect, tmp_path)
     for visit in (laptop, phone):
         expect(visit.page.locator("#state")).to_have_text("Finished")
         expect(visit.page.locator("#finished")).to_contain_text(f"The archive is in {out}.")
+        expect(visit.page.locator("#finished.failed")).to_contain_text(
+            "no alarm sounded: Ines: Fell"
+        )
         expect(visit.page.locator("#banner")).to_be_hidden()
         assert not [c for c in visit.complaints if "ERR_CONNECTION" not in c]
 
