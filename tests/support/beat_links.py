@@ -92,12 +92,13 @@ def judge(heard, stored_ms, own=True):
 
     Counted apart as twins: a live interval is taken for a missing one within 1 ms of it, and so
     the series comes out true all the same."""
-    blocks = list(heard.holes.place(stored_ms, np.arange(len(stored_ms), dtype=float)))[1::2]
+    # Their numbers travel as heart rates, which have times of their own.
+    blocks = list(heard.holes.place(stored_ms, np.arange(len(stored_ms), dtype=float)))
     times, had = heard.times, set(heard.numbers.tolist())
     values = np.concatenate([block.values for block in heard.blocks])
     gaps, counts, given = heard.gaps, Counter(), set()
-    for block in blocks:
-        found = block.values.astype(int)
+    for block, numbered in zip(blocks[::2], blocks[1::2], strict=True):
+        found = numbered.values.astype(int)
         at, end = times.searchsorted(block.time_ns[[0, -1]])
         skipped = found[0] - 1 - heard.numbers[at - 1]
         exact = had.isdisjoint(found.tolist()) and 0 <= skipped <= sum(heard.numbers[at:][:9] < 0)
