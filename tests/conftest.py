@@ -4,7 +4,13 @@ import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-_WAITING = ("tests/system/", "tests/breathline/console/", "tests/gateway/links/", "tests/pipeline/")
+_WAITING = (
+    "tests/system/",
+    "tests/breathline/console/",
+    "tests/gateway/links/",
+    "tests/gateway/memory/",
+    "tests/pipeline/",
+)
 
 
 def pytest_sessionstart():

@@ -15,8 +15,8 @@ from bus.messages.tables import TABLES
 from docs import tables
 from pipeline.settings.file import parse_settings
 from tests.support.archives import make_archive
+from tests.support.forked import breathline as run_command
 from tests.support.parts import ROOT
-from tests.support.parts import breathline as run_command
 from tests.support.processes import command
 from tests.support.simulated import simulated, simulated_recording
 

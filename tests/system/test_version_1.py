@@ -21,7 +21,8 @@ from storage.archive.writing.writer import ArchiveWriter
 from storage.formats import ReadOptions
 from storage.recording import Recording
 from tests.support.archives import journal_recording
-from tests.support.parts import ROOT, breathline
+from tests.support.forked import breathline
+from tests.support.parts import ROOT
 
 COUNTS_AND_SUMS = {
     "ppg": (4400, 530571760),

@@ -7,7 +7,8 @@ import pandas as pd
 
 from tests.support.archives import everything_in
 from tests.support.damage import run
-from tests.support.parts import ROOT, breathline
+from tests.support.forked import breathline
+from tests.support.parts import ROOT
 
 
 def blocks(language):

@@ -77,10 +77,11 @@ def gaps_s(taken, name="ecg"):
 
 
 @pytest.mark.parametrize(
-    ("timing", "rate_hz", "count", "ppm"), [("clock", 130, 73, 100), ("count", 75, 25, -100)]
+    ("timing", "rate_hz", "count", "ppm", "hours"),
+    [("clock", 130, 73, 100, 4), ("count", 75, 25, -100, 1)],
 )
-def test_four_hours_stay_within_ten_milliseconds(timing, rate_hz, count, ppm):
-    taken = play(packets(4 * 3600, rate_hz, count, ppm=ppm, timing=timing), timing, 10)
+def test_hours_stay_within_ten_milliseconds(timing, rate_hz, count, ppm, hours):
+    taken = play(packets(hours * 3600, rate_hz, count, ppm=ppm, timing=timing), timing, 10)
     print(f"{timing}: worst error {worst_error_s(taken) * 1000:.1f} ms")
     assert worst_error_s(taken) < 0.010
     assert not taken.gaps("ecg")

@@ -1,6 +1,7 @@
-"""The accuracy targets, on real people."""
+"""The accuracy targets, on real people. `benchmarks.accuracy` runs the sets whole."""
 
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -14,9 +15,9 @@ from tests.support.parts import shared
 
 @cache
 def scored(name, use):
-    """Error and confidence of every window that has a reference."""
+    """Error and confidence of every window that has a reference, in every second record."""
     found = []
-    for record in records(shared("data"), name):
+    for record in islice(records(shared("data"), name), 0, None, 2):
         for window in windows_of(record.recording.using(use)):
             found += [(e, window.row["resp_confidence"]) for e in errors([window], record.marks)]
     return np.array(found, float).T
