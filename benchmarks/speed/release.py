@@ -39,7 +39,7 @@ while os.read(0, 1):
     print(time.process_time() - began_s, flush=True)
 """
 # A child inherits its parent's peak in `getrusage`, but not here.
-_PEAK = """
+PEAK = """
 import atexit, pathlib, re
 from breathline.cli import main
 status = pathlib.Path("/proc/self/status")
@@ -114,7 +114,7 @@ def full_pack(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str
 
 def _analyze(source: Path, record: Path, **variables: str) -> tuple[float, float]:
     """The seconds that it takes, and its peak memory in MB, on Linux."""
-    command, began_s = [sys.executable, "-c", _PEAK, "analyze", str(record)], time.perf_counter()
+    command, began_s = [sys.executable, "-c", PEAK, "analyze", str(record)], time.perf_counter()
     said = subprocess.check_output(command, cwd=source, env=environment(source) | variables)
     return time.perf_counter() - began_s, int(said.split()[-1]) * 1024 / 1e6
 

@@ -9,7 +9,8 @@ import time
 from pathlib import Path
 
 from benchmarks.speed.batch import Rows
-from tests.support.parts import BREATHLINE, breathline
+from benchmarks.speed.release import PEAK
+from tests.support.parts import breathline
 
 _DAYS, _PEOPLE, _DAY_S = 10, 8, 4 * 3600
 
@@ -26,9 +27,11 @@ def summarised(folder: Path, day: Path) -> Rows:
     listed = "".join(f"S{n:02},{'AB'[n % 2]},{20 + n}\n" for n in range(1, _PEOPLE + 1))
     (people := folder / "people.csv").write_text(f"subject,group,age\n{listed}")
     out = folder / "summary.csv"
-    command = [*BREATHLINE, "summary", *days, "--people", people, "--out", out]
+    # A child's `ru_maxrss` begins at this process's size, so it tells its own peak.
+    command = [sys.executable, "-c", PEAK, "summary", *days, "--people", people, "--out", out]
     began_s = time.perf_counter()
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        said = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     took_s = time.perf_counter() - began_s
     with out.open(encoding="utf-8") as file:
@@ -37,5 +40,5 @@ def summarised(folder: Path, day: Path) -> Rows:
         raise SystemExit("The summary failed, or lacks rows")
     what = f"`summary` of {_DAYS} days of {_PEOPLE} people and {_DAY_S // 3600} hours"
     yield what, f"{took_s:.1f} s ({usage.ru_utime + usage.ru_stime:.1f} s of CPU)", "30 s"
-    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak_bytes = int(said.split()[-1]) * 1024
     yield "Its peak memory", f"{peak_bytes / 1e6:.0f} MB", "500 MB"
