@@ -1,6 +1,7 @@
 """Costs against the last release's, both run from this checkout's history."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -112,15 +113,19 @@ def full_pack(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str
         )
 
 
-def _analyze(source: Path, record: Path, **variables: str) -> tuple[float, float]:
+def _analyze(source: Path, record: Path) -> tuple[float, float]:
     """The seconds that it takes, and its peak memory in MB, on Linux."""
     command, began_s = [sys.executable, "-c", PEAK, "analyze", str(record)], time.perf_counter()
-    said = subprocess.check_output(command, cwd=source, env=environment(source) | variables)
+    said = subprocess.check_output(command, cwd=source, env=environment(source))
     return time.perf_counter() - began_s, int(said.split()[-1]) * 1024 / 1e6
 
 
 def first_start(folder: Path, records: list[Path]) -> Iterator[tuple[str, str, str]]:
-    first_s = _analyze(ROOT, records[0], NUMBA_CACHE_DIR=str(folder / "kernels"))[0]
+    """From a copy of the source, as this one's kernels would be taken over."""
+    for package in ("breathline", "bus", "configs", "gateway", "nodes", "pipeline", "storage"):
+        ignored = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / package, folder / package, ignore=ignored)
+    first_s = _analyze(folder, records[0])[0]
     yield "The first `analyze` on a computer, which compiles the kernels", f"{first_s:.0f} s", ""
 
 

@@ -27,7 +27,6 @@ def summarised(folder: Path, day: Path) -> Rows:
     listed = "".join(f"S{n:02},{'AB'[n % 2]},{20 + n}\n" for n in range(1, _PEOPLE + 1))
     (people := folder / "people.csv").write_text(f"subject,group,age\n{listed}")
     out = folder / "summary.csv"
-    # A child's `ru_maxrss` begins at this process's size, so it tells its own peak.
     command = [sys.executable, "-c", PEAK, "summary", *days, "--people", people, "--out", out]
     began_s = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
