@@ -1,7 +1,6 @@
-"""The accuracy targets, on real people. `benchmarks.accuracy` runs the sets whole."""
+"""The accuracy targets, on real people."""
 
 from functools import cache
-from itertools import islice
 
 import numpy as np
 import pytest
@@ -15,9 +14,9 @@ from tests.support.parts import shared
 
 @cache
 def scored(name, use):
-    """Error and confidence of every window that has a reference, in every second record."""
+    """Error and confidence of every window that has a reference."""
     found = []
-    for record in islice(records(shared("data"), name), 0, None, 2):
+    for record in records(shared("data"), name):
         for window in windows_of(record.recording.using(use)):
             found += [(e, window.row["resp_confidence"]) for e in errors([window], record.marks)]
     return np.array(found, float).T
