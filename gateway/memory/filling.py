@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import os
 import re
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -17,6 +16,7 @@ import numpy as np
 
 from bus.messages.records import NS, Batch, Block, Event, Floats, Packet, join_blocks
 from bus.messages.status import MemoryStatus
+from bus.plumbing import durable
 from bus.plumbing.tasks import in_thread
 from gateway.clocks import host_clock
 from gateway.devices.decoder import Run
@@ -195,15 +195,4 @@ def _in_order(block: Block) -> Block:
 
 
 def _save(path: Path, data: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with (partial_path := path.with_name(f".{path.name}")).open("wb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
-    partial_path.replace(path)
-    with contextlib.suppress(OSError):  # Windows cannot open a folder
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    durable.write_file(path, data, path.with_name(f".{path.name}"))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import pyarrow.compute as pc
 
+from bus.plumbing import durable
 from bus.plumbing.errors import InputError
 from pipeline.batch.renaming import Wishes, plan_renaming
 from pipeline.batch.verify import Progress, verify
@@ -16,7 +17,6 @@ from storage.archive.bookkeeping.ledger_file import writers_of
 from storage.archive.copying.rewrite import Rewrite
 from storage.archive.copying.snapshot import take_snapshot
 from storage.archive.copying.workspace import remove_stale, workspace
-from storage.archive.layout import durable
 from storage.archive.layout.manifest import Manifest
 from storage.archive.layout.schema import table_to_rows
 from storage.archive.reading.reader import Archive

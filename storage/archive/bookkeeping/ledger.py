@@ -18,6 +18,7 @@ from typing import Any
 import pyarrow as pa
 from filelock import FileLock, Timeout
 
+from bus.plumbing import durable
 from bus.plumbing.database import DiskError
 from bus.plumbing.errors import InputError
 from bus.plumbing.limits import MAX_TIME_NS
@@ -34,7 +35,6 @@ from storage.archive.bookkeeping.ledger_file import (
     ledger_path,
     read_ledger,
 )
-from storage.archive.layout import durable
 from storage.archive.layout.manifest import DAMAGED, JOURNAL, aside_path
 from storage.archive.layout.parquet import note_of, open_parquet, time_range, write_parquet
 from storage.archive.mending.rebuild import make_sound, remove_journal

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 from bus.plumbing.errors import InputError, NewerFormatError
-from storage.archive.layout import durable
+from storage.archive.layout import seals
 from storage.archive.layout.manifest import (
     ARCHIVE_VERSION,
     JOURNAL,
@@ -121,21 +121,21 @@ def parse_ledger(data: bytes, where: object) -> Listing:
     for path in facts["files"]:
         if not is_inside(path):
             raise _outside(where, path)
-    if (seal := durable.seal_of(content)) == "broken":
+    if (seal := seals.seal_of(content)) == "broken":
         raise DamagedLedger(where)
     return Listing(facts, seal == "whole")
 
 
 def ledger_bytes(facts: Facts) -> bytes:
     content = {"format_version": ARCHIVE_VERSION, **{kind: facts[kind] for kind in KINDS}}
-    return durable.sealed_json(content)
+    return seals.sealed_json(content)
 
 
 def growing_ledger_bytes(others: Facts, files: Iterable[tuple[str, str]]) -> bytes:
     """From each file's entry as the journal holds it, since parsing them at every flush is dear."""
     head = json.dumps({"format_version": ARCHIVE_VERSION, **others}).removesuffix("}")
     listed = ", ".join(f"{json.dumps(path)}: {entry}" for path, entry in files)
-    return durable.sealed_text(f'{head}, "files": {{{listed}}}}}')
+    return seals.sealed_text(f'{head}, "files": {{{listed}}}}}')
 
 
 def ledger_path(writer: str) -> str:

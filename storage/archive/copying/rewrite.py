@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bus.messages.records import NS, Row
+from bus.plumbing import durable
 from storage.archive.bookkeeping import losses
 from storage.archive.bookkeeping.ledger import entry_of, writing_to
 from storage.archive.bookkeeping.ledger_file import FILLED, Facts, ledger_bytes, ledger_path
 from storage.archive.copying.merging import Merged
-from storage.archive.layout import durable
 from storage.archive.layout.manifest import MANIFEST, Manifest, StoredChannel, signal_folder
 from storage.archive.layout.parquet import signal_table, write_parquet
 from storage.archive.layout.schema import common_schema, conform, event_row, rows_to_table

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from storage.archive.layout import durable
+from bus.plumbing import durable
 from storage.archive.layout.manifest import SIGNALS
 
 _NAME = re.compile(r"\.(.+)\.(\d{1,9})\.partial", re.DOTALL)

@@ -14,7 +14,7 @@ from bus.plumbing.errors import InputError, NewerFormatError
 from bus.plumbing.limits import MAX_TIME_NS
 from bus.plumbing.names import escape, unescape
 from bus.version import __version__
-from storage.archive.layout import durable
+from storage.archive.layout import seals
 
 ARCHIVE_VERSION = 1
 
@@ -163,7 +163,7 @@ class Manifest(_Stored):
     reprocessed_from: str | None = None  # set where there are results and no signals
     losses: list[str] = []  # the causes of gaps that damage left, here or in what this came from
     subjects: dict[str, StoredSubject] = {}
-    seal: durable.Seal = Field("none", exclude=True)  # of the file that this was read from
+    seal: seals.Seal = Field("none", exclude=True)  # of the file that this was read from
 
     def set_writer(self, writer: str, state: State) -> None:
         self.writers[writer] = state
@@ -219,7 +219,7 @@ class Manifest(_Stored):
         return all_there and known == self.subjects and self.settings == other.settings
 
     def as_bytes(self) -> bytes:
-        return durable.sealed_json(self.model_dump(mode="json"))
+        return seals.sealed_json(self.model_dump(mode="json"))
 
 
 def parse_manifest(data: bytes, where: object) -> Manifest:
@@ -229,7 +229,7 @@ def parse_manifest(data: bytes, where: object) -> Manifest:
             raise NewerFormatError(
                 f"The archive {where}", content["format_version"], ARCHIVE_VERSION
             )
-        return Manifest.model_validate({**content, "seal": durable.seal_of(content)})
+        return Manifest.model_validate({**content, "seal": seals.seal_of(content)})
     except (ValueError, KeyError, TypeError, RecursionError):
         raise DamagedManifest(
             f"{MANIFEST} in {where} is damaged. Run `breathline verify` to rebuild it."

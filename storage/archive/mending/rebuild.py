@@ -13,6 +13,7 @@ from typing import Any
 
 from bus.messages import payload
 from bus.messages.control import iso_time
+from bus.plumbing import durable
 from bus.plumbing.errors import NewerFormatError
 from bus.plumbing.names import check_name
 from storage.archive.bookkeeping import losses
@@ -26,7 +27,6 @@ from storage.archive.bookkeeping.ledger_file import (
     ledger_path,
     read_ledger,
 )
-from storage.archive.layout import durable
 from storage.archive.layout.manifest import DAMAGED, JOURNAL, Manifest, read_manifest
 from storage.archive.mending.salvage import Salvage
 

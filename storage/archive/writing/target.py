@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from bus.plumbing import durable
 from bus.plumbing.errors import InputError
 from storage.archive.bookkeeping.journal import has_journal
 from storage.archive.bookkeeping.ledger_file import read_ledger, writers_of
-from storage.archive.layout import durable
 from storage.archive.layout.manifest import JOURNAL, LEDGER, MANIFEST, Manifest, read_manifest
 
 SOLE_WRITER = "all"

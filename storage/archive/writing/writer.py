@@ -15,6 +15,7 @@ from filelock import FileLock
 from bus.messages import payload
 from bus.messages.control import iso_time
 from bus.messages.records import NS, Batch, Block, Event, Row, Times, join_blocks
+from bus.plumbing import durable
 from bus.plumbing.errors import NewerFormatError
 from bus.plumbing.limits import MAX_TIME_NS
 from storage.archive.bookkeeping import losses
@@ -26,7 +27,6 @@ from storage.archive.bookkeeping.ledger_file import (
     unanalysed,
 )
 from storage.archive.bookkeeping.repeats import Held
-from storage.archive.layout import durable
 from storage.archive.layout.manifest import (
     JOURNAL,
     MANIFEST,

@@ -1,18 +1,12 @@
 """File operations that survive a power cut."""
 
 import hashlib
-import json
 import os
 import sys
 import time
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal
 
-Seal = Literal["none", "whole", "broken"]
-
-_SEAL = "content_sha256"
 _TRIES, _RETRY_S = 10, 0.05  # Windows cannot replace a file while a reader or a scanner has it
 
 
@@ -51,30 +45,6 @@ def sync_file(path: Path) -> None:
 def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _digest(content: Mapping[str, Any]) -> str:
-    rest = {key: value for key, value in content.items() if key != _SEAL}
-    return hashlib.sha256(json.dumps(rest).encode()).hexdigest()
-
-
-def sealed_json(content: Mapping[str, Any]) -> bytes:
-    """With a checksum of its content, since most flipped bits leave JSON well-formed."""
-    whole = {**content, _SEAL: _digest(content)}
-    text = json.dumps(whole, indent=1, ensure_ascii=False)
-    return text.encode(errors="backslashreplace") + b"\n"
-
-
-def sealed_text(text: str) -> bytes:
-    """The same, for an object that is already as `json.dumps` writes it by default."""
-    data = text.encode()
-    return data[:-1] + f', "{_SEAL}": "{hashlib.sha256(data).hexdigest()}"}}\n'.encode()
-
-
-def seal_of(content: Mapping[str, Any]) -> Seal:
-    if _SEAL not in content:
-        return "none"
-    return "whole" if content[_SEAL] == _digest(content) else "broken"
 
 
 def write_file(path: Path, content: bytes, scratch: Path) -> None:

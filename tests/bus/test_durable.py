@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
+from bus.plumbing import durable
 from bus.plumbing.database import Database
-from storage.archive.layout import durable
 
 
 @pytest.mark.parametrize("supported", [True, False])
