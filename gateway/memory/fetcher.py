@@ -125,7 +125,7 @@ class Fetcher(Backfill):
         filling, why = self._filling, ""
         filling.progress("Waiting for its live data.")
         for _ in range(round(SETTLE_S / _POLL_S)):
-            if self._open_since_ns() is None:
+            if filling.open_since_ns is None:
                 break
             await asyncio.sleep(_POLL_S)
         ends_ns = (hole.after.host_ns for hole in filling.holes.holes)
@@ -168,11 +168,10 @@ class Fetcher(Backfill):
         if filling.filled_s >= 0.05:
             words.append(f"Filled {length(filling.filled_s)} from its memory.")
         if final or (filling.is_last and self._asked):
-            if trouble and (filling.is_wanted or self._open_since_ns()):
+            if trouble and filling.is_lacking:
                 self._kind.memory.on_unfetched(filling.notes)
             lost_s, missing_s = lost_s + missing_s, 0.0
-            filling.holes.give_up_all()
-            filling.beats.give_up_all()
+            filling.give_up_all()
         if lost_s >= 0.05:
             words.append(f"Gaps of {length(lost_s)} stay in the archive.")
         if trouble and missing_s >= 0.05:
@@ -189,15 +188,11 @@ class Fetcher(Backfill):
         filling.filled_s, self.status.done_pct = 0.0, None
         self._update_status()
 
-    def _open_since_ns(self) -> int | None:
-        since_ns = self._filling.holes.open_since_ns, self._filling.beats.open_since_ns
-        return max(filter(None, since_ns), default=None)
-
     def _missing_s(self) -> float:
         """With the gap that is still growing, while there is no link."""
         if not (self._has_recorded or self._filling.notes):
             return 0.0
-        since_ns = None if self._memory else self._open_since_ns()
+        since_ns = None if self._memory else self._filling.open_since_ns
         open_s = max(host_clock.now_ns() - since_ns, 0) / NS if since_ns else 0.0
         return self._filling.missing_s() + open_s
 
@@ -215,7 +210,7 @@ class Fetcher(Backfill):
         self._changed.set()
         if not (self._has_recorded or filling.notes):
             self.status.detail = self.status.detail or "It has stored nothing."
-        elif self._kind.memory.eager and not (filling.is_wanted or self._open_since_ns()):
+        elif self._kind.memory.eager and not filling.is_lacking:
             self.status.detail = "Nothing is missing."
         else:
             self._asked = True
@@ -233,9 +228,8 @@ class Fetcher(Backfill):
     def start_afresh(self) -> None:
         """What it recorded for those gaps now counts as another's, and so is saved."""
         filling = self._filling
-        if filling.is_wanted or self._open_since_ns():
-            filling.holes.give_up_all()
-            filling.beats.give_up_all()
+        if filling.is_lacking:
+            filling.give_up_all()
             filling.notes.clear()
             self._changed.set()
 

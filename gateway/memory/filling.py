@@ -58,6 +58,20 @@ class Filling:
         """Whether there is any hole to fill."""
         return bool(self.holes.holes or self.beats.holes)
 
+    @property
+    def open_since_ns(self) -> int | None:
+        """The last live sample before a break whose hole has no far edge yet."""
+        return max(filter(None, (self.holes.open_since_ns, self.beats.open_since_ns)), default=None)
+
+    @property
+    def is_lacking(self) -> bool:
+        """Whether there is any hole, or will be once the streams go on."""
+        return self.is_wanted or self.open_since_ns is not None
+
+    def give_up_all(self) -> None:
+        self.holes.give_up_all()
+        self.beats.give_up_all()
+
     def progress(self, step: str, share: float | None = None) -> None:
         """`step` is a sentence for the operator."""
         self.step = step
