@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from breathline.cli.output.progress_line import ProgressLine
 from breathline.console.ending import Outcome
-from bus.messages.tables import AFTERWARDS, FOUND
+from bus.messages.tables import AFTERWARDS
 from bus.plumbing.errors import BreathlineError
 from bus.plumbing.tasks import in_thread
 
@@ -44,13 +44,14 @@ async def close_archive(recorder: "Recorder", console: "Console | None", problem
 
 
 def _grave_findings(root: Path) -> tuple[str, ...]:
+    from pipeline.recorder.fills.findings import is_grave_finding
     from storage.archive.reading.reader import Archive
 
     rows = Archive(root, quiet=True).table("events").drop_columns("time").to_pylist()
     return tuple(
         f"{row['subject']}: {row['text'].removeprefix(AFTERWARDS)}"
         for row in rows
-        if (row["kind"], row["state"], row["severity"]) == (FOUND, "start", "grave")
+        if is_grave_finding(row)
     )
 
 

@@ -11,7 +11,7 @@ from bus.plumbing.errors import BreathlineError
 from bus.plumbing.names import printable
 from nodes.signals.align import Aligner
 from pipeline.graph import GraphPlan
-from pipeline.recorder.fills.findings import findings, is_finding
+from pipeline.recorder.fills.findings import findings, is_finding, is_grave_finding
 from pipeline.recorder.fills.spans import Runs, extent, fills_in, left_of
 from storage.archive.layout.manifest import State
 from storage.archive.layout.schema import event_row, row_event, table_to_rows
@@ -107,8 +107,7 @@ def _analyse(
 def _tell_of_grave(found: list[Row], told: set[str]) -> None:
     """The operator may never open the report, and the trainee may still be at hand."""
     for row in found:
-        is_grave = (row["kind"], row.get("state"), row.get("severity")) == (FOUND, "start", "grave")
-        if is_grave and row["key"] not in told:
+        if is_grave_finding(row) and row["key"] not in told:
             text = printable(f"{row['subject']}: {row['text']}, at {iso_time(row['time'])[:19]}Z")
             log.warning("%s. No alarm sounded for it, so check on them.", text)
 

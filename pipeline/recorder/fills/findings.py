@@ -37,6 +37,11 @@ def is_finding(row: Row) -> bool:
     return row["kind"] != "marker" and (row.get("text") or "").startswith(AFTERWARDS)
 
 
+def is_grave_finding(row: Row) -> bool:
+    """The first row of a grave alert that never sounded."""
+    return (row["kind"], row.get("state"), row.get("severity")) == (FOUND, "start", "grave")
+
+
 def _spans(rows: Iterable[Row]) -> list[_Span]:
     own = [row for row in rows if row["kind"] in ("alert", "fall")]
     ends = {(r["kind"], r.get("key")): r for r in own if r.get("state") in ("cleared", "end")}
